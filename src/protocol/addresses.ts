@@ -1,0 +1,68 @@
+import { createHash, randomBytes } from 'node:crypto';
+
+/** Where a row lives. Rows of one partition are ordered by `sort`. */
+export interface RowKey {
+  partition: string;
+  sort: string;
+}
+
+/** Where one call's attempts are recorded. */
+export interface RunAddress {
+  id: string;
+  /** How many partitions its rows are spread over. */
+  partitions: number;
+  /** The checkpoint generation that keeps its results. Without one they are scratch. */
+  generation?: string;
+}
+
+/** One attempt at one batch. A run numbers its attempts from zero and never reuses a number. */
+export interface AttemptAddress {
+  run: RunAddress;
+  number: number;
+}
+
+/** The bucket's lifecycle rule expires what is under this prefix, and nothing else. */
+export const SCRATCH_PREFIX = 'scratch/';
+
+export const CHECKPOINTS_PARTITION = 'checkpoints';
+
+/** A unique id that sorts by the time it was made. */
+export function newId(date: number): string {
+  return `${Math.floor(date).toString(36).padStart(9, '0')}-${randomBytes(8).toString('hex')}`;
+}
+
+export function sha256(data: Uint8Array | string): string {
+  return createHash('sha256').update(data).digest('hex');
+}
+
+export function runPartition(run: RunAddress, partition: number): string {
+  return `run#${run.id}#${partition}`;
+}
+
+export function attemptRowKey({ run, number }: AttemptAddress): RowKey {
+  return { partition: runPartition(run, number % run.partitions), sort: String(number).padStart(12, '0') };
+}
+
+/** The partition leads the key, so that a wide run spreads over S3's prefixes as it does over DynamoDB's. */
+export function attemptBlobKey({ run, number }: AttemptAddress, part: 'input' | 'results' | 'index'): string {
+  const kept = run.generation !== undefined && part !== 'input';
+  const prefix = kept ? `checkpoints/${run.generation}/` : SCRATCH_PREFIX;
+  return `${prefix}${number % run.partitions}-${run.id}-${number}.${part}`;
+}
+
+export function codeBlobKey(hash: string): string {
+  return `code/${hash}`;
+}
+
+export function driverRowKey(driver: string): RowKey {
+  return { partition: `driver#${driver}`, sort: 'beat' };
+}
+
+/** A name is hashed, as UTF-16 so that no two differ only in what UTF-8 would replace. It never reaches a key or path. */
+export function checkpointRowKey(name: string): RowKey {
+  return { partition: CHECKPOINTS_PARTITION, sort: sha256(Buffer.from(name, 'utf16le')) };
+}
+
+export function generationPartition(generation: string): string {
+  return `checkpoint#${generation}`;
+}

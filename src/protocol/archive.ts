@@ -1,0 +1,42 @@
+import { codeBlobKey, sha256 } from './addresses.js';
+import { openBlob, sealBlob } from './blob.js';
+import { DamagedData } from './version.js';
+
+/** The name of the bundle in its archive. Its default export takes the captured values and gives the function. */
+export const BUNDLE_FILE = 'fanray-bundle.mjs';
+
+export interface ArchivedFile {
+  /** Relative to the program's root, with forward slashes. It may lead out of the root. */
+  path: string;
+  content: Uint8Array;
+  executable?: boolean;
+}
+
+/** A blob that is stored under its own hash: an archive, or a function's captured values. */
+export interface CodeBlob {
+  hash: string;
+  blob: Buffer;
+}
+
+export function sealCode(sections: readonly Uint8Array[]): CodeBlob {
+  const blob = sealBlob(sections);
+  return { hash: sha256(blob), blob };
+}
+
+/** Nothing is run that does not have the hash which the event gave. */
+export function openCode(blob: Buffer | undefined, hash: string): Buffer[] {
+  const what = `The blob ${codeBlobKey(hash)}`;
+  if (blob !== undefined && sha256(blob) !== hash) throw new DamagedData(`${what} is damaged`);
+  return openBlob(blob, what);
+}
+
+export function sealArchive(files: readonly ArchivedFile[]): CodeBlob {
+  const listing = JSON.stringify(files.map(({ path, executable }) => ({ path, executable })));
+  return sealCode([Buffer.from(listing), ...files.map(({ content }) => content)]);
+}
+
+export function openArchive(blob: Buffer | undefined, hash: string): ArchivedFile[] {
+  const [listing, ...contents] = openCode(blob, hash);
+  const files: Omit<ArchivedFile, 'content'>[] = JSON.parse(String(listing));
+  return files.map((file, at) => ({ ...file, content: contents[at] as Buffer }));
+}

@@ -1,0 +1,110 @@
+import { type AttemptAddress, attemptBlobKey } from './addresses.js';
+import { openBlob, sealBlob } from './blob.js';
+import { entryOffsets, type FailureKind, failureKindAt } from './values/entries.js';
+import { DamagedData } from './version.js';
+
+/** An item's checkpoint key: a 16-byte digest of its argument, then its occurrence number. */
+export const KEY_BYTES = 20;
+
+/** A row of a checkpoint's index: an item's key, then its {@link Standing}. */
+export const INDEX_ROW_BYTES = KEY_BYTES + 1;
+
+/** How good an outcome is to replay. Of several outcomes for one key, the lowest wins. */
+export const Standing = { success: 0, failure: 1, retried: 2 } as const;
+
+/** Entries one after another, with where each starts and where the last ends. */
+export interface Entries {
+  bytes: Buffer;
+  offsets: Uint32Array;
+}
+
+export interface BatchInput {
+  args: Entries;
+  /** Empty without a checkpoint. */
+  keys: Buffer;
+}
+
+export interface BatchResults {
+  outcomes: Entries;
+  /** Each outcome's position in its batch. */
+  positions: Uint32Array;
+  itemAttempt: number;
+}
+
+export interface WillRetry {
+  failure: boolean;
+  crash: boolean;
+}
+
+/** A value that cannot be carried would be refused again, so it is never retried. */
+export function isRetried(kind: FailureKind, willRetry: WillRetry): boolean {
+  return kind === 'crash' ? willRetry.crash : kind !== 'value' && willRetry.failure;
+}
+
+export function sealInput(args: Uint8Array, keys: Uint8Array): Buffer {
+  return sealBlob([args, keys]);
+}
+
+export function openInput(blob: Buffer | undefined, attempt: AttemptAddress): BatchInput {
+  const [bytes, keys] = openBlob(blob, attemptBlobKey(attempt, 'input')) as [Buffer, Buffer];
+  return { args: { bytes, offsets: entryOffsets(bytes) }, keys };
+}
+
+export function sealResults(
+  attempt: AttemptAddress,
+  itemAttempt: number,
+  positions: readonly number[],
+  outcomes: readonly Buffer[],
+): Buffer {
+  const label = JSON.stringify({ key: attemptBlobKey(attempt, 'results'), itemAttempt });
+  return sealBlob([Buffer.from(label), new Uint8Array(Uint32Array.from(positions).buffer), outcomes]);
+}
+
+export function openResults(blob: Buffer | undefined, attempt: AttemptAddress): BatchResults {
+  const [label, positions, bytes] = openOwn(blob, attempt, 'results');
+  return {
+    outcomes: { bytes, offsets: entryOffsets(bytes) },
+    positions: new Uint32Array(new Uint8Array(positions).buffer),
+    itemAttempt: label.itemAttempt,
+  };
+}
+
+/** The index has one row for each outcome, in the order of the results blob. */
+export function sealIndex(
+  attempt: AttemptAddress,
+  keys: Buffer,
+  positions: readonly number[],
+  outcomes: readonly Buffer[],
+  willRetry: WillRetry,
+): Buffer {
+  const rows = Buffer.allocUnsafe(positions.length * INDEX_ROW_BYTES);
+  let row = 0;
+  for (const piece of outcomes) {
+    for (const offset of entryOffsets(piece).subarray(0, -1)) {
+      const from = (positions[row] as number) * KEY_BYTES;
+      const to = row++ * INDEX_ROW_BYTES;
+      for (let byte = 0; byte < KEY_BYTES; byte++) rows[to + byte] = keys[from + byte] as number;
+      const kind = failureKindAt(piece, offset);
+      if (kind === undefined) rows[to + KEY_BYTES] = Standing.success;
+      else rows[to + KEY_BYTES] = isRetried(kind, willRetry) ? Standing.retried : Standing.failure;
+    }
+  }
+  return sealBlob([Buffer.from(JSON.stringify({ key: attemptBlobKey(attempt, 'index') })), rows]);
+}
+
+export function openIndex(blob: Buffer | undefined, attempt: AttemptAddress): Buffer {
+  return openOwn(blob, attempt, 'index')[1];
+}
+
+/** A stored blob names its own key, so that one copied to the wrong place is not taken for another's. */
+function openOwn(
+  blob: Buffer | undefined,
+  attempt: AttemptAddress,
+  part: 'results' | 'index',
+): [label: { itemAttempt: number }, Buffer, Buffer] {
+  const key = attemptBlobKey(attempt, part);
+  const [head, ...sections] = openBlob(blob, `The blob ${key}`) as [Buffer, Buffer, Buffer];
+  const label = JSON.parse(head.toString());
+  if (label.key !== key) throw new DamagedData(`The blob ${key} holds the data of another`);
+  return [label, ...sections];
+}

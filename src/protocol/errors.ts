@@ -1,0 +1,126 @@
+const KIND = Symbol.for('fanray.errorKind');
+
+function brand(errorClass: { prototype: object }, name: string): void {
+  Object.defineProperty(errorClass.prototype, KIND, { value: name });
+  Object.defineProperty(errorClass.prototype, 'name', { value: name, writable: true, configurable: true });
+}
+
+function ownKind(prototype: object): unknown {
+  return Object.getOwnPropertyDescriptor(prototype, KIND)?.value;
+}
+
+/** The base of every error that fanray raises. `instanceof` holds across copies of the library. */
+export class FanrayError extends Error {
+  static {
+    brand(FanrayError, 'FanrayError');
+  }
+
+  static override [Symbol.hasInstance](value: unknown): boolean {
+    if (typeof value !== 'object' || value === null) return false;
+    // biome-ignore lint/complexity/noThisInStatic: `this` is the subclass on the right of `instanceof`.
+    const wanted = this.prototype;
+    const kind = ownKind(wanted);
+    for (let link = Object.getPrototypeOf(value); link !== null; link = Object.getPrototypeOf(link)) {
+      if (link === wanted || (kind !== undefined && ownKind(link) === kind)) return true;
+    }
+    return false;
+  }
+}
+
+/** What a {@link TaskError} knows about the item that failed. */
+export interface TaskErrorDetails {
+  index?: number;
+  arg?: unknown;
+  attempts?: number;
+  cause?: unknown;
+}
+
+/** An item failed. `cause` is what its function threw. */
+export class TaskError extends FanrayError {
+  static {
+    brand(TaskError, 'TaskError');
+  }
+
+  /** The item's position in the map's input. */
+  readonly index: number | undefined;
+  /** The item's argument. */
+  readonly arg: unknown;
+  /** How many attempts were charged to the item. */
+  readonly attempts: number;
+
+  constructor(message: string, details: TaskErrorDetails = {}) {
+    super(message, 'cause' in details ? { cause: details.cause } : undefined);
+    this.index = details.index;
+    this.arg = details.arg;
+    this.attempts = details.attempts ?? 0;
+  }
+}
+
+/** An item ran past `timeoutMs`, or past the Lambda function's own timeout. */
+export class TaskTimeoutError extends TaskError {
+  static {
+    brand(TaskTimeoutError, 'TaskTimeoutError');
+  }
+}
+
+/** The process that ran an item died, on every attempt that `crashRetries` allowed. */
+export class WorkerCrashedError extends TaskError {
+  static {
+    brand(WorkerCrashedError, 'WorkerCrashedError');
+  }
+}
+
+/** Work was cancelled before it finished. */
+export class TaskCancelledError extends TaskError {
+  static {
+    brand(TaskCancelledError, 'TaskCancelledError');
+  }
+}
+
+/** A value cannot travel to or from a worker unchanged. The message gives its path. */
+export class SerializationError extends FanrayError {
+  static {
+    brand(SerializationError, 'SerializationError');
+  }
+}
+
+/** A function cannot be sent to workers, or failed to load there. */
+export class ShippingError extends FanrayError {
+  static {
+    brand(ShippingError, 'ShippingError');
+  }
+}
+
+/** A checkpoint cannot be used: other code made it, or a newer fanray did. */
+export class CheckpointError extends FanrayError {
+  static {
+    brand(CheckpointError, 'CheckpointError');
+  }
+}
+
+/** The stack, or the local folder, cannot be reached or used. */
+export class BackendError extends FanrayError {
+  static {
+    brand(BackendError, 'BackendError');
+  }
+}
+
+/** Describes anything that can be thrown, without throwing itself. */
+export function describeThrown(thrown: unknown): string {
+  try {
+    if (typeof thrown !== 'object' || thrown === null) return String(thrown);
+    const { name, message } = thrown as { name?: unknown; message?: unknown };
+    if (typeof message !== 'string') return JSON.stringify(thrown);
+    return typeof name === 'string' && name !== 'Error' ? `${name}: ${message}` : message;
+  } catch {
+    return 'an object that cannot be printed';
+  }
+}
+
+/** Quotes a user's text so that it stays text in a terminal: no control or direction characters get through. */
+export function quote(text: string): string {
+  return JSON.stringify(text).replace(
+    /[\u007f-\u009f\u202a-\u202e\u2066-\u2069]/g,
+    (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`,
+  );
+}

@@ -1,0 +1,64 @@
+import type { AttemptAddress } from './addresses.js';
+
+/** The one synchronous call: it turns a stack's name into all that a driver needs. */
+export interface HelloEvent {
+  kind: 'hello';
+}
+
+export interface HelloReply {
+  protocol: number;
+  bucket: string;
+  table: string;
+  /** The deployed executors. The first is the default. */
+  executors: { name: string; memoryMb: number }[];
+  nodeVersion: string;
+  architecture: string;
+  platform: string;
+  timeoutMs: number;
+  reservedConcurrency?: number;
+}
+
+/** What a runner process is started with. Runners are kept warm per distinct value. */
+export interface Program {
+  /** The hashes of its archives: the bundle, then any included files and external packages. */
+  archives: string[];
+  /** The driver's folder that paths in the archives are relative to. */
+  root: string;
+  /** The driver's working folder, relative to `root`. */
+  cwd: string;
+  env: Record<string, string>;
+}
+
+export interface BatchEvent {
+  kind: 'batch';
+  protocol: number;
+  attempt: AttemptAddress;
+  /** The driver whose beats keep the batch alive, unless a checkpoint does. */
+  driver: string;
+  program: Program;
+  /** The hash of the blob that holds the values which the function captured, if it captured any. */
+  captured?: string;
+  /** The input blob in base64. Without it the input is in the bucket. */
+  input?: string;
+  itemConcurrency: number;
+  timeoutMs?: number;
+  /** Start no further item after running this long. */
+  handBackAfterMs?: number;
+  /** Start no further item once the results are this large. */
+  handBackAfterBytes: number;
+  /** Beat as soon as every item has started. */
+  announceStart: boolean;
+  /** Which attempt this is for the batch's items, from one. */
+  itemAttempt: number;
+  /** Whether the driver will try again after a throw or timeout, and after a crash. */
+  willRetry: { failure: boolean; crash: boolean };
+  beatMs: number;
+}
+
+export type ExecutorEvent = HelloEvent | BatchEvent;
+
+/** Lambda bills an event over 256 KB as several requests. Inputs that would pass that go through the bucket. */
+export const MAX_EVENT_BYTES = 250_000;
+
+/** How often a driver with work in flight shows that it is alive. */
+export const DRIVER_BEAT_MS = 10_000;

@@ -1,0 +1,86 @@
+import { hash } from 'node:crypto';
+import { lower } from './lower.js';
+import { type Branch, Tag, type Tree } from './tree.js';
+
+export const DIGEST_BYTES = 16;
+
+// A longer text is replaced by its hash, so that an object shared many times is not spelled out each time.
+const LONGEST_TEXT = 200;
+
+/**
+ * Writes 16 bytes that are equal for equal values and differ for different ones. This is part of the stored format.
+ * The order of an object's keys, an error's stack, and whether equal parts are one object or two do not count.
+ */
+export function writeDigest(value: unknown, target: Buffer, offset: number): void {
+  if (typeof value === 'number' && !Number.isNaN(value)) {
+    // A number is its own digest. A hash starts with eight zero bytes too rarely to matter.
+    target.writeDoubleLE(0, offset);
+    target.writeDoubleLE(value, offset + 8);
+    return;
+  }
+  target.write(hash('sha256', canonicalText(value), 'hex'), offset, DIGEST_BYTES, 'hex');
+}
+
+function canonicalText(value: unknown): string {
+  const { tree, objects } = lower(value);
+  /** What stands for an object that is being spelled out, or has been. */
+  const texts = new Map<Branch, string>();
+  /** Objects that lead back into a cycle. Their text depends on the way in, so later mentions go by number. */
+  const cyclic = new Set<Branch>();
+  let mentionsOfCycles = 0;
+
+  function spell(part: Tree, depth: number): string {
+    if (typeof part === 'string') return `${part.length}"${part}`;
+    if (part instanceof Uint8Array) return `%${hash('sha256', part, 'hex')}`;
+    if (!Array.isArray(part)) return String(part);
+    const branch = part[0] === Tag.reference ? (objects[part[1] as number] as Branch) : part;
+    const known = texts.get(branch);
+    if (known !== undefined) {
+      if (known[0] === '^' || cyclic.has(branch)) mentionsOfCycles++;
+      return known;
+    }
+    const mentionsBefore = mentionsOfCycles;
+    texts.set(branch, `^${depth}`);
+    let text = '(';
+    for (const child of ordered(branch)) text += `${spell(child, depth + 1)},`;
+    text += ')';
+    if (mentionsOfCycles > mentionsBefore) {
+      texts.set(branch, `@${cyclic.size}`);
+      cyclic.add(branch);
+      return text;
+    }
+    if (text.length > LONGEST_TEXT) text = `#${hash('sha256', text, 'hex')}`;
+    texts.set(branch, text);
+    return text;
+  }
+
+  return spell(tree, 0);
+}
+
+/** A branch's parts, with its keyed ones in the order of their keys. */
+function ordered(branch: Branch): readonly Tree[] {
+  switch (branch[0]) {
+    case Tag.object:
+    case Tag.nullPrototypeObject:
+      return sortFields(branch, 1, 2);
+    case Tag.looseArray:
+      return sortFields(branch, 2, 2);
+    case Tag.error:
+      return sortFields(branch, 2, 3, 'stack');
+    default:
+      return branch;
+  }
+}
+
+function sortFields(branch: Branch, from: number, width: number, omitted?: string): Tree[] {
+  const fields: { key: string; at: number }[] = [];
+  for (let at = from; at < branch.length; at += width) {
+    const key = branch[at];
+    const text = typeof key === 'string' ? key : ((key as Branch)[1] as Buffer).toString('utf16le');
+    if (text !== omitted) fields.push({ key: text, at });
+  }
+  fields.sort((a, b) => (a.key < b.key ? -1 : 1));
+  const parts: Tree[] = branch.slice(0, from);
+  for (const { at } of fields) for (let part = at; part < at + width; part++) parts.push(branch[part] as Tree);
+  return parts;
+}

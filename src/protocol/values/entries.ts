@@ -1,0 +1,137 @@
+import { Packr } from 'msgpackr/pack';
+import { lower, lowerThrown, tooLarge } from './lower.js';
+import { raise } from './raise.js';
+import { MAX_VALUE_BYTES, survivesUtf8, type Tree } from './tree.js';
+
+// An entry is one argument or outcome: a type byte, then a number, or a 32-bit length and that many bytes.
+// Numbers and strings, the commonest items, skip the guard and MessagePack. The types are part of the stored format.
+const INT32 = 0;
+const FLOAT64 = 1;
+const TEXT = 2;
+const TREE = 3;
+const FIRST_FAILURE = 16;
+const FAILURE_KINDS = ['throw', 'timeout', 'crash', 'value'] as const;
+
+export type FailureKind = (typeof FAILURE_KINDS)[number];
+
+/** How an item failed. `detail` is what was thrown for `throw`, and otherwise a text that says what happened. */
+export interface Failure {
+  kind: FailureKind;
+  detail: unknown;
+}
+
+const packr = new Packr({ useRecords: false });
+const FIRST_CAPACITY = 256;
+const KEPT_PACK_BYTES = 2 ** 20;
+
+/** Encodes values one after another, each as it is at that moment. */
+export class EntryWriter {
+  #buffer = Buffer.allocUnsafe(FIRST_CAPACITY);
+  #length = 0;
+
+  get length(): number {
+    return this.#length;
+  }
+
+  /** Appends a value, or throws a `Refusal` and appends nothing. */
+  value(value: unknown): void {
+    if (typeof value === 'number') this.#number(value);
+    else if (typeof value === 'string' && survivesUtf8(value)) this.#text(value);
+    else this.#tree(TREE, lower(value).tree);
+  }
+
+  failure({ kind, detail }: Failure): void {
+    const type = FIRST_FAILURE + FAILURE_KINDS.indexOf(kind);
+    try {
+      this.#tree(type, lowerThrown(detail).tree);
+    } catch {
+      this.#tree(type, 'something too large to carry');
+    }
+  }
+
+  /** Hands over what has been written, and starts afresh. */
+  take(): Buffer {
+    const written = this.#buffer.subarray(0, this.#length);
+    this.#buffer = this.#buffer.subarray(this.#length);
+    this.#length = 0;
+    return written;
+  }
+
+  #number(value: number): void {
+    this.#reserve(9);
+    const buffer = this.#buffer;
+    const isInt32 = Object.is(value | 0, value);
+    buffer[this.#length] = isInt32 ? INT32 : FLOAT64;
+    this.#length = isInt32
+      ? buffer.writeInt32LE(value, this.#length + 1)
+      : buffer.writeDoubleLE(value, this.#length + 1);
+  }
+
+  #text(text: string): void {
+    const start = this.#open(TEXT, Buffer.byteLength(text));
+    this.#buffer.write(text, start);
+  }
+
+  #tree(type: number, tree: Tree): void {
+    const packed = packr.pack(tree);
+    // msgpackr would hold on to a buffer the size of the largest value that it has ever packed.
+    if (packed.length > KEPT_PACK_BYTES) packr.useBuffer(Buffer.allocUnsafeSlow(8192));
+    const start = this.#open(type, packed.length);
+    this.#buffer.set(packed, start);
+  }
+
+  /** Writes an entry's header, and returns where its `length` bytes go. */
+  #open(type: number, length: number): number {
+    if (length > MAX_VALUE_BYTES) throw tooLarge();
+    this.#reserve(5 + length);
+    this.#buffer[this.#length] = type;
+    const start = this.#buffer.writeUInt32LE(length, this.#length + 1);
+    this.#length = start + length;
+    return start;
+  }
+
+  #reserve(bytes: number): void {
+    if (this.#length + bytes <= this.#buffer.length) return;
+    const grown = Buffer.allocUnsafe(Math.max(FIRST_CAPACITY, 2 * this.#length + bytes));
+    this.#buffer.copy(grown, 0, 0, this.#length);
+    this.#buffer = grown;
+  }
+}
+
+function entryEnd(bytes: Buffer, offset: number): number {
+  const type = bytes[offset];
+  if (type === INT32) return offset + 5;
+  return type === FLOAT64 ? offset + 9 : offset + 5 + bytes.readUInt32LE(offset + 1);
+}
+
+/** Where each entry starts, and then where the last one ends. */
+export function entryOffsets(bytes: Buffer): Uint32Array {
+  let count = 0;
+  for (let offset = 0; offset < bytes.length; offset = entryEnd(bytes, offset)) count++;
+  const offsets = new Uint32Array(count + 1);
+  for (let at = 0, offset = 0; at < count; at++) {
+    offset = entryEnd(bytes, offset);
+    offsets[at + 1] = offset;
+  }
+  return offsets;
+}
+
+/** The kind of failure that an entry holds, or nothing if it holds a value. */
+export function failureKindAt(bytes: Buffer, offset: number): FailureKind | undefined {
+  const type = bytes[offset] as number;
+  return type < FIRST_FAILURE ? undefined : FAILURE_KINDS[type - FIRST_FAILURE];
+}
+
+/** An entry's value, or the detail of its failure. */
+export function readEntry(bytes: Buffer, offset: number): unknown {
+  switch (bytes[offset]) {
+    case INT32:
+      return bytes.readInt32LE(offset + 1);
+    case FLOAT64:
+      return bytes.readDoubleLE(offset + 1);
+    case TEXT:
+      return bytes.toString('utf8', offset + 5, entryEnd(bytes, offset));
+    default:
+      return raise(packr.unpack(bytes.subarray(offset + 5, entryEnd(bytes, offset))));
+  }
+}

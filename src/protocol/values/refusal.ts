@@ -1,0 +1,40 @@
+import { quote, SerializationError } from '../errors.js';
+
+/** One step into a value: a property, an index, or a ready-made piece such as `.get("k")`. */
+export type Step = string | number | { text: string };
+
+/** A value that cannot be carried. Whoever catches it knows what the value was, and names it. */
+export class Refusal extends Error {
+  readonly path: string;
+  readonly reason: string;
+
+  constructor(steps: readonly Step[], reason: string) {
+    const shown = steps.length > 24 ? [...steps.slice(0, 12), { text: '…' }, ...steps.slice(-4)] : steps;
+    const path = shown.map(formatStep).join('');
+    super(`${path || 'the value'} ${reason}`);
+    this.path = path;
+    this.reason = reason;
+  }
+}
+
+/** `subject` is what was refused, such as `item 3`, and `refusal` is a {@link Refusal}'s message. */
+export function serializationError(subject: string, refusal: string): SerializationError {
+  return new SerializationError(
+    `${subject}: ${refusal}. Only data can travel to and from workers: primitives, arrays, plain objects, ` +
+      'Date, RegExp, URL, Map, Set, binary data and errors. Convert it, or pass something that says where to find it.',
+  );
+}
+
+/** Says what kind of thing a value is, for a refusal: "a function", "an instance of Image". */
+export function kindOf(value: unknown): string {
+  if (typeof value !== 'object' || value === null) return `a ${typeof value}`;
+  const name: unknown = Object.getPrototypeOf(value)?.constructor?.name;
+  if (typeof name !== 'string' || name === '') return 'an instance of an unnamed class';
+  return name === 'Object' ? 'an object with a prototype of its own' : `an instance of ${name}`;
+}
+
+function formatStep(step: Step): string {
+  if (typeof step === 'number') return `[${step}]`;
+  if (typeof step === 'object') return step.text;
+  return /^[\p{ID_Start}_$][\p{ID_Continue}$]*$/u.test(step) ? `.${step}` : `[${quote(step.slice(0, 80))}]`;
+}
