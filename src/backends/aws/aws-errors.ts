@@ -1,0 +1,65 @@
+import { BackendError, describeThrown } from '../../protocol/errors.js';
+import { TransientError } from '../ports.js';
+
+interface SdkError {
+  name?: string;
+  code?: string;
+  message?: string;
+  $metadata?: { httpStatusCode?: number };
+  $retryable?: unknown;
+}
+
+const NETWORK = /^(ECONN\w+|EPIPE|ETIMEDOUT|E(HOST|NET)(UNREACH|DOWN)|ENOTFOUND|EAI_AGAIN|EMFILE|EADDRNOTAVAIL)$/;
+const PASSING =
+  /Throttl|TooManyRequests|ProvisionedThroughputExceeded|RequestLimitExceeded|SlowDown|Timeout|ResourceConflict|ResourceNotReady/;
+const BAD_CREDENTIALS = /UnrecognizedClient|InvalidAccessKeyId|InvalidClientTokenId|InvalidToken|Signature/;
+
+export function statusOf(error: unknown): number | undefined {
+  return (error as SdkError).$metadata?.httpStatusCode;
+}
+
+/** Runs a request, and turns its failure into an error that says what was being done, why it failed and what to do. */
+export async function request<T>(doing: string, send: () => Promise<T>): Promise<T> {
+  try {
+    return await send();
+  } catch (error) {
+    throw error instanceof BackendError ? error : explain(doing, error as SdkError);
+  }
+}
+
+function explain(doing: string, error: SdkError): BackendError {
+  const { name = '', code = '', message = '' } = error;
+  const status = statusOf(error) ?? 0;
+  const say = (cure: string): string => `Could not ${doing} (${describeThrown(error) || code}). ${cure}`;
+  const lasting = (cure: string): BackendError => new BackendError(say(cure), { cause: error });
+
+  if (/Region is missing/.test(message)) {
+    return lasting('No AWS region is set: set AWS_REGION, or pass `region` to init().');
+  }
+  if (/(Credentials|Token)ProviderError/.test(name)) {
+    return lasting(
+      'No usable AWS credentials were found: set AWS_PROFILE (after `aws sso login`, if it needs that) or ' +
+        'AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or pass `credentials` to init().',
+    );
+  }
+  if (/ExpiredToken|TokenRefreshRequired/.test(name) || /token.*expired/i.test(message)) {
+    return lasting('The AWS credentials have expired: renew them, for example with `aws sso login`.');
+  }
+  if (BAD_CREDENTIALS.test(name)) {
+    return lasting("AWS does not accept these credentials: check the access key, the secret and this machine's clock.");
+  }
+  if (/AccessDenied/.test(name) || status === 403) {
+    return lasting("Access is denied: attach the stack's DriverPolicyArn output to the identity that runs the driver.");
+  }
+  if (NETWORK.test(code) || name === 'TimeoutError' || name === 'AbortError') {
+    const cure = 'The endpoint does not answer: check the network, the region, and AWS_ENDPOINT_URL if it is set.';
+    return new TransientError(say(cure), { cause: error });
+  }
+  if (status === 429 || status >= 500 || PASSING.test(name) || error.$retryable !== undefined) {
+    return new TransientError(say('AWS is throttling or failing: try again later.'), { cause: error });
+  }
+  if (status === 404 || /ResourceNotFound/.test(name)) {
+    return lasting('Part of the stack is gone: deploy it again with `npx serverless deploy`.');
+  }
+  return lasting('Run `npx fanray doctor` to check the stack.');
+}

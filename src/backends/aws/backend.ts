@@ -1,0 +1,45 @@
+import { InvokeCommand, LambdaClient } from '@aws-sdk/client-lambda';
+import type { HelloReply } from '../../protocol/events.js';
+import type { Backend, Invoker, Pace } from '../ports.js';
+import { request } from './aws-errors.js';
+import { type AwsAccess, clientConfig } from './clients.js';
+import { DynamoRecords } from './dynamo-records.js';
+import { greet } from './hello.js';
+import { S3Blobs } from './s3-blobs.js';
+
+const DEFAULT_CONCURRENCY = 100;
+
+// A batch's requests cost as much as a quarter of a second of compute, so long runs get batches of seconds.
+const PACE: Pace = { batchMs: [500, 10_000], overheadMs: 100, pollMs: [15, 1000], beatMs: 2000 };
+
+/** The backend of a deployed stack: Lambda, S3 and DynamoDB. */
+export async function openAwsBackend(stack: string, access: AwsAccess): Promise<Backend> {
+  const greeting = await greet(stack, access);
+  const lambda = new LambdaClient(clientConfig(access));
+  const blobs = new S3Blobs(access, greeting.bucket);
+  const records = new DynamoRecords(access, greeting.table);
+  return {
+    invoker: lambdaInvoker(lambda, greeting.executors),
+    blobs,
+    records,
+    pace: PACE,
+    concurrency: Math.max(1, Math.min(DEFAULT_CONCURRENCY, greeting.concurrencyLimit ?? DEFAULT_CONCURRENCY)),
+    memorySizesMb: greeting.executors.map(({ memoryMb }) => memoryMb),
+    machine: { platform: greeting.platform, architecture: greeting.architecture },
+    async close() {
+      lambda.destroy();
+      blobs.close();
+      records.close();
+    },
+  };
+}
+
+function lambdaInvoker(client: LambdaClient, executors: HelloReply['executors']): Invoker {
+  return {
+    async invoke(event, { memoryMb } = {}) {
+      const FunctionName = executors.find((size) => memoryMb === undefined || size.memoryMb === memoryMb)?.name;
+      const command = new InvokeCommand({ FunctionName, InvocationType: 'Event', Payload: JSON.stringify(event) });
+      await request(`invoke ${FunctionName}`, () => client.send(command));
+    },
+  };
+}

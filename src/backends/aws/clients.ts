@@ -1,0 +1,27 @@
+import type { LambdaClientConfig } from '@aws-sdk/client-lambda';
+
+export interface AwsAccess {
+  region?: string;
+  credentials?: LambdaClientConfig['credentials'];
+}
+
+interface ClientConfig extends AwsAccess {
+  maxAttempts: number;
+  cacheMiddleware: boolean;
+  requestHandler: object;
+}
+
+/** A socket that says nothing for this long is stalled. A total time limit would cut off large blobs. */
+const SILENCE_MS = 10_000;
+
+/** The SDK's defaults are 50 sockets and no timeouts. Its few quick retries sit under the patient ones of the ports. */
+export function clientConfig({ region, credentials }: AwsAccess, silenceMs = SILENCE_MS): ClientConfig {
+  const agent = { keepAlive: true, maxSockets: 256 };
+  return {
+    region,
+    credentials,
+    maxAttempts: 3,
+    cacheMiddleware: true,
+    requestHandler: { connectionTimeout: 5000, socketTimeout: silenceMs, httpAgent: agent, httpsAgent: agent },
+  };
+}

@@ -1,0 +1,76 @@
+import { GetAccountSettingsCommand, InvokeCommand, LambdaClient } from '@aws-sdk/client-lambda';
+import { BackendError, quote } from '../../protocol/errors.js';
+import type { HelloEvent, HelloReply } from '../../protocol/events.js';
+import { PROTOCOL_VERSION } from '../../protocol/version.js';
+import { request, statusOf } from './aws-errors.js';
+import { type AwsAccess, clientConfig } from './clients.js';
+
+/** Long enough for a cold start, and short enough that a mistaken endpoint is reported in seconds. */
+const HELLO_MS = 10_000;
+const ACCOUNT_SETTINGS_MS = 2000;
+
+export interface Greeting extends HelloReply {
+  /** How many invocations the account or the function allows at once, where that can be read. */
+  concurrencyLimit?: number;
+}
+
+/** Asks a stack to describe itself, and checks that it speaks this driver's protocol. */
+export async function greet(stack: string, access: AwsAccess): Promise<Greeting> {
+  const client = new LambdaClient({ ...clientConfig(access), maxAttempts: 6 });
+  try {
+    const [reply, accountLimit] = await Promise.all([hello(client, stack), readAccountLimit(client)]);
+    return { ...reply, concurrencyLimit: reply.reservedConcurrency ?? accountLimit };
+  } finally {
+    client.destroy();
+  }
+}
+
+async function hello(client: LambdaClient, stack: string): Promise<HelloReply> {
+  const FunctionName = `${stack}-executor`;
+  const command = new InvokeCommand({ FunctionName, Payload: JSON.stringify({ kind: 'hello' } satisfies HelloEvent) });
+  const { FunctionError, Payload } = await request(`reach the stack ${quote(stack)}`, async () => {
+    try {
+      return await client.send(command, { abortSignal: AbortSignal.timeout(HELLO_MS) });
+    } catch (error) {
+      if (statusOf(error) !== 404) throw error;
+      throw new BackendError(
+        `There is no stack ${quote(stack)} in the region ${await client.config.region()}: the function ` +
+          `${FunctionName} was not found. Check FANRAY_STACK and AWS_REGION, or deploy it with \`npx serverless deploy\`.`,
+        { cause: error },
+      );
+    }
+  });
+  const text = Buffer.from(Payload ?? []).toString();
+  const reply = FunctionError === undefined ? parseReply(text) : undefined;
+  if (reply === undefined) {
+    throw new BackendError(
+      `The function ${FunctionName} did not answer as a fanray executor does, but with ${quote(text.slice(0, 500))}. ` +
+        'Check FANRAY_STACK and AWS_ENDPOINT_URL, or redeploy the stack with `npx serverless deploy`.',
+    );
+  }
+  if (reply.protocol !== PROTOCOL_VERSION) {
+    throw new BackendError(
+      `The stack ${quote(stack)} speaks protocol version ${reply.protocol}, and this fanray speaks version ` +
+        `${PROTOCOL_VERSION}. ${reply.protocol > PROTOCOL_VERSION ? 'Upgrade fanray here, or redeploy' : 'Redeploy'} ` +
+        'the stack with `npx serverless deploy` from this project. A redeploy keeps its checkpoints.',
+    );
+  }
+  return reply;
+}
+
+function parseReply(text: string): HelloReply | undefined {
+  try {
+    const reply = JSON.parse(text);
+    return typeof reply.protocol === 'number' ? reply : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
+/** The limit only lowers a default, so an emulator without the call, or a caller without the right, is no error. */
+function readAccountLimit(client: LambdaClient): Promise<number | undefined> {
+  return client.send(new GetAccountSettingsCommand(), { abortSignal: AbortSignal.timeout(ACCOUNT_SETTINGS_MS) }).then(
+    ({ AccountLimit }) => AccountLimit?.UnreservedConcurrentExecutions ?? AccountLimit?.ConcurrentExecutions,
+    () => undefined,
+  );
+}

@@ -1,0 +1,102 @@
+import type { IncomingMessage } from 'node:http';
+import {
+  DeleteObjectsCommand,
+  GetObjectCommand,
+  HeadObjectCommand,
+  PutObjectCommand,
+  S3Client,
+} from '@aws-sdk/client-s3';
+import { Upload } from '@aws-sdk/lib-storage';
+import { BackendError } from '../../protocol/errors.js';
+import { type Blobs, TransientError } from '../ports.js';
+import { request, statusOf } from './aws-errors.js';
+import { type AwsAccess, clientConfig } from './clients.js';
+
+const PART_BYTES = 8 * 2 ** 20;
+const KEYS_PER_DELETE = 1000;
+const BODY_SILENCE_MS = 10_000;
+
+export class S3Blobs implements Blobs {
+  readonly #client: S3Client;
+  readonly #bucket: string;
+
+  constructor(access: AwsAccess, bucket: string) {
+    this.#bucket = bucket;
+    this.#client = new S3Client({
+      ...clientConfig(access),
+      // An emulator at `localhost` has no host name for each bucket.
+      forcePathStyle: Boolean(process.env.AWS_ENDPOINT_URL_S3 || process.env.AWS_ENDPOINT_URL),
+      // Every blob carries a checksum of its own.
+      requestChecksumCalculation: 'WHEN_REQUIRED',
+      responseChecksumValidation: 'WHEN_REQUIRED',
+    });
+  }
+
+  async put(key: string, blob: Buffer): Promise<void> {
+    const params = { Bucket: this.#bucket, Key: key, Body: blob };
+    await request<unknown>(`write ${this.#url(key)}`, () =>
+      blob.length <= PART_BYTES
+        ? this.#client.send(new PutObjectCommand(params))
+        : new Upload({ client: this.#client, params, partSize: PART_BYTES }).done(),
+    );
+  }
+
+  get(key: string): Promise<Buffer | undefined> {
+    return this.#unlessAbsent(key, async () => {
+      const { Body } = await this.#client.send(new GetObjectCommand({ Bucket: this.#bucket, Key: key }));
+      return readBody(Body as IncomingMessage);
+    });
+  }
+
+  async has(key: string): Promise<boolean> {
+    const head = (): Promise<object> => this.#client.send(new HeadObjectCommand({ Bucket: this.#bucket, Key: key }));
+    return (await this.#unlessAbsent(key, head)) !== undefined;
+  }
+
+  async delete(keys: readonly string[]): Promise<void> {
+    for (let from = 0; from < keys.length; from += KEYS_PER_DELETE) {
+      const Objects = keys.slice(from, from + KEYS_PER_DELETE).map((Key) => ({ Key }));
+      const { Errors = [] } = await request(`delete from ${this.#url('')}`, () =>
+        this.#client.send(new DeleteObjectsCommand({ Bucket: this.#bucket, Delete: { Objects, Quiet: true } })),
+      );
+      // The request succeeds as a whole even when single keys fail.
+      const [failed] = Errors;
+      if (failed === undefined) continue;
+      const message = `Could not delete ${this.#url(failed.Key ?? '')} (${failed.Code}: ${failed.Message}).`;
+      throw failed.Code === 'AccessDenied' ? new BackendError(message) : new TransientError(message);
+    }
+  }
+
+  close(): void {
+    this.#client.destroy();
+  }
+
+  #url(key: string): string {
+    return `s3://${this.#bucket}/${key}`;
+  }
+
+  #unlessAbsent<T>(key: string, read: () => Promise<T>): Promise<T | undefined> {
+    return request(`read ${this.#url(key)}`, () =>
+      read().catch((error: Error) => {
+        if (statusOf(error) === 404 && error.name !== 'NoSuchBucket') return undefined;
+        throw error;
+      }),
+    );
+  }
+}
+
+/** The SDK's timeouts end with the response's headers, so a body that stalls needs one of its own. */
+async function readBody(body: IncomingMessage): Promise<Buffer> {
+  const stalled = Object.assign(new Error('the response stalled'), { name: 'TimeoutError' });
+  const silence = setTimeout(() => body.destroy(stalled), BODY_SILENCE_MS);
+  try {
+    const chunks: Buffer[] = [];
+    for await (const chunk of body) {
+      chunks.push(chunk);
+      silence.refresh();
+    }
+    return Buffer.concat(chunks);
+  } finally {
+    clearTimeout(silence);
+  }
+}

@@ -1,0 +1,39 @@
+import { mkdirSync, writeFileSync } from 'node:fs';
+import { availableParallelism, totalmem } from 'node:os';
+import { join } from 'node:path';
+import type { Backend, Pace } from '../ports.js';
+import { diskError } from './disk-errors.js';
+import { FileBlobs } from './file-blobs.js';
+import { LmdbRecords } from './lmdb-records.js';
+import { ProcessInvoker } from './process-invoker.js';
+
+// Hints end most waits, so the polls are only a backstop.
+const PACE: Pace = { batchMs: [20, 200], overheadMs: 2, pollMs: [100, 500], beatMs: 2000 };
+
+/** The backend that needs no set-up: child processes, files and LMDB, all under `dir`. */
+export async function openLocalBackend(dir: string, executorScript: string): Promise<Backend> {
+  try {
+    const created = mkdirSync(dir, { recursive: true });
+    if (created !== undefined) writeFileSync(join(dir, '.gitignore'), '*\n');
+  } catch (error) {
+    throw diskError(dir, error);
+  }
+  const invoker = new ProcessInvoker(executorScript, dir, () => records.hint());
+  const records: LmdbRecords = new LmdbRecords(dir, () => invoker.announceWrite());
+  const blobs = new FileBlobs(dir);
+  records.expire(Date.now());
+  await blobs.expireScratch(Date.now());
+  return {
+    invoker,
+    blobs,
+    records,
+    pace: PACE,
+    concurrency: availableParallelism(),
+    memorySizesMb: [Math.floor(totalmem() / 2 ** 20)],
+    machine: { platform: process.platform, architecture: process.arch },
+    async close() {
+      await invoker.close();
+      await records.close();
+    },
+  };
+}

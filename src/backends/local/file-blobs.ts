@@ -1,0 +1,76 @@
+import { randomUUID } from 'node:crypto';
+import { mkdir, readdir, readFile, rename, rm, stat, writeFile } from 'node:fs/promises';
+import { dirname, join } from 'node:path';
+import { SCRATCH_PREFIX } from '../../protocol/addresses.js';
+import type { Blobs } from '../ports.js';
+import { diskError } from './disk-errors.js';
+
+const SCRATCH_LIFE_MS = 7 * 24 * 60 * 60 * 1000;
+
+/** Blobs as files, written under another name and then renamed, so that a reader sees all of one or none. */
+export class FileBlobs implements Blobs {
+  readonly #dir: string;
+
+  constructor(dir: string) {
+    this.#dir = dir;
+  }
+
+  async put(key: string, blob: Buffer): Promise<void> {
+    // The draft is scratch, so one left by a killed process expires.
+    const draft = this.#path(`${SCRATCH_PREFIX}${randomUUID()}.draft`);
+    try {
+      await withFolder(draft, () => writeFile(draft, blob));
+      await withFolder(this.#path(key), () => rename(draft, this.#path(key)));
+    } catch (error) {
+      await rm(draft, { force: true }).catch(() => {});
+      throw diskError(this.#dir, error);
+    }
+  }
+
+  get(key: string): Promise<Buffer | undefined> {
+    return this.#unlessAbsent(readFile(this.#path(key)));
+  }
+
+  async has(key: string): Promise<boolean> {
+    return (await this.#unlessAbsent(stat(this.#path(key)))) !== undefined;
+  }
+
+  async delete(keys: readonly string[]): Promise<void> {
+    await Promise.all(keys.map((key) => this.#unlessAbsent(rm(this.#path(key)))));
+  }
+
+  /** Does for the folder what the lifecycle rule does for the bucket. */
+  async expireScratch(date: number): Promise<void> {
+    for (const name of (await this.#unlessAbsent(readdir(this.#path(SCRATCH_PREFIX)))) ?? []) {
+      const stats = await this.#unlessAbsent(stat(this.#path(SCRATCH_PREFIX + name)));
+      if (stats !== undefined && date - stats.mtimeMs > SCRATCH_LIFE_MS) await this.delete([SCRATCH_PREFIX + name]);
+    }
+  }
+
+  #path(key: string): string {
+    return join(this.#dir, 'blobs', key);
+  }
+
+  async #unlessAbsent<T>(work: Promise<T>): Promise<T | undefined> {
+    try {
+      return await work;
+    } catch (error) {
+      if (isAbsent(error)) return undefined;
+      throw diskError(this.#dir, error);
+    }
+  }
+}
+
+function isAbsent(error: unknown): boolean {
+  return (error as NodeJS.ErrnoException).code === 'ENOENT';
+}
+
+async function withFolder(path: string, write: () => Promise<void>): Promise<void> {
+  try {
+    await write();
+  } catch (error) {
+    if (!isAbsent(error)) throw error;
+    await mkdir(dirname(path), { recursive: true });
+    await write();
+  }
+}

@@ -1,0 +1,108 @@
+import { join } from 'node:path';
+import { open, type RootDatabase } from 'lmdb';
+import type { RowKey } from '../../protocol/addresses.js';
+import { conditionHolds, type Row, type Write } from '../../protocol/rows.js';
+import type { Records, RowPage, RowRange } from '../ports.js';
+import { diskError } from './disk-errors.js';
+
+const PAGE_ROWS = 1000;
+
+// Keys are arrays, which LMDB orders part by part: [ROW, partition, sort], and [EXPIRY, time, partition, sort] for
+// each row that expires, so that expiring costs nothing for the rows that stay.
+const ROW = 'row';
+const EXPIRY = 'expiry';
+
+type Key = (string | number)[];
+
+/** Records in an LMDB file that the driver and its executors all open. */
+export class LmdbRecords implements Records {
+  readonly #dir: string;
+  readonly #db: RootDatabase<Row | true, Key>;
+  readonly #onWrite: () => void;
+  readonly #listeners = new Set<() => void>();
+
+  /** `onWrite` is how the other processes come to call their own `hint`. */
+  constructor(dir: string, onWrite: () => void) {
+    this.#dir = dir;
+    this.#onWrite = onWrite;
+    // Without the sync of the meta page a power cut can undo the last write, but cannot corrupt the file.
+    const options = { encoding: 'json', overlappingSync: false, noMetaSync: true, maxReaders: 4096 } as const;
+    this.#db = this.#guard(() => open({ path: join(dir, 'records.mdb'), ...options }));
+  }
+
+  async get(keys: readonly RowKey[]): Promise<Row[]> {
+    return this.#guard(() => {
+      this.#db.resetReadTxn();
+      return keys.flatMap((key) => this.#read(key) ?? []);
+    });
+  }
+
+  async put({ row, condition }: Write): Promise<boolean> {
+    const written = this.#guard(() =>
+      this.#db.transactionSync(() => {
+        const old = this.#read(row);
+        if (!conditionHolds(condition, old)) return false;
+        if (old?.expiresAt !== undefined) this.#db.removeSync([EXPIRY, old.expiresAt, row.partition, row.sort]);
+        if (row.expiresAt !== undefined) this.#db.putSync([EXPIRY, row.expiresAt, row.partition, row.sort], true);
+        this.#db.putSync([ROW, row.partition, row.sort], row);
+        return true;
+      }),
+    );
+    if (written) this.#onWrite();
+    return written;
+  }
+
+  async query({ partition, between: [from, to] = ['', '\uffff'], after }: RowRange): Promise<RowPage> {
+    return this.#guard(() => {
+      this.#db.resetReadTxn();
+      const range = this.#db.getRange({
+        start: [ROW, partition, after ?? from],
+        exclusiveStart: after !== undefined,
+        end: [ROW, partition, to],
+        inclusiveEnd: true,
+        limit: PAGE_ROWS,
+      });
+      const rows = Array.from(range, ({ value }) => value as Row);
+      return { rows, next: rows.length === PAGE_ROWS ? rows.at(-1)?.sort : undefined };
+    });
+  }
+
+  watch(listener: () => void): () => void {
+    this.#listeners.add(listener);
+    return () => this.#listeners.delete(listener);
+  }
+
+  /** Tells the watchers that another process has written. */
+  hint(): void {
+    for (const listener of this.#listeners) listener();
+  }
+
+  /** Does for the file what TTL does for the table, and frees the reader slots of processes that were killed. */
+  expire(date: number): void {
+    this.#guard(() => {
+      this.#db.readerCheck();
+      this.#db.transactionSync(() => {
+        for (const key of [...this.#db.getKeys({ start: [EXPIRY, 0], end: [EXPIRY, date / 1000] })]) {
+          this.#db.removeSync(key);
+          this.#db.removeSync([ROW, ...key.slice(2)]);
+        }
+      });
+    });
+  }
+
+  close(): Promise<void> {
+    return this.#db.close();
+  }
+
+  #read({ partition, sort }: RowKey): Row | undefined {
+    return this.#db.get([ROW, partition, sort]) as Row | undefined;
+  }
+
+  #guard<T>(work: () => T): T {
+    try {
+      return work();
+    } catch (error) {
+      throw diskError(this.#dir, error);
+    }
+  }
+}

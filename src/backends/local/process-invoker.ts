@@ -1,0 +1,140 @@
+import { type ChildProcess, spawn } from 'node:child_process';
+import { BackendError } from '../../protocol/errors.js';
+import type { BatchEvent } from '../../protocol/events.js';
+import type { Invoker } from '../ports.js';
+import type { FromExecutor, ToExecutor } from './messages.js';
+
+/** A driver can see a completion record just before its executor says that it is free. This covers that gap. */
+const WAIT_FOR_IDLE_MS = 10;
+const IDLE_LIFE_MS = 60_000;
+
+/** As on a stack, a function sees none of the driver's variables but those that describe the machine and its AWS access. */
+const MACHINE_VARIABLES =
+  /^(PATH|HOME|USER|TMPDIR|TEMP|TMP|TZ|LANG|LC_\w+|(DY)?LD_LIBRARY_PATH|NODE_EXTRA_CA_CERTS|(HTTPS?|NO)_PROXY|AWS_\w+|SystemRoot|USERPROFILE|ComSpec|PATHEXT)$/i;
+
+interface Invocation {
+  event: BatchEvent;
+  onEnd?: (error?: Error) => void;
+}
+
+interface Executor {
+  child: ChildProcess;
+  exited: Promise<void>;
+  ready: boolean;
+  invocation?: Invocation;
+  idleTimer?: NodeJS.Timeout;
+}
+
+/** Runs each event in an executor process of its own, as Lambda does, and keeps the processes warm. */
+export class ProcessInvoker implements Invoker {
+  readonly #command: string[];
+  readonly #onWritten: () => void;
+  readonly #executors = new Set<Executor>();
+  readonly #idle: Executor[] = [];
+  readonly #waiting: Invocation[] = [];
+  #spawnTimer: NodeJS.Timeout | undefined;
+
+  constructor(script: string, dir: string, onWritten: () => void) {
+    this.#command = [script, dir];
+    this.#onWritten = onWritten;
+  }
+
+  async invoke(event: BatchEvent, { onEnd }: Pick<Invocation, 'onEnd'> = {}): Promise<void> {
+    const executor = this.#idle.pop();
+    if (executor !== undefined) return this.#start(executor, { event, onEnd });
+    this.#waiting.push({ event, onEnd });
+    const anyMayEnd = [...this.#executors].some(({ ready }) => ready);
+    this.#spawnTimer ??= setTimeout(() => this.#spawnForWaiting(), anyMayEnd ? WAIT_FOR_IDLE_MS : 0);
+  }
+
+  /** Tells the busy executors that the driver has written, which may be to cancel them. */
+  announceWrite(): void {
+    for (const executor of this.#executors) if (executor.invocation !== undefined) send(executor, { kind: 'written' });
+  }
+
+  async close(): Promise<void> {
+    clearTimeout(this.#spawnTimer);
+    this.#waiting.length = 0;
+    await Promise.all(
+      [...this.#executors].map(async (executor) => {
+        const lastResort = setTimeout(() => executor.child.kill('SIGKILL'), 5000);
+        this.#retire(executor);
+        await executor.exited;
+        clearTimeout(lastResort);
+      }),
+    );
+  }
+
+  #spawnForWaiting(): void {
+    this.#spawnTimer = undefined;
+    for (const invocation of this.#waiting.splice(0)) this.#start(this.#spawn(), invocation);
+  }
+
+  #spawn(): Executor {
+    const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => MACHINE_VARIABLES.test(name)));
+    // Detached, so that Ctrl-C reaches only the driver. An executor ends by itself when the channel closes.
+    const child = spawn(process.execPath, this.#command, {
+      env,
+      stdio: ['ignore', 'inherit', 'inherit', 'ipc'],
+      detached: true,
+      windowsHide: true,
+    });
+    const exited = new Promise<void>((resolve) => {
+      const gone = (how: string): void => {
+        this.#forget(executor);
+        const failure = new BackendError(`A local worker process could not start (${how}).`);
+        executor.invocation?.onEnd?.(executor.ready || how === 'SIGKILL' ? undefined : failure);
+        executor.invocation = undefined;
+        resolve();
+      };
+      child.on('error', (error) => gone(`${error.message}; a lower concurrency may help`));
+      child.on('exit', (code, signal) => gone(signal ?? `exit code ${code}`));
+    });
+    const executor: Executor = { child, exited, ready: false };
+    child.on('message', (message: FromExecutor) => this.#receive(executor, message));
+    child.unref();
+    child.channel?.unref();
+    this.#executors.add(executor);
+    return executor;
+  }
+
+  #start(executor: Executor, invocation: Invocation): void {
+    clearTimeout(executor.idleTimer);
+    executor.invocation = invocation;
+    send(executor, { kind: 'invoke', event: invocation.event });
+  }
+
+  #receive(executor: Executor, message: FromExecutor): void {
+    if (message.kind === 'ready') executor.ready = true;
+    else if (message.kind === 'written') this.#onWritten();
+    else this.#ended(executor, message.error);
+  }
+
+  #ended(executor: Executor, error: string | undefined): void {
+    const ended = executor.invocation;
+    executor.invocation = undefined;
+    const next = this.#waiting.shift();
+    if (next !== undefined) this.#start(executor, next);
+    else if (this.#executors.has(executor)) {
+      this.#idle.push(executor);
+      executor.idleTimer = setTimeout(() => this.#retire(executor), IDLE_LIFE_MS).unref();
+    }
+    ended?.onEnd?.(error === undefined ? undefined : new BackendError(error));
+  }
+
+  #retire(executor: Executor): void {
+    this.#forget(executor);
+    if (executor.child.connected) executor.child.disconnect();
+  }
+
+  #forget(executor: Executor): void {
+    clearTimeout(executor.idleTimer);
+    this.#executors.delete(executor);
+    if (this.#idle.includes(executor)) this.#idle.splice(this.#idle.indexOf(executor), 1);
+  }
+}
+
+/** A message to a process that has died is dropped: its exit is what gets reported. */
+function send({ child }: Executor, message: ToExecutor): void {
+  if (child.connected) child.send(message, () => {});
+}

@@ -1,0 +1,94 @@
+import type { RowKey } from '../protocol/addresses.js';
+import { BackendError } from '../protocol/errors.js';
+import type { BatchEvent } from '../protocol/events.js';
+import type { Row, Write } from '../protocol/rows.js';
+
+/** Starts executors. An event may arrive twice, late or never. */
+export interface Invoker {
+  /**
+   * Resolves once the event is queued. A backend that can see the invocation end calls `onEnd` then, with an error
+   * if sending the event again would not help.
+   */
+  invoke(event: BatchEvent, options?: { memoryMb?: number; onEnd?: (error?: Error) => void }): Promise<void>;
+}
+
+/** Whole blobs by key, strongly consistent. */
+export interface Blobs {
+  put(key: string, blob: Buffer): Promise<void>;
+  get(key: string): Promise<Buffer | undefined>;
+  has(key: string): Promise<boolean>;
+  /** Keys that are absent are no error. */
+  delete(keys: readonly string[]): Promise<void>;
+}
+
+/** Rows of one partition, in order. Both bounds are inclusive. */
+export interface RowRange {
+  partition: string;
+  between?: [from: string, to: string];
+  /** The `next` of the page before. */
+  after?: string;
+}
+
+/** A page may be short or empty and still have a `next`. */
+export interface RowPage {
+  rows: Row[];
+  next?: string;
+}
+
+/** Small rows, read consistently and written on single-row conditions. */
+export interface Records {
+  /** The rows that exist, in any order. */
+  get(keys: readonly RowKey[]): Promise<Row[]>;
+  /** Resolves to whether the condition held. */
+  put(write: Write): Promise<boolean>;
+  query(range: RowRange): Promise<RowPage>;
+  /** A hint that another process has written something. Returns the way to stop listening. */
+  watch?(listener: () => void): () => void;
+}
+
+export interface Storage {
+  blobs: Blobs;
+  records: Records;
+}
+
+/** The delays and sizes that suit a backend, so that nothing above the ports needs to know which one it has. */
+export interface Pace {
+  /** Automatic batches grow from the first duration to the second as a run goes on. */
+  batchMs: [first: number, most: number];
+  /** A batch shorter than this is mostly overhead. */
+  overheadMs: number;
+  /** The wait between polls grows from the first to the second while nothing changes. */
+  pollMs: [least: number, most: number];
+  beatMs: number;
+}
+
+export interface Backend extends Storage {
+  invoker: Invoker;
+  pace: Pace;
+  /** The cap when the user names none. */
+  concurrency: number;
+  /** The memory of each size of executor. */
+  memorySizesMb: readonly number[];
+  /** What the executors run on, in the words of `process.platform` and `process.arch`. */
+  machine: { platform: string; architecture: string };
+  close(): Promise<void>;
+}
+
+/** A request that failed in a way that may pass: throttled, timed out, cut off. A write may still have happened. */
+export class TransientError extends BackendError {}
+
+/** Reads a range to its end, page by page. */
+export async function readRange(records: Records, range: RowRange): Promise<Row[]> {
+  const rows: Row[] = [];
+  let after: string | undefined;
+  do {
+    const page = await records.query({ ...range, after });
+    for (const row of page.rows) rows.push(row);
+    after = page.next;
+  } while (after !== undefined);
+  return rows;
+}
+
+export async function readRow(records: Records, key: RowKey): Promise<Row | undefined> {
+  return (await records.get([key]))[0];
+}

@@ -1,0 +1,76 @@
+import { backoffMs, type Clock } from '../protocol/clock.js';
+import { BackendError } from '../protocol/errors.js';
+import { type Backend, type Storage, TransientError } from './ports.js';
+
+/** How long an outage may last before a run gives up. */
+const PATIENCE_MS = 120_000;
+
+type Retry = <T>(request: () => Promise<T>) => Promise<T>;
+
+/** Failures further apart than this belong to different outages. */
+const OUTAGE_GAP_MS = 45_000;
+
+/** Repeats one port's requests that fail in passing. Every request of the ports is safe to repeat. */
+function retrier(clock: Clock, closed?: AbortSignal): Retry {
+  // The patience is shared, so that cleaning up after a run which gave up does not wait all over again.
+  let outage: { began: number; lastFailure: number } | undefined;
+  return async (request) => {
+    const startedAt = clock.now();
+    for (let failures = 1; ; failures++) {
+      try {
+        const reply = await request();
+        outage = undefined;
+        return reply;
+      } catch (error) {
+        if (!(error instanceof TransientError) || closed?.aborted) throw error;
+        const now = clock.now();
+        const began = outage !== undefined && now - outage.lastFailure < OUTAGE_GAP_MS ? outage.began : now;
+        outage = { began, lastFailure: now };
+        if (now - Math.min(began, startedAt) > PATIENCE_MS) {
+          throw new BackendError(`Gave up after ${PATIENCE_MS / 1000} s of retries. ${error.message}`, { cause: error });
+        }
+        await pause(clock, backoffMs(failures, 50, 3000, clock.random()), closed);
+      }
+    }
+  };
+}
+
+function pause(clock: Clock, ms: number, closed?: AbortSignal): Promise<void> {
+  return new Promise((resolve) => {
+    const end = (): void => {
+      cancel();
+      closed?.removeEventListener('abort', end);
+      resolve();
+    };
+    const cancel = clock.after(ms, end);
+    closed?.addEventListener('abort', end);
+  });
+}
+
+export function retryingStorage({ blobs, records }: Storage, clock: Clock, closed?: AbortSignal): Storage {
+  const retryBlobs = retrier(clock, closed);
+  const retryRecords = retrier(clock, closed);
+  return {
+    blobs: {
+      put: (key, blob) => retryBlobs(() => blobs.put(key, blob)),
+      get: (key) => retryBlobs(() => blobs.get(key)),
+      has: (key) => retryBlobs(() => blobs.has(key)),
+      delete: (keys) => retryBlobs(() => blobs.delete(keys)),
+    },
+    records: {
+      get: (keys) => retryRecords(() => records.get(keys)),
+      put: (write) => retryRecords(() => records.put(write)),
+      query: (range) => retryRecords(() => records.query(range)),
+      watch: records.watch?.bind(records),
+    },
+  };
+}
+
+export function retryingBackend(backend: Backend, clock: Clock, closed: AbortSignal): Backend {
+  const retry = retrier(clock, closed);
+  return {
+    ...backend,
+    ...retryingStorage(backend, clock, closed),
+    invoker: { invoke: (event, options) => retry(() => backend.invoker.invoke(event, options)) },
+  };
+}
