@@ -1,0 +1,39 @@
+// The Lambda handler.
+import { join } from 'node:path';
+import { DynamoRecords } from '../src/backends/aws/dynamo-records.js';
+import { S3Blobs } from '../src/backends/aws/s3-blobs.js';
+import { retryingStorage } from '../src/backends/retrying.js';
+import { systemClock as clock } from '../src/protocol/clock.js';
+import type { ExecutorEvent, HelloReply } from '../src/protocol/events.js';
+import { PROTOCOL_VERSION } from '../src/protocol/version.js';
+import { executeBatch } from '../src/worker/executor.js';
+import { RunnerPool } from '../src/worker/runner-pool.js';
+
+interface LambdaContext {
+  memoryLimitInMB: string;
+  getRemainingTimeInMillis(): number;
+}
+
+const { FANRAY_BUCKET: bucket = '', FANRAY_TABLE: table = '', FANRAY_DEPLOYMENT = '{}' } = process.env;
+const deployment: Pick<HelloReply, 'executors' | 'timeoutMs' | 'reservedConcurrency'> = JSON.parse(FANRAY_DEPLOYMENT);
+const storage = retryingStorage({ blobs: new S3Blobs({}, bucket), records: new DynamoRecords({}, table) }, clock);
+let runners: RunnerPool | undefined;
+
+export async function handler(event: ExecutorEvent, context: LambdaContext): Promise<HelloReply | undefined> {
+  if (event.kind === 'hello') {
+    const { version: nodeVersion, arch: architecture, platform } = process;
+    return { protocol: PROTOCOL_VERSION, bucket, table, nodeVersion, architecture, platform, ...deployment };
+  }
+  const memoryMb = Number(context.memoryLimitInMB);
+  runners ??= new RunnerPool({
+    blobs: storage.blobs,
+    runnerScript: join(import.meta.dirname, 'runner.cjs'),
+    besideDriver: false,
+    // Idle runners take memory from the one at work.
+    capacity: memoryMb < 1024 ? 1 : 2,
+    // A runner that reaches this aborts alone. One that reaches the function's limit takes the executor with it.
+    heapMb: Math.max(64, Math.floor((memoryMb - 128) * 0.85)),
+  });
+  await executeBatch(event, { ...storage, clock, runners, remainingMs: context.getRemainingTimeInMillis() });
+  return undefined;
+}

@@ -1,0 +1,37 @@
+// The entry point of an executor process of the local backend: node local-executor.cjs <dir>
+import { join } from 'node:path';
+import { FileBlobs } from '../src/backends/local/file-blobs.js';
+import { LmdbRecords } from '../src/backends/local/lmdb-records.js';
+import type { FromExecutor, ToExecutor } from '../src/backends/local/messages.js';
+import { systemClock } from '../src/protocol/clock.js';
+import { executeBatch } from '../src/worker/executor.js';
+import { RunnerPool } from '../src/worker/runner-pool.js';
+
+const dir = process.argv[2] as string;
+const send = (message: FromExecutor): unknown => process.connected && process.send?.(message, () => {});
+const blobs = new FileBlobs(dir);
+const records = new LmdbRecords(dir, () => send({ kind: 'written' }));
+const runnerScript = join(import.meta.dirname, 'runner.cjs');
+const runners = new RunnerPool({ blobs, runnerScript, besideDriver: true, capacity: 4 });
+const driverGone = new AbortController();
+const host = { blobs, records, runners, clock: systemClock, remainingMs: Infinity, driverGone: driverGone.signal };
+let working: Promise<unknown> = Promise.resolve();
+
+process.on('message', (message: ToExecutor) => {
+  if (message.kind === 'written') return records.hint();
+  working = executeBatch(message.event, host).then(
+    () => send({ kind: 'ended' }),
+    (error: Error) => send({ kind: 'ended', error: error.message }),
+  );
+});
+
+async function end(): Promise<void> {
+  driverGone.abort();
+  await working;
+  await runners.close();
+  process.exit();
+}
+
+if (process.connected) process.on('disconnect', end);
+else void end();
+send({ kind: 'ready' });

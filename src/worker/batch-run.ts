@@ -1,0 +1,159 @@
+import type { Entries } from '../protocol/batch-blobs.js';
+import type { Clock } from '../protocol/clock.js';
+import type { BatchEvent } from '../protocol/events.js';
+import type { Beat } from '../protocol/records.js';
+import { EntryWriter, type Failure } from '../protocol/values/entries.js';
+import { timeoutFailure } from './item-loop.js';
+import { countFrom, type JobEnding, watchJob } from './job-watch.js';
+import { type Job, LoadFailure, type Runners } from './runner.js';
+
+/** An item that starts later than this share of the function's time is unlikely to finish in it. */
+const STARTING_SHARE = 0.6;
+
+export interface BatchHost {
+  clock: Clock;
+  runners: Runners;
+  /** How long the items may take before the function's own timeout draws near. */
+  usableMs: number;
+  stop: AbortSignal;
+  /** There is something that the driver should hear before the next beat is due. */
+  onNews(news: Omit<Beat, 'count'>): void;
+}
+
+/** Runs a batch's items in runners, one runner after another if they die, and finds the item to blame when they do. */
+export class BatchRun {
+  /** The position of each outcome, in the order of `outcomes`. */
+  readonly positions: number[] = [];
+  readonly outcomes: Buffer[] = [];
+  busyMs = 0;
+  readonly #event: BatchEvent;
+  readonly #args: Entries;
+  readonly #host: BatchHost;
+  readonly #cutOff = new AbortController();
+  #bytes = 0;
+  /** Items from `next` up to `keeps` have yet to start. Those beyond are handed back. */
+  #next = 0;
+  #keeps: number;
+  /** Items that were running together when a runner died or blocked. They run again singly, at no charge. */
+  #suspects: number[] = [];
+
+  constructor(event: BatchEvent, args: Entries, host: BatchHost) {
+    this.#event = event;
+    this.#args = args;
+    this.#host = host;
+    this.#keeps = args.offsets.length - 1;
+  }
+
+  async run(): Promise<void> {
+    const { clock, usableMs, stop } = this.#host;
+    const cutOff = (): void => this.#cutOff.abort();
+    const lastStart = clock.now() + usableMs * STARTING_SHARE;
+    const cancelDeadline = Number.isFinite(usableMs) ? clock.after(usableMs, cutOff) : undefined;
+    stop.addEventListener('abort', cutOff);
+    if (stop.aborted) cutOff();
+    try {
+      for (let isFirst = true; !this.#cutOff.signal.aborted; isFirst = false) {
+        const hasWork = this.#suspects.length > 0 || (this.#next < this.#keeps && this.#isWithinBudget());
+        if (!isFirst && !(hasWork && clock.now() < lastStart)) return;
+        await this.#runJob(lastStart);
+      }
+    } finally {
+      cancelDeadline?.();
+      stop.removeEventListener('abort', cutOff);
+    }
+  }
+
+  #isWithinBudget(): boolean {
+    const { handBackAfterMs = Number.POSITIVE_INFINITY, handBackAfterBytes } = this.#event;
+    return this.busyMs < handBackAfterMs && this.#bytes < handBackAfterBytes;
+  }
+
+  async #runJob(lastStart: number): Promise<void> {
+    const { clock, runners } = this.#host;
+    const stop = this.#cutOff.signal;
+    const runner = await runners.acquire(this.#event, stop).catch((error: unknown) => {
+      if (!stop.aborted) throw error;
+      if (!this.#host.stop.aborted) throw new LoadFailure("it was still loading at the Lambda function's timeout");
+    });
+    if (runner === undefined) return;
+    if (stop.aborted) return runners.release(runner);
+    const wasWarm = runner.warm;
+    const careful = this.#suspects.length > 0;
+    const positions = careful ? this.#suspects : countFrom(this.#next, this.#keeps - this.#next);
+    const ending = await watchJob(runner, this.#job(positions, careful, lastStart), {
+      clock,
+      stop,
+      onOutcomes: (items, entries) => {
+        for (const item of items) this.positions.push(positions[item] as number);
+        this.#keep(entries);
+      },
+      onStarted: (started, final) => careful || this.#announce(this.#next + started, final),
+    });
+    if (ending.reusable) runners.release(runner);
+    else runner.kill();
+    this.busyMs += ending.busyMs;
+    if (ending.started === 0 && ending.cut?.cause === 'died' && !wasWarm) {
+      throw new LoadFailure(`the process ${ending.cut.how}`);
+    }
+    const unfinished = ending.unfinished.map((item) => positions[item] as number).filter((at) => at < this.#keeps);
+    const failure = unfinished.length === 1 ? this.#verdict(ending, careful) : undefined;
+    if (failure !== undefined) this.#charge(unfinished.pop() as number, failure);
+    this.#suspects = careful ? [...unfinished, ...positions.slice(ending.started)] : unfinished;
+    if (!careful) this.#next += ending.started;
+  }
+
+  #job(positions: readonly number[], careful: boolean, lastStart: number): Job {
+    const { bytes, offsets } = this.#args;
+    const { itemConcurrency, timeoutMs, handBackAfterMs = Number.POSITIVE_INFINITY, handBackAfterBytes } = this.#event;
+    const untilLastStart = lastStart - this.#host.clock.now();
+    const budgetMs = Math.max(0, careful ? untilLastStart : Math.min(untilLastStart, handBackAfterMs - this.busyMs));
+    return {
+      args: careful
+        ? Buffer.concat(positions.map((position) => bytes.subarray(offsets[position], offsets[position + 1])))
+        : bytes.subarray(offsets[this.#next], offsets[this.#keeps]),
+      itemConcurrency: careful ? 1 : itemConcurrency,
+      timeoutMs,
+      budgetMs: Number.isFinite(budgetMs) ? budgetMs : undefined,
+      budgetBytes: handBackAfterBytes - (careful ? 0 : this.#bytes),
+      careful,
+    };
+  }
+
+  #announce(started: number, final: boolean): void {
+    if (final && started < this.#keeps) {
+      this.#keeps = started;
+      this.#host.onNews({ keeps: started });
+    }
+    if (this.#event.announceStart && started >= this.#keeps) this.#host.onNews({ allStarted: true });
+  }
+
+  /** What the one item that was running is charged with, if it alone can be to blame. */
+  #verdict({ cut, littered, started }: JobEnding, careful: boolean): Failure | undefined {
+    if (cut === undefined) return undefined;
+    if (cut.cause === 'stopped') {
+      const hadAllTheTime = this.#cutOff.signal.aborted && this.positions.length === 0 && started === 1;
+      if (!hadAllTheTime || this.#host.stop.aborted) return undefined;
+      const seconds = Math.round(this.#host.usableMs / 1000);
+      const detail =
+        `ran for ${seconds} s, which is all that the Lambda function's timeout allows. ` +
+        'Deploy the stack with a longer `timeout`, or split the item';
+      return { kind: 'timeout', detail };
+    }
+    const overlapped = !careful && this.#event.itemConcurrency > 1 && started > 1;
+    if (littered || overlapped) return undefined;
+    if (cut.cause === 'timeout') return timeoutFailure(this.#event.timeoutMs as number);
+    return { kind: 'crash', detail: `the process that ran it ${cut.how}` };
+  }
+
+  #charge(position: number, failure: Failure): void {
+    const writer = new EntryWriter();
+    writer.failure(failure);
+    this.positions.push(position);
+    this.#keep(writer.take());
+  }
+
+  #keep(entries: Buffer): void {
+    this.outcomes.push(entries);
+    this.#bytes += entries.length;
+  }
+}

@@ -1,0 +1,99 @@
+import { randomUUID } from 'node:crypto';
+import type { Storage } from '../backends/ports.js';
+import { attemptBlobKey } from '../protocol/addresses.js';
+import { openInput, sealIndex, sealResults } from '../protocol/batch-blobs.js';
+import type { Clock } from '../protocol/clock.js';
+import { describeThrown } from '../protocol/errors.js';
+import type { BatchEvent } from '../protocol/events.js';
+import { type Completion, claim, complete, type Problem } from '../protocol/records.js';
+import { DamagedData, PROTOCOL_VERSION } from '../protocol/version.js';
+import { BatchRun } from './batch-run.js';
+import { Heartbeat, watchDriver } from './heartbeat.js';
+import { LoadFailure, type Runners } from './runner.js';
+
+/** A larger index goes to a blob of its own, so that polls stay small. */
+const INLINE_INDEX_BYTES = 2048;
+
+export interface ExecutorHost extends Storage {
+  clock: Clock;
+  runners: Runners;
+  /** The time until the platform ends this invocation. */
+  remainingMs: number;
+  /** Where the platform can tell that the driver has ended. Without it, the driver's beats are watched. */
+  driverGone?: AbortSignal;
+}
+
+/** The whole life of one event: claim, run, record. */
+export async function executeBatch(event: BatchEvent, host: ExecutorHost): Promise<void> {
+  const { blobs, records, clock, driverGone } = host;
+  const { attempt } = event;
+  const deadline = clock.now() + usableMs(host.remainingMs);
+  if (!(await records.put(claim(attempt, randomUUID(), clock.date())))) return;
+
+  const isKept = attempt.run.generation !== undefined;
+  const stop = new AbortController();
+  const abort = (): void => stop.abort();
+  const heartbeat = new Heartbeat(event, records, clock, abort);
+  const unwatchDriver = isKept || driverGone ? undefined : watchDriver(event.driver, records, clock, abort);
+  driverGone?.addEventListener('abort', abort);
+  if (driverGone?.aborted) abort();
+  try {
+    const completion = await runAndStore(event, host, { deadline, stop: stop.signal, heartbeat });
+    if (await records.put(complete(attempt, completion, clock.date()))) return;
+    // The attempt was revoked, so nothing will ever point at what it stored.
+    await blobs.delete([attemptBlobKey(attempt, 'results'), attemptBlobKey(attempt, 'index')]);
+  } finally {
+    heartbeat.stop();
+    unwatchDriver?.();
+    driverGone?.removeEventListener('abort', abort);
+  }
+}
+
+/** Leaves time to store the results. */
+function usableMs(remainingMs: number): number {
+  return remainingMs - Math.min(Math.max(remainingMs / 10, 2000), remainingMs / 3, 15_000);
+}
+
+interface Control {
+  deadline: number;
+  stop: AbortSignal;
+  heartbeat: Heartbeat;
+}
+
+async function runAndStore(event: BatchEvent, host: ExecutorHost, control: Control): Promise<Completion> {
+  const { blobs, clock, runners } = host;
+  const { attempt } = event;
+  const { deadline, stop, heartbeat } = control;
+  const nothing = { outcomes: 0, bytes: 0, busyMs: 0 };
+  try {
+    if (event.protocol !== PROTOCOL_VERSION) {
+      throw new Error('the stack was redeployed with another version of fanray. Run the script again');
+    }
+    const inline = event.input === undefined ? undefined : Buffer.from(event.input, 'base64');
+    const { args, keys } = openInput(inline ?? (await blobs.get(attemptBlobKey(attempt, 'input'))), attempt);
+    const onNews = heartbeat.tell.bind(heartbeat);
+    const run = new BatchRun(event, args, { clock, runners, usableMs: deadline - clock.now(), stop, onNews });
+    const problem = await run.run().then(() => undefined, toProblem);
+    const { positions, outcomes, busyMs } = run;
+    const isKept = attempt.run.generation !== undefined;
+    if (positions.length === 0 || (stop.aborted && !isKept)) return { ...nothing, problem };
+
+    const results = sealResults(attempt, event.itemAttempt, positions, outcomes);
+    const index = isKept ? sealIndex(attempt, keys, positions, outcomes, event.willRetry) : undefined;
+    const isInline = index === undefined || index.length <= INLINE_INDEX_BYTES;
+    await Promise.all([
+      blobs.put(attemptBlobKey(attempt, 'results'), results),
+      isInline || blobs.put(attemptBlobKey(attempt, 'index'), index),
+    ]);
+    const inlineIndex = isInline ? index?.toString('base64') : undefined;
+    return { outcomes: positions.length, bytes: results.length, busyMs, index: inlineIndex, problem };
+  } catch (error) {
+    return { ...nothing, problem: toProblem(error) };
+  }
+}
+
+function toProblem(error: unknown): Problem {
+  const message = (error instanceof Error ? error.message : describeThrown(error)).slice(0, 4000);
+  if (error instanceof LoadFailure) return { kind: 'load', message };
+  return { kind: error instanceof DamagedData ? 'damaged' : 'backend', message };
+}

@@ -1,0 +1,83 @@
+import { type Records, readRow } from '../backends/ports.js';
+import { driverRowKey } from '../protocol/addresses.js';
+import type { Clock } from '../protocol/clock.js';
+import { type BatchEvent, DRIVER_BEAT_MS } from '../protocol/events.js';
+import { type Beat, beat } from '../protocol/records.js';
+
+/** A driver that has missed this many of its beats is taken to be gone. */
+const MISSED_DRIVER_BEATS = 4;
+
+/** Renews an attempt's row for as long as the executor works on it. `onRefused` hears that it was cancelled or revoked. */
+export class Heartbeat {
+  readonly #event: BatchEvent;
+  readonly #records: Records;
+  readonly #clock: Clock;
+  readonly #onRefused: () => void;
+  readonly #unwatch: (() => void) | undefined;
+  #beat: Beat = { count: 0 };
+  #cancelTimer: () => void;
+  #writing = false;
+  #again = false;
+  #stopped = false;
+
+  constructor(event: BatchEvent, records: Records, clock: Clock, onRefused: () => void) {
+    this.#event = event;
+    this.#records = records;
+    this.#clock = clock;
+    this.#onRefused = onRefused;
+    this.#cancelTimer = clock.after(event.beatMs, () => this.#write());
+    this.#unwatch = records.watch?.(() => this.#write());
+  }
+
+  /** Adds to what the beats say, and beats now if that is new. */
+  tell(news: Omit<Beat, 'count'>): void {
+    const before = this.#beat;
+    this.#beat = { ...before, ...news };
+    if (this.#beat.keeps !== before.keeps || this.#beat.allStarted !== before.allStarted) void this.#write();
+  }
+
+  stop(): void {
+    this.#stopped = true;
+    this.#cancelTimer();
+    this.#unwatch?.();
+  }
+
+  async #write(): Promise<void> {
+    this.#again = this.#writing;
+    if (this.#writing || this.#stopped) return;
+    this.#writing = true;
+    this.#cancelTimer();
+    this.#beat = { ...this.#beat, count: this.#beat.count + 1 };
+    // A beat that cannot be written is not a refusal. If the failures last, the driver revokes the attempt.
+    const held = await this.#records.put(beat(this.#event.attempt, this.#beat, this.#clock.date())).catch(() => true);
+    this.#writing = false;
+    if (this.#stopped) return;
+    if (!held) this.#onRefused();
+    else this.#cancelTimer = this.#clock.after(this.#again ? 0 : this.#event.beatMs, () => this.#write());
+  }
+}
+
+/** Calls `onGone` if the driver stops beating. Returns the way to stop watching. */
+export function watchDriver(driver: string, records: Records, clock: Clock, onGone: () => void): () => void {
+  let seen: string | undefined;
+  let missed = 0;
+  let stopped = false;
+  const look = async (): Promise<void> => {
+    try {
+      const body = (await readRow(records, driverRowKey(driver)))?.body;
+      missed = body === seen ? missed + 1 : 0;
+      seen = body;
+    } catch {
+      // An outage is no evidence: it silences the driver too.
+      missed = 0;
+    }
+    if (stopped) return;
+    if (missed >= MISSED_DRIVER_BEATS) onGone();
+    else cancel = clock.after(DRIVER_BEAT_MS, look);
+  };
+  let cancel = clock.after(DRIVER_BEAT_MS, look);
+  return () => {
+    stopped = true;
+    cancel();
+  };
+}

@@ -1,0 +1,184 @@
+import type { Clock } from '../protocol/clock.js';
+import { EntryWriter, entryOffsets, type Failure, readEntry } from '../protocol/values/entries.js';
+import type { Refusal } from '../protocol/values/refusal.js';
+import type { Job, Report } from './runner.js';
+
+export type ItemFunction = (arg: unknown) => unknown;
+
+/** What the loop needs of the process that it runs in. */
+export interface LoopHost {
+  clock: Clock;
+  /** Must have delivered the report when it returns: the next item may block or end the process. */
+  report(report: Report): void;
+  isLittered(): boolean;
+  /** Items that this process has finished, over all its jobs. */
+  itemsRun: number;
+}
+
+// A report costs far more than a trivial item, so quick items are announced many at a time. If the process then dies,
+// the few that were announced run again one by one. A process's first items, and slow ones, are each announced alone.
+const ANNOUNCED_ALONE = 256;
+const STRIDE_MS = 1;
+const MAX_STRIDE = 2048;
+const REPORT_BYTES = 2 ** 20;
+
+/** A timer this late was held up by some item that blocked the thread, which may not be the one that it times. */
+const BLOCKED_MS = 50;
+
+export function timeoutFailure(timeoutMs: number): Failure {
+  return { kind: 'timeout', detail: `ran for longer than its timeoutMs of ${timeoutMs}` };
+}
+
+/** Works through one job inside a runner. */
+export class ItemLoop {
+  readonly #fn: ItemFunction;
+  readonly #job: Job;
+  readonly #host: LoopHost;
+  readonly #offsets: Uint32Array;
+  readonly #writer = new EntryWriter();
+  readonly #startedAt: number;
+  /** For each item that is being awaited, the way to stop waiting for it. */
+  readonly #awaited = new Set<(failure: Failure) => void>();
+  #finished: number[] = [];
+  #next = 0;
+  #announced = 0;
+  #stride = 1;
+  #reportedAt: number;
+  #reportedBytes = 0;
+  #reportIsDue = false;
+  #abandoned = false;
+  #ended = false;
+
+  constructor(fn: ItemFunction, job: Job, host: LoopHost) {
+    this.#fn = fn;
+    this.#job = job;
+    this.#host = host;
+    this.#offsets = entryOffsets(job.args);
+    this.#startedAt = this.#reportedAt = host.clock.now();
+  }
+
+  async run(): Promise<void> {
+    const lanes = Math.min(this.#job.itemConcurrency, this.#offsets.length - 1);
+    await Promise.all(Array.from({ length: lanes }, () => this.#lane()));
+    this.#report(this.#next, this.#abandoned ? 'retire' : 'idle');
+    this.#ended = true;
+  }
+
+  /** Reports exactly what has started and finished. */
+  flush(): void {
+    if (!this.#ended) this.#report(this.#next);
+  }
+
+  /** Fails the items that are being awaited, when nothing is left that could settle them. */
+  failAwaited(thrown: unknown): void {
+    for (const abandon of this.#awaited) abandon({ kind: 'throw', detail: thrown });
+  }
+
+  async #lane(): Promise<void> {
+    while (this.#mayStart()) {
+      const item = this.#next++;
+      const startedAt = this.#job.timeoutMs === undefined ? 0 : this.#host.clock.now();
+      let value: unknown;
+      try {
+        // Called bare, so that the function does not get this loop as its `this`.
+        value = (0, this.#fn)(readEntry(this.#job.args, this.#offsets[item] as number));
+        if (typeof (value as PromiseLike<unknown> | undefined)?.then === 'function') {
+          await this.#await(item, value, startedAt);
+          continue;
+        }
+      } catch (thrown) {
+        this.#fail(item, { kind: 'throw', detail: thrown });
+        continue;
+      }
+      this.#succeed(item, value);
+    }
+  }
+
+  #mayStart(): boolean {
+    const count = this.#offsets.length - 1;
+    if (this.#next === count || this.#abandoned) return false;
+    const { clock } = this.#host;
+    let now = clock.now();
+    const isSlow = now - this.#reportedAt > STRIDE_MS || this.#writer.length > REPORT_BYTES;
+    if (this.#next === this.#announced || isSlow) {
+      const { careful, timeoutMs } = this.#job;
+      const alone = careful || timeoutMs !== undefined || this.#host.itemsRun < ANNOUNCED_ALONE;
+      const fitted = isSlow ? Math.ceil(this.#finished.length / 2) : 2 * this.#stride;
+      this.#stride = alone ? 1 : Math.max(1, Math.min(fitted, MAX_STRIDE));
+      this.#report(Math.min(count, this.#next + this.#stride));
+      now = this.#reportedAt = clock.now();
+    }
+    // The budget is checked after the report. So once it has passed, the executor has heard of all that will start.
+    const { budgetMs = Number.POSITIVE_INFINITY, budgetBytes } = this.#job;
+    return this.#next === 0 || (now - this.#startedAt < budgetMs && this.#reportedBytes < budgetBytes);
+  }
+
+  #await(item: number, promise: unknown, startedAt: number): Promise<void> {
+    const { clock } = this.#host;
+    const { timeoutMs, itemConcurrency } = this.#job;
+    this.#reportSoon();
+    return new Promise((resolve) => {
+      let cancelTimer: (() => void) | undefined;
+      const end = (record: () => void): void => {
+        if (!this.#awaited.delete(abandon)) return;
+        cancelTimer?.();
+        record();
+        if (itemConcurrency > 1) this.#reportSoon();
+        resolve();
+      };
+      const abandon = (failure?: Failure): void =>
+        end(() => {
+          this.#abandoned = true;
+          if (failure !== undefined) this.#fail(item, failure);
+        });
+      this.#awaited.add(abandon);
+      // An item that runs alone is timed by the executor, which can also stop it.
+      if (timeoutMs !== undefined && itemConcurrency > 1) {
+        const due = startedAt + timeoutMs;
+        cancelTimer = clock.after(due - clock.now(), () =>
+          abandon(clock.now() - due > BLOCKED_MS ? undefined : timeoutFailure(timeoutMs)),
+        );
+      }
+      Promise.resolve(promise).then(
+        (value) => end(() => this.#succeed(item, value)),
+        (thrown) => end(() => this.#fail(item, { kind: 'throw', detail: thrown })),
+      );
+    });
+  }
+
+  /** Items that really wait are not quick, so what finished before them is not held back. */
+  #reportSoon(): void {
+    if (this.#reportIsDue) return;
+    this.#reportIsDue = true;
+    this.#host.clock.defer(() => {
+      this.#reportIsDue = false;
+      if (this.#finished.length > 0 || this.#announced > this.#next) this.flush();
+    });
+  }
+
+  #succeed(item: number, value: unknown): void {
+    try {
+      this.#writer.value(value);
+    } catch (refusal) {
+      this.#writer.failure({ kind: 'value', detail: (refusal as Refusal).message });
+    }
+    this.#finished.push(item);
+  }
+
+  #fail(item: number, failure: Failure): void {
+    this.#writer.failure(failure);
+    this.#finished.push(item);
+  }
+
+  #report(started: number, end?: Report['end']): void {
+    const host = this.#host;
+    const outcomes = this.#writer.take();
+    const finished = this.#job.itemConcurrency === 1 ? this.#finished.length : this.#finished;
+    const littered = this.#abandoned || (host.itemsRun + this.#finished.length > 0 && host.isLittered());
+    host.itemsRun += this.#finished.length;
+    this.#finished = [];
+    this.#announced = started;
+    this.#reportedBytes += outcomes.length;
+    host.report({ started, finished, outcomes, busyMs: host.clock.now() - this.#startedAt, littered, end });
+  }
+}

@@ -1,0 +1,116 @@
+import type { Clock } from '../protocol/clock.js';
+import type { Job, Report, Runner } from './runner.js';
+
+/** A warm runner that has not begun its job by now is stuck in something that an earlier item left behind. */
+const ANSWER_MS = 5000;
+
+/** Items that overlap are timed by the runner itself, so it gets this much longer before it counts as blocked. */
+const OVERLAP_GRACE_MS = 250;
+
+export interface JobEnding {
+  /** Why the job ended early: the runner died by itself, or was killed for one of the other reasons. */
+  cut?: { cause: 'died' | 'timeout' | 'stopped'; how: string };
+  /** The items that may have started and have no outcome. */
+  unfinished: number[];
+  /** The items from here on never started. */
+  started: number;
+  littered: boolean;
+  busyMs: number;
+  reusable: boolean;
+}
+
+export interface JobHooks {
+  clock: Clock;
+  stop: AbortSignal;
+  onOutcomes(items: readonly number[], entries: Buffer): void;
+  /** No item from this number on has started. With `final`, none of them will in this job. */
+  onStarted(started: number, final: boolean): void;
+}
+
+/** Gives a job to a runner and follows it to its end, killing the runner if an item overstays or `stop` aborts. */
+export function watchJob(runner: Runner, job: Job, hooks: JobHooks): Promise<JobEnding> {
+  const { clock, stop } = hooks;
+  const finished: boolean[] = [];
+  let finishedCount = 0;
+  let last: Report | undefined;
+  let heardAt = clock.now();
+  let killedFor: { cause: 'timeout' | 'stopped'; reports: number } | undefined;
+  let reports = 0;
+  let cancelSilence: (() => void) | undefined;
+  let cancelBudget: (() => void) | undefined;
+
+  const kill = (cause: 'timeout' | 'stopped'): void => {
+    killedFor ??= { cause, reports };
+    runner.kill();
+  };
+  const onStop = (): void => kill('stopped');
+
+  /** Reports that are already in the pipe are read before any judgement: this process may have been the slow one. */
+  const after = (ms: number, judge: () => void): (() => void) => {
+    let cancelled = false;
+    const cancel = clock.after(ms, () => clock.defer(() => cancelled || judge()));
+    return () => {
+      cancelled = true;
+      cancel();
+    };
+  };
+
+  const watchSilence = (limitMs: number): void => {
+    cancelSilence = after(heardAt + limitMs - clock.now(), () =>
+      clock.now() - heardAt >= limitMs ? kill('timeout') : watchSilence(limitMs),
+    );
+  };
+
+  const begin = (): void => {
+    cancelSilence?.();
+    const { timeoutMs, budgetMs, itemConcurrency } = job;
+    if (timeoutMs !== undefined) watchSilence(timeoutMs + (itemConcurrency > 1 ? OVERLAP_GRACE_MS : 0));
+    if (budgetMs !== undefined) cancelBudget = after(budgetMs + 2, () => hooks.onStarted(last?.started ?? 0, true));
+  };
+
+  return new Promise((resolve) => {
+    const end = (cut?: JobEnding['cut']): void => {
+      cancelSilence?.();
+      cancelBudget?.();
+      stop.removeEventListener('abort', onStop);
+      const { started = 0, littered = false, busyMs = 0 } = last ?? {};
+      const unfinished: number[] = [];
+      for (let item = job.itemConcurrency === 1 ? finishedCount : 0; item < started; item++) {
+        if (!finished[item]) unfinished.push(item);
+      }
+      const reusable = last?.end === 'idle' && killedFor === undefined;
+      resolve({ cut, unfinished, started, littered, busyMs: busyMs + (cut ? clock.now() - heardAt : 0), reusable });
+    };
+
+    const report = (heard: Report): void => {
+      heardAt = clock.now();
+      reports++;
+      if (last === undefined) begin();
+      last = heard;
+      if (heard.outcomes.length > 0) {
+        const items = typeof heard.finished === 'number' ? countFrom(finishedCount, heard.finished) : heard.finished;
+        if (job.itemConcurrency > 1) for (const item of items) finished[item] = true;
+        finishedCount += items.length;
+        hooks.onOutcomes(items, heard.outcomes);
+      }
+      if (heard.end !== undefined) end();
+      else hooks.onStarted(heard.started, false);
+    };
+
+    const died = (how: string): void => {
+      // If the late item finished just as it was killed, the one that was cut short is innocent.
+      const overtaken = killedFor?.cause === 'timeout' && killedFor.reports !== reports;
+      end({ cause: overtaken ? 'stopped' : (killedFor?.cause ?? 'died'), how });
+    };
+
+    stop.addEventListener('abort', onStop);
+    if (runner.warm) watchSilence(ANSWER_MS + job.args.length / 10_000);
+    runner.run(job, { report, died });
+  });
+}
+
+export function countFrom(first: number, count: number): number[] {
+  const numbers = new Array<number>(count);
+  for (let at = 0; at < count; at++) numbers[at] = first + at;
+  return numbers;
+}

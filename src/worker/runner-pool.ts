@@ -1,0 +1,114 @@
+import { existsSync } from 'node:fs';
+import { mkdtemp, rm } from 'node:fs/promises';
+import { tmpdir } from 'node:os';
+import { join, resolve } from 'node:path';
+import type { Blobs } from '../backends/ports.js';
+import { codeBlobKey } from '../protocol/addresses.js';
+import { openCode } from '../protocol/archive.js';
+import type { Program } from '../protocol/events.js';
+import type { Runner, RunnerRequest, Runners } from './runner.js';
+import { RunnerProcess } from './runner-process.js';
+import { type Unpacked, unpack } from './unpack.js';
+
+export interface PoolSettings {
+  blobs: Blobs;
+  runnerScript: string;
+  /** Whether the driver's files are on this machine, so that a function can use them where they lie. */
+  besideDriver: boolean;
+  /** The most programs to keep warm. */
+  capacity: number;
+  /** The limit of a runner's JavaScript heap, where Node's own would be wrong. */
+  heapMb?: number;
+}
+
+/** Lambda gives 512 MB of disk, which the next program and the functions themselves also need. */
+const KEPT_DISK_BYTES = 64 * 2 ** 20;
+
+interface Warm extends Unpacked {
+  dir: string;
+  idle?: RunnerProcess;
+}
+
+/** The unpacked programs and warm runners of one executor, which runs one batch at a time. */
+export class RunnerPool implements Runners {
+  readonly #settings: PoolSettings;
+  /** From the least recently used to the most. */
+  readonly #programs = new Map<string, Warm>();
+  readonly #homes = new WeakMap<Runner, Warm>();
+
+  constructor(settings: PoolSettings) {
+    this.#settings = settings;
+  }
+
+  async acquire({ program, captured }: RunnerRequest, stop: AbortSignal): Promise<Runner> {
+    const warm = await this.#unpacked(program);
+    const { idle } = warm;
+    if (idle?.alive && idle.captured === captured) {
+      warm.idle = undefined;
+      return idle;
+    }
+    const blob = captured && openCode(await this.#settings.blobs.get(codeBlobKey(captured)), captured)[0];
+    warm.idle = undefined;
+    const load = async (runner: RunnerProcess): Promise<Runner> => {
+      await runner.load(blob || undefined, stop);
+      runner.captured = captured;
+      this.#homes.set(runner, warm);
+      return runner;
+    };
+    // What an earlier item left behind can kill a warm runner, and says nothing about this code.
+    const reloaded = idle?.alive ? await load(idle).catch(() => undefined) : undefined;
+    return reloaded ?? load(this.#spawn(program, warm));
+  }
+
+  release(runner: Runner): void {
+    (this.#homes.get(runner) as Warm).idle = runner as RunnerProcess;
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([...this.#programs.keys()].map((key) => this.#evict(key)));
+  }
+
+  async #unpacked(program: Program): Promise<Warm> {
+    const key = JSON.stringify(program);
+    let warm = this.#programs.get(key);
+    this.#programs.delete(key);
+    if (warm === undefined) {
+      await this.#makeRoom();
+      const dir = await mkdtemp(join(tmpdir(), 'fanray-'));
+      try {
+        warm = { dir, ...(await unpack(program, this.#settings.blobs, dir)) };
+      } catch (error) {
+        await rm(dir, { recursive: true, force: true });
+        throw error;
+      }
+    }
+    this.#programs.set(key, warm);
+    return warm;
+  }
+
+  async #makeRoom(): Promise<void> {
+    for (const key of [...this.#programs.keys()]) {
+      const bytes = [...this.#programs.values()].reduce((sum, warm) => sum + warm.bytes, 0);
+      if (this.#programs.size < this.#settings.capacity && bytes <= KEPT_DISK_BYTES) return;
+      await this.#evict(key);
+    }
+  }
+
+  async #evict(key: string): Promise<void> {
+    const { idle, dir } = this.#programs.get(key) as Warm;
+    this.#programs.delete(key);
+    idle?.kill();
+    await rm(dir, { recursive: true, force: true, maxRetries: 3 });
+  }
+
+  #spawn(program: Program, warm: Warm): RunnerProcess {
+    const { runnerScript, besideDriver, heapMb } = this.#settings;
+    const driverCwd = resolve(program.root, program.cwd);
+    const flags = ['--enable-source-maps', ...(heapMb === undefined ? [] : [`--max-old-space-size=${heapMb}`])];
+    return new RunnerProcess({
+      args: [...flags, runnerScript, warm.bundlePath, besideDriver ? program.root : warm.root],
+      cwd: besideDriver && existsSync(driverCwd) ? driverCwd : warm.cwd,
+      env: { ...process.env, ...program.env },
+    });
+  }
+}

@@ -1,0 +1,140 @@
+import { type ChildProcess, spawn } from 'node:child_process';
+import type { Socket } from 'node:net';
+import { encodeFrame, type FromRunner, frameReader, JOBS_FD, REPORTS_FD, type ToRunner } from './frames.js';
+import { type Job, type JobListener, LoadFailure, type Runner } from './runner.js';
+
+const LOAD_MS = 60_000;
+
+/** After an exit, how long to wait for the last reports if some stray process still holds the pipe open. */
+const DRAIN_MS = 1000;
+
+export interface Launch {
+  /** Node's arguments. */
+  args: string[];
+  cwd: string;
+  env: NodeJS.ProcessEnv;
+}
+
+/** A child process that runs user code, in a process group of its own. */
+export class RunnerProcess implements Runner {
+  warm = false;
+  alive = true;
+  /** The hash of the captured values that its function was made with. */
+  captured: string | undefined;
+  readonly #child: ChildProcess;
+  readonly #watchdog: ChildProcess | undefined;
+  #listener: JobListener | undefined;
+  #loading: { resolve(): void; reject(error: Error): void } | undefined;
+  #lastWords: string | undefined;
+  #death: string | undefined;
+
+  constructor({ args, cwd, env }: Launch) {
+    const child = spawn(process.execPath, args, {
+      cwd,
+      env,
+      stdio: ['ignore', 'inherit', 'inherit', 'pipe', 'pipe'],
+      detached: true,
+      windowsHide: true,
+    });
+    this.#child = child;
+    this.#watchdog = startWatchdog(child.pid);
+    child.on('error', (error) => this.#died(`could not start (${error.message})`));
+    child.on('exit', (code, signal) => {
+      this.kill();
+      const died = (): void => this.#died(describeExit(code, signal));
+      const timer = setTimeout(died, DRAIN_MS);
+      child.on('close', () => {
+        clearTimeout(timer);
+        died();
+      });
+    });
+    child.stdio?.[JOBS_FD]?.on('error', () => {});
+    const onData = frameReader<FromRunner>((header, body) => this.#receive(header, body));
+    child.stdio?.[REPORTS_FD]?.on('error', () => {}).on('data', onData);
+  }
+
+  /** Makes the function from the bundle and the captured values. */
+  async load(captured: Buffer | undefined, stop: AbortSignal): Promise<void> {
+    const giveUp = (): void => this.#loading?.reject(new LoadFailure(`it was still loading after ${LOAD_MS / 1000} s`));
+    const timer = setTimeout(giveUp, LOAD_MS);
+    stop.addEventListener('abort', giveUp);
+    try {
+      await new Promise<void>((resolve, reject) => {
+        this.#loading = { resolve, reject };
+        if (this.#death !== undefined) reject(new LoadFailure(`the process ${this.#death}`));
+        else if (stop.aborted) giveUp();
+        else this.#send({ kind: 'load' }, captured);
+      });
+    } catch (error) {
+      this.kill();
+      throw error;
+    } finally {
+      this.#loading = undefined;
+      clearTimeout(timer);
+      stop.removeEventListener('abort', giveUp);
+    }
+  }
+
+  run({ args, ...job }: Job, listener: JobListener): void {
+    if (this.#death !== undefined) {
+      listener.died(this.#death);
+      return;
+    }
+    this.#listener = listener;
+    this.#send({ kind: 'job', ...job }, args);
+  }
+
+  kill(): void {
+    if (!this.alive) return;
+    this.alive = false;
+    this.#watchdog?.kill('SIGKILL');
+    if (this.#child.pid === undefined) return;
+    try {
+      process.kill(-this.#child.pid, 'SIGKILL');
+    } catch {
+      // The group is empty already, or the system has no groups.
+      this.#child.kill('SIGKILL');
+    }
+  }
+
+  #send(header: ToRunner, body: Buffer | undefined): void {
+    for (const piece of encodeFrame(header, body)) (this.#child.stdio?.[JOBS_FD] as Socket | undefined)?.write(piece);
+  }
+
+  #receive(header: FromRunner, body: Buffer): void {
+    if (header.kind === 'loaded') this.#loading?.resolve();
+    else if (header.kind === 'failed') {
+      this.#lastWords = header.message;
+      this.#loading?.reject(new LoadFailure(header.message));
+    } else {
+      const listener = this.#listener;
+      if (header.end !== undefined) {
+        this.#listener = undefined;
+        this.warm = true;
+      }
+      listener?.report({ ...header, outcomes: body });
+    }
+  }
+
+  #died(how: string): void {
+    if (this.#death !== undefined) return;
+    this.#death = this.#lastWords ?? how;
+    this.kill();
+    for (const stream of this.#child.stdio ?? []) stream?.destroy();
+    this.#loading?.reject(new LoadFailure(`the process ${this.#death}`));
+    this.#listener?.died(this.#death);
+  }
+}
+
+/** A runner in a busy loop cannot notice that its executor was killed. A shell that waits on the executor's pipe can. */
+function startWatchdog(group: number | undefined): ChildProcess | undefined {
+  if (group === undefined || process.platform === 'win32') return undefined;
+  const script = `read _; kill -s KILL -- -${group}`;
+  return spawn('/bin/sh', ['-c', script], { stdio: ['pipe', 'ignore', 'ignore'], detached: true }).on('error', () => {});
+}
+
+function describeExit(code: number | null, signal: NodeJS.Signals | null): string {
+  if (signal === 'SIGABRT' || code === 134) return 'aborted (SIGABRT), most likely because it ran out of memory';
+  if (signal === 'SIGKILL') return 'was killed (SIGKILL), as the system does to one that runs out of memory';
+  return signal === null ? `exited with code ${code}` : `was killed (${signal})`;
+}

@@ -1,0 +1,58 @@
+import type { Program } from '../protocol/events.js';
+
+/** Items for a runner to work through. They are numbered from zero within the job. */
+export interface Job {
+  /** The arguments, as entries. */
+  args: Buffer;
+  itemConcurrency: number;
+  timeoutMs?: number;
+  /** Start no further item after this long, or once the outcomes are this large. The first item always starts. */
+  budgetMs?: number;
+  budgetBytes: number;
+  /** Report every item as it starts, however quick the items are. */
+  careful: boolean;
+}
+
+/** What a runner says before it starts items, and when its job ends. */
+export interface Report {
+  /** No item from this number on has started, or will before the next report. */
+  started: number;
+  /** The items whose entries are in `outcomes`. A count means the next ones in order. */
+  finished: number | number[];
+  outcomes: Buffer;
+  /** The time spent on the job so far. */
+  busyMs: number;
+  /** Earlier items left something running, which could be the cause if this process dies or blocks. */
+  littered: boolean;
+  /** `retire`: an item was abandoned while it ran, so the process must not be used again. */
+  end?: 'idle' | 'retire';
+}
+
+export interface JobListener {
+  report(report: Report): void;
+  /** The runner died, and every report that it made has been delivered. `how` reads on from "the process". */
+  died(how: string): void;
+}
+
+/** A process with a function loaded, or its stand-in in a simulation. */
+export interface Runner {
+  /** Whether it has run a job before. */
+  readonly warm: boolean;
+  run(job: Job, listener: JobListener): void;
+  /** Ends the process and all that it started. The listener then hears that it died. */
+  kill(): void;
+}
+
+export interface RunnerRequest {
+  program: Program;
+  captured?: string;
+}
+
+export interface Runners {
+  /** Rejects with `LoadFailure` if the code throws as it loads, and with `DamagedData` if it does not read back. */
+  acquire(request: RunnerRequest, stop: AbortSignal): Promise<Runner>;
+  /** Keeps a runner warm. One that died or was killed is simply not given back. */
+  release(runner: Runner): void;
+}
+
+export class LoadFailure extends Error {}
