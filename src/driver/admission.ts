@@ -1,0 +1,87 @@
+import type { Clock } from '../protocol/clock.js';
+
+const FIRST_WINDOW = 16;
+
+/** A claim within this time, cold start included, shows that the platform had room. */
+const PROMPT_MS = 3000;
+
+const CLAIM_TIMEOUT_MS = [15_000, 60_000] as const;
+
+/** With nothing claimed or running for this long, waiting longer will not help. */
+export const HOPELESS_MS = 300_000;
+
+export interface Ticket {
+  readonly sentAt: number;
+}
+
+/**
+ * Limits the attempts that are sent but not yet claimed. Lambda accepts every event and throttles out of sight, so
+ * late claims are the only sign of it. The limit grows while claims are prompt, and shrinks when they are late or lost.
+ */
+export class Admission {
+  readonly #clock: Clock;
+  /** Oldest first. */
+  readonly #unclaimed = new Set<Ticket>();
+  #window = FIRST_WINDOW;
+  #running = 0;
+  #timeoutMs: number = CLAIM_TIMEOUT_MS[0];
+  #shrunkAt = Number.NEGATIVE_INFINITY;
+  #barrenMs = 0;
+
+  constructor(clock: Clock) {
+    this.#clock = clock;
+  }
+
+  get isOpen(): boolean {
+    return this.#unclaimed.size < this.#window;
+  }
+
+  /** How long an attempt may stay unclaimed before it is withdrawn and sent again. */
+  get claimTimeoutMs(): number {
+    return this.#timeoutMs;
+  }
+
+  get isHopeless(): boolean {
+    return this.#barrenMs >= HOPELESS_MS;
+  }
+
+  enter(): Ticket {
+    const ticket = { sentAt: this.#clock.now() };
+    this.#unclaimed.add(ticket);
+    return ticket;
+  }
+
+  claimed(ticket: Ticket): void {
+    const now = this.#clock.now();
+    const [oldest = ticket] = this.#unclaimed;
+    if (!this.#unclaimed.delete(ticket)) return;
+    this.#running++;
+    this.#barrenMs = 0;
+    if (now - ticket.sentAt > PROMPT_MS) this.#window = Math.max(1, this.#window - 1);
+    else if (now - oldest.sentAt <= PROMPT_MS) {
+      this.#timeoutMs = CLAIM_TIMEOUT_MS[0];
+      // Room that is not being used proves nothing, so the window stays within reach of what is in flight.
+      const inFlight = this.#running + this.#unclaimed.size;
+      if (this.#window < Math.max(FIRST_WINDOW, inFlight)) this.#window++;
+    }
+  }
+
+  /** The attempt was never claimed in its time. Those sent together are lost together, and count as one sign. */
+  timedOut(ticket: Ticket): void {
+    if (ticket.sentAt <= this.#shrunkAt) return;
+    this.#shrunkAt = this.#clock.now();
+    if (this.#running === 0) this.#barrenMs += this.#timeoutMs;
+    this.#window = Math.max(1, Math.floor(this.#window / 2));
+    this.#timeoutMs = Math.min(CLAIM_TIMEOUT_MS[1], 2 * this.#timeoutMs);
+  }
+
+  leave(ticket: Ticket): void {
+    if (!this.#unclaimed.delete(ticket)) this.#running--;
+  }
+
+  /** Lets the next run try afresh, after one has given up. */
+  forgive(): void {
+    this.#barrenMs = 0;
+    this.#timeoutMs = CLAIM_TIMEOUT_MS[0];
+  }
+}

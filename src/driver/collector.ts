@@ -1,0 +1,154 @@
+import { type AttemptAddress, attemptBlobKey } from '../protocol/addresses.js';
+import { type BatchResults, openResults, type WillRetry } from '../protocol/batch-blobs.js';
+import { backoffMs } from '../protocol/clock.js';
+import { BackendError, ShippingError } from '../protocol/errors.js';
+import { bury, type Completion, type Problem } from '../protocol/records.js';
+import { DamagedData } from '../protocol/version.js';
+import { HOPELESS_MS } from './admission.js';
+import type { Ending } from './attempt.js';
+import type { Engine } from './engine.js';
+import { type ItemList, pickItems, sliceItems, splitItems } from './items.js';
+import { failedOutcome, sortOutcomes } from './outcomes.js';
+import type { Batch, History, ResendQueue } from './resend-queue.js';
+import type { Feed, RunCounts, RunSettings } from './run-settings.js';
+
+const MAX_DAMAGES = 3;
+
+const EXECUTOR_DIED = 'the worker that ran it died or stopped answering, most likely because it ran out of memory';
+
+/** A batch that has been sent. Items from `kept` on have been handed back already. */
+export interface SentBatch extends Batch {
+  address: AttemptAddress;
+  kept: number;
+}
+
+export function willRetry({ failures, crashes }: History, settings: RunSettings): WillRetry {
+  return { failure: failures < settings.retries, crash: crashes < settings.crashRetries };
+}
+
+export function attemptNumber({ failures, crashes }: History): number {
+  return failures + crashes + 1;
+}
+
+/** Acts on how an attempt ended: delivers the outcomes that are final, and queues every other item to go again. */
+export class Collector {
+  /** The size of the results being fetched. */
+  fetchingBytes = 0;
+  readonly #engine: Engine;
+  readonly #settings: RunSettings;
+  readonly #feed: Feed;
+  readonly #queue: ResendQueue;
+  readonly #counts: RunCounts;
+
+  constructor(engine: Engine, settings: RunSettings, feed: Feed, queue: ResendQueue, counts: RunCounts) {
+    this.#engine = engine;
+    this.#settings = settings;
+    this.#feed = feed;
+    this.#queue = queue;
+    this.#counts = counts;
+  }
+
+  async collect(batch: SentBatch, ending: Ending): Promise<void> {
+    if (ending.kind === 'done') return this.#collectDone(batch, ending.completion);
+    const { history } = batch;
+    const items = sliceItems(batch.items, 0, batch.kept);
+    if (ending.kind === 'void') {
+      this.#checkHope();
+      this.#queue.push({ items, history });
+    } else if (items.args.length > 1) {
+      // Nothing says which item took the executor down, so none is charged until it is alone.
+      this.spread({ items, history });
+    } else if (willRetry(history, this.#settings).crash) {
+      this.#retry(items, { ...history, crashes: history.crashes + 1 }, 0);
+    } else {
+      this.#feed.deliver(failedOutcome(items, { kind: 'crash', detail: EXECUTOR_DIED }, attemptNumber(history)));
+    }
+  }
+
+  /** Queues items in several batches, so that free workers can share them. */
+  spread({ items, history }: Batch): void {
+    const pieces = Math.min(16, Math.max(2, this.#settings.slots.cap));
+    for (const piece of splitItems(items, pieces)) this.#queue.push({ items: piece, history });
+  }
+
+  /** Deletes the results of an attempt that nobody will read, unless a checkpoint keeps them. */
+  discard(address: AttemptAddress): void {
+    if (address.run.generation === undefined) this.#engine.sweeper.add(attemptBlobKey(address, 'results'));
+  }
+
+  async #collectDone(batch: SentBatch, completion: Completion): Promise<void> {
+    const { items, kept } = batch;
+    let { history } = batch;
+    let rest: ItemList | undefined = sliceItems(items, 0, kept);
+    let { problem } = completion;
+    try {
+      if (completion.outcomes > 0) rest = this.#sort(batch, await this.#fetch(batch.address, completion.bytes));
+    } catch (error) {
+      if (!(error instanceof DamagedData)) throw error;
+      await this.#engine.backend.records.put(bury(batch.address, this.#engine.clock.date()));
+      for (const part of ['results', 'index'] as const) this.#engine.sweeper.add(attemptBlobKey(batch.address, part));
+      problem = { kind: 'damaged', message: error.message };
+    }
+    if (problem !== undefined) {
+      history = { ...history, damages: history.damages + 1 };
+      await this.#mend(problem, history);
+    }
+    if (rest === undefined) return;
+    if (problem === undefined) this.spread({ items: rest, history });
+    else this.#queue.push({ items: rest, history });
+  }
+
+  async #fetch(address: AttemptAddress, bytes: number): Promise<BatchResults> {
+    this.fetchingBytes += bytes;
+    try {
+      return openResults(await this.#engine.backend.blobs.get(attemptBlobKey(address, 'results')), address);
+    } finally {
+      this.fetchingBytes -= bytes;
+      this.discard(address);
+    }
+  }
+
+  /** Returns the items that were handed back. */
+  #sort({ items, kept, history }: SentBatch, results: BatchResults): ItemList | undefined {
+    const sorted = sortOutcomes(items, kept, results, willRetry(history, this.#settings));
+    if (sorted.final !== undefined) this.#feed.deliver(sorted.final);
+    if (sorted.failedAgain.length > 0) {
+      const failures = history.failures + 1;
+      const delayMs = this.#settings.retryDelayMs ?? backoffMs(failures, 200, 20_000, this.#engine.clock.random());
+      this.#retry(pickItems(items, sorted.failedAgain), { ...history, failures }, delayMs);
+    }
+    if (sorted.crashedAgain.length > 0) {
+      this.#retry(pickItems(items, sorted.crashedAgain), { ...history, crashes: history.crashes + 1 }, 0);
+    }
+    return sorted.handedBack.length > 0 ? pickItems(items, sorted.handedBack) : undefined;
+  }
+
+  #retry(items: ItemList, history: History, delayMs: number): void {
+    this.#counts.retries += items.args.length;
+    this.#queue.push({ items, history }, delayMs);
+  }
+
+  async #mend({ kind, message }: Problem, { damages }: History): Promise<void> {
+    const { code } = this.#settings;
+    if (kind === 'load') throw new ShippingError(`${code.name} could not be loaded on a worker: ${message}`);
+    if (kind === 'backend') throw new BackendError(`A worker could not run its batch: ${message}`);
+    if (damages > MAX_DAMAGES) {
+      throw new BackendError(
+        `${message}, and a batch has now failed that way ${damages} times. ` +
+          "Check that nothing else changes or deletes what is in fanray's bucket or folder.",
+      );
+    }
+    this.#engine.warn(`${message}. Its batch is computed again.`);
+    await this.#engine.code.repair(code.blobs);
+  }
+
+  #checkHope(): void {
+    const { admission } = this.#engine.dispatcher;
+    if (!admission.isHopeless) return;
+    admission.forgive();
+    throw new BackendError(
+      `No worker has started a batch in ${HOPELESS_MS / 60_000} minutes. Other functions may be using all of the ` +
+        "account's Lambda concurrency, or the executor may be failing: look at its logs, and run `npx fanray doctor`.",
+    );
+  }
+}

@@ -1,0 +1,51 @@
+import { setMaxListeners } from 'node:events';
+import type { Backend } from '../backends/ports.js';
+import { retryingBackend } from '../backends/retrying.js';
+import { newId } from '../protocol/addresses.js';
+import type { Clock } from '../protocol/clock.js';
+import { CodeStore } from './code-store.js';
+import { Dispatcher, type Slots } from './dispatcher.js';
+import { Poller } from './poller.js';
+import { Sweeper } from './sweeper.js';
+
+/** What all the runs of one driver share. */
+export interface Engine {
+  readonly id: string;
+  readonly backend: Backend;
+  readonly clock: Clock;
+  readonly slots: Slots;
+  readonly dispatcher: Dispatcher;
+  readonly poller: Poller;
+  readonly sweeper: Sweeper;
+  readonly code: CodeStore;
+  warn(message: string): void;
+  close(): Promise<void>;
+}
+
+export interface EngineSettings {
+  clock: Clock;
+  concurrency?: number;
+  warn(message: string): void;
+}
+
+export function createEngine(bare: Backend, { clock, concurrency, warn }: EngineSettings): Engine {
+  const closed = new AbortController();
+  setMaxListeners(0, closed.signal);
+  const backend = retryingBackend(bare, clock, closed.signal);
+  const id = newId(clock.date());
+  return {
+    id,
+    backend,
+    clock,
+    slots: { cap: concurrency ?? backend.concurrency, used: 0 },
+    dispatcher: new Dispatcher(clock),
+    poller: new Poller(backend.records, backend.pace, clock, id),
+    sweeper: new Sweeper(backend.blobs, clock, warn),
+    code: new CodeStore(backend.blobs),
+    warn,
+    close() {
+      closed.abort();
+      return bare.close();
+    },
+  };
+}

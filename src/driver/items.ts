@@ -1,0 +1,113 @@
+import { KEY_BYTES } from '../protocol/batch-blobs.js';
+
+/** Items in the order of their input, each as it was given and as it travels. */
+export interface ItemList {
+  /** Each item's position in the input. */
+  indices: Float64Array;
+  args: unknown[];
+  /** The arguments as entries. `offsets` has where each starts in `bytes`, and then where the last ends. */
+  bytes: Buffer;
+  offsets: Uint32Array;
+  /** Each item's checkpoint key. Empty without a checkpoint. */
+  keys: Buffer;
+}
+
+export function firstIndex(items: ItemList): number {
+  return items.indices[0] as number;
+}
+
+/** The entries of just these items. */
+export function encodedArgs({ bytes, offsets }: ItemList): Buffer {
+  return bytes.subarray(offsets[0], offsets[offsets.length - 1]);
+}
+
+/** Shares memory with `items`. */
+export function sliceItems(items: ItemList, from: number, to = items.args.length): ItemList {
+  if (from === 0 && to === items.args.length) return items;
+  return {
+    indices: items.indices.subarray(from, to),
+    args: items.args.slice(from, to),
+    bytes: items.bytes,
+    offsets: items.offsets.subarray(from, to + 1),
+    keys: items.keys.subarray(from * KEY_BYTES, to * KEY_BYTES),
+  };
+}
+
+/** The items at `positions`, which ascend. */
+export function pickItems(items: ItemList, positions: readonly number[]): ItemList {
+  const runs: ItemList[] = [];
+  for (let from = 0, to = 1; from < positions.length; to++) {
+    if (to < positions.length && positions[to] === (positions[to - 1] as number) + 1) continue;
+    runs.push(sliceItems(items, positions[from] as number, (positions[to - 1] as number) + 1));
+    from = to;
+  }
+  return joinItems(runs);
+}
+
+export function joinItems(lists: readonly ItemList[]): ItemList {
+  if (lists.length === 1) return lists[0] as ItemList;
+  const count = lists.reduce((sum, list) => sum + list.args.length, 0);
+  const indices = new Float64Array(count);
+  const offsets = new Uint32Array(count + 1);
+  const args = new Array<unknown>(count);
+  let at = 0;
+  for (const list of lists) {
+    indices.set(list.indices, at);
+    const shift = (offsets[at] as number) - (list.offsets[0] as number);
+    for (let item = 0; item < list.args.length; item++) {
+      args[at] = list.args[item];
+      offsets[++at] = (list.offsets[item + 1] as number) + shift;
+    }
+  }
+  const bytes = Buffer.concat(lists.map(encodedArgs));
+  return { indices, args, bytes, offsets, keys: Buffer.concat(lists.map(({ keys }) => keys)) };
+}
+
+/** Splits into at most `pieces` lists of about the same length. */
+export function splitItems(items: ItemList, pieces: number): ItemList[] {
+  const count = items.args.length;
+  const size = Math.ceil(count / pieces);
+  const lists: ItemList[] = [];
+  for (let from = 0; from < count; from += size) lists.push(sliceItems(items, from, Math.min(count, from + size)));
+  return lists;
+}
+
+/** Items that wait for their first batch. */
+export class Backlog {
+  count = 0;
+  bytes = 0;
+  readonly #lists: ItemList[] = [];
+
+  get firstIndex(): number | undefined {
+    return this.#lists[0]?.indices[0];
+  }
+
+  push(items: ItemList): void {
+    this.#lists.push(items);
+    this.count += items.args.length;
+    this.bytes += encodedArgs(items).length;
+  }
+
+  /** Takes up to `count` items and `maxBytes`, but always one. */
+  take(count: number, maxBytes: number): ItemList {
+    const taken: ItemList[] = [];
+    let [items, bytes, whole] = [0, 0, 0];
+    for (const list of this.#lists) {
+      const sizeOf = (length: number): number => (list.offsets[length] as number) - (list.offsets[0] as number);
+      let length = Math.min(list.args.length, count - items);
+      while (length > (items === 0 ? 1 : 0) && bytes + sizeOf(length) > maxBytes) length--;
+      if (length > 0) taken.push(sliceItems(list, 0, length));
+      items += length;
+      bytes += sizeOf(length);
+      if (length < list.args.length) {
+        this.#lists[whole] = sliceItems(list, length);
+        break;
+      }
+      whole++;
+    }
+    this.#lists.splice(0, whole);
+    this.count -= items;
+    this.bytes -= bytes;
+    return joinItems(taken);
+  }
+}

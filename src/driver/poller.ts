@@ -1,0 +1,121 @@
+import { type Pace, type Records, readRange } from '../backends/ports.js';
+import { type AttemptAddress, attemptRowKey, type RowKey } from '../protocol/addresses.js';
+import type { Clock } from '../protocol/clock.js';
+import { DRIVER_BEAT_MS } from '../protocol/events.js';
+import { driverBeat } from '../protocol/records.js';
+import type { Row } from '../protocol/rows.js';
+import { planPoll } from './poll-plan.js';
+
+export interface Watcher {
+  address: AttemptAddress;
+  /** `watchedMs` is the time since the last look that can be held against the attempt. Returns whether it moved on. */
+  observe(row: Row | undefined, watchedMs: number): boolean;
+  fail(error: unknown): void;
+}
+
+/** Each attempt in flight adds this to the shortest wait, which bounds the rows read each second. */
+const MS_PER_WATCHER = 0.25;
+
+/** The one reader of attempts' rows for a whole runtime. While it has any to watch, it also beats for the driver. */
+export class Poller {
+  readonly #records: Records;
+  readonly #pace: Pace;
+  readonly #clock: Clock;
+  readonly #driver: string;
+  readonly #watchers = new Set<Watcher>();
+  #waitMs = 0;
+  #timer: { due: number; cancel(): void } | undefined;
+  #polling = false;
+  #hinted = false;
+  #lookedAt = 0;
+  #beats = 0;
+  #beatAt = 0;
+
+  constructor(records: Records, pace: Pace, clock: Clock, driver: string) {
+    this.#records = records;
+    this.#pace = pace;
+    this.#clock = clock;
+    this.#driver = driver;
+    records.watch?.(() => this.hint());
+  }
+
+  watch(watcher: Watcher): void {
+    if (this.#watchers.size === 0) this.#lookedAt = this.#clock.now();
+    if (this.#beats === 0 && this.#watchers.size === 0) this.#beatAt = this.#clock.now();
+    this.#watchers.add(watcher);
+    this.#waitMs = this.#shortestWaitMs();
+    this.#pollIn(this.#waitMs);
+  }
+
+  unwatch(watcher: Watcher): void {
+    this.#watchers.delete(watcher);
+    if (this.#watchers.size > 0) return;
+    this.#timer?.cancel();
+    this.#timer = undefined;
+  }
+
+  /** Something has probably changed: look now. */
+  hint(): void {
+    if (this.#hinted || this.#watchers.size === 0) return;
+    this.#hinted = true;
+    if (!this.#polling) this.#clock.defer(() => this.#poll());
+  }
+
+  #shortestWaitMs(): number {
+    return Math.max(this.#pace.pollMs[0], this.#watchers.size * MS_PER_WATCHER);
+  }
+
+  #pollIn(ms: number): void {
+    const due = this.#clock.now() + ms;
+    if (this.#polling || this.#watchers.size === 0 || (this.#timer !== undefined && this.#timer.due <= due)) return;
+    this.#timer?.cancel();
+    this.#timer = { due, cancel: this.#clock.after(ms, () => this.#poll()) };
+  }
+
+  async #poll(): Promise<void> {
+    if (this.#polling) return;
+    this.#timer?.cancel();
+    this.#timer = undefined;
+    this.#hinted = false;
+    this.#polling = true;
+    this.#waitMs = Math.max(this.#shortestWaitMs(), Math.min(this.#pace.pollMs[1], this.#waitMs * 1.3));
+    const watchers = [...this.#watchers];
+    try {
+      this.#beat();
+      if (await this.#look(watchers)) this.#waitMs = this.#shortestWaitMs();
+    } catch (error) {
+      for (const watcher of watchers) watcher.fail(error);
+    }
+    this.#polling = false;
+    if (this.#hinted) this.#clock.defer(() => this.#poll());
+    else this.#pollIn(this.#waitMs);
+  }
+
+  async #look(watchers: readonly Watcher[]): Promise<boolean> {
+    const { ranges, keys } = planPoll(watchers.map(({ address }) => address));
+    const reads = ranges.map((range) => readRange(this.#records, range));
+    if (keys.length > 0) reads.push(this.#records.get(keys));
+    const rows = new Map((await Promise.all(reads)).flat().map((row) => [rowId(row), row]));
+    // Time in which this driver could not look, through an outage or a blocked thread, is not held against anyone.
+    const now = this.#clock.now();
+    const watchedMs = Math.min(now - this.#lookedAt, this.#waitMs + this.#pace.beatMs);
+    this.#lookedAt = now;
+    let changed = false;
+    for (const watcher of watchers) {
+      if (!this.#watchers.has(watcher)) continue;
+      if (watcher.observe(rows.get(rowId(attemptRowKey(watcher.address))), watchedMs)) changed = true;
+    }
+    return changed;
+  }
+
+  #beat(): void {
+    if (this.#clock.now() - this.#beatAt < DRIVER_BEAT_MS) return;
+    this.#beatAt = this.#clock.now();
+    // A failure that lasts also fails the polls, which report it.
+    this.#records.put(driverBeat(this.#driver, ++this.#beats, this.#clock.date())).catch(() => {});
+  }
+}
+
+function rowId({ partition, sort }: RowKey): string {
+  return `${partition}/${sort}`;
+}

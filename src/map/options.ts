@@ -1,0 +1,158 @@
+import type { TaskError } from '../protocol/errors.js';
+import { aConcurrency } from '../runtime/config.js';
+import {
+  aBoolean,
+  aDuration,
+  aFunction,
+  anInteger,
+  aPositiveNumber,
+  aText,
+  checkOptions,
+  either,
+  oneOf,
+  type Rule,
+  texts,
+} from '../runtime/option-rules.js';
+
+/** How a map is going. */
+export interface MapStats {
+  /** Items that have succeeded, replayed ones included. */
+  completed: number;
+  /** Items that have finally failed. */
+  failed: number;
+  /** Items whose outcome came from the checkpoint. */
+  replayed: number;
+  /** Batches sent. */
+  invocations: number;
+  /** Further attempts at items, after a throw, a timeout or a crash. */
+  retries: number;
+  elapsedMs: number;
+  /** An estimate at list prices. Zero on this machine. */
+  costUsd: number;
+}
+
+export interface MapOptions {
+  /** The most batches in flight. Given here, the call has a cap of its own. Default: the runtime's. */
+  concurrency?: number;
+  /** Items per invocation. Default: `'auto'`, which starts at one and follows measured time and bytes. */
+  batchSize?: number | 'auto';
+  /** With a known length, halve the batches near the end. Default: `true`. */
+  adaptiveTailBatching?: boolean;
+  /** The input's length, where it has neither `length` nor `size`. */
+  total?: number;
+  /** Halving starts when at most this many batches remain for each worker. Default: 2. */
+  tailBatchesPerWorker?: number;
+  /** Halving stops at this size. Default: `itemConcurrency`. */
+  tailMinBatchSize?: number;
+  /** Items of one batch that run at once, for functions that mostly wait. Default: 1. */
+  itemConcurrency?: number;
+  /** Yield in the input's order, or as results are ready. Default: `true`. */
+  keepOrder?: boolean;
+  /** The most items read but not yet yielded. Default: 262,144, and more for a wide run. */
+  window?: number;
+  /** Yield `[arg, result]`. Default: `false`. */
+  withArgs?: boolean;
+  /** Yield a failed item's `TaskError` instead of throwing it. Default: `false`. */
+  safeExceptions?: boolean;
+  /** Called once for each item that finally fails, just before its error is yielded or thrown. */
+  onError?: (error: TaskError) => unknown;
+  /** The longest that one item may run. It stops a busy loop or a blocked native call too. */
+  timeoutMs?: number;
+  /** Further attempts after a throw or a timeout. Default: 0. */
+  retries?: number;
+  /** The wait before each of those. Default: about 200 ms, doubling up to 20 s. */
+  retryDelayMs?: number;
+  /** Further attempts for the item that was running when its worker died. Default: 2. */
+  crashRetries?: number;
+  /** With `safeExceptions`: throw once more items than this have failed. */
+  maxFailures?: number;
+  /** A name, any text. A later run with the same name replays stored results and computes only the rest. */
+  checkpoint?: string;
+  /** What to do when the checkpoint was made by other code. Default: `'error'`. */
+  onCodeChange?: 'error' | 'reuse' | 'recompute';
+  /** Replay stored failures instead of running those items again. Default: `false`. */
+  replayErrors?: boolean;
+  /** Stop, and reject with the signal's reason. */
+  signal?: AbortSignal;
+  /** End after this many results. */
+  limit?: number;
+  /** End after this long. */
+  timeBudgetMs?: number;
+  /** The most items started in any second, over all workers. */
+  rateLimit?: number;
+  /** Run on the smallest deployed executor with at least this much memory. */
+  memoryMb?: number;
+  /** Environment variables for the function. */
+  env?: Readonly<Record<string, string>>;
+  /** Files and folders that the function reads, relative to the working folder. */
+  include?: readonly string[];
+  /** Packages to ship whole instead of bundled, such as those with native addons. */
+  external?: readonly string[];
+  /** Called as the stats change, at most ten times a second, and once at the end. */
+  onProgress?: (stats: MapStats) => unknown;
+}
+
+const MAX_ENV_BYTES = 32 * 1024;
+
+export const aCheckpointName: Rule = {
+  ...aText,
+  expected: 'a string of 1 to 10,000 characters',
+  inRange: (name: string) => name.length > 0 && name.length <= 10_000,
+};
+
+const variables: Rule = {
+  expected: `an object of strings, without NUL characters or "=" in a name, of at most ${MAX_ENV_BYTES} bytes`,
+  isType: (env) => env?.constructor?.name === 'Object' && Object.values(env).every((text) => typeof text === 'string'),
+  inRange: (env: Record<string, string>) =>
+    Buffer.byteLength(JSON.stringify(env)) <= MAX_ENV_BYTES &&
+    Object.entries(env).every(([name, text]) => /^[^=\0]+$/.test(name) && !text.includes('\0')),
+  isSecret: true,
+};
+
+const RULES: Record<keyof MapOptions, Rule> = {
+  concurrency: aConcurrency,
+  batchSize: either(anInteger(1, 10_000_000), oneOf('auto')),
+  adaptiveTailBatching: aBoolean,
+  total: anInteger(0),
+  tailBatchesPerWorker: anInteger(1),
+  tailMinBatchSize: anInteger(1),
+  itemConcurrency: anInteger(1, 100_000),
+  keepOrder: aBoolean,
+  window: anInteger(1),
+  withArgs: aBoolean,
+  safeExceptions: aBoolean,
+  onError: aFunction,
+  timeoutMs: aDuration(1),
+  retries: anInteger(0),
+  retryDelayMs: aDuration(0),
+  crashRetries: anInteger(0),
+  maxFailures: anInteger(0),
+  checkpoint: aCheckpointName,
+  onCodeChange: oneOf('error', 'reuse', 'recompute'),
+  replayErrors: aBoolean,
+  signal: { expected: 'an AbortSignal', isType: (value) => typeof (value as AbortSignal)?.aborted === 'boolean' },
+  limit: anInteger(0),
+  timeBudgetMs: aDuration(0),
+  rateLimit: aPositiveNumber,
+  memoryMb: aPositiveNumber,
+  env: variables,
+  include: texts,
+  external: texts,
+  onProgress: aFunction,
+};
+
+/** Names from ray-map and p-map that look nothing like ours. */
+const ALIASES: Record<string, keyof MapOptions> = {
+  max_pending: 'concurrency',
+  checkpoint_path: 'checkpoint',
+  ret_args: 'withArgs',
+  tail_batches_per_core: 'tailBatchesPerWorker',
+  queue_maxsize: 'window',
+  backpressure: 'window',
+  chunksize: 'batchSize',
+  stopOnError: 'safeExceptions',
+};
+
+export function checkMapOptions(caller: string, options: MapOptions): void {
+  checkOptions(caller, options, RULES, ALIASES);
+}

@@ -1,0 +1,67 @@
+import type { Clock } from '../protocol/clock.js';
+import type { MapOptions, MapStats } from './options.js';
+
+const REPORT_MS = 100;
+
+/** Keeps a call's stats, and calls the user's callbacks. An error in one of those ends the call. */
+export class Progress {
+  readonly stats: MapStats;
+  readonly #clock: Clock;
+  readonly #onProgress: MapOptions['onProgress'];
+  readonly #fail: (error: unknown) => void;
+  #startedAt: number | undefined;
+  #endedAt: number | undefined;
+  #reportedAt = Number.NEGATIVE_INFINITY;
+  #cancelReport: (() => void) | undefined;
+
+  constructor(clock: Clock, onProgress: MapOptions['onProgress'], fail: (error: unknown) => void) {
+    this.#clock = clock;
+    this.#onProgress = onProgress;
+    this.#fail = fail;
+    const elapsedMs = (): number => (this.#startedAt === undefined ? 0 : (this.#endedAt ?? clock.now()) - this.#startedAt);
+    this.stats = {
+      completed: 0,
+      failed: 0,
+      replayed: 0,
+      invocations: 0,
+      retries: 0,
+      get elapsedMs() {
+        return elapsedMs();
+      },
+      costUsd: 0,
+    };
+  }
+
+  start(): void {
+    this.#startedAt = this.#clock.now();
+  }
+
+  changed(): void {
+    if (this.#onProgress === undefined || this.#endedAt !== undefined) return;
+    this.#cancelReport ??= this.#clock.after(this.#reportedAt + REPORT_MS - this.#clock.now(), () => {
+      this.#cancelReport = undefined;
+      this.#reportedAt = this.#clock.now();
+      try {
+        this.call(this.#onProgress, { ...this.stats });
+      } catch (error) {
+        this.#fail(error);
+      }
+    });
+  }
+
+  finish(): void {
+    this.#endedAt = this.#clock.now();
+    this.#cancelReport?.();
+    if (this.#startedAt !== undefined) this.call(this.#onProgress, { ...this.stats });
+  }
+
+  /** A callback may be async. It is not waited for, but its rejection is not lost. */
+  call<T>(callback: ((value: T) => unknown) | undefined, value: T): void {
+    const returned = callback?.(value);
+    if (!(returned instanceof Promise)) return;
+    returned.catch((error: unknown) => {
+      if (this.#endedAt !== undefined) throw error;
+      this.#fail(error);
+    });
+  }
+}

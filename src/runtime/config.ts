@@ -1,0 +1,67 @@
+import { resolve } from 'node:path';
+import { anInteger, aText, checkOptions, checkValue, type Rule } from './option-rules.js';
+
+/** An AWS access key, as the SDK takes it. */
+export interface Credentials {
+  accessKeyId: string;
+  secretAccessKey: string;
+  sessionToken?: string;
+  expiration?: Date;
+}
+
+export interface InitOptions {
+  /** The deployed stack, as `<service>-<stage>`. Default: `FANRAY_STACK`, and without that this machine. */
+  stack?: string;
+  /** The stack's region. Default: what the AWS SDK finds, such as `AWS_REGION`. */
+  region?: string;
+  /** A key, or a function that provides one. Default: what the AWS SDK finds. */
+  credentials?: Credentials | (() => Promise<Credentials>);
+  /**
+   * The most batches in flight, shared by all calls that name no cap of their own. Default: `FANRAY_CONCURRENCY`, and
+   * without that the CPU count on this machine, or on a stack 100, lowered to the account's limit.
+   */
+  concurrency?: number;
+  /** Where the local backend keeps its data. Default: `FANRAY_DIR`, and without that `.fanray`. */
+  dir?: string;
+}
+
+export interface Config extends InitOptions {
+  dir: string;
+}
+
+export const aConcurrency: Rule = anInteger(1, 100_000);
+
+const aStack: Rule = {
+  ...aText,
+  expected: 'the name of a stack, such as "fanray-dev": up to 50 letters, digits and hyphens',
+  inRange: (name: string) => /^[A-Za-z0-9][A-Za-z0-9-]{0,49}$/.test(name),
+};
+
+const RULES: Record<keyof InitOptions, Rule> = {
+  stack: aStack,
+  region: aText,
+  credentials: {
+    expected: '{ accessKeyId, secretAccessKey }, or a function that resolves to that',
+    isType: (value) => typeof value === 'function' || typeof (value as Credentials)?.secretAccessKey === 'string',
+    isSecret: true,
+  },
+  concurrency: aConcurrency,
+  dir: aText,
+};
+
+/** Checks `init`'s options, and fills what they leave out from the environment, where empty counts as not set. */
+export function readConfig(options: InitOptions, env: NodeJS.ProcessEnv): Config {
+  checkOptions('init', options, RULES);
+  const variable = <T>(name: string, rule: Rule, parse: (text: string) => T): T | undefined => {
+    const text = env[name];
+    if (!text) return undefined;
+    checkValue(`The environment variable ${name}`, Number.isNaN(parse(text)) ? text : parse(text), rule);
+    return parse(text);
+  };
+  return {
+    ...options,
+    stack: options.stack ?? variable('FANRAY_STACK', aStack, String),
+    concurrency: options.concurrency ?? variable('FANRAY_CONCURRENCY', aConcurrency, Number),
+    dir: resolve(options.dir ?? (env.FANRAY_DIR || '.fanray')),
+  };
+}

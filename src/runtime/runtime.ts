@@ -1,0 +1,126 @@
+import { createEngine, type Engine } from '../driver/engine.js';
+import { systemClock, waitAtMost } from '../protocol/clock.js';
+import { FanrayError, TaskCancelledError } from '../protocol/errors.js';
+import { type Config, type InitOptions, readConfig } from './config.js';
+import { openBackend } from './open-backend.js';
+
+/** How long cancelling may hold up the end of the process, after a signal and at `shutdown`. */
+const SIGNAL_MS = 1500;
+const SHUTDOWN_MS = 10_000;
+const SIGNALS = ['SIGINT', 'SIGTERM'] as const;
+
+/** Work that the runtime must be able to stop and wait for. */
+export interface Activity {
+  readonly checkpoint?: string;
+  /** Whether it has given its last result, and is only cleaning up. */
+  readonly isOver: boolean;
+  readonly settled: Promise<void>;
+  /** Stops it. Without a reason nothing is reported, for the process is about to end. */
+  interrupt(reason?: Error): void;
+}
+
+/** What a call needs of the runtime. */
+export interface Host {
+  engine(): Promise<Engine>;
+  enrol(activity: Activity): void;
+  /** Resolves once the calls that have left this checkpoint have recorded what they finished. */
+  settled(checkpoint: string): Promise<unknown>;
+}
+
+class Runtime implements Host {
+  readonly #config: Config;
+  readonly #activities = new Set<Activity>();
+  readonly #after: Promise<void> | undefined;
+  #engine: Promise<Engine> | undefined;
+
+  constructor(config: Config, after: Promise<void> | undefined) {
+    this.#config = config;
+    this.#after = after;
+  }
+
+  get isBusy(): boolean {
+    return [...this.#activities].some(({ isOver }) => !isOver);
+  }
+
+  /** A start that fails is tried again by the next call, and never replaced by another backend. */
+  engine(): Promise<Engine> {
+    this.#engine ??= this.#start().catch((error: unknown) => {
+      this.#engine = undefined;
+      throw error;
+    });
+    return this.#engine;
+  }
+
+  enrol(activity: Activity): void {
+    if (this.#activities.size === 0) for (const signal of SIGNALS) process.prependListener(signal, this.#onSignal);
+    this.#activities.add(activity);
+    void activity.settled.then(() => {
+      this.#activities.delete(activity);
+      if (this.#activities.size === 0) this.#stopListening();
+    });
+  }
+
+  settled(checkpoint: string): Promise<unknown> {
+    const leaving = [...this.#activities].filter((activity) => activity.isOver && activity.checkpoint === checkpoint);
+    return Promise.all(leaving.map(({ settled }) => settled));
+  }
+
+  async close(): Promise<void> {
+    await this.#interrupt(SHUTDOWN_MS, new TaskCancelledError('The call was cancelled by shutdown().'));
+    const engine = await this.#engine?.catch(() => undefined);
+    await engine?.close();
+  }
+
+  async #start(): Promise<Engine> {
+    await this.#after;
+    const warn = (message: string): void => process.emitWarning(message, 'FanrayWarning');
+    const backend = await openBackend(this.#config);
+    return createEngine(backend, { clock: systemClock, concurrency: this.#config.concurrency, warn });
+  }
+
+  #interrupt(patienceMs: number, reason?: Error): Promise<void> {
+    const activities = [...this.#activities];
+    for (const activity of activities) activity.interrupt(reason);
+    return waitAtMost(systemClock, patienceMs, Promise.all(activities.map(({ settled }) => settled)));
+  }
+
+  #stopListening(): void {
+    for (const signal of SIGNALS) process.removeListener(signal, this.#onSignal);
+  }
+
+  /** Cancels what is in flight, then lets the signal do what it would have. A second one ends the process at once. */
+  readonly #onSignal = (signal: NodeJS.Signals): void => {
+    // Libraries that clean up at exit re-raise a signal only if they are its last listener, so this one steps aside.
+    this.#stopListening();
+    // A program that handles the signal itself decides what happens.
+    if (process.listenerCount(signal) > 0) return;
+    void this.#interrupt(SIGNAL_MS).then(() => process.kill(process.pid, signal));
+  };
+}
+
+let current: Runtime | undefined;
+let closing: Promise<void> | undefined;
+
+/** The runtime in use. The first call starts it from the environment. */
+export function currentRuntime(): Host {
+  current ??= new Runtime(readConfig({}, process.env), closing);
+  return current;
+}
+
+/** Chooses where work runs, and connects. Optional: without it the first call starts from the environment. */
+export async function init(options: InitOptions = {}): Promise<void> {
+  const config = readConfig(options, process.env);
+  if (current?.isBusy) {
+    throw new FanrayError('init() was called while work is running. Call it first, or after `await shutdown()`.');
+  }
+  void shutdown();
+  current = new Runtime(config, closing);
+  await current.engine();
+}
+
+/** Cancels what is running and frees everything. Optional: an idle runtime never keeps the process alive. */
+export async function shutdown(): Promise<void> {
+  closing = Promise.allSettled([closing, current?.close()]).then(() => {});
+  current = undefined;
+  await closing;
+}
