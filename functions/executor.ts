@@ -4,7 +4,7 @@ import { DynamoRecords } from '../src/backends/aws/dynamo-records.js';
 import { S3Blobs } from '../src/backends/aws/s3-blobs.js';
 import { retryingStorage } from '../src/backends/retrying.js';
 import { systemClock as clock } from '../src/protocol/clock.js';
-import type { ExecutorEvent, HelloReply } from '../src/protocol/events.js';
+import type { Deployment, ExecutorEvent, HelloReply } from '../src/protocol/events.js';
 import { PROTOCOL_VERSION } from '../src/protocol/version.js';
 import { executeBatch } from '../src/worker/executor.js';
 import { RunnerPool } from '../src/worker/runner-pool.js';
@@ -15,7 +15,7 @@ interface LambdaContext {
 }
 
 const { FANRAY_BUCKET: bucket = '', FANRAY_TABLE: table = '', FANRAY_DEPLOYMENT = '{}' } = process.env;
-const deployment: Pick<HelloReply, 'executors' | 'timeoutMs' | 'reservedConcurrency'> = JSON.parse(FANRAY_DEPLOYMENT);
+const deployment: Deployment = JSON.parse(FANRAY_DEPLOYMENT);
 const storage = retryingStorage({ blobs: new S3Blobs({}, bucket), records: new DynamoRecords({}, table) }, clock);
 let runners: RunnerPool | undefined;
 

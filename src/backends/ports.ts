@@ -62,6 +62,15 @@ export interface Pace {
   beatMs: number;
 }
 
+/** What the executors run on, in the words of `process` and of npm. */
+export interface Machine {
+  platform: string;
+  architecture: string;
+  nodeVersion: string;
+  /** Absent where the workers share the driver's own machine, whose installed packages suit them. */
+  libc?: string;
+}
+
 export interface Backend extends Storage {
   invoker: Invoker;
   pace: Pace;
@@ -69,8 +78,9 @@ export interface Backend extends Storage {
   concurrency: number;
   /** The memory of each size of executor. */
   memorySizesMb: readonly number[];
-  /** What the executors run on, in the words of `process.platform` and `process.arch`. */
-  machine: { platform: string; architecture: string };
+  machine: Machine;
+  /** Absent where work is free. */
+  batchCostUsd?(busyMs: number, memoryMb?: number): number;
   close(): Promise<void>;
 }
 

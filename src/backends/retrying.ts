@@ -27,7 +27,9 @@ function retrier(clock: Clock, closed?: AbortSignal): Retry {
         const began = outage !== undefined && now - outage.lastFailure < OUTAGE_GAP_MS ? outage.began : now;
         outage = { began, lastFailure: now };
         if (now - Math.min(began, startedAt) > PATIENCE_MS) {
-          throw new BackendError(`Gave up after ${PATIENCE_MS / 1000} s of retries. ${error.message}`, { cause: error });
+          throw new BackendError(`Gave up after ${PATIENCE_MS / 1000} s of retries. ${error.message}`, {
+            cause: error,
+          });
         }
         await pause(clock, backoffMs(failures, 50, 3000, clock.random()), closed);
       }

@@ -140,7 +140,8 @@ export class Attempt implements Watcher {
         this.#isWriting = false;
         if (!held) return;
         // The executor may have stored results and died before it could record them.
-        if (write !== withdraw) for (const part of ['results', 'index'] as const) sweeper.add(attemptBlobKey(this.address, part));
+        if (write !== withdraw)
+          for (const part of ['results', 'index'] as const) sweeper.add(attemptBlobKey(this.address, part));
         this.#end(ending);
       },
       (error: unknown) => this.fail(error),

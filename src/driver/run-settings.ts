@@ -1,20 +1,9 @@
 import type { RunAddress } from '../protocol/addresses.js';
-import type { CodeBlob } from '../protocol/archive.js';
-import type { Program } from '../protocol/events.js';
+import type { Code } from '../protocol/archive.js';
 import type { TailPolicy } from './batch-size.js';
 import type { Slots } from './dispatcher.js';
 import type { ItemList } from './items.js';
 import type { Outcomes } from './outcomes.js';
-
-/** A function, ready to be sent to executors. */
-export interface Code {
-  /** How messages refer to the function. */
-  name: string;
-  program: Program;
-  captured?: string;
-  /** Every blob that `program` and `captured` name. */
-  blobs: readonly CodeBlob[];
-}
 
 export interface RunSettings {
   address: RunAddress;
@@ -49,6 +38,7 @@ export interface Feed {
 export interface RunCounts {
   invocations: number;
   retries: number;
+  costUsd: number;
 }
 
 /** One partition takes about a thousand writes a second, and each attempt in flight writes a few. */

@@ -140,6 +140,7 @@ export class Run implements Sender {
       })
       .then((ending) => {
         const completion = ending.kind === 'done' ? ending.completion : undefined;
+        if (completion) this.#counts.costUsd += this.#engine.backend.batchCostUsd?.(completion.busyMs, memoryMb) ?? 0;
         if (this.#stopped) return completion?.outcomes ? this.#collector.discard(batch.address) : undefined;
         if (completion !== undefined) this.#measure(completion, items.args.length);
         return this.#collector.collect(batch, ending);

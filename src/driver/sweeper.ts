@@ -35,7 +35,9 @@ export class Sweeper {
       this.#keys = [];
       if (keys.length === 0) return;
       await this.#blobs.delete(keys).catch((error: unknown) => {
-        this.#warn(`Could not delete ${keys.length} scratch blobs, which will expire instead. ${describeThrown(error)}`);
+        this.#warn(
+          `Could not delete ${keys.length} scratch blobs, which will expire instead. ${describeThrown(error)}`,
+        );
       });
     });
     return this.#sweeping;

@@ -121,7 +121,13 @@ export class Intake {
     const offsets = new Uint32Array(this.#offsets);
     this.#args = [];
     this.#offsets = [0];
-    this.#hooks.onItems({ indices, args, bytes: this.#writer.take(), offsets, keys: this.#hooks.keys?.take() ?? NO_BYTES });
+    this.#hooks.onItems({
+      indices,
+      args,
+      bytes: this.#writer.take(),
+      offsets,
+      keys: this.#hooks.keys?.take() ?? NO_BYTES,
+    });
   }
 
   #end(failure?: { error: unknown }): void {

@@ -1,5 +1,5 @@
 import type { Engine } from '../driver/engine.js';
-import type { Code } from '../driver/run-settings.js';
+import type { Code } from '../protocol/archive.js';
 import { type Clock, waitAtMost } from '../protocol/clock.js';
 import { describeThrown, type TaskError } from '../protocol/errors.js';
 import { type FailureKind, failureKindAt, readEntry } from '../protocol/values/entries.js';
@@ -141,7 +141,16 @@ export class MapCall implements Activity {
       this.#onChange?.();
     };
     const fail = (error: unknown): void => this.#end({ error });
-    this.#pipeline = new Pipeline({ engine, settings, source, options, stored, stats: this.progress.stats, onChange, fail });
+    this.#pipeline = new Pipeline({
+      engine,
+      settings,
+      source,
+      options,
+      stored,
+      stats: this.progress.stats,
+      onChange,
+      fail,
+    });
   }
 
   /** Returns a failed item's error if it is to be yielded, and otherwise throws. */

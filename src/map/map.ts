@@ -1,6 +1,7 @@
 import { systemClock } from '../protocol/clock.js';
 import type { TaskError } from '../protocol/errors.js';
 import { checkValue, show } from '../runtime/option-rules.js';
+import { entryPoints } from '../runtime/package-files.js';
 import { currentRuntime } from '../runtime/runtime.js';
 import { isModuleFunction, type ModuleFunction } from '../shipping/from-module.js';
 import { prepareShipment } from '../shipping/ship.js';
@@ -55,15 +56,17 @@ function createCall(caller: string, fn: unknown, input: unknown, given: MapOptio
   }
   if (!isSource(input)) {
     const hint = input instanceof Promise ? ' Await it first.' : '';
-    throw new TypeError(`${caller}(fn, input): input must be iterable or async iterable, but is ${show(input)}.${hint}`);
+    throw new TypeError(
+      `${caller}(fn, input): input must be iterable or async iterable, but is ${show(input)}.${hint}`,
+    );
   }
   checkMapOptions(caller, given);
   const options = { ...given };
-  const ship = prepareShipment(fn, options);
+  const ship = prepareShipment(fn as Mappable<never, unknown>, options);
   return new MapCall({
     clock: systemClock,
     host: currentRuntime,
-    ship: ({ backend }) => ship(backend.machine),
+    ship: ({ backend }) => ship(backend.machine, entryPoints()),
     source: input,
     options,
   });

@@ -27,7 +27,7 @@ export interface MapStats {
   /** Further attempts at items, after a throw, a timeout or a crash. */
   retries: number;
   elapsedMs: number;
-  /** An estimate at list prices. Zero on this machine. */
+  /** What the finished batches cost at list prices, without polls and cold starts. Zero on this machine. */
   costUsd: number;
 }
 

@@ -1,9 +1,9 @@
+import { AUTO_BATCH_BYTES } from '../driver/batch-size.js';
 import type { Engine } from '../driver/engine.js';
 import { Backlog, encodedArgs, type ItemList } from '../driver/items.js';
 import { failedOutcome, type Outcomes } from '../driver/outcomes.js';
 import { Run } from '../driver/run.js';
 import type { Feed, RunSettings } from '../driver/run-settings.js';
-import { AUTO_BATCH_BYTES } from '../driver/batch-size.js';
 import { ItemKeys } from './checkpoint/item-keys.js';
 import { Replayer } from './checkpoint/replayer.js';
 import type { StoredIndex } from './checkpoint/stored-index.js';

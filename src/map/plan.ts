@@ -1,7 +1,8 @@
 import type { Backend } from '../backends/ports.js';
 import type { Engine } from '../driver/engine.js';
-import { type Code, partitionsFor, type RunSettings } from '../driver/run-settings.js';
+import { partitionsFor, type RunSettings } from '../driver/run-settings.js';
 import { newId } from '../protocol/addresses.js';
+import type { Code } from '../protocol/archive.js';
 import { registerRun } from './checkpoint/generation.js';
 import type { MapOptions } from './options.js';
 

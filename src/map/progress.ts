@@ -18,7 +18,8 @@ export class Progress {
     this.#clock = clock;
     this.#onProgress = onProgress;
     this.#fail = fail;
-    const elapsedMs = (): number => (this.#startedAt === undefined ? 0 : (this.#endedAt ?? clock.now()) - this.#startedAt);
+    const elapsedMs = (): number =>
+      this.#startedAt === undefined ? 0 : (this.#endedAt ?? clock.now()) - this.#startedAt;
     this.stats = {
       completed: 0,
       failed: 0,

@@ -24,6 +24,8 @@ export interface AttemptAddress {
 /** The bucket's lifecycle rule expires what is under this prefix, and nothing else. */
 export const SCRATCH_PREFIX = 'scratch/';
 
+export const CODE_PREFIX = 'code/';
+
 export const CHECKPOINTS_PARTITION = 'checkpoints';
 
 /** A unique id that sorts by the time it was made. */
@@ -51,7 +53,7 @@ export function attemptBlobKey({ run, number }: AttemptAddress, part: 'input' | 
 }
 
 export function codeBlobKey(hash: string): string {
-  return `code/${hash}`;
+  return CODE_PREFIX + hash;
 }
 
 export function driverRowKey(driver: string): RowKey {

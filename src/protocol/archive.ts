@@ -1,5 +1,6 @@
 import { codeBlobKey, sha256 } from './addresses.js';
 import { openBlob, sealBlob } from './blob.js';
+import type { Program } from './events.js';
 import { DamagedData } from './version.js';
 
 /** The name of the bundle in its archive. Its default export takes the captured values and gives the function. */
@@ -16,6 +17,16 @@ export interface ArchivedFile {
 export interface CodeBlob {
   hash: string;
   blob: Buffer;
+}
+
+/** A function, ready to be sent to executors. */
+export interface Code {
+  /** How messages refer to the function. */
+  name: string;
+  program: Program;
+  captured?: string;
+  /** Every blob that `program` and `captured` name. */
+  blobs: readonly CodeBlob[];
 }
 
 export function sealCode(sections: readonly Uint8Array[]): CodeBlob {

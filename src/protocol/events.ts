@@ -5,17 +5,21 @@ export interface HelloEvent {
   kind: 'hello';
 }
 
-export interface HelloReply {
+/** What a function cannot find out about its own stack, and is told when it is deployed. */
+export interface Deployment {
+  /** The first is the default. */
+  executors: { name: string; memoryMb: number }[];
+  timeoutMs: number;
+  reservedConcurrency?: number;
+}
+
+export interface HelloReply extends Deployment {
   protocol: number;
   bucket: string;
   table: string;
-  /** The deployed executors. The first is the default. */
-  executors: { name: string; memoryMb: number }[];
   nodeVersion: string;
   architecture: string;
   platform: string;
-  timeoutMs: number;
-  reservedConcurrency?: number;
 }
 
 /** What a runner process is started with. Runners are kept warm per distinct value. */

@@ -32,7 +32,8 @@ export const texts: Rule = {
 
 export function anInteger(least: number, most = Number.MAX_SAFE_INTEGER): Rule {
   return {
-    expected: most === Number.MAX_SAFE_INTEGER ? `an integer of ${least} or more` : `an integer from ${least} to ${most}`,
+    expected:
+      most === Number.MAX_SAFE_INTEGER ? `an integer of ${least} or more` : `an integer from ${least} to ${most}`,
     isType: isNumber,
     inRange: (value: number) => Number.isInteger(value) && value >= least && value <= most,
   };
@@ -96,7 +97,9 @@ export function checkOptions(
 
 export function nearestName(name: string, names: readonly string[]): string {
   const plain = (text: string): string => text.slice(0, 60).toLowerCase().replace(/[-_]/g, '');
-  const costs = names.map((candidate) => editDistance(plain(name), plain(candidate)) / (name.length + candidate.length));
+  const costs = names.map(
+    (candidate) => editDistance(plain(name), plain(candidate)) / (name.length + candidate.length),
+  );
   return names[costs.indexOf(Math.min(...costs))] as string;
 }
 

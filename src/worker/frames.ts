@@ -13,9 +13,7 @@ export type ToRunner = { kind: 'load' } | ({ kind: 'job' } & Omit<Job, 'args'>);
 
 /** The body of `report` is the outcomes. `failed` explains a load that threw, or an exit that is about to follow. */
 export type FromRunner =
-  | { kind: 'loaded' }
-  | { kind: 'failed'; message: string }
-  | ({ kind: 'report' } & Omit<Report, 'outcomes'>);
+  { kind: 'loaded' } | { kind: 'failed'; message: string } | ({ kind: 'report' } & Omit<Report, 'outcomes'>);
 
 /** A frame in pieces: a large body is not copied. */
 export function encodeFrame(header: ToRunner | FromRunner, body: Buffer = NO_BYTES): Buffer[] {

@@ -75,13 +75,14 @@ export class ItemLoop {
   }
 
   async #lane(): Promise<void> {
+    // Called bare, so that the function does not get this loop as its `this`.
+    const fn = this.#fn;
     while (this.#mayStart()) {
       const item = this.#next++;
       const startedAt = this.#job.timeoutMs === undefined ? 0 : this.#host.clock.now();
       let value: unknown;
       try {
-        // Called bare, so that the function does not get this loop as its `this`.
-        value = (0, this.#fn)(readEntry(this.#job.args, this.#offsets[item] as number));
+        value = fn(readEntry(this.#job.args, this.#offsets[item] as number));
         if (typeof (value as PromiseLike<unknown> | undefined)?.then === 'function') {
           await this.#await(item, value, startedAt);
           continue;

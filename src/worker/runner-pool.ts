@@ -23,6 +23,7 @@ export interface PoolSettings {
 
 /** Lambda gives 512 MB of disk, which the next program and the functions themselves also need. */
 const KEPT_DISK_BYTES = 64 * 2 ** 20;
+const KEPT_CAPTURED_BYTES = 32 * 2 ** 20;
 
 interface Warm extends Unpacked {
   dir: string;
@@ -35,23 +36,25 @@ export class RunnerPool implements Runners {
   /** From the least recently used to the most. */
   readonly #programs = new Map<string, Warm>();
   readonly #homes = new WeakMap<Runner, Warm>();
+  #captured: { hash: string; values: Buffer | undefined } | undefined;
 
   constructor(settings: PoolSettings) {
     this.#settings = settings;
   }
 
-  async acquire({ program, captured }: RunnerRequest, stop: AbortSignal): Promise<Runner> {
+  async acquire({ program, captured, attempt }: RunnerRequest, stop: AbortSignal): Promise<Runner> {
     const warm = await this.#unpacked(program);
     const { idle } = warm;
-    if (idle?.alive && idle.captured === captured) {
+    const madeFor = captured && attempt.run.id;
+    if (idle?.alive && idle.madeFor === madeFor) {
       warm.idle = undefined;
       return idle;
     }
-    const blob = captured && openCode(await this.#settings.blobs.get(codeBlobKey(captured)), captured)[0];
+    const values = captured === undefined ? undefined : await this.#capturedValues(captured);
     warm.idle = undefined;
     const load = async (runner: RunnerProcess): Promise<Runner> => {
-      await runner.load(blob || undefined, stop);
-      runner.captured = captured;
+      await runner.load(values, stop);
+      runner.madeFor = madeFor;
       this.#homes.set(runner, warm);
       return runner;
     };
@@ -66,6 +69,13 @@ export class RunnerPool implements Runners {
 
   async close(): Promise<void> {
     await Promise.all([...this.#programs.keys()].map((key) => this.#evict(key)));
+  }
+
+  async #capturedValues(hash: string): Promise<Buffer | undefined> {
+    if (this.#captured?.hash === hash) return this.#captured.values;
+    const [values] = openCode(await this.#settings.blobs.get(codeBlobKey(hash)), hash);
+    this.#captured = (values?.length ?? 0) > KEPT_CAPTURED_BYTES ? undefined : { hash, values };
+    return values;
   }
 
   async #unpacked(program: Program): Promise<Warm> {

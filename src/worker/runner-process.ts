@@ -19,8 +19,8 @@ export interface Launch {
 export class RunnerProcess implements Runner {
   warm = false;
   alive = true;
-  /** The hash of the captured values that its function was made with. */
-  captured: string | undefined;
+  /** The run whose captured values its function was made with, if it has any. */
+  madeFor: string | undefined;
   readonly #child: ChildProcess;
   readonly #watchdog: ChildProcess | undefined;
   #listener: JobListener | undefined;
@@ -130,7 +130,10 @@ export class RunnerProcess implements Runner {
 function startWatchdog(group: number | undefined): ChildProcess | undefined {
   if (group === undefined || process.platform === 'win32') return undefined;
   const script = `read _; kill -s KILL -- -${group}`;
-  return spawn('/bin/sh', ['-c', script], { stdio: ['pipe', 'ignore', 'ignore'], detached: true }).on('error', () => {});
+  return spawn('/bin/sh', ['-c', script], { stdio: ['pipe', 'ignore', 'ignore'], detached: true }).on(
+    'error',
+    () => {},
+  );
 }
 
 function describeExit(code: number | null, signal: NodeJS.Signals | null): string {

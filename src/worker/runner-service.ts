@@ -27,7 +27,8 @@ export function serveJobs(bundlePath: string): void {
   async function load(captured: Buffer): Promise<void> {
     try {
       const bundle = await import(pathToFileURL(bundlePath).href);
-      fn = await bundle.default(captured.length > 0 ? readEntry(captured, 0) : []);
+      fn = await bundle.default(captured.length > 0 ? readEntry(captured, 0) : [[], [], []]);
+      if (typeof fn !== 'function') throw new TypeError(`it is ${describe(fn)}, not a function`);
       if (host.itemsRun === 0) pendingAtLoad = countPendingWork();
       send({ kind: 'loaded' });
     } catch (error) {
@@ -45,7 +46,9 @@ export function serveJobs(bundlePath: string): void {
   const jobs = new Socket({ fd: JOBS_FD, readable: true, writable: false });
   jobs.on(
     'data',
-    frameReader<ToRunner>((header, body) => void (header.kind === 'load' ? load(body) : run({ ...header, args: body }))),
+    frameReader<ToRunner>(
+      (header, body) => void (header.kind === 'load' ? load(body) : run({ ...header, args: body })),
+    ),
   );
   jobs.on('error', () => {}).on('close', () => process.exit());
 

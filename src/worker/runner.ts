@@ -46,6 +46,8 @@ export interface Runner {
 export interface RunnerRequest {
   program: Program;
   captured?: string;
+  /** Each run gets a fresh copy of the captured values, whatever an earlier one did to them. */
+  attempt: { run: { id: string } };
 }
 
 export interface Runners {

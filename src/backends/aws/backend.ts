@@ -4,7 +4,8 @@ import type { Backend, Invoker, Pace } from '../ports.js';
 import { request } from './aws-errors.js';
 import { type AwsAccess, clientConfig } from './clients.js';
 import { DynamoRecords } from './dynamo-records.js';
-import { greet } from './hello.js';
+import { checkProtocol, greet } from './hello.js';
+import { batchCostUsd } from './prices.js';
 import { S3Blobs } from './s3-blobs.js';
 
 const DEFAULT_CONCURRENCY = 100;
@@ -15,6 +16,9 @@ const PACE: Pace = { batchMs: [500, 10_000], overheadMs: 100, pollMs: [15, 1000]
 /** The backend of a deployed stack: Lambda, S3 and DynamoDB. */
 export async function openAwsBackend(stack: string, access: AwsAccess): Promise<Backend> {
   const greeting = await greet(stack, access);
+  checkProtocol(stack, greeting);
+  const memorySizesMb = greeting.executors.map(({ memoryMb }) => memoryMb);
+  const { platform, architecture, nodeVersion } = greeting;
   const lambda = new LambdaClient(clientConfig(access));
   const blobs = new S3Blobs(access, greeting.bucket);
   const records = new DynamoRecords(access, greeting.table);
@@ -24,8 +28,9 @@ export async function openAwsBackend(stack: string, access: AwsAccess): Promise<
     records,
     pace: PACE,
     concurrency: Math.max(1, Math.min(DEFAULT_CONCURRENCY, greeting.concurrencyLimit ?? DEFAULT_CONCURRENCY)),
-    memorySizesMb: greeting.executors.map(({ memoryMb }) => memoryMb),
-    machine: { platform: greeting.platform, architecture: greeting.architecture },
+    memorySizesMb,
+    batchCostUsd: (busyMs, memoryMb = memorySizesMb[0] as number) => batchCostUsd(architecture, memoryMb, busyMs),
+    machine: { platform, architecture, nodeVersion, libc: platform === 'linux' ? 'glibc' : undefined },
     async close() {
       lambda.destroy();
       blobs.close();

@@ -1,4 +1,10 @@
-import { GetAccountSettingsCommand, InvokeCommand, LambdaClient } from '@aws-sdk/client-lambda';
+import { setTimeout as sleep } from 'node:timers/promises';
+import {
+  GetAccountSettingsCommand,
+  InvokeCommand,
+  type InvokeCommandOutput,
+  LambdaClient,
+} from '@aws-sdk/client-lambda';
 import { BackendError, quote } from '../../protocol/errors.js';
 import type { HelloEvent, HelloReply } from '../../protocol/events.js';
 import { PROTOCOL_VERSION } from '../../protocol/version.js';
@@ -7,6 +13,7 @@ import { type AwsAccess, clientConfig } from './clients.js';
 
 /** Long enough for a cold start, and short enough that a mistaken endpoint is reported in seconds. */
 const HELLO_MS = 10_000;
+const THROTTLED_ROUNDS = 20;
 const ACCOUNT_SETTINGS_MS = 2000;
 
 export interface Greeting extends HelloReply {
@@ -14,7 +21,7 @@ export interface Greeting extends HelloReply {
   concurrencyLimit?: number;
 }
 
-/** Asks a stack to describe itself, and checks that it speaks this driver's protocol. */
+/** Asks a stack to describe itself. */
 export async function greet(stack: string, access: AwsAccess): Promise<Greeting> {
   const client = new LambdaClient({ ...clientConfig(access), maxAttempts: 6 });
   try {
@@ -30,7 +37,7 @@ async function hello(client: LambdaClient, stack: string): Promise<HelloReply> {
   const command = new InvokeCommand({ FunctionName, Payload: JSON.stringify({ kind: 'hello' } satisfies HelloEvent) });
   const { FunctionError, Payload } = await request(`reach the stack ${quote(stack)}`, async () => {
     try {
-      return await client.send(command, { abortSignal: AbortSignal.timeout(HELLO_MS) });
+      return await sendPatiently(client, command);
     } catch (error) {
       if (statusOf(error) !== 404) throw error;
       throw new BackendError(
@@ -48,14 +55,29 @@ async function hello(client: LambdaClient, stack: string): Promise<HelloReply> {
         'Check FANRAY_STACK and AWS_ENDPOINT_URL, or redeploy the stack with `npx serverless deploy`.',
     );
   }
-  if (reply.protocol !== PROTOCOL_VERSION) {
-    throw new BackendError(
-      `The stack ${quote(stack)} speaks protocol version ${reply.protocol}, and this fanray speaks version ` +
-        `${PROTOCOL_VERSION}. ${reply.protocol > PROTOCOL_VERSION ? 'Upgrade fanray here, or redeploy' : 'Redeploy'} ` +
-        'the stack with `npx serverless deploy` from this project. A redeploy keeps its checkpoints.',
-    );
-  }
   return reply;
+}
+
+export function checkProtocol(stack: string, { protocol }: HelloReply): void {
+  if (protocol === PROTOCOL_VERSION) return;
+  throw new BackendError(
+    `The stack ${quote(stack)} speaks protocol version ${protocol}, and this fanray speaks version ` +
+      `${PROTOCOL_VERSION}. ${protocol > PROTOCOL_VERSION ? 'Upgrade fanray here, or redeploy' : 'Redeploy'} ` +
+      'the stack with `npx serverless deploy` from this project. A redeploy keeps its checkpoints.',
+  );
+}
+
+/** Unlike an event, this call is refused while other work fills the concurrency limit, which is worth waiting out. */
+async function sendPatiently(client: LambdaClient, command: InvokeCommand): Promise<InvokeCommandOutput> {
+  for (let round = 1; ; round++) {
+    try {
+      return await client.send(command, { abortSignal: AbortSignal.timeout(HELLO_MS) });
+    } catch (error) {
+      if (statusOf(error) !== 429 || round > THROTTLED_ROUNDS) throw error;
+      if (round === 1) process.emitWarning("Lambda's concurrency is all in use. Waiting for some.", 'FanrayWarning');
+      await sleep(1000);
+    }
+  }
 }
 
 function parseReply(text: string): HelloReply | undefined {

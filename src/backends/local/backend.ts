@@ -22,7 +22,7 @@ export async function openLocalBackend(dir: string, executorScript: string): Pro
   const records: LmdbRecords = new LmdbRecords(dir, () => invoker.announceWrite());
   const blobs = new FileBlobs(dir);
   records.expire(Date.now());
-  await blobs.expireScratch(Date.now());
+  await blobs.expire(Date.now());
   return {
     invoker,
     blobs,
@@ -30,7 +30,7 @@ export async function openLocalBackend(dir: string, executorScript: string): Pro
     pace: PACE,
     concurrency: availableParallelism(),
     memorySizesMb: [Math.floor(totalmem() / 2 ** 20)],
-    machine: { platform: process.platform, architecture: process.arch },
+    machine: { platform: process.platform, architecture: process.arch, nodeVersion: process.version },
     async close() {
       await invoker.close();
       await records.close();

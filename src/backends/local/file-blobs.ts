@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
 import { mkdir, readdir, readFile, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
-import { SCRATCH_PREFIX } from '../../protocol/addresses.js';
+import { CODE_PREFIX, SCRATCH_PREFIX } from '../../protocol/addresses.js';
 import type { Blobs } from '../ports.js';
 import { diskError } from './disk-errors.js';
 
@@ -39,11 +39,13 @@ export class FileBlobs implements Blobs {
     await Promise.all(keys.map((key) => this.#unlessAbsent(rm(this.#path(key)))));
   }
 
-  /** Does for the folder what the lifecycle rule does for the bucket. */
-  async expireScratch(date: number): Promise<void> {
-    for (const name of (await this.#unlessAbsent(readdir(this.#path(SCRATCH_PREFIX)))) ?? []) {
-      const stats = await this.#unlessAbsent(stat(this.#path(SCRATCH_PREFIX + name)));
-      if (stats !== undefined && date - stats.mtimeMs > SCRATCH_LIFE_MS) await this.delete([SCRATCH_PREFIX + name]);
+  /** Does for the folder what the lifecycle rule does for the bucket. Old code goes too, as a driver stores it again. */
+  async expire(date: number): Promise<void> {
+    for (const prefix of [SCRATCH_PREFIX, CODE_PREFIX]) {
+      for (const name of (await this.#unlessAbsent(readdir(this.#path(prefix)))) ?? []) {
+        const stats = await this.#unlessAbsent(stat(this.#path(prefix + name)));
+        if (stats !== undefined && date - stats.mtimeMs > SCRATCH_LIFE_MS) await this.delete([prefix + name]);
+      }
     }
   }
 

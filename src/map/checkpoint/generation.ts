@@ -1,5 +1,6 @@
 import { readRange } from '../../backends/ports.js';
 import type { Engine } from '../../driver/engine.js';
+import { MAX_PARTITIONS } from '../../driver/run-settings.js';
 import {
   type AttemptAddress,
   attemptBlobKey,
@@ -10,7 +11,6 @@ import {
 import { bury } from '../../protocol/records.js';
 import { expiryFrom, isCount, type Row, readBody, writeBody } from '../../protocol/rows.js';
 import { DamagedData } from '../../protocol/version.js';
-import { MAX_PARTITIONS } from '../../driver/run-settings.js';
 
 const AT_ONCE = 16;
 
@@ -64,7 +64,10 @@ export async function readAttempts(engine: Engine, generation: string): Promise<
     const partitions = await Promise.all(reads);
     run.partitions ||= partitions.findLastIndex((rows) => rows.length > 0) + 1;
     const stored = partitions.flat().map((row) => ({ address: { run, number: Number(row.sort) }, row }));
-    attempts.set(run, stored.sort((a, b) => a.address.number - b.address.number));
+    attempts.set(
+      run,
+      stored.sort((a, b) => a.address.number - b.address.number),
+    );
   });
   return runs.flatMap((run) => attempts.get(run) ?? []);
 }

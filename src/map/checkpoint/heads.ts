@@ -30,7 +30,12 @@ function readHead(row: Row, what: string): Head {
 }
 
 /** Applies `change` to a head, again if another driver wrote it in between. Returning the same head writes nothing. */
-async function updateHead(engine: Engine, name: string, mayReset: boolean, change: (head: Head) => Head): Promise<Head> {
+async function updateHead(
+  engine: Engine,
+  name: string,
+  mayReset: boolean,
+  change: (head: Head) => Head,
+): Promise<Head> {
   const { records } = engine.backend;
   const key = checkpointRowKey(name);
   for (;;) {

@@ -43,7 +43,8 @@ export class KeyTable {
     const value = this.find(key, from);
     if (this.words[value] !== 0) return value;
     this.size++;
-    for (let word = 0; word < this.#keyWords; word++) this.words[value - this.#keyWords + word] = key[from + word] as number;
+    for (let word = 0; word < this.#keyWords; word++)
+      this.words[value - this.#keyWords + word] = key[from + word] as number;
     return value;
   }
 

@@ -1,5 +1,5 @@
 import { hash } from 'node:crypto';
-import { lower } from './lower.js';
+import { type Lowered, lower } from './lower.js';
 import { type Branch, Tag, type Tree } from './tree.js';
 
 export const DIGEST_BYTES = 16;
@@ -18,11 +18,11 @@ export function writeDigest(value: unknown, target: Buffer, offset: number): voi
     target.writeDoubleLE(value, offset + 8);
     return;
   }
-  target.write(hash('sha256', canonicalText(value), 'hex'), offset, DIGEST_BYTES, 'hex');
+  target.write(hash('sha256', canonicalText(lower(value)), 'hex'), offset, DIGEST_BYTES, 'hex');
 }
 
-function canonicalText(value: unknown): string {
-  const { tree, objects } = lower(value);
+/** The text that a digest is the hash of. */
+export function canonicalText({ tree, objects }: Lowered): string {
   /** What stands for an object that is being spelled out, or has been. */
   const texts = new Map<Branch, string>();
   /** Objects that lead back into a cycle. Their text depends on the way in, so later mentions go by number. */

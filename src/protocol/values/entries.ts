@@ -1,5 +1,5 @@
 import { Packr } from 'msgpackr/pack';
-import { lower, lowerThrown, tooLarge } from './lower.js';
+import { type Lowered, lower, lowerThrown, tooLarge } from './lower.js';
 import { raise } from './raise.js';
 import { MAX_VALUE_BYTES, survivesUtf8, type Tree } from './tree.js';
 
@@ -37,7 +37,11 @@ export class EntryWriter {
   value(value: unknown): void {
     if (typeof value === 'number') this.#number(value);
     else if (typeof value === 'string' && survivesUtf8(value)) this.#text(value);
-    else this.#tree(TREE, lower(value).tree);
+    else this.lowered(lower(value));
+  }
+
+  lowered({ tree }: Lowered): void {
+    this.#tree(TREE, tree);
   }
 
   failure({ kind, detail }: Failure): void {

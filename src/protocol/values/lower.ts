@@ -18,9 +18,12 @@ export interface Lowered {
   objects: readonly Branch[];
 }
 
+/** Gives the data to carry in place of an object, function or symbol, or nothing to treat it as any other. */
+export type StandIn = (value: unknown, path: readonly Step[]) => object | undefined;
+
 /** Lowers a value to a tree that gives it back exactly, or throws a {@link Refusal}. */
-export function lower(value: unknown): Lowered {
-  return new Lowering(false).run(value);
+export function lower(value: unknown, standIn?: StandIn): Lowered {
+  return new Lowering(false, standIn).run(value);
 }
 
 /** Lowers what was thrown. Each part that cannot be carried is replaced by a description of it. */
@@ -43,12 +46,14 @@ const LONG = 64;
 
 class Lowering {
   readonly #lenient: boolean;
+  readonly #standIn: StandIn | undefined;
   readonly #numbers = new Map<object, number>();
   readonly #objects: Branch[] = [];
   readonly #path: Step[] = [];
   #bytes = 0;
 
-  constructor(lenient: boolean) {
+  constructor(lenient: boolean, standIn?: StandIn) {
+    this.#standIn = standIn;
     this.#lenient = lenient;
   }
 
@@ -75,9 +80,11 @@ class Lowering {
       case 'bigint':
         return [Tag.bigint, value.toString()];
       case 'object':
-        return value === null ? null : this.#object(value);
-      default:
-        return this.#refuse(value);
+        return value === null ? null : this.#object(this.#standIn?.(value, this.#path) ?? value);
+      default: {
+        const standIn = this.#standIn?.(value, this.#path);
+        return standIn === undefined ? this.#refuse(value) : this.#object(standIn);
+      }
     }
   }
 

@@ -1,0 +1,66 @@
+import { existsSync } from 'node:fs';
+import { join } from 'node:path';
+import type { Machine } from '../../backends/ports.js';
+import { ShippingError } from '../../protocol/errors.js';
+import type { Manifest, Package } from './packages.js';
+
+const ADDON_LOADERS = /^(bindings|node-gyp-build(-optional-packages)?|prebuild-install|(@mapbox\/)?node-pre-gyp)$/;
+const PLATFORM_PACKAGE = /(^|[-/])(linux|darwin|win32)[a-z]*-(x64|arm64)/;
+
+const ELF_MACHINES: Readonly<Record<number, string>> = { 62: 'x64', 183: 'arm64' };
+const MACH_O_CPUS: Readonly<Record<number, string>> = { 7: 'x64', 12: 'arm64' };
+const PE_MACHINES: Readonly<Record<number, string>> = { 34404: 'x64', 43620: 'arm64' };
+
+/** Whether a package loads a binary from beside its own files, so that bundling it could not work. */
+export function isNative({ dir, manifest }: Package): boolean {
+  return (
+    manifest.gypfile === true ||
+    manifest.napi !== undefined ||
+    Object.keys(manifest.dependencies ?? {}).some((name) => ADDON_LOADERS.test(name)) ||
+    Object.keys(manifest.optionalDependencies ?? {}).some(isPlatformPackage) ||
+    existsSync(join(dir, 'binding.gyp'))
+  );
+}
+
+/** Whether a package's name says that it holds the binary for one platform. */
+export function isPlatformPackage(name: string): boolean {
+  return PLATFORM_PACKAGE.test(name);
+}
+
+/** Whether npm would install a package on the machine. */
+export function suits({ os, cpu, libc }: Manifest, machine: Machine): boolean {
+  const allows = (list: string[] | undefined, value: string): boolean =>
+    list === undefined || list.includes(value) || (list.every((one) => one[0] === '!') && !list.includes(`!${value}`));
+  return (
+    allows(os, machine.platform) && allows(cpu, machine.architecture) && (!machine.libc || allows(libc, machine.libc))
+  );
+}
+
+/** Whether the machine can load an addon, going by its header. */
+export function canLoad(addon: Buffer, machine: Machine): boolean {
+  const built = builtFor(addon);
+  if (built?.platform !== machine.platform || (built.architecture ?? machine.architecture) !== machine.architecture)
+    return false;
+  // An addon that does not use Node-API works only in the major version of Node that it was built for.
+  const majorOf = (version: string): string | undefined => version.split('.')[0];
+  return addon.includes('napi_') || majorOf(machine.nodeVersion) === majorOf(process.version);
+}
+
+function builtFor(addon: Buffer): { platform: string; architecture?: string } | undefined {
+  if (addon.length < 64) return undefined;
+  const magic = addon.toString('hex', 0, 4);
+  if (magic === '7f454c46') return { platform: 'linux', architecture: ELF_MACHINES[addon.readUInt16LE(18)] ?? 'other' };
+  if (magic === 'cffaedfe') return { platform: 'darwin', architecture: MACH_O_CPUS[addon[4] as number] ?? 'other' };
+  if (magic === 'cafebabe') return { platform: 'darwin' };
+  const header = magic.startsWith('4d5a') ? addon.readUInt32LE(60) : addon.length;
+  if (header + 6 > addon.length) return undefined;
+  return { platform: 'win32', architecture: PE_MACHINES[addon.readUInt16LE(header + 4)] ?? 'other' };
+}
+
+export function noBinary(name: string, { platform, architecture, libc, nodeVersion }: Machine): ShippingError {
+  const flags = `--os=${platform} --cpu=${architecture}${libc ? ` --libc=${libc}` : ''}`;
+  return new ShippingError(
+    `${name} has a native addon, but none is installed for the workers, which run ${platform} ${architecture} with ` +
+      `Node ${nodeVersion}. Add theirs with \`npm install ${flags} ${name}\`, or install on a machine like theirs.`,
+  );
+}

@@ -1,0 +1,111 @@
+import { existsSync } from 'node:fs';
+import { resolve } from 'node:path';
+import type { Machine } from '../../backends/ports.js';
+import { sha256 } from '../../protocol/addresses.js';
+import { type ArchivedFile, BUNDLE_FILE, type CodeBlob, sealArchive } from '../../protocol/archive.js';
+import { quote, ShippingError } from '../../protocol/errors.js';
+import { portablePath } from '../paths.js';
+import { type Bundle, type BundleRequest, bundle } from './bundler.js';
+import { layOutPackages, loadable } from './externals.js';
+import { FileSet } from './file-set.js';
+import { findPackage, type Package } from './packages.js';
+
+const KEPT_PROGRAMS = 32;
+const KEPT_BYTES = 128 * 2 ** 20;
+
+export interface ProgramRequest extends BundleRequest {
+  include: readonly string[];
+  cwd: string;
+  machine: Machine;
+}
+
+export interface BuiltProgram {
+  archives: CodeBlob[];
+  /** Identifies the modules, files and packages, whatever their folder and the workers' machine. */
+  contentsId: string;
+}
+
+interface Kept {
+  files: FileSet;
+  built: Promise<BuiltProgram>;
+  bytes: number;
+}
+
+/** From the least recently used to the most. */
+const kept = new Map<string, Kept>();
+
+/** The archives that a worker needs. They are built again only when a file that went into them has changed. */
+export function buildProgram(request: ProgramRequest): Promise<BuiltProgram> {
+  const { module, include, external, cwd, machine, isNativeModule } = request;
+  const key = sha256(JSON.stringify([module.key, include, external, cwd, machine, isNativeModule]));
+  let program = kept.get(key);
+  kept.delete(key);
+  if (!program?.files.isCurrent) {
+    const files = new FileSet();
+    const fresh = { files, built: build(request, files), bytes: 0 };
+    fresh.built.then(
+      ({ archives }) => {
+        fresh.bytes = archives.reduce((sum, { blob }) => sum + blob.length, 0);
+      },
+      () => kept.delete(key),
+    );
+    program = fresh;
+  }
+  for (const oldest of kept.keys()) {
+    if (kept.size < KEPT_PROGRAMS && [...kept.values()].reduce((sum, { bytes }) => sum + bytes, 0) < KEPT_BYTES) break;
+    kept.delete(oldest);
+  }
+  kept.set(key, program);
+  return program.built;
+}
+
+async function build(request: ProgramRequest, files: FileSet): Promise<BuiltProgram> {
+  const { module, root, machine } = request;
+  const { code, sourceMap, addons, contents, ...made } =
+    module.requests.length > 0 ? await bundle(request, files) : alone(request);
+  const packages = [...made.packages, ...unimported(request, made.packages)];
+  const included = request.include.flatMap((path) => readIncluded(path, request, files));
+  const ownAddons = addons.flatMap((path) => loadable(path, files.read(path, portablePath(root, path)), machine));
+  const bundled = [
+    { path: BUNDLE_FILE, content: Buffer.from(code) },
+    { path: `${BUNDLE_FILE}.map`, content: Buffer.from(sourceMap) },
+  ];
+  // Apart, so that editing the function uploads neither data nor packages again.
+  const groups = [bundled, [...included, ...ownAddons], layOutPackages(packages, machine, files)];
+  const identity = [
+    contents,
+    included.map(({ path, content }) => [path, sha256(content)]),
+    packages.map(({ name, manifest }) => `${name}@${manifest.version}`).sort(),
+  ];
+  return {
+    archives: groups.filter(({ length }) => length > 0).map(sealArchive),
+    contentsId: sha256(JSON.stringify(identity)),
+  };
+}
+
+/** A function that imports nothing needs no bundler, and starts sooner without. */
+function alone({ module }: ProgramRequest): Bundle {
+  const code = `${module.code}//# sourceMappingURL=${BUNDLE_FILE}.map\n`;
+  return { code, sourceMap: module.sourceMap(), packages: [], addons: [], contents: [] };
+}
+
+/** The packages in `external` that no import leads to. The function may load them by a name that it computes. */
+function unimported({ external, root, cwd }: ProgramRequest, imported: readonly Package[]): Package[] {
+  const missing = external.filter((name) => !imported.some((one) => one.name === name));
+  return missing.map((name) => {
+    const found = findPackage(name, root) ?? findPackage(name, cwd);
+    if (found !== undefined) return found;
+    throw new ShippingError(
+      `The option \`external\` names ${quote(name)}, which is not installed. Install it, or check the name.`,
+    );
+  });
+}
+
+function readIncluded(path: string, { root, cwd }: ProgramRequest, files: FileSet): ArchivedFile[] {
+  const absolute = resolve(cwd, path);
+  if (existsSync(absolute)) return files.read(absolute, portablePath(root, absolute), /^\.(git|fanray)$/);
+  throw new ShippingError(
+    `The option \`include\` names ${quote(path)}, but there is no ${quote(absolute)}. Name a file or a folder, ` +
+      'relative to the working folder. Patterns are not expanded.',
+  );
+}

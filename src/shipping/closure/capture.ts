@@ -1,0 +1,196 @@
+import { promisify } from 'node:util';
+import type { AnyNode } from 'acorn';
+import type { Variable } from 'eslint-scope';
+import { describeThrown } from '../../protocol/errors.js';
+import { builtInByName, builtInOf } from './built-ins.js';
+import { CapturedData, isCopyable } from './captured-data.js';
+import { Cells } from './cells.js';
+import { type Chain, refusal } from './chain.js';
+import type { Closure, Part } from './closure.js';
+import { cutExcerpt } from './excerpt.js';
+import { exportOf } from './exports.js';
+import { type AnyFunction, type FunctionFacts, Inspector } from './inspector.js';
+import { addedProperties, textOf } from './own-properties.js';
+import { type Located, Script } from './script.js';
+import { childrenOf, isClass, isFunction } from './syntax.js';
+
+const KEPT_SCRIPTS = 64;
+
+/** By V8's id. Node's own scripts are remembered as such, and never parsed. */
+const scripts = new Map<string, Script | 'internal'>();
+
+/** Follows a function to all that it refers to. `drivers` are the files that a worker must never import. */
+export function capture(
+  fn: AnyFunction,
+  name: string,
+  drivers: ReadonlySet<string>,
+): { closure: Closure; data: CapturedData } {
+  const inspector = new Inspector();
+  try {
+    return new Capture(inspector, drivers).run(fn, name);
+  } finally {
+    inspector.close();
+  }
+}
+
+class Capture {
+  readonly #inspector: Inspector;
+  readonly #drivers: ReadonlySet<string>;
+  readonly #numbers = new Map<unknown, number>();
+  readonly #parts: Part[] = [];
+  /** For each part that is made from another, or by running a class's definition, the part that must exist first. */
+  readonly #needs = new Map<number, number | undefined>();
+  readonly #data = new CapturedData((value, chain) => this.#partOf(value, chain));
+  readonly #cells = new Cells(this.#data, (value, chain) => this.#partOf(value, chain));
+  #home: Script | undefined;
+
+  constructor(inspector: Inspector, drivers: ReadonlySet<string>) {
+    this.#inspector = inspector;
+    this.#drivers = drivers;
+  }
+
+  run(fn: AnyFunction, name: string): { closure: Closure; data: CapturedData } {
+    this.#partOf(fn, [name]);
+    const order = new Set([...this.#parts.keys()].filter((part) => !this.#needs.has(part)));
+    const place = (part: number | undefined): void => {
+      if (part === undefined || order.has(part)) return;
+      place(this.#needs.get(part));
+      order.add(part);
+    };
+    for (const part of this.#parts.keys()) place(part);
+    const { dir: root = process.cwd(), isModule: isNativeModule = true } = this.#home ?? {};
+    const closure = { parts: this.#parts, order: [...order], cells: this.#cells.all, root, isNativeModule };
+    return { closure, data: this.#data };
+  }
+
+  #partOf(value: unknown, chain: Chain): number {
+    const known = this.#numbers.get(value);
+    if (known !== undefined) return known;
+    const number = this.#numbers.size;
+    this.#numbers.set(value, number);
+    const builtIn = builtInOf(value);
+    if (builtIn !== undefined) this.#parts[number] = { kind: 'builtIn', source: builtIn };
+    else if (typeof value === 'symbol') {
+      const isRegistered = Symbol.keyFor(value) !== undefined;
+      this.#parts[number] = { kind: 'symbol', description: value.description, isRegistered };
+    } else this.#parts[number] = this.#function(value as AnyFunction, number, chain);
+    return number;
+  }
+
+  #function(fn: AnyFunction, number: number, chain: Chain): Part {
+    const facts = this.#inspector.inspect(fn);
+    const script = facts.location && this.#script(facts.location.scriptId, chain);
+    if (script === undefined || script === 'internal') return this.#nodesFunction(fn, facts, number, chain);
+    const located = script.locate(textOf(fn), facts.location?.lineNumber ?? 0, facts.location?.columnNumber ?? 0);
+    if (located === undefined) throw refusal(chain, 'has no source that can be found', 'Export it from a module.');
+    this.#home ??= script;
+    const source = this.#drivers.has(script.file) ? undefined : exportOf(fn, script, located);
+    if (source !== undefined) return { kind: 'import', source };
+    if (number === 0) checkMappable(located, chain);
+    return this.#inline(fn, { facts, script, located }, number, chain);
+  }
+
+  #inline(
+    fn: AnyFunction,
+    found: { facts: FunctionFacts; script: Script; located: Located },
+    number: number,
+    chain: Chain,
+  ): Part {
+    const { facts, script, located } = found;
+    const { node } = located;
+    const initialized = new Set<unknown>();
+    const member = (key: unknown): Chain => [...chain.slice(0, -1), `${chain.at(-1)}.${String(key)}`];
+    if (isClass(node)) this.#needs.set(number, undefined);
+    const excerpt = cutExcerpt(script, located, {
+      variable: (name: string, variable: Variable | undefined, isWrite: boolean) =>
+        this.#cells.variable({ script, variable, name, isWrite, scopes: facts.scopes, user: { node, number } }, [
+          ...chain,
+          name,
+        ]),
+      base: () => {
+        const base = Object.getPrototypeOf(fn);
+        const cell = this.#cells.holding('Base', base === Function.prototype ? null : base, [...chain, base.name]);
+        this.#needs.set(number, this.#numbers.get(base));
+        return cell;
+      },
+      staticField: (key, initializer) => {
+        if (key === undefined) return {};
+        const isPrivate = facts.privateFields.has(key);
+        const value = isPrivate ? facts.privateFields.get(key) : Reflect.get(fn, key);
+        if (initializer !== undefined && (isOwnFunction(script, initializer, value) || !isCopyable(value))) {
+          initialized.add(key);
+          return 'initialize';
+        }
+        return isPrivate ? { cell: this.#cells.holding('field', value, member(key)) } : {};
+      },
+      refuse: (what, cure) => {
+        throw refusal(chain, `uses ${what}`, cure);
+      },
+    });
+    for (const property of addedProperties(fn, initialized)) {
+      this.#data.addProperty({ ...property, part: number }, member(property.key ?? 'prototype'));
+    }
+    return { kind: 'excerpt', name: typeof fn.name === 'string' ? fn.name : '', excerpt };
+  }
+
+  #nodesFunction(fn: AnyFunction, { scopes }: FunctionFacts, number: number, chain: Chain): Part {
+    const source = builtInByName(fn);
+    if (source !== undefined) return { kind: 'builtIn', source };
+    const isPromisified = Reflect.get(fn, promisify.custom) === fn;
+    const original = scopes[0]?.original ?? scopes[0]?.orig;
+    if (isPromisified && typeof original === 'function') {
+      const part = this.#partOf(original, chain);
+      this.#needs.set(number, part);
+      return { kind: 'promisified', part };
+    }
+    const kind = String(fn.name).startsWith('bound ') ? 'a bound function' : 'a native function or a proxy';
+    throw refusal(
+      chain,
+      `is ${kind}, and has no source that could be sent to a worker`,
+      'Use an arrow function that makes the same call, or export it from a module and import it here.',
+    );
+  }
+
+  #script(scriptId: string, chain: Chain): Script | 'internal' {
+    let script = scripts.get(scriptId);
+    if (script === undefined) {
+      const running = this.#inspector.script(scriptId);
+      try {
+        script = running.url.startsWith('node:') ? 'internal' : new Script(running);
+      } catch (error) {
+        const what = `is defined in ${running.url}, which could not be parsed (${describeThrown(error)})`;
+        throw refusal(chain, what, 'Name it with fromModule() instead.');
+      }
+      if (scripts.size >= KEPT_SCRIPTS) scripts.delete(scripts.keys().next().value as string);
+    }
+    scripts.delete(scriptId);
+    scripts.set(scriptId, script);
+    return script;
+  }
+}
+
+/** Whether a field still holds the function that its initializer made, which may use the class as its `this`. */
+function isOwnFunction(script: Script, initializer: AnyNode, value: unknown): boolean {
+  return (
+    typeof value === 'function' &&
+    script.source.slice(initializer.start, initializer.end).includes(textOf(value as AnyFunction))
+  );
+}
+
+function checkMappable({ node, ancestors }: Located, chain: Chain): void {
+  if (isClass(node)) throw refusal(chain, 'is a class', 'Pass a function that makes an instance of it.');
+  const usesThis = (inner: AnyNode): boolean =>
+    inner.type === 'ThisExpression' ||
+    (!isClass(inner) &&
+      (!isFunction(inner) || inner.type === 'ArrowFunctionExpression') &&
+      childrenOf(inner).some(usesThis));
+  const parent = ancestors.at(-1);
+  const isMethod = parent?.type === 'MethodDefinition' || (parent?.type === 'Property' && parent.method);
+  if (isMethod && usesThis(node.body)) {
+    throw refusal(
+      chain,
+      'is a method that uses `this`, and would be called without its object',
+      'Pass a function that makes or uses the object, and calls the method on it.',
+    );
+  }
+}

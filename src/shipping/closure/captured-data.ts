@@ -1,0 +1,82 @@
+import { type CodeBlob, sealCode } from '../../protocol/archive.js';
+import { canonicalText } from '../../protocol/values/digest.js';
+import { EntryWriter } from '../../protocol/values/entries.js';
+import { lower } from '../../protocol/values/lower.js';
+import { Refusal, type Step } from '../../protocol/values/refusal.js';
+import type { Captured, CopiedProperty } from '../../protocol/worker-global.js';
+import { builtInOf } from './built-ins.js';
+import { type Chain, NOT_DATA_CURE, refusal } from './chain.js';
+
+/** Whether a value is shipped as a part of the code, rather than copied. */
+export function isPart(value: unknown): boolean {
+  const type = typeof value;
+  return type === 'function' || type === 'symbol' || (type === 'object' && builtInOf(value) !== undefined);
+}
+
+/** Whether a value is data, or data that holds parts. */
+export function isCopyable(value: unknown): boolean {
+  try {
+    lower(value, (inner) => (isPart(inner) ? {} : undefined));
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+/** Gathers the data that a closure captures. Each function inside it is replaced by a stand-in until it is linked. */
+export class CapturedData {
+  readonly #values: unknown[] = [];
+  readonly #properties: CopiedProperty[] = [];
+  readonly #standIns = new Map<unknown, { part: number }>();
+  readonly #partOf: (value: unknown, chain: Chain) => number;
+
+  constructor(partOf: (value: unknown, chain: Chain) => number) {
+    this.#partOf = partOf;
+  }
+
+  /** Returns the value's number. */
+  addValue(value: unknown, chain: Chain): number {
+    this.#check(value, chain);
+    return this.#values.push(value) - 1;
+  }
+
+  addProperty(property: CopiedProperty, chain: Chain): void {
+    const { key, descriptor, inherits } = property;
+    for (const value of [key, descriptor?.value, descriptor?.get, descriptor?.set, inherits]) this.#check(value, chain);
+    this.#properties.push(property);
+  }
+
+  /** Takes the copy, of everything at once so that what variables share stays shared. `text` identifies it. */
+  seal(name: string, withText: boolean): { blob: CodeBlob; text: string } | undefined {
+    if (this.#values.length + this.#properties.length === 0) return undefined;
+    const captured: Captured = [this.#values, this.#properties, [...this.#standIns.values()]];
+    try {
+      const lowered = lower(captured, (value) => this.#standIns.get(value));
+      const writer = new EntryWriter();
+      writer.lowered(lowered);
+      return { blob: sealCode([writer.take()]), text: withText ? canonicalText(lowered) : '' };
+    } catch (error) {
+      if (!(error instanceof Refusal)) throw error;
+      throw refusal([name], `captures data that ${error.reason}`, 'Pass it as items, or let the function read it.');
+    }
+  }
+
+  #check(value: unknown, chain: Chain): void {
+    const found = new Map<unknown, Chain>();
+    const named = (path: string): Chain => [...chain.slice(0, -1), `${chain.at(-1)}${path}`];
+    const standIn = (inner: unknown, steps: readonly Step[]): object | undefined => {
+      if (!isPart(inner)) return undefined;
+      found.set(inner, named(new Refusal(steps, '').path));
+      return {};
+    };
+    try {
+      lower(value, standIn);
+    } catch (error) {
+      if (!(error instanceof Refusal)) throw error;
+      throw refusal(named(error.path), `${error.reason} and cannot be sent to a worker`, NOT_DATA_CURE);
+    }
+    for (const [inner, innerChain] of found) {
+      if (!this.#standIns.has(inner)) this.#standIns.set(inner, { part: this.#partOf(inner, innerChain) });
+    }
+  }
+}

@@ -1,0 +1,112 @@
+import type { AnyNode } from 'acorn';
+import type { Variable } from 'eslint-scope';
+import { isProgramsGlobal } from './built-ins.js';
+import { type CapturedData, isPart } from './captured-data.js';
+import { type Chain, refusal } from './chain.js';
+import type { Cell } from './closure.js';
+import { importOf, initializerOf } from './imports.js';
+import type { Script } from './script.js';
+import { isClass } from './syntax.js';
+
+/** One mention, in a shipped function, of a variable from outside it. */
+export interface Use {
+  script: Script;
+  name: string;
+  /** Absent where no script declares it. */
+  variable: Variable | undefined;
+  isWrite: boolean;
+  scopes: readonly Record<string, unknown>[];
+  /** The function that mentions it: its source, and its number among the parts. */
+  user: { node: AnyNode; number: number };
+}
+
+interface Instance {
+  cell: number;
+  value: unknown;
+  isWritten: boolean;
+  /** For each source that uses it, the closures made from that source. */
+  users: Map<AnyNode, Set<number>>;
+}
+
+const NEVER_UNDEFINED = /^(Literal|TemplateLiteral|(Array|Object|New|Binary|Class|Function|ArrowFunction)Expression)$/;
+
+/** The variables that a closure's functions capture. */
+export class Cells {
+  readonly all: Cell[] = [];
+  /** V8 does not say which call of a function a variable belongs to, so its instances are told apart by value. */
+  readonly #instances = new Map<Variable | string, Instance[]>();
+  readonly #data: CapturedData;
+  readonly #partOf: (value: unknown, chain: Chain) => number;
+  #count = 0;
+
+  constructor(data: CapturedData, partOf: (value: unknown, chain: Chain) => number) {
+    this.#data = data;
+    this.#partOf = partOf;
+  }
+
+  /** The cell for a use, or nothing if it is of a global that a worker has too. */
+  variable(use: Use, chain: Chain): number | undefined {
+    const { script, variable, name, scopes } = use;
+    const source = variable && importOf(script, variable);
+    const isNamer = name === '__name' && variable !== undefined && script.isTopLevel(variable);
+    // The last scope is the global one. What is not found before it was declared at the top of a script, or nowhere.
+    const scope = scopes.slice(0, -1).find((candidate) => name in candidate) ?? globalThis;
+    if (variable === undefined && scope === globalThis && !isProgramsGlobal(name)) return undefined;
+    const value = source !== undefined || isNamer ? undefined : read(scope, use, chain);
+    const instances = this.#instances.get(variable ?? name) ?? [];
+    this.#instances.set(variable ?? name, instances);
+    const known = instances.find((candidate) => Object.is(candidate.value, value));
+    const instance = known ?? { cell: this.#count++, value, isWritten: false, users: new Map() };
+    if (known === undefined) instances.push(instance);
+    noteUse(instance, use, chain);
+    if (known !== undefined) return known.cell;
+    if (source !== undefined) this.all[instance.cell] = { name, kind: 'import', source };
+    else if (isNamer) this.all[instance.cell] = { name, kind: 'namer' };
+    else this.#fill(instance.cell, name, value, chain);
+    return instance.cell;
+  }
+
+  /** A cell for a value that has no variable. */
+  holding(name: string, value: unknown, chain: Chain): number {
+    const cell = this.#count++;
+    this.#fill(cell, name, value, chain);
+    return cell;
+  }
+
+  #fill(cell: number, name: string, value: unknown, chain: Chain): void {
+    this.all[cell] = isPart(value)
+      ? { name, kind: 'part', part: this.#partOf(value, chain) }
+      : { name, kind: 'value', value: this.#data.addValue(value, chain) };
+  }
+}
+
+function read(scope: object, { name, variable }: Use, chain: Chain): unknown {
+  const tooEarly = (): Error =>
+    refusal(chain, 'has no value yet', 'Its value is copied at the call, so move its declaration above the call.');
+  let value: unknown;
+  try {
+    value = Reflect.get(scope, name);
+  } catch {
+    throw tooEarly();
+  }
+  if (value !== undefined || variable === undefined) return value;
+  // Node 20 shows a variable as undefined before its declaration has run, where later versions throw.
+  const node = variable.defs[0]?.node as AnyNode | undefined;
+  const isWhole = node?.type === 'VariableDeclarator' && node.id.type === 'Identifier';
+  if ((node && isClass(node)) || (isWhole && NEVER_UNDEFINED.test(initializerOf(variable)?.type ?? '')))
+    throw tooEarly();
+  return undefined;
+}
+
+/** Two closures from one source may share a variable or have one each. That matters only if it is assigned to. */
+function noteUse(instance: Instance, { script, variable, isWrite, user }: Use, chain: Chain): void {
+  instance.isWritten ||= isWrite;
+  instance.users.set(user.node, (instance.users.get(user.node) ?? new Set<number>()).add(user.number));
+  if (!instance.isWritten || variable === undefined || script.isTopLevel(variable)) return;
+  if ([...instance.users.values()].every((closures) => closures.size === 1)) return;
+  throw refusal(
+    chain,
+    'is assigned to by closures that may or may not share it',
+    'Make those closures inside the function, or keep the value in an object.',
+  );
+}

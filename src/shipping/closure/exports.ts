@@ -1,0 +1,72 @@
+import { createRequire } from 'node:module';
+import type { AnyNode } from 'acorn';
+import type { Variable } from 'eslint-scope';
+import { type Import, isReassigned } from './imports.js';
+import type { AnyFunction } from './inspector.js';
+import type { Located, Script } from './script.js';
+import { calleeName, childrenOf, keyOf, stringOf } from './syntax.js';
+
+/** How a worker can import a function from the module that defines it, if that module exports it. */
+export function exportOf(fn: AnyFunction, script: Script, located: Located): Import | undefined {
+  if (!script.hasFile) return undefined;
+  const request = { specifier: script.file, from: script.dir };
+  const name = declaredExport(script, located);
+  if (name !== undefined) return { ...request, how: 'import', members: [name] };
+  const exports: unknown = createRequire(script.file).cache[script.file]?.exports;
+  if (exports === fn) return { ...request, how: 'require', members: [] };
+  const member = memberThatIs(exports, fn);
+  return member === undefined ? undefined : { ...request, how: 'require', members: [member] };
+}
+
+function memberThatIs(exports: unknown, fn: AnyFunction): string | undefined {
+  return Object.getOwnPropertyNames(Object(exports)).find((name) => {
+    try {
+      return (exports as Record<string, unknown>)[name] === fn;
+    } catch {
+      return false;
+    }
+  });
+}
+
+/** An ES module's exports cannot be listed without awaiting, so they are read from its source. */
+function declaredExport(script: Script, { node, ancestors }: Located): string | undefined {
+  let value: AnyNode = node;
+  let [parent, grandparent] = ancestors.toReversed();
+  if (calleeName(parent) === '__name') [value, parent] = [parent as AnyNode, grandparent];
+  if (parent?.type === 'ExportDefaultDeclaration') return 'default';
+  const declared = node.type.endsWith('Declaration') ? node.id : undefined;
+  const id = parent?.type === 'VariableDeclarator' && parent.init === value ? parent.id : declared;
+  if (id?.type !== 'Identifier') return undefined;
+  for (const statement of script.topLevel.statements) {
+    for (const [name, local] of exportsIn(statement)) {
+      const variable: Variable | undefined = script.variable(local);
+      if (variable?.identifiers.includes(id as never) && !isReassigned(variable)) return name;
+    }
+  }
+  return undefined;
+}
+
+/** Each name that a statement exports, with the identifier of what it stands for. */
+function exportsIn(statement: AnyNode): [name: string, local: AnyNode][] {
+  if (statement.type === 'ExportDefaultDeclaration') return [['default', statement.declaration]];
+  if (statement.type === 'ExportNamedDeclaration' && !statement.source) {
+    const { declaration, specifiers } = statement;
+    if (!declaration) return specifiers.map(({ exported, local }) => [keyOf(exported) as string, local]);
+    const ids =
+      declaration.type === 'VariableDeclaration' ? declaration.declarations.map(({ id }) => id) : [declaration.id];
+    return ids.flatMap((id) => (id.type === 'Identifier' ? [[id.name, id]] : []));
+  }
+  // Vite turns each export into a call that has its name, and a getter that returns it.
+  const call = statement.type === 'ExpressionStatement' ? statement.expression : undefined;
+  if (call?.type !== 'CallExpression') return [];
+  const [first, second] = call.arguments;
+  const isOnExports = first?.type === 'Identifier' && first.name === '__vite_ssr_exports__';
+  const name = stringOf(calleeName(call) === '__vite_ssr_exportName__' ? first : isOnExports ? second : undefined);
+  const local = name === undefined ? undefined : returnedIn(call);
+  return local === undefined ? [] : [[name as string, local]];
+}
+
+function returnedIn(node: AnyNode): AnyNode | undefined {
+  if (node.type === 'ReturnStatement') return node.argument ?? undefined;
+  return childrenOf(node).map(returnedIn).find(Boolean);
+}

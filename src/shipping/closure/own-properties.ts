@@ -1,0 +1,35 @@
+import type { CopiedProperty } from '../../protocol/worker-global.js';
+import { builtInOf } from './built-ins.js';
+import type { AnyFunction } from './inspector.js';
+
+const INNATE = new Set<PropertyKey>(['length', 'name', 'prototype', 'arguments', 'caller']);
+
+export function textOf(fn: AnyFunction): string {
+  return Function.prototype.toString.call(fn);
+}
+
+/**
+ * What a function has that its text alone would not give it: static fields, whatever was added to it or to its
+ * prototype, and the prototype that `util.inherits` or its like gave it. `initialized` are fields that the text sets.
+ */
+export function addedProperties(fn: AnyFunction, initialized: ReadonlySet<unknown>): Omit<CopiedProperty, 'part'>[] {
+  const text = textOf(fn);
+  const isClass = /^class\b/.test(text);
+  const isDeclared = ({ value, get, set, enumerable }: PropertyDescriptor): boolean =>
+    isClass &&
+    !enumerable &&
+    [value ?? get ?? set].every((one) => typeof one === 'function' && text.includes(textOf(one)));
+  const added = (holder: object, onPrototype: boolean): Omit<CopiedProperty, 'part'>[] =>
+    Reflect.ownKeys(holder).flatMap((key) => {
+      const descriptor = Object.getOwnPropertyDescriptor(holder, key) as PropertyDescriptor;
+      const isInnate = onPrototype ? descriptor.value === fn : INNATE.has(key) || initialized.has(key);
+      return isInnate || isDeclared(descriptor) ? [] : [{ onPrototype, key, descriptor }];
+    });
+  const properties = added(fn, false);
+  const { prototype } = fn as { prototype?: unknown };
+  if (typeof prototype !== 'object' || prototype === null) return properties;
+  const above = Object.getPrototypeOf(prototype);
+  const inherits = isClass || builtInOf(above)?.members[0] === 'Object' ? undefined : above?.constructor;
+  const inheritance = typeof inherits === 'function' ? [{ onPrototype: true, inherits }] : [];
+  return [...properties, ...added(prototype, true), ...inheritance];
+}
