@@ -1,0 +1,48 @@
+// Builds dist/. The library is one CommonJS file with an ESM face, so that both kinds of caller share one runtime.
+import { execFileSync } from 'node:child_process';
+import { rmSync, writeFileSync } from 'node:fs';
+import { createRequire } from 'node:module';
+import { type BuildOptions, build } from 'esbuild';
+
+const require = createRequire(import.meta.url);
+
+const common: BuildOptions = {
+  bundle: true,
+  keepNames: true,
+  packages: 'external',
+  platform: 'node',
+  format: 'cjs',
+  target: 'node20.19',
+  outdir: 'dist',
+  outExtension: { '.js': '.cjs' },
+  define: { 'import.meta.dirname': '__dirname', 'import.meta.url': '__filename' },
+};
+
+rmSync('dist', { recursive: true, force: true });
+await build({
+  ...common,
+  entryPoints: {
+    index: 'src/index.ts',
+    cli: 'src/cli/main.ts',
+    'functions/executor': 'functions/executor.ts',
+    'functions/local-executor': 'functions/local-executor.ts',
+    'functions/runner': 'functions/runner.ts',
+  },
+});
+await build({
+  ...common,
+  entryPoints: { serverless: 'src/deploy/serverless-plugin.ts' },
+  footer: { js: 'module.exports = module.exports.default;' },
+});
+
+const names = Object.keys(require('../dist/index.cjs'));
+writeFileSync(
+  'dist/index.js',
+  `import library from './index.cjs';\n\nexport const { ${names.join(', ')} } = library;\n`,
+);
+
+execFileSync(process.execPath, [require.resolve('typescript/bin/tsc'), '-p', 'scripts/tsconfig.types.json'], {
+  stdio: 'inherit',
+});
+writeFileSync('dist/types/package.json', '{ "type": "commonjs" }\n');
+writeFileSync('dist/index.d.ts', "export * from './types/index.js';\n");

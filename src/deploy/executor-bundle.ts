@@ -1,0 +1,21 @@
+import { basename } from 'node:path';
+import { build } from 'esbuild';
+import { packageFile } from '../runtime/package-files.js';
+
+/** The files of the Lambda function, by name. The SDK is bundled, so that every runtime and emulator has the same one. */
+export async function bundleExecutor(): Promise<Record<string, Uint8Array>> {
+  const { outputFiles } = await build({
+    entryPoints: ['executor', 'runner'].map((name) => packageFile(`dist/functions/${name}.cjs`)),
+    outdir: 'lambda',
+    outExtension: { '.js': '.cjs' },
+    write: false,
+    bundle: true,
+    platform: 'node',
+    target: 'node20',
+    mainFields: ['module', 'main'],
+    minify: true,
+    keepNames: true,
+    logLevel: 'silent',
+  });
+  return Object.fromEntries(outputFiles.map(({ path, contents }) => [basename(path), contents]));
+}
