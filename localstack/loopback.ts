@@ -1,0 +1,34 @@
+import { once } from 'node:events';
+import { type AddressInfo, createServer } from 'node:net';
+
+export const HOST = '127.0.0.1';
+
+/** Variables that keep the SDK and the framework away from real accounts, the metadata service and telemetry. */
+export const DUMMY_AWS = {
+  AWS_ACCESS_KEY_ID: 'test',
+  AWS_SECRET_ACCESS_KEY: 'test',
+  AWS_REGION: 'us-east-1',
+  AWS_EC2_METADATA_DISABLED: 'true',
+  AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED: 'true',
+  SLS_TELEMETRY_DISABLED: '1',
+};
+
+/** A stack on this machine. `env` is what a script needs to use it. */
+export interface LocalStack {
+  env: Record<string, string>;
+  stop(): Promise<void>;
+}
+
+/** This process's environment with `variables`, and with nothing left that could lead to a real account. */
+export function environmentWith(variables: Record<string, string | undefined>): NodeJS.ProcessEnv {
+  const others = Object.entries(process.env).filter(([name]) => !/^(AWS_|FANRAY_STACK$)/.test(name));
+  return { ...Object.fromEntries(others), ...variables };
+}
+
+export async function freePort(): Promise<number> {
+  const server = createServer().listen(0, HOST);
+  await once(server, 'listening');
+  const { port } = server.address() as AddressInfo;
+  await new Promise((resolve) => server.close(resolve));
+  return port;
+}
