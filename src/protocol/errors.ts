@@ -1,3 +1,5 @@
+import { inspect } from 'node:util';
+
 const KIND = Symbol.for('fanray.errorKind');
 
 function brand(errorClass: { prototype: object }, name: string): void {
@@ -110,7 +112,8 @@ export function describeThrown(thrown: unknown): string {
   try {
     if (typeof thrown !== 'object' || thrown === null) return String(thrown);
     const { name, message } = thrown as { name?: unknown; message?: unknown };
-    if (typeof message !== 'string') return JSON.stringify(thrown);
+    if (typeof message !== 'string')
+      return inspect(thrown, { maxArrayLength: 10, maxStringLength: 500, breakLength: Number.POSITIVE_INFINITY });
     return typeof name === 'string' && name !== 'Error' ? `${name}: ${message}` : message;
   } catch {
     return 'an object that cannot be printed';

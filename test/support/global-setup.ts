@@ -1,0 +1,48 @@
+import { appendFileSync, mkdirSync, mkdtempSync, realpathSync, rmSync } from 'node:fs';
+import { tmpdir } from 'node:os';
+import { join } from 'node:path';
+import type { TestProject } from 'vitest/node';
+import { DUMMY_AWS } from '../../localstack/loopback.js';
+import { PROJECT, runStep } from '../../localstack/processes.js';
+import { startProxiedStack } from './proxied-stack.js';
+
+declare module 'vitest' {
+  interface ProvidedContext {
+    backend: 'local' | 'stack';
+    /** A folder that the tests and all their workers can see. */
+    shared: string;
+    /** The variables of a driver, and those that reach the same stack without being recorded. */
+    stackEnv: Record<string, string>;
+    adminEnv: Record<string, string>;
+  }
+}
+
+export default async function setup({ provide }: TestProject): Promise<() => Promise<void>> {
+  Object.assign(process.env, DUMMY_AWS);
+  mkdirSync(join(tmpdir(), 'fanray-tests'), { recursive: true });
+  const shared = realpathSync(mkdtempSync(join(tmpdir(), 'fanray-tests', 'run-')));
+  const clean = (): void => rmSync(shared, { recursive: true, force: true });
+  provide('shared', shared);
+  // `npm run localstack` has built the package and deployed it. No other stack in the environment is ever used.
+  if (process.env.FANRAY_EMULATOR !== undefined) {
+    const given = Object.entries(process.env).filter(([name]) => /^(AWS_|FANRAY_STACK$)/.test(name));
+    for (const key of ['stackEnv', 'adminEnv'] as const)
+      provide(key, Object.fromEntries(given) as Record<string, string>);
+    return async () => clean();
+  }
+  await runStep(process.execPath, ['--import', 'tsx', 'scripts/build.ts'], { cwd: PROJECT });
+  const seen = new Set<string>();
+  const stack = await startProxiedStack({ reservedConcurrency: 4 }, ({ role, action, resource }) => {
+    // Keys are cut to their first part, which is all that a policy tells apart.
+    const line = `${JSON.stringify({ role, action, resource: resource.replace(/^([^/]*\/[^/]*\/).+/, '$1key') })}\n`;
+    if (!seen.has(line)) appendFileSync(join(shared, 'requests.jsonl'), line);
+    seen.add(line);
+    return undefined;
+  });
+  provide('stackEnv', stack.env);
+  provide('adminEnv', stack.directEnv);
+  return async () => {
+    await stack.stop();
+    clean();
+  };
+}

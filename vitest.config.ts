@@ -1,0 +1,42 @@
+import { fileURLToPath } from 'node:url';
+import { defineConfig, type TestProjectInlineConfiguration } from 'vitest/config';
+
+const alias = { fanray: fileURLToPath(new URL('src/index.ts', import.meta.url)) };
+const limits = { testTimeout: 120_000, hookTimeout: 180_000 };
+
+function project(
+  name: string,
+  folder: string,
+  backend: 'local' | 'stack',
+  groupOrder = 0,
+): TestProjectInlineConfiguration {
+  const setupFiles = ['test/support/use-backend.ts'];
+  return {
+    resolve: { alias },
+    test: {
+      ...limits,
+      name,
+      include: [`test/${folder}/**/*.test.ts`],
+      setupFiles,
+      provide: { backend },
+      sequence: { groupOrder },
+    },
+  };
+}
+
+export default defineConfig({
+  test: {
+    globalSetup: 'test/support/global-setup.ts',
+    // Each test file drives processes of its own.
+    maxWorkers: 2,
+    projects: [
+      project('unit', 'unit', 'local'),
+      project('simulation', 'simulation', 'local'),
+      project('local', 'behaviour', 'local'),
+      project('stack', 'behaviour', 'stack'),
+      project('system', 'system', 'local'),
+      // Last, as it judges the requests that the others made.
+      project('permissions', 'permissions', 'local', 1),
+    ],
+  },
+});
