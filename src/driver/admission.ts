@@ -7,8 +7,15 @@ const PROMPT_MS = 3000;
 
 const CLAIM_TIMEOUT_MS = [15_000, 60_000] as const;
 
-/** With nothing claimed or running for this long, waiting longer will not help. */
-export const HOPELESS_MS = 300_000;
+/** With nothing running or claimed for this long, and over too many attempts for it to be chance, waiting will not help. */
+const HOPELESS = { ms: 300_000, attempts: 16 };
+
+/** After this long the user is told why nothing is happening. */
+const WORRYING_MS = 45_000;
+
+export const NO_WORKER_CURE =
+  "Other functions may be using all of the account's Lambda concurrency, or the executor may be failing: look at " +
+  'its logs, and run `npx fanray doctor`.';
 
 export interface Ticket {
   readonly sentAt: number;
@@ -20,15 +27,17 @@ export interface Ticket {
  */
 export class Admission {
   readonly #clock: Clock;
+  readonly #warn: (message: string) => void;
   /** Oldest first. */
   readonly #unclaimed = new Set<Ticket>();
   #window = FIRST_WINDOW;
   #running = 0;
   #timeoutMs: number = CLAIM_TIMEOUT_MS[0];
   #shrunkAt = Number.NEGATIVE_INFINITY;
-  #barrenMs = 0;
+  #barren = { ms: 0, attempts: 0 };
 
-  constructor(clock: Clock) {
+  constructor(clock: Clock, warn: (message: string) => void) {
+    this.#warn = warn;
     this.#clock = clock;
   }
 
@@ -42,7 +51,7 @@ export class Admission {
   }
 
   get isHopeless(): boolean {
-    return this.#barrenMs >= HOPELESS_MS;
+    return this.#barren.ms >= HOPELESS.ms && this.#barren.attempts >= HOPELESS.attempts;
   }
 
   enter(): Ticket {
@@ -56,7 +65,7 @@ export class Admission {
     const [oldest = ticket] = this.#unclaimed;
     if (!this.#unclaimed.delete(ticket)) return;
     this.#running++;
-    this.#barrenMs = 0;
+    this.#barren = { ms: 0, attempts: 0 };
     if (now - ticket.sentAt > PROMPT_MS) this.#window = Math.max(1, this.#window - 1);
     else if (now - oldest.sentAt <= PROMPT_MS) {
       this.#timeoutMs = CLAIM_TIMEOUT_MS[0];
@@ -68,9 +77,13 @@ export class Admission {
 
   /** The attempt was never claimed in its time. Those sent together are lost together, and count as one sign. */
   timedOut(ticket: Ticket): void {
+    this.#barren.attempts++;
     if (ticket.sentAt <= this.#shrunkAt) return;
     this.#shrunkAt = this.#clock.now();
-    if (this.#running === 0) this.#barrenMs += this.#timeoutMs;
+    const wasWorrying = this.#barren.ms >= WORRYING_MS;
+    if (this.#running === 0) this.#barren.ms += this.#timeoutMs;
+    if (!wasWorrying && this.#barren.ms >= WORRYING_MS)
+      this.#warn(`Still waiting for a worker to start. ${NO_WORKER_CURE}`);
     this.#window = Math.max(1, Math.floor(this.#window / 2));
     this.#timeoutMs = Math.min(CLAIM_TIMEOUT_MS[1], 2 * this.#timeoutMs);
   }
@@ -81,7 +94,7 @@ export class Admission {
 
   /** Lets the next run try afresh, after one has given up. */
   forgive(): void {
-    this.#barrenMs = 0;
+    this.#barren = { ms: 0, attempts: 0 };
     this.#timeoutMs = CLAIM_TIMEOUT_MS[0];
   }
 }

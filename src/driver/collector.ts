@@ -4,7 +4,7 @@ import { backoffMs } from '../protocol/clock.js';
 import { BackendError, ShippingError } from '../protocol/errors.js';
 import { bury, type Completion, type Problem } from '../protocol/records.js';
 import { DamagedData } from '../protocol/version.js';
-import { HOPELESS_MS } from './admission.js';
+import { NO_WORKER_CURE } from './admission.js';
 import type { Ending } from './attempt.js';
 import type { Engine } from './engine.js';
 import { type ItemList, pickItems, sliceItems, splitItems } from './items.js';
@@ -146,9 +146,6 @@ export class Collector {
     const { admission } = this.#engine.dispatcher;
     if (!admission.isHopeless) return;
     admission.forgive();
-    throw new BackendError(
-      `No worker has started a batch in ${HOPELESS_MS / 60_000} minutes. Other functions may be using all of the ` +
-        "account's Lambda concurrency, or the executor may be failing: look at its logs, and run `npx fanray doctor`.",
-    );
+    throw new BackendError(`No worker has started a batch in more than five minutes. ${NO_WORKER_CURE}`);
   }
 }

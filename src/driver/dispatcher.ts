@@ -20,9 +20,9 @@ export class Dispatcher {
   readonly #senders = new Set<Sender>();
   #isDue = false;
 
-  constructor(clock: Clock) {
+  constructor(clock: Clock, warn: (message: string) => void) {
     this.#clock = clock;
-    this.admission = new Admission(clock);
+    this.admission = new Admission(clock, warn);
   }
 
   add(sender: Sender): void {

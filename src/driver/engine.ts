@@ -38,7 +38,7 @@ export function createEngine(bare: Backend, { clock, concurrency, warn }: Engine
     backend,
     clock,
     slots: { cap: concurrency ?? backend.concurrency, used: 0 },
-    dispatcher: new Dispatcher(clock),
+    dispatcher: new Dispatcher(clock, warn),
     poller: new Poller(backend.records, backend.pace, clock, id),
     sweeper: new Sweeper(backend.blobs, clock, warn),
     code: new CodeStore(backend.blobs),

@@ -1,0 +1,146 @@
+import { type Backend, type Storage, TransientError } from '../../src/backends/ports.js';
+import { retryingStorage } from '../../src/backends/retrying.js';
+import type { BatchEvent } from '../../src/protocol/events.js';
+import type { Write } from '../../src/protocol/rows.js';
+import { executeBatch } from '../../src/worker/executor.js';
+import type { Ledger } from './ledger.js';
+import type { MemoryBlobs, MemoryRecords } from './memory-storage.js';
+import type { Random } from './random.js';
+import { simulatedRunners } from './runners.js';
+import type { Scenario } from './scenario.js';
+import { Process, type Time } from './time.js';
+
+/** As `serverless.yml` sets it. */
+const EVENT_AGE_MS = 60_000;
+
+export interface CloudParts {
+  time: Time;
+  random: Random;
+  scenario: Scenario;
+  ledger: Ledger;
+  blobs: MemoryBlobs;
+  records: MemoryRecords;
+  /** Alters each write on its way, to break the protocol on purpose. */
+  sabotage?(write: Write): Write;
+}
+
+/** Lambda, S3 and DynamoDB, with the faults that the scenario asks for. */
+export class Cloud {
+  readonly #parts: CloudParts;
+  #running = 0;
+
+  constructor(parts: CloudParts) {
+    const { records, random, scenario } = parts;
+    this.#parts = parts;
+    records.pageRows = () => (random.chance(scenario.faults.shortPage) ? random.below(3) : 100);
+  }
+
+  newProcess(): Process {
+    const { time, random, scenario } = this.#parts;
+    return new Process(time, random, scenario.faults.skew > 0);
+  }
+
+  backendFor(driver: Process): Backend {
+    const invoke = (event: BatchEvent): Promise<void> => {
+      this.#parts.ledger.sent(event);
+      return this.#request(driver, async () => this.#accept(JSON.parse(JSON.stringify(event))));
+    };
+    return {
+      ...this.#storageFor(driver),
+      invoker: { invoke },
+      pace: { batchMs: [500, 10_000], overheadMs: 100, pollMs: [15, 1000], beatMs: 2000 },
+      concurrency: 100,
+      memorySizesMb: [1769],
+      machine: { platform: 'linux', architecture: 'x64', nodeVersion: 'v24' },
+      close: async () => {},
+    };
+  }
+
+  #storageFor(caller: Process, step = (): void => {}): Storage {
+    const { blobs, records, sabotage = (write) => write } = this.#parts;
+    const request = <T>(apply: () => Promise<T>): Promise<T> => this.#request(caller, apply, step);
+    return {
+      blobs: {
+        put: (key, blob) => request(() => blobs.put(key, blob)),
+        get: (key) => request(() => blobs.get(key)),
+        has: (key) => request(() => blobs.has(key)),
+        delete: (keys) => request(() => blobs.delete(keys)),
+      },
+      records: {
+        get: (keys) => request(() => records.get(keys)),
+        put: (write) => request(() => records.put(sabotage(write))),
+        query: (range) => request(() => records.query(range)),
+      },
+    };
+  }
+
+  /** A request that has left takes effect even if its caller dies, but only a live caller hears the reply. */
+  async #request<T>(caller: Process, apply: () => Promise<T>, step = (): void => {}): Promise<T> {
+    const { time, random, scenario } = this.#parts;
+    const { failBefore, failAfter, straggle } = scenario.faults;
+    const [from, lasts] = scenario.outage ?? [0, 0];
+    step();
+    await caller.sleep(0);
+    await new Promise<void>((resolve) => time.after(random.between(1, 15), resolve));
+    const isLate = random.chance(straggle);
+    if (isLate) time.after(random.between(10, 3000), () => void apply());
+    const isRefused = isLate || (time.now >= from && time.now < from + lasts) || random.chance(failBefore);
+    const reply = isRefused ? undefined : await apply();
+    step();
+    await caller.sleep(random.between(1, 15));
+    if (isRefused || random.chance(failAfter)) throw new TransientError('injected');
+    return reply as T;
+  }
+
+  #accept(event: BatchEvent): void {
+    const { time, random, scenario } = this.#parts;
+    const { lose, duplicate, delay } = scenario.faults;
+    const copies = random.chance(lose) ? 0 : 1 + Number(random.chance(duplicate));
+    for (let copy = 0; copy < copies; copy++) {
+      const sentAt = time.now;
+      time.after(random.between(5, random.chance(delay) ? 90_000 : 400), () => this.#deliver(event, sentAt, 1000));
+    }
+  }
+
+  /** Lambda queues a throttled event again, at growing intervals, until it is too old. */
+  #deliver(event: BatchEvent, sentAt: number, waitMs: number): void {
+    const { time, scenario } = this.#parts;
+    if (this.#running < scenario.accountLimit) this.#execute(event);
+    else if (time.now + waitMs - sentAt < EVENT_AGE_MS)
+      time.after(waitMs, () => this.#deliver(event, sentAt, 2 * waitMs));
+  }
+
+  #execute(event: BatchEvent): void {
+    const { time, random, scenario, ledger } = this.#parts;
+    const executor = this.newProcess();
+    const end = (): void => {
+      if (executor.isAlive) this.#running--;
+      executor.isAlive = false;
+      cancelTimeout();
+    };
+    const kill = (): void => {
+      if (executor.isAlive) ledger.disturbed(event);
+      end();
+    };
+    const step = (): void => {
+      if (random.chance(scenario.faults.kill)) kill();
+      if (!random.chance(scenario.faults.freeze)) return;
+      ledger.disturbed(event);
+      executor.freeze(random.between(100, 50_000));
+    };
+    const cancelTimeout = time.after(scenario.functionTimeoutMs, kill);
+    const runners = simulatedRunners(executor, {
+      killExecutor: kill,
+      started(item) {
+        step();
+        return ledger.started(item, event, executor);
+      },
+    });
+    this.#running++;
+    const storage = retryingStorage(this.#storageFor(executor, step), executor);
+    executeBatch(event, { ...storage, clock: executor, runners, remainingMs: scenario.functionTimeoutMs * 0.9 }).then(
+      end,
+      kill,
+    );
+  }
+}

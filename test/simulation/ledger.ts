@@ -1,0 +1,111 @@
+import { type AttemptAddress, attemptBlobKey, attemptRowKey, type RowKey } from '../../src/protocol/addresses.js';
+import { openInput, openResults } from '../../src/protocol/batch-blobs.js';
+import type { BatchEvent } from '../../src/protocol/events.js';
+import type { Row } from '../../src/protocol/rows.js';
+import { failureKindAt, readEntry } from '../../src/protocol/values/entries.js';
+import type { MemoryBlobs, MemoryRecords } from './memory-storage.js';
+import type { Item, Scenario } from './scenario.js';
+import type { Time } from './time.js';
+
+interface Sent {
+  address: AttemptAddress;
+  ids: number[];
+  executor?: object;
+  isDisturbed?: boolean;
+}
+
+const idOf = ({ partition, sort }: RowKey): string => `${partition}/${sort}`;
+
+/** Sees all that really happens, and notes each broken promise. */
+export class Ledger {
+  readonly violations: string[] = [];
+  /** When each item started, each time. */
+  readonly starts = new Map<number, number[]>();
+  readonly #sent = new Map<string, Sent>();
+  readonly #open = new Set<Sent>();
+  /** The items whose success is in a completion record that the present driver must know of. */
+  #recorded = new Set<number>();
+  readonly #kept = new Set<number>();
+  #run: string | undefined;
+  readonly #parts: { time: Time; scenario: Scenario; blobs: MemoryBlobs; records: MemoryRecords };
+
+  constructor(parts: { time: Time; scenario: Scenario; blobs: MemoryBlobs; records: MemoryRecords }) {
+    this.#parts = parts;
+    parts.records.onWritten = (row, before) => this.#written(row, before);
+  }
+
+  get invocations(): number {
+    return this.#sent.size;
+  }
+
+  check(holds: boolean, promise: string): void {
+    if (!holds) this.violations.push(`at ${Math.round(this.#parts.time.now)} ms: ${promise}`);
+  }
+
+  driverStarts(): void {
+    this.#recorded = new Set(this.#kept);
+    this.#open.clear();
+    this.#run = undefined;
+  }
+
+  sent({ attempt: address, input }: BatchEvent): void {
+    const id = idOf(attemptRowKey(address));
+    if (this.#sent.has(id)) return;
+    const { blobs, records, scenario } = this.#parts;
+    const { args } = openInput(
+      input === undefined ? blobs.all.get(attemptBlobKey(address, 'input')) : Buffer.from(input, 'base64'),
+      address,
+    );
+    const sent = {
+      address,
+      ids: Array.from(args.offsets.subarray(0, -1), (offset) => (readEntry(args.bytes, offset) as Item).id),
+    };
+    this.#run = address.run.id;
+    this.#sent.set(id, sent);
+    this.#open.add(sent);
+    for (const other of this.#open)
+      if (/done|revoked/.test(records.read(attemptRowKey(other.address))?.state ?? '')) this.#open.delete(other);
+    this.check(this.#open.size <= scenario.options.concurrency, 'more attempts are in flight than the cap allows');
+    for (const item of sent.ids)
+      this.check(!this.#recorded.has(item), `item ${item} was sent again after it was recorded`);
+  }
+
+  started(item: Item, { attempt }: BatchEvent, executor: object): number {
+    const sent = this.#sent.get(idOf(attemptRowKey(attempt))) as Sent;
+    sent.executor ??= executor;
+    this.check(sent.executor === executor, `two executors ran attempt ${attempt.number}`);
+    const starts = [...(this.starts.get(item.id) ?? []), this.#parts.time.now];
+    this.starts.set(item.id, starts);
+    return starts.length;
+  }
+
+  /** The executor of an attempt was killed or frozen. */
+  disturbed({ attempt }: BatchEvent): void {
+    (this.#sent.get(idOf(attemptRowKey(attempt))) as Sent).isDisturbed = true;
+  }
+
+  /** How many attempts at an item lost their executor. */
+  disturbances(id: number): number {
+    return [...this.#sent.values()].filter(({ ids, isDisturbed }) => isDisturbed && ids.includes(id)).length;
+  }
+
+  #written(row: Row, before: Row | undefined): void {
+    const sent = this.#sent.get(idOf(row));
+    if (sent === undefined) return;
+    const isSettled = before?.state === 'done' || before?.state === 'revoked';
+    this.check(
+      !isSettled || before.state === row.state,
+      `attempt ${sent.address.number} went from ${before?.state} to ${row.state}`,
+    );
+    if (row.state !== 'done' || isSettled || JSON.parse(row.body).outcomes === 0) return;
+    const blob = this.#parts.blobs.all.get(attemptBlobKey(sent.address, 'results'));
+    this.check(blob !== undefined, `attempt ${sent.address.number} was recorded without its results`);
+    if (blob === undefined) return;
+    const { outcomes, positions } = openResults(blob, sent.address);
+    for (const [nth, position] of positions.entries()) {
+      if (failureKindAt(outcomes.bytes, outcomes.offsets[nth] as number) !== undefined) continue;
+      if (sent.address.run.id === this.#run) this.#recorded.add(sent.ids[position] as number);
+      if (sent.address.run.generation !== undefined) this.#kept.add(sent.ids[position] as number);
+    }
+  }
+}

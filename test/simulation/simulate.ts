@@ -1,0 +1,94 @@
+import { inspect } from 'node:util';
+import type { Write } from '../../src/protocol/rows.js';
+import { Cloud } from './cloud.js';
+import { drive } from './driver.js';
+import { Ledger } from './ledger.js';
+import { MemoryBlobs, MemoryRecords } from './memory-storage.js';
+import { Random } from './random.js';
+import { type Item, randomScenario, type Scenario } from './scenario.js';
+import { Time } from './time.js';
+import { checkAtRest, isRightOutcome } from './verdicts.js';
+
+const TIME_LIMIT_MS = 12 * 3_600_000;
+
+export interface Outcome {
+  violations: string[];
+  invocations: number;
+  /** When the last driver gave its last result. */
+  endedAtMs: number;
+  /** What a driver rejected with, other than its own abort. */
+  errors: unknown[];
+}
+
+export interface Variation {
+  change?(scenario: Scenario): Scenario;
+  sabotage?(write: Write): Write;
+}
+
+/** Runs the scenario that a seed stands for, on a virtual clock, and says which promises were broken. */
+export async function simulate(
+  seed: number,
+  { change = (scenario) => scenario, sabotage }: Variation = {},
+): Promise<Outcome> {
+  const random = new Random(seed);
+  const scenario = change(randomScenario(random));
+  const [time, blobs, records] = [new Time(), new MemoryBlobs(), new MemoryRecords()];
+  const ledger = new Ledger({ time, scenario, blobs, records });
+  const cloud = new Cloud({ time, random, scenario, ledger, blobs, records, sabotage });
+  const errors: unknown[] = [];
+  let endedAtMs = Number.NaN;
+
+  function startDriver(nth: number): void {
+    const [driver, controller, ending] = [cloud.newProcess(), new AbortController(), scenario.endings[nth]];
+    const items = nth === 0 ? scenario.items : random.shuffled(scenario.items);
+    const yielded = new Set<Item>();
+    let lastAtMs = time.now;
+    const onResult = (item: Item, result: unknown): void => {
+      ledger.check(!yielded.has(item), `item ${item.id} was yielded twice`);
+      ledger.check(
+        !scenario.options.keepOrder || item === items[yielded.size],
+        `item ${item.id} was yielded out of order`,
+      );
+      if (!isRightOutcome(item, result, scenario, ledger))
+        ledger.check(false, `item ${item.id} (${item.does}) gave ${inspect(result)}`);
+      yielded.add(item);
+      lastAtMs = time.now;
+    };
+    ledger.driverStarts();
+    const hooks = {
+      signal: controller.signal,
+      onResult,
+      warn: (message: string) => ledger.check(message.startsWith('Still waiting'), message),
+    };
+    const ended = drive(driver, cloud.backendFor(driver), scenario, items, hooks).then(
+      () => ledger.check(yielded.size === items.length, 'the driver ended without every outcome'),
+      (error) => error === controller.signal.reason || errors.push(error),
+    );
+    if (ending === undefined) {
+      void ended.then(() => {
+        endedAtMs = lastAtMs;
+        // Long enough for the reply to a poll that was already on its way.
+        time.after(90_000, () => ledger.check(driver.timers === 0, 'the driver left a timer'));
+      });
+      return;
+    }
+    const restart = (): unknown => time.after(random.between(1, 3000), () => startDriver(nth + 1));
+    time.after(ending.afterMs, () => {
+      if (ending.how === 'abort') controller.abort();
+      driver.isAlive = ending.how === 'abort';
+      void (driver.isAlive ? ended.then(restart) : restart());
+    });
+  }
+
+  startDriver(0);
+  ledger.check((await time.run(TIME_LIMIT_MS)) && !Number.isNaN(endedAtMs), 'the run did not end');
+  if (errors.length === 0) checkAtRest(scenario, ledger, blobs, records);
+  return { violations: ledger.violations, invocations: ledger.invocations, endedAtMs, errors };
+}
+
+/** What went wrong with a seed, if anything did, with the way to see it again. */
+export async function failureOf(seed: number, variation?: Variation): Promise<string | undefined> {
+  const { violations, errors } = await simulate(seed, variation);
+  const all = [...errors.map((error) => `a driver failed with ${inspect(error)}`), ...violations];
+  return all.length === 0 ? undefined : `Seed ${seed} (npm run soak -- 1 ${seed}): ${all.slice(0, 3).join('; ')}`;
+}

@@ -1,0 +1,90 @@
+import { describe, expect, test } from 'vitest';
+import { BackendError } from '../../src/protocol/errors.js';
+import type { Write } from '../../src/protocol/rows.js';
+import { upTo } from '../support/results.js';
+import { storageContract } from '../support/storage-contract.js';
+import { MemoryBlobs, MemoryRecords } from './memory-storage.js';
+import { Random } from './random.js';
+import { type Item, NO_FAULTS, type Scenario } from './scenario.js';
+import { failureOf, simulate } from './simulate.js';
+
+describe("the simulation's storage, with short and empty pages", () => {
+  const random = new Random(1);
+  const records = Object.assign(new MemoryRecords(), { pageRows: () => random.below(40) });
+  const storage = { blobs: new MemoryBlobs(), records };
+  storageContract(() => storage);
+});
+
+test.each([1, 101, 201, 301, 401])('every promise holds for the hundred seeds from %i', async (first) => {
+  for (const seed of upTo(100)) expect(await failureOf(first + seed)).toBeUndefined();
+});
+
+test('a seed always gives the same run', async () => {
+  for (const seed of upTo(15)) expect(await simulate(seed)).toEqual(await simulate(seed));
+});
+
+test.each<[string, (write: Write) => boolean, RegExp]>([
+  [
+    'the claim, which is what drops a duplicate event',
+    ({ condition }) => condition?.owner !== undefined && condition.states[0] === 'running',
+    /two executors ran|went from/,
+  ],
+  ['the fence on completing', ({ row }) => row.state === 'done', /from revoked to done/],
+  [
+    'the fence on beating',
+    ({ row, condition }) => row.state === 'running' && condition?.absent === false,
+    /to running/,
+  ],
+  [
+    'the fence on revoking',
+    ({ row }) => row.state === 'revoked',
+    /from done to revoked|sent again after it was recorded/,
+  ],
+])('fails without the condition of %s', async (_, isTarget, symptom) => {
+  const sabotage = (write: Write): Write => (isTarget(write) ? { row: write.row } : write);
+  let failure: string | undefined;
+  for (let seed = 1; seed <= 500 && !symptom.test(failure ?? ''); seed++) failure = await failureOf(seed, { sabotage });
+  expect(failure).toMatch(symptom);
+});
+
+function plain(count: number, ms: number, rest: Partial<Scenario>): { change(): Scenario } {
+  const items = upTo(count).map((id): Item => ({ id, ms, does: 'succeed', padding: '' }));
+  const calm = {
+    faults: NO_FAULTS,
+    accountLimit: 1000,
+    functionTimeoutMs: 900_000,
+    endings: [],
+    sourceMs: 0,
+    readerMs: 0,
+  };
+  return { change: () => ({ items, options: { concurrency: 10, batchSize: 1 }, ...calm, ...rest }) };
+}
+
+test('an account limit of 10 under concurrency 1000 completes, with few events sent again', async () => {
+  const outcome = await simulate(
+    1,
+    plain(2000, 1000, { accountLimit: 10, options: { concurrency: 1000, batchSize: 1 } }),
+  );
+  expect(outcome).toMatchObject({ violations: [], errors: [] });
+  expect(outcome.invocations).toBeLessThan(2000 * 1.1);
+  // Ten workers that never idled would take 200 s.
+  expect(outcome.endedAtMs).toBeLessThan(2 * 200_000);
+});
+
+test('dispatch recovers its width after an outage', async () => {
+  const settings = { options: { concurrency: 200, batchSize: 1 } };
+  const calm = await simulate(1, plain(2000, 5000, settings));
+  const disturbed = await simulate(1, plain(2000, 5000, { ...settings, outage: [1000, 30_000] }));
+  expect(disturbed).toMatchObject({ violations: [], errors: [] });
+  expect(disturbed.endedAtMs).toBeLessThan(calm.endedAtMs + 30_000 + 20_000);
+});
+
+test.each<[string, Partial<Scenario>, RegExp]>([
+  ['no event ever arrives', { faults: { ...NO_FAULTS, lose: 1 } }, /No worker has started a batch/],
+  ['an outage does not end', { outage: [100, Number.POSITIVE_INFINITY] }, /Gave up after 120 s/],
+])('a run ends with a BackendError when %s', async (_, rest, message) => {
+  const { errors, violations } = await simulate(1, plain(50, 1000, rest));
+  expect(errors).toEqual([expect.any(BackendError)]);
+  expect(String(errors[0])).toMatch(message);
+  expect(violations.filter((violation) => /did not end/.test(violation))).toEqual([]);
+});
