@@ -1,5 +1,5 @@
 import type { ChildProcess } from 'node:child_process';
-import { mkdir, mkdtemp, readFile, rm, writeFile } from 'node:fs/promises';
+import { mkdir, mkdtemp, readFile, rm, symlink, writeFile } from 'node:fs/promises';
 import { availableParallelism, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
@@ -29,18 +29,18 @@ export async function startOfflineStack({ params, reroute }: OfflineSettings = {
   const { TimeToLiveSpecification: _, ...tableProperties } = service.resources.Resources.Table.Properties;
   const storage = await startOfflineStorage(bucket, { ...tableProperties, TableName: table });
   const port = await freePort();
-  // The service's folder lies in the project, where the framework can find its plugins.
-  await mkdir(join(PROJECT, '.cache'), { recursive: true });
-  const dir = await mkdtemp(join(PROJECT, '.cache', 'offline-'));
-  const scratch = await mkdtemp(join(tmpdir(), 'fanray-offline-'));
+  const dir = await mkdtemp(join(tmpdir(), 'fanray-offline-'));
 
   service.plugins.push('serverless-offline');
+  await mkdir(join(dir, 'node_modules'));
+  await symlink(PROJECT, join(dir, 'node_modules/fanray'));
+  await symlink(join(PROJECT, 'node_modules/serverless-offline'), join(dir, 'node_modules/serverless-offline'));
   // Every worker is a process on this machine, so the default cap follows its cores.
   Object.assign(service.params.default, { reservedConcurrency: 2 * availableParallelism() }, params);
   service.functions.executor.environment = {
     FANRAY_BUCKET: bucket,
     FANRAY_TABLE: table,
-    TMPDIR: scratch,
+    TMPDIR: dir,
     PATH: '/usr/local/bin:/usr/bin:/bin',
   };
   await writeFile(join(dir, 'serverless.json'), JSON.stringify(service));
@@ -60,7 +60,7 @@ export async function startOfflineStack({ params, reroute }: OfflineSettings = {
   const stop = async (): Promise<void> => {
     await lambda.stop();
     await storage.stop();
-    for (const path of [dir, scratch]) await rm(path, { recursive: true, force: true, maxRetries: 5 });
+    await rm(dir, { recursive: true, force: true, maxRetries: 5 });
   };
   try {
     await untilReady(lambda.child);

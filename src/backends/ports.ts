@@ -87,6 +87,9 @@ export interface Backend extends Storage {
 /** A request that failed in a way that may pass: throttled, timed out, cut off. A write may still have happened. */
 export class TransientError extends BackendError {}
 
+/** A request that got no answer at all. From an endpoint that has never answered, it means a mistaken address. */
+export class UnansweredError extends TransientError {}
+
 /** Reads a range to its end, page by page. */
 export async function readRange(records: Records, range: RowRange): Promise<Row[]> {
   const rows: Row[] = [];

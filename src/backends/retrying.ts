@@ -1,9 +1,11 @@
 import { backoffMs, type Clock } from '../protocol/clock.js';
 import { BackendError } from '../protocol/errors.js';
-import { type Backend, type Storage, TransientError } from './ports.js';
+import { type Backend, type Storage, TransientError, UnansweredError } from './ports.js';
 
 /** How long an outage may last before a run gives up. */
 const PATIENCE_MS = 120_000;
+
+const FIRST_CONTACT_MS = 3000;
 
 type Retry = <T>(request: () => Promise<T>) => Promise<T>;
 
@@ -11,7 +13,8 @@ type Retry = <T>(request: () => Promise<T>) => Promise<T>;
 const OUTAGE_GAP_MS = 45_000;
 
 /** Repeats one port's requests that fail in passing. Every request of the ports is safe to repeat. */
-function retrier(clock: Clock, closed?: AbortSignal): Retry {
+export function retrier(clock: Clock, closed?: AbortSignal, isProven = false): Retry {
+  let hasAnswered = isProven;
   // The patience is shared, so that cleaning up after a run which gave up does not wait all over again.
   let outage: { began: number; lastFailure: number } | undefined;
   return async (request) => {
@@ -20,13 +23,17 @@ function retrier(clock: Clock, closed?: AbortSignal): Retry {
       try {
         const reply = await request();
         outage = undefined;
+        hasAnswered = true;
         return reply;
       } catch (error) {
         if (!(error instanceof TransientError) || closed?.aborted) throw error;
         const now = clock.now();
         const began = outage !== undefined && now - outage.lastFailure < OUTAGE_GAP_MS ? outage.began : now;
         outage = { began, lastFailure: now };
-        if (now - Math.min(began, startedAt) > PATIENCE_MS) {
+        hasAnswered ||= !(error instanceof UnansweredError);
+        const failingMs = now - Math.min(began, startedAt);
+        if (!hasAnswered && failingMs > FIRST_CONTACT_MS) throw error;
+        if (failingMs > PATIENCE_MS) {
           throw new BackendError(`Gave up after ${PATIENCE_MS / 1000} s of retries. ${error.message}`, {
             cause: error,
           });
@@ -69,7 +76,8 @@ export function retryingStorage({ blobs, records }: Storage, clock: Clock, close
 }
 
 export function retryingBackend(backend: Backend, clock: Clock, closed: AbortSignal): Backend {
-  const retry = retrier(clock, closed);
+  // Opening the backend has already reached whatever the invoker talks to.
+  const retry = retrier(clock, closed, true);
   return {
     ...backend,
     ...retryingStorage(backend, clock, closed),

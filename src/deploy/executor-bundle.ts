@@ -7,7 +7,6 @@ export async function bundleExecutor(): Promise<Record<string, Uint8Array>> {
   const { outputFiles } = await build({
     entryPoints: ['executor', 'runner'].map((name) => packageFile(`dist/functions/${name}.cjs`)),
     outdir: 'lambda',
-    outExtension: { '.js': '.cjs' },
     write: false,
     bundle: true,
     platform: 'node',
@@ -17,5 +16,12 @@ export async function bundleExecutor(): Promise<Record<string, Uint8Array>> {
     keepNames: true,
     logLevel: 'silent',
   });
-  return Object.fromEntries(outputFiles.map(({ path, contents }) => [basename(path), contents]));
+  const contentOf = (name: string): Uint8Array =>
+    outputFiles.find(({ path }) => basename(path) === name)?.contents as Uint8Array;
+  return {
+    // Not every emulator looks for a handler in a `.cjs` file.
+    'executor.js': contentOf('executor.js'),
+    'package.json': Buffer.from('{ "type": "commonjs" }\n'),
+    'runner.cjs': contentOf('runner.js'),
+  };
 }

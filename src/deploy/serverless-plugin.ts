@@ -18,7 +18,6 @@ interface LambdaFunction {
   timeout?: number;
   reservedConcurrency?: number;
   environment?: Record<string, unknown>;
-  package?: { artifact?: string };
 }
 
 /** As much of the framework as the plugin touches. */
@@ -32,6 +31,7 @@ interface Framework {
   addServiceOutputSection(title: string, content: string): void;
   service: {
     custom?: { fanray?: Record<string, unknown> };
+    package: { artifact?: string };
     functions: Record<string, LambdaFunction>;
     provider: { iam: { role: { statements: Statement[] } } };
     resources: { Resources: { DriverPolicy: { Properties: { PolicyDocument: { Statement: Statement[] } } } } };
@@ -46,7 +46,6 @@ const UNIX_FILE = { os: 3, attrs: 0o100644 * 2 ** 16 };
 export default class FanrayPlugin {
   readonly hooks: Record<string, () => void | Promise<void>>;
   readonly #framework: Framework;
-  readonly #executors: LambdaFunction[] = [];
 
   constructor(framework: Framework, _: unknown, { log }: { log: { notice(text: string): void } }) {
     this.#framework = framework;
@@ -67,7 +66,7 @@ export default class FanrayPlugin {
   }
 
   get #stack(): string {
-    return String(this.#executors[0]?.name).replace(/-executor$/, '');
+    return String(this.#framework.service.functions.executor?.name).replace(/-executor$/, '');
   }
 
   #configure(): void {
@@ -106,7 +105,6 @@ export default class FanrayPlugin {
       executor.environment = { ...executor.environment, FANRAY_DEPLOYMENT: JSON.stringify(deployment) };
       if (reservedConcurrency !== undefined) executor.reservedConcurrency = reservedConcurrency;
       service.functions[key] = executor;
-      this.#executors.push(executor);
       const logicalId = this.#framework.getProvider('aws').naming.getLambdaLogicalId(key);
       if (at > 0) Statement.find(({ Sid }) => Sid === 'Invoke')?.Resource.push({ 'Fn::GetAtt': [logicalId, 'Arn'] });
     }
@@ -117,6 +115,6 @@ export default class FanrayPlugin {
     const path = join(this.#framework.serviceDir, artifact);
     await mkdir(dirname(path), { recursive: true });
     await writeFile(path, zipSync(await bundleExecutor(), { mtime: ZIP_TIME, ...UNIX_FILE }));
-    for (const executor of this.#executors) executor.package = { ...executor.package, artifact };
+    this.#framework.service.package.artifact = artifact;
   }
 }

@@ -58,8 +58,12 @@ export class TaskError extends FanrayError {
   }
 }
 
+// Each subclass declares a member that is never set, or TypeScript could not tell them apart after `instanceof`.
+
 /** An item ran past `timeoutMs`, or past the Lambda function's own timeout. */
 export class TaskTimeoutError extends TaskError {
+  declare protected readonly isTimeout: true;
+
   static {
     brand(TaskTimeoutError, 'TaskTimeoutError');
   }
@@ -67,6 +71,8 @@ export class TaskTimeoutError extends TaskError {
 
 /** The process that ran an item died, on every attempt that `crashRetries` allowed. */
 export class WorkerCrashedError extends TaskError {
+  declare protected readonly isCrash: true;
+
   static {
     brand(WorkerCrashedError, 'WorkerCrashedError');
   }
@@ -74,6 +80,8 @@ export class WorkerCrashedError extends TaskError {
 
 /** Work was cancelled before it finished. */
 export class TaskCancelledError extends TaskError {
+  declare protected readonly isCancellation: true;
+
   static {
     brand(TaskCancelledError, 'TaskCancelledError');
   }

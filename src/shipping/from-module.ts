@@ -19,7 +19,7 @@ export interface ModuleFunction<F> {
 export function fromModule<F = (arg: any) => unknown>(
   urlOrPath: string | URL,
   exportName = 'default',
-): ModuleFunction<F> {
+): ModuleFunction<NoInfer<F>> {
   const isUrl = urlOrPath instanceof URL || (typeof urlOrPath === 'string' && /^[a-z][\w+.-]+:/i.test(urlOrPath));
   if (isUrl ? !String(urlOrPath).startsWith('file:') : typeof urlOrPath !== 'string' || urlOrPath === '') {
     throw new TypeError(`fromModule: the module must be a path or a file: URL, but is ${inspect(urlOrPath)}.`);

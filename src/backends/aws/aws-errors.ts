@@ -1,5 +1,5 @@
 import { BackendError, describeThrown } from '../../protocol/errors.js';
-import { TransientError } from '../ports.js';
+import { TransientError, UnansweredError } from '../ports.js';
 
 interface SdkError {
   name?: string;
@@ -49,11 +49,15 @@ function explain(doing: string, error: SdkError): BackendError {
     return lasting("AWS does not accept these credentials: check the access key, the secret and this machine's clock.");
   }
   if (/AccessDenied/.test(name) || status === 403) {
-    return lasting("Access is denied: attach the stack's DriverPolicyArn output to the identity that runs the driver.");
+    const isExecutor = process.env.FANRAY_DEPLOYMENT !== undefined;
+    const cure = isExecutor
+      ? "restore the executor's role with `npx serverless deploy --force`"
+      : "attach the stack's DriverPolicyArn output to the identity that runs the driver";
+    return lasting(`Access is denied: ${cure}.`);
   }
   if (NETWORK.test(code) || name === 'TimeoutError' || name === 'AbortError') {
     const cure = 'The endpoint does not answer: check the network, the region, and AWS_ENDPOINT_URL if it is set.';
-    return new TransientError(say(cure), { cause: error });
+    return new UnansweredError(say(cure), { cause: error });
   }
   if (status === 429 || status >= 500 || PASSING.test(name) || error.$retryable !== undefined) {
     return new TransientError(say('AWS is throttling or failing: try again later.'), { cause: error });

@@ -1,19 +1,14 @@
-import { setTimeout as sleep } from 'node:timers/promises';
-import {
-  GetAccountSettingsCommand,
-  InvokeCommand,
-  type InvokeCommandOutput,
-  LambdaClient,
-} from '@aws-sdk/client-lambda';
+import { GetAccountSettingsCommand, InvokeCommand, LambdaClient } from '@aws-sdk/client-lambda';
+import { systemClock } from '../../protocol/clock.js';
 import { BackendError, quote } from '../../protocol/errors.js';
 import type { HelloEvent, HelloReply } from '../../protocol/events.js';
 import { PROTOCOL_VERSION } from '../../protocol/version.js';
+import { retrier } from '../retrying.js';
 import { request, statusOf } from './aws-errors.js';
 import { type AwsAccess, clientConfig } from './clients.js';
 
 /** Long enough for a cold start, and short enough that a mistaken endpoint is reported in seconds. */
 const HELLO_MS = 10_000;
-const THROTTLED_ROUNDS = 20;
 const ACCOUNT_SETTINGS_MS = 2000;
 
 export interface Greeting extends HelloReply {
@@ -23,7 +18,7 @@ export interface Greeting extends HelloReply {
 
 /** Asks a stack to describe itself. */
 export async function greet(stack: string, access: AwsAccess): Promise<Greeting> {
-  const client = new LambdaClient({ ...clientConfig(access), maxAttempts: 6 });
+  const client = new LambdaClient({ ...clientConfig(access), maxAttempts: 1 });
   try {
     const [reply, accountLimit] = await Promise.all([hello(client, stack), readAccountLimit(client)]);
     return { ...reply, concurrencyLimit: reply.reservedConcurrency ?? accountLimit };
@@ -35,18 +30,25 @@ export async function greet(stack: string, access: AwsAccess): Promise<Greeting>
 async function hello(client: LambdaClient, stack: string): Promise<HelloReply> {
   const FunctionName = `${stack}-executor`;
   const command = new InvokeCommand({ FunctionName, Payload: JSON.stringify({ kind: 'hello' } satisfies HelloEvent) });
-  const { FunctionError, Payload } = await request(`reach the stack ${quote(stack)}`, async () => {
-    try {
-      return await sendPatiently(client, command);
-    } catch (error) {
-      if (statusOf(error) !== 404) throw error;
-      throw new BackendError(
-        `There is no stack ${quote(stack)} in the region ${await client.config.region()}: the function ` +
-          `${FunctionName} was not found. Check FANRAY_STACK and AWS_REGION, or deploy it with \`npx serverless deploy\`.`,
-        { cause: error },
-      );
-    }
-  });
+  let throttles = 0;
+  const ask = (): Promise<{ FunctionError?: string; Payload?: Uint8Array }> =>
+    request(`reach the stack ${quote(stack)}`, async () => {
+      try {
+        return await client.send(command, { abortSignal: AbortSignal.timeout(HELLO_MS) });
+      } catch (error) {
+        // Unlike an event, this call is refused while other work fills the concurrency limit.
+        if (statusOf(error) === 429 && ++throttles === 6) {
+          process.emitWarning("Lambda's concurrency is all in use. Waiting for some to come free.", 'FanrayWarning');
+        }
+        if (statusOf(error) !== 404) throw error;
+        throw new BackendError(
+          `There is no stack ${quote(stack)} in the region ${await client.config.region()}: the function ` +
+            `${FunctionName} was not found. Check FANRAY_STACK and AWS_REGION, or deploy it with \`npx serverless deploy\`.`,
+          { cause: error },
+        );
+      }
+    });
+  const { FunctionError, Payload } = await retrier(systemClock)(ask);
   const text = Buffer.from(Payload ?? []).toString();
   const reply = FunctionError === undefined ? parseReply(text) : undefined;
   if (reply === undefined) {
@@ -65,19 +67,6 @@ export function checkProtocol(stack: string, { protocol }: HelloReply): void {
       `${PROTOCOL_VERSION}. ${protocol > PROTOCOL_VERSION ? 'Upgrade fanray here, or redeploy' : 'Redeploy'} ` +
       'the stack with `npx serverless deploy` from this project. A redeploy keeps its checkpoints.',
   );
-}
-
-/** Unlike an event, this call is refused while other work fills the concurrency limit, which is worth waiting out. */
-async function sendPatiently(client: LambdaClient, command: InvokeCommand): Promise<InvokeCommandOutput> {
-  for (let round = 1; ; round++) {
-    try {
-      return await client.send(command, { abortSignal: AbortSignal.timeout(HELLO_MS) });
-    } catch (error) {
-      if (statusOf(error) !== 429 || round > THROTTLED_ROUNDS) throw error;
-      if (round === 1) process.emitWarning("Lambda's concurrency is all in use. Waiting for some.", 'FanrayWarning');
-      await sleep(1000);
-    }
-  }
 }
 
 function parseReply(text: string): HelloReply | undefined {

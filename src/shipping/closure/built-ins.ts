@@ -1,4 +1,4 @@
-import { createRequire, isBuiltin } from 'node:module';
+import { isBuiltin } from 'node:module';
 
 /** The way to something that every Node has: from the global object, or from a built-in module. */
 export interface BuiltIn {
@@ -27,7 +27,10 @@ export function builtInOf(value: unknown): BuiltIn | undefined {
   const { moduleLoadList = [] } = process as { moduleLoadList?: string[] };
   for (; modulesSeen < moduleLoadList.length; modulesSeen++) {
     const module = `node:${/^NativeModule (?!_)(.*)/.exec(moduleLoadList[modulesSeen] as string)?.[1]}`;
-    if (isBuiltin(module)) learn(createRequire(import.meta.url)(module), { module, members: [] });
+    // `fs.promises` can be had without loading the module that it is.
+    for (const name of /^node:(fs|dns)$/.test(module) ? [module, `${module}/promises`] : [module]) {
+      if (isBuiltin(name)) learn(process.getBuiltinModule(name), { module: name, members: [] });
+    }
   }
   return known.get(value);
 }

@@ -46,6 +46,8 @@ export interface ExcerptHooks {
 export const LATE = '$fanrayLate';
 
 const PLACE_MEMBERS: Readonly<Record<string, string>> = { __dirname: 'dirname', __filename: 'filename' };
+/** What Vitest, and tsx in CommonJS, turn `import.meta` into. */
+const IMPORT_META = /^(__vite_ssr_import_meta__|define_import_meta_default)$/;
 const OWN_THIS = /^(FunctionDeclaration|FunctionExpression|PropertyDefinition|StaticBlock)$/;
 
 export function cutExcerpt(script: Script, { node, ancestors }: Located, hooks: ExcerptHooks): Excerpt {
@@ -81,7 +83,7 @@ class Cutter {
     this.excerpt.starts.push(node.start);
     if (node.superClass) this.#replace(node.superClass, { kind: 'cell', cell: this.#hooks.base() });
     for (const member of node.body.body) {
-      if (member.type === 'StaticBlock') this.#replace(member);
+      if (member.type === 'StaticBlock') this.#visitStaticBlock(member, [node, member]);
       else if (member.type === 'PropertyDefinition' && member.static) this.#visitStaticField(member, [node]);
       else this.visit(member, [node]);
     }
@@ -101,6 +103,23 @@ class Cutter {
       // A name that is about to be replaced can no longer stand for its key too.
       const name = isShorthand && node.value.type === 'AssignmentPattern' ? node.value.left : isShorthand && node.value;
       if (name && this.excerpt.replaced.has(name)) this.insert(node.start, `${(name as NodeOf<'Identifier'>).name}: `);
+    }
+  }
+
+  /** Compilers turn static fields into blocks that assign them, so such statements are treated as the fields would be. */
+  #visitStaticBlock(block: NodeOf<'StaticBlock'>, ancestors: readonly AnyNode[]): void {
+    for (const statement of block.body) {
+      const expression = statement.type === 'ExpressionStatement' ? statement.expression : undefined;
+      const { left, right } = expression?.type === 'AssignmentExpression' ? expression : {};
+      const isField =
+        left?.type === 'MemberExpression' &&
+        left.object.type === 'ThisExpression' &&
+        left.property.type !== 'PrivateIdentifier';
+      if (isField && this.#hooks.staticField(keyOf(left.property, left.computed), right) === 'initialize') {
+        this.insert(statement.start, `${LATE}.push(() => { `);
+        this.visit(statement, ancestors);
+        this.insert(statement.end, ' });');
+      } else this.#replace(statement);
     }
   }
 
@@ -128,7 +147,7 @@ class Cutter {
     const provided = isProvided(script, variable) ? name : '';
     if (isRequire(script, node)) this.#replace(node, this.#place('require'));
     else if (Object.hasOwn(PLACE_MEMBERS, provided)) this.#replace(node, this.#place(PLACE_MEMBERS[provided]));
-    else if (provided === '__vite_ssr_import_meta__') this.#replace(node, this.#place());
+    else if (IMPORT_META.test(name)) this.#replace(node, this.#place());
     else if (provided === '__vite_ssr_dynamic_import__' && parent?.type === 'CallExpression')
       this.#replace(node, 'import');
     else if (name === 'arguments') this.#refuseBorrowed('`arguments`');

@@ -111,7 +111,9 @@ export class Script {
     if (entry.originalSource === undefined) return undefined;
     const { originalSource: source, originalLine = 0, originalColumn = 0 } = entry;
     const url = isAbsolute(source) ? pathToFileURL(source) : new URL(source, this.#sourceMap.base);
-    const file = url.protocol === 'file:' ? fileURLToPath(url) : this.file;
+    const named = url.protocol === 'file:' ? fileURLToPath(url) : this.file;
+    // tsx names a `.mts` file `.ts` in its map.
+    const file = named === this.file.replace(/\.[cm]ts$/, '.ts') ? this.file : named;
     return { file, line: originalLine, column: originalColumn };
   }
 
