@@ -35,8 +35,12 @@ export default defineConfig({
       project('local', 'behaviour', 'local'),
       project('stack', 'behaviour', 'stack'),
       project('system', 'system', 'local'),
+      project('installed', 'installed', 'local'),
       // Last, as it judges the requests that the others made.
       project('permissions', 'permissions', 'local', 1),
+      // These need more than npm, and run only through the scripts that provide it.
+      ...(process.env.FANRAY_EMULATOR ? [project('deployed', 'deployed', 'stack')] : []),
+      ...(process.env.FANRAY_OTHER_NODE ? [project('two-nodes', 'two-nodes', 'local')] : []),
     ],
   },
 });

@@ -13,7 +13,8 @@ export function isRightOutcome(item: Item, result: unknown, { options }: Scenari
     return result.attempts > crashRetries && (/crash|fatal/.test(item.does) || disturbances > crashRetries);
   }
   // The time of an executor that was frozen passes all the same.
-  if (result instanceof TaskTimeoutError) return result.attempts > retries && (item.does === 'hang' || disturbances > 0);
+  if (result instanceof TaskTimeoutError)
+    return result.attempts > retries && (item.does === 'hang' || disturbances > 0);
   const isOwn = (result.cause as Error).message === `item ${item.id} threw`;
   return isOwn && result.attempts > retries && (item.does === 'throw' || (item.does === 'flaky' && retries === 0));
 }

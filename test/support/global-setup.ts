@@ -23,14 +23,18 @@ export default async function setup({ provide }: TestProject): Promise<() => Pro
   const shared = realpathSync(mkdtempSync(join(tmpdir(), 'fanray-tests', 'run-')));
   const clean = (): void => rmSync(shared, { recursive: true, force: true });
   provide('shared', shared);
-  // `npm run localstack` has built the package and deployed it. No other stack in the environment is ever used.
+  // Packing also builds dist/, which worker processes run from.
+  await runStep('npm', ['pack', '--silent', '--pack-destination', shared], {
+    cwd: PROJECT,
+    stdio: ['ignore', 'ignore', 2],
+  });
+  // `npm run localstack` has deployed a stack. No other stack in the environment is ever used.
   if (process.env.FANRAY_EMULATOR !== undefined) {
     const given = Object.entries(process.env).filter(([name]) => /^(AWS_|FANRAY_STACK$)/.test(name));
     for (const key of ['stackEnv', 'adminEnv'] as const)
       provide(key, Object.fromEntries(given) as Record<string, string>);
     return async () => clean();
   }
-  await runStep(process.execPath, ['--import', 'tsx', 'scripts/build.ts'], { cwd: PROJECT });
   const seen = new Set<string>();
   const stack = await startProxiedStack({ reservedConcurrency: 4 }, ({ role, action, resource }) => {
     // Keys are cut to their first part, which is all that a policy tells apart.

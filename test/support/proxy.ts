@@ -56,7 +56,7 @@ export async function startProxy(
   }
 
   const server = createServer((incoming, outgoing) => void serve(incoming, outgoing).catch(() => outgoing.destroy()));
-  await once(server.listen(0, HOST), 'listening');
+  await once(server.listen(0, HOST).unref(), 'listening');
   return {
     url: `http://${HOST}:${(server.address() as AddressInfo).port}`,
     async stop() {

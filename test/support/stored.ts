@@ -1,5 +1,6 @@
 import { existsSync, readdirSync } from 'node:fs';
 import { join, relative } from 'node:path';
+import { DynamoDBClient } from '@aws-sdk/client-dynamodb';
 import { paginateListObjectsV2, S3Client } from '@aws-sdk/client-s3';
 import { inject } from 'vitest';
 import { DynamoRecords } from '../../src/backends/aws/dynamo-records.js';
@@ -16,6 +17,8 @@ import { checkpointRowKey } from '../../src/protocol/addresses.js';
 export interface Stored extends Storage {
   list(prefix: string): Promise<string[]>;
   close(): Promise<void>;
+  /** On a stack. */
+  table?: { client: DynamoDBClient; name: string };
 }
 
 export function openStored(): Promise<Stored> {
@@ -42,6 +45,7 @@ export async function openStack(env: Record<string, string>): Promise<Stored> {
   });
   const [blobs, records] = [new S3Blobs(endpoint('S3'), bucket), new DynamoRecords(endpoint('DYNAMODB'), table)];
   const client = new S3Client({ ...endpoint('S3'), forcePathStyle: true });
+  const tableClient = new DynamoDBClient(endpoint('DYNAMODB'));
   for (const name of Object.keys(env)) {
     if (name in before) process.env[name] = before[name];
     else delete process.env[name];
@@ -49,6 +53,7 @@ export async function openStack(env: Record<string, string>): Promise<Stored> {
   return {
     blobs,
     records,
+    table: { client: tableClient, name: table },
     async list(Prefix) {
       const keys: string[] = [];
       for await (const { Contents = [] } of paginateListObjectsV2({ client }, { Bucket: bucket, Prefix })) {
@@ -58,7 +63,7 @@ export async function openStack(env: Record<string, string>): Promise<Stored> {
     },
     async close() {
       for (const open of [blobs, records]) open.close();
-      client.destroy();
+      for (const open of [client, tableClient]) open.destroy();
     },
   };
 }

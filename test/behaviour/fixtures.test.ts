@@ -1,0 +1,38 @@
+import { cpSync, readdirSync, readFileSync } from 'node:fs';
+import { join, relative } from 'node:path';
+import { PutItemCommand } from '@aws-sdk/client-dynamodb';
+import type { MapStats } from 'fanray';
+import { expect, test } from 'vitest';
+import { FORMAT_VERSION } from '../../src/protocol/version.js';
+import { freshDir } from '../support/folders.js';
+import { scriptResult } from '../support/programs.js';
+import { openStored } from '../support/stored.js';
+
+/** For each format, how many of the sample values its fixture holds. */
+const SAMPLES: Record<number, number> = { 1: 31 };
+
+test.each(Array.from({ length: FORMAT_VERSION }, (_, at) => at + 1))(
+  'a checkpoint stored in format %i replays whole',
+  async (version) => {
+    const fixture = join(import.meta.dirname, `../fixtures/format-${version}`);
+    const FANRAY_DIR = freshDir();
+    const stored = await openStored();
+    if (stored.table === undefined) cpSync(join(fixture, 'folder'), FANRAY_DIR, { recursive: true });
+    else {
+      const { client, name: TableName } = stored.table;
+      for (const Item of JSON.parse(readFileSync(join(fixture, 'table.json'), 'utf8')))
+        await client.send(new PutItemCommand({ TableName, Item }));
+      for (const entry of readdirSync(join(fixture, 'bucket'), { recursive: true, withFileTypes: true })) {
+        const path = join(entry.parentPath, entry.name);
+        if (entry.isFile()) await stored.blobs.put(relative(join(fixture, 'bucket'), path), readFileSync(path));
+      }
+    }
+    await stored.close();
+    const stats = await scriptResult<MapStats & { items: number }>(
+      'sample-values',
+      { count: SAMPLES[version] },
+      { env: { FANRAY_DIR } },
+    );
+    expect(stats).toMatchObject({ replayed: stats.items, failed: 1, invocations: 0 });
+  },
+);

@@ -1,0 +1,66 @@
+// Runs under `npm run test:localstack`. Installing a package is the one thing here that reaches beyond loopback.
+import { cpSync } from 'node:fs';
+import { dirname, join } from 'node:path';
+import { pathToFileURL } from 'node:url';
+import { expect, inject, test } from 'vitest';
+import { PROJECT } from '../../localstack/processes.js';
+import { pythonTool } from '../../localstack/python-tools.js';
+import { freshDir, writeFiles } from '../support/folders.js';
+import { tarball } from '../support/installed.js';
+import { output } from '../support/programs.js';
+import { packageTemplate } from '../support/template.js';
+
+const SCRIPT = `import { gzipSync } from 'node:zlib';
+import { imap } from 'fanray';
+const TIMES = 100;
+const packedSize = (text) => gzipSync(text.repeat(TIMES)).length;
+const results = imap((text) => [packedSize(text) < TIMES, process.env.AWS_LAMBDA_FUNCTION_NAME], ['a'], { checkpoint: 'sizes' });
+for await (const result of results) console.log(JSON.stringify([...result, results.stats.replayed]));
+`;
+
+/** A repository of the working tree as it is now, committed or not. */
+async function gitUrl(): Promise<string> {
+  const cwd = freshDir();
+  const files = await output('git', ['ls-files', '-z', '--cached', '--others', '--exclude-standard']);
+  for (const path of files.split('\0').filter(Boolean))
+    cpSync(join(PROJECT, path), join(cwd, path), { recursive: true });
+  const identity = ['-c', 'user.name=test', '-c', 'user.email=test@example.invalid', '-c', 'commit.gpgsign=false'];
+  for (const args of [['init'], ['add', '.'], [...identity, 'commit', '-m', 'Test']])
+    await output('git', args, { cwd });
+  return `git+${pathToFileURL(cwd)}`;
+}
+
+test.each([
+  ['tarball', async () => tarball()],
+  ['git', gitUrl],
+])(
+  'installed from a %s, a script runs locally, then on its own stack, and replays after a redeploy',
+  async (service, source) => {
+    const cwd = writeFiles(freshDir(), { 'package.json': '{}', 'main.mjs': SCRIPT });
+    const run = (command: string, args: string[], env = {}): Promise<string> =>
+      output(command, args, { cwd, env: { FANRAY_STACK: undefined, ...env } });
+    const install = (name: string): Promise<string> =>
+      run('npm', ['install', '--prefer-offline', '--no-audit', '--no-fund', name]);
+    await install(await source());
+    expect(await run(process.execPath, ['main.mjs'])).toBe('[true,null,0]\n');
+
+    const [, framework = ''] =
+      /npm install --save-dev (\S+)/.exec(await run('npx', ['fanray', 'init', '--service', service])) ?? [];
+    await install(framework);
+    await run('npx', ['serverless', 'deploy']);
+    const env = { FANRAY_STACK: `${service}-dev` };
+    expect(await run(process.execPath, ['main.mjs'], env)).toBe(`[true,"${service}-dev-executor",0]\n`);
+    if (service === 'git') return;
+
+    await run('npx', ['serverless', 'deploy', '--param', 'timeout=120']);
+    expect(await run('npx', ['fanray', 'doctor'], env)).toContain('for up to 120 s');
+    expect(await run(process.execPath, ['main.mjs'], env)).toBe(`[true,"${service}-dev-executor",1]\n`);
+  },
+  400_000,
+);
+
+test('cfn-lint passes the packaged template', async () => {
+  const template = await packageTemplate({ buckets: 'logs', reservedConcurrency: 5 });
+  const cwd = dirname(template);
+  expect(await output(await pythonTool('cfn-lint'), [template], { cwd, env: inject('stackEnv') })).toBe('');
+}, 400_000);

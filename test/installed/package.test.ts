@@ -1,0 +1,66 @@
+import { execFileSync } from 'node:child_process';
+import { readFileSync } from 'node:fs';
+import { join } from 'node:path';
+import { expect, test } from 'vitest';
+import * as library from '../../src/index.js';
+import * as workerLibrary from '../../src/worker-library.js';
+import { installedProject, tarball } from '../support/installed.js';
+import { output } from '../support/programs.js';
+
+const UNCONFIGURED = { FANRAY_DIR: undefined, FANRAY_CONCURRENCY: undefined };
+
+test('a million items run with nothing configured, and the script exits by itself', async () => {
+  const cwd = installedProject({
+    'main.mjs': `import { map, range } from 'fanray';
+      const squares = await map((x) => x * x, range(1_000_000));
+      console.log(squares.length, squares.every((square, x) => square === x * x));`,
+  });
+  expect(await output(process.execPath, ['main.mjs'], { cwd, env: { ...UNCONFIGURED, NO_COLOR: '1' } })).toBe(
+    '1000000 true\n',
+  );
+  expect(readFileSync(join(cwd, '.fanray/.gitignore'), 'utf8')).toBe('*\n');
+});
+
+test('ESM and CommonJS callers get the same library, and a worker has all its names', async () => {
+  const source = `const cjs = require('fanray');
+    import('fanray').then((esm) => console.log(JSON.stringify(Object.keys(esm).filter((name) => esm[name] === cjs[name]))));`;
+  const names = Object.keys(library).sort();
+  expect(JSON.parse(await output(process.execPath, ['-e', source], { cwd: installedProject() }))).toEqual(names);
+  expect(Object.keys(workerLibrary).sort()).toEqual(names);
+});
+
+test('code with no file of its own ships too', async () => {
+  const source = `var k = 2; const { map } = require('fanray'); const { sep } = require('node:path');
+    map((x) => x * k + sep, [4]).then(([text]) => console.log(text));`;
+  expect(await output(process.execPath, ['-e', source], { cwd: installedProject() })).toBe('8/\n');
+});
+
+test('the types serve ESM and CommonJS callers', async () => {
+  const source =
+    "import { map } from 'fanray';\nexport const lengths: Promise<number[]> = map((text) => text.length, ['a']);";
+  const cwd = installedProject({ 'a.mts': source, 'b.cts': source }, ['typescript', '@types/node']);
+  const args = [
+    'node_modules/typescript/bin/tsc',
+    '--noEmit',
+    '--strict',
+    '--module',
+    'nodenext',
+    '--types',
+    'node',
+    'a.mts',
+    'b.cts',
+  ];
+  expect(await output(process.execPath, args, { cwd })).toBe('');
+});
+
+test('the tarball holds only what is needed, and depends on no emulator or framework', () => {
+  const files = execFileSync('tar', ['-tzf', tarball()], { encoding: 'utf8' }).trim().split('\n');
+  const outsideDist = files.filter((path) => !path.startsWith('package/dist/')).sort();
+  expect(outsideDist).toEqual(
+    ['LICENSE', 'README.md', 'package.json', 'serverless.yml'].map((name) => `package/${name}`),
+  );
+  const { dependencies } = JSON.parse(
+    readFileSync(join(installedProject(), 'node_modules/fanray/package.json'), 'utf8'),
+  );
+  expect(Object.keys(dependencies).filter((name) => /serverless|osls|dynalite|fauxqs/.test(name))).toEqual([]);
+});

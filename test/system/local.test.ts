@@ -1,0 +1,83 @@
+// What is particular to the local backend: its processes and its folder.
+import { mkdirSync, readdirSync, symlinkSync } from 'node:fs';
+import { join } from 'node:path';
+import { BackendError, init, map, shutdown } from 'fanray';
+import { expect, test } from 'vitest';
+import { diskError } from '../../src/backends/local/disk-errors.js';
+import { freshDir, writeFiles } from '../support/folders.js';
+import { marks, until } from '../support/marks.mjs';
+import { isRunning, output, script, start } from '../support/programs.js';
+import { rejection, upTo } from '../support/results.js';
+import { openFolder } from '../support/stored.js';
+
+test.each(['SIGKILL', 'SIGINT', 'SIGTERM'] as const)(
+  'no worker, nor any child of one, outlives a driver ended by %s',
+  async (signal) => {
+    const [dir, TMPDIR] = [freshDir(), freshDir()];
+    const { child, ended } = start(process.execPath, script('spinning', { dir }), { env: { TMPDIR } });
+    await until(() => marks(dir).length === 2);
+    const workers = marks(dir).flatMap((line) => line.split(' ').map(Number));
+    expect(workers.filter(isRunning)).toHaveLength(6);
+    child.kill(signal);
+    expect((await ended).signal).toBe(signal);
+    await until(() => !workers.some(isRunning));
+    expect(readdirSync(TMPDIR)).toEqual([]);
+  },
+);
+
+test('an item that kills its whole executor is found, and fails alone', async () => {
+  const work = (x: number): unknown => (x === 5 ? process.kill(process.ppid, 'SIGKILL') && new Promise(() => {}) : x);
+  const results = await map(work, upTo(8), {
+    batchSize: 8,
+    adaptiveTailBatching: false,
+    safeExceptions: true,
+    crashRetries: 1,
+  });
+  expect(results.filter((result, at) => result !== at)).toMatchObject([
+    { name: 'WorkerCrashedError', index: 5, attempts: 2 },
+  ]);
+});
+
+test('a thousand maps in one process grow neither its memory nor its handles, and leave no scratch', async () => {
+  const env = { FANRAY_DIR: freshDir() };
+  const [before, after] = JSON.parse(
+    await output(process.execPath, ['--expose-gc', ...script('many-maps', { count: 1000 })], { env }),
+  );
+  expect(after.bytes - before.bytes).toBeLessThan(1.5 * 2 ** 20);
+  expect(after.handles).toBeLessThanOrEqual(before.handles);
+  const stored = await openFolder(env.FANRAY_DIR);
+  expect(await stored.list('scratch/')).toEqual([]);
+  await stored.close();
+});
+
+test("a warm executor's disk and processes stay bounded over many programs", async () => {
+  const tmp = freshDir();
+  process.env.TMPDIR = tmp;
+  await init({ concurrency: 1 });
+  const seen: [runner: number, executor: number][] = [];
+  for (const nth of upTo(12))
+    seen.push(...(await map((): [number, number] => [process.pid, process.ppid], [0], { env: { NTH: String(nth) } })));
+  const executors = new Set(seen.map(([, executor]) => executor)).size;
+  expect(executors).toBeLessThan(3);
+  await until(() => seen.filter(([runner]) => isRunning(runner)).length <= 4 * executors);
+  expect(readdirSync(tmp).length).toBeLessThanOrEqual(4 * executors);
+  await shutdown();
+  expect([readdirSync(tmp), seen.flat().filter(isRunning)]).toEqual([[], []]);
+});
+
+test('a folder that cannot be used, and a full disk, each get a clear message', async () => {
+  const error = await rejection(init({ dir: join(writeFiles(freshDir(), { file: '' }), 'file') }));
+  expect(error).toBeInstanceOf(BackendError);
+  expect(error.message).toMatch(/Cannot use ".*file" as fanray's folder.*FANRAY_DIR/);
+  expect(diskError('/data', { code: 'ENOSPC' }).message).toMatch(/disk that holds "\/data" is full\. Free some space/);
+});
+
+test('a worker that cannot store its results fails the map with the reason', async () => {
+  const dir = freshDir();
+  mkdirSync(join(dir, 'blobs'));
+  symlinkSync('/dev/null', join(dir, 'blobs/checkpoints'));
+  await init({ dir });
+  expect(String(await rejection(map((x) => x, [1], { checkpoint: 'job' })))).toMatch(
+    /^BackendError: A worker could not.*ENOTDIR/,
+  );
+});

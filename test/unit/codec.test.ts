@@ -1,0 +1,136 @@
+import { deepStrictEqual } from 'node:assert';
+import { isDeepStrictEqual } from 'node:util';
+import fc from 'fast-check';
+import { expect, test } from 'vitest';
+import { DIGEST_BYTES, writeDigest } from '../../src/protocol/values/digest.js';
+import { EntryWriter, readEntry } from '../../src/protocol/values/entries.js';
+import { Refusal } from '../../src/protocol/values/refusal.js';
+import { MAX_DEPTH, MAX_VALUE_BYTES } from '../../src/protocol/values/tree.js';
+import { sampleValues } from '../support/sample-values.mjs';
+
+const SEEDED = { seed: 1, numRuns: 1500 };
+const anyText = fc.string({
+  unit: fc.oneof(
+    fc.constantFrom('a', '\ufeff', '\0'),
+    fc.nat(0xffff).map((unit) => String.fromCharCode(unit)),
+  ),
+});
+const KINDS = {
+  withBigInt: true,
+  withMap: true,
+  withSet: true,
+  withTypedArray: true,
+  withSparseArray: true,
+  withNullPrototype: true,
+};
+const dates = fc.date({ noInvalidDate: true });
+const leaves = [anyText, dates, fc.double(), fc.integer(), fc.boolean(), fc.constantFrom(null, undefined, -0)];
+const data = fc.anything({
+  ...KINDS,
+  key: fc.oneof(anyText, fc.constantFrom('__proto__', 'length')),
+  values: leaves,
+  maxDepth: 3,
+});
+
+function roundTrip(value: unknown): unknown {
+  const writer = new EntryWriter();
+  writer.value(value);
+  return readEntry(writer.take(), 0);
+}
+
+function digest(value: unknown): string {
+  const target = Buffer.alloc(DIGEST_BYTES);
+  writeDigest(value, target, 0);
+  return target.toString('hex');
+}
+
+test('data comes out as it went in, with the same key', () => {
+  fc.assert(
+    fc.property(data, (value) => {
+      deepStrictEqual(roundTrip(value), value);
+      expect(digest(roundTrip(value))).toBe(digest(value));
+    }),
+    SEEDED,
+  );
+});
+
+test('anything else comes out the same or is refused, and is never changed', () => {
+  const odd = fc.constantFrom<unknown>(
+    () => {},
+    Symbol('s'),
+    new WeakMap(),
+    Promise.resolve(),
+    new (class Point {})(),
+    Object(1),
+  );
+  let refused = 0;
+  fc.assert(
+    fc.property(fc.anything({ ...KINDS, values: [...leaves, odd], maxDepth: 2 }), (value) => {
+      try {
+        deepStrictEqual(roundTrip(value), value);
+      } catch (error) {
+        if (!(error instanceof Refusal)) throw error;
+        refused++;
+      }
+    }),
+    SEEDED,
+  );
+  expect(refused).toBeGreaterThan(100);
+});
+
+test('different values have different keys', () => {
+  const lookAlikes = [
+    '1',
+    1,
+    1n,
+    [1],
+    ['1'],
+    { 0: 1 },
+    [[1]],
+    [],
+    {},
+    '',
+    'null',
+    ['a,b'],
+    ['a', 'b'],
+    [undefined],
+    new Array(1),
+    new Set([1]),
+    new Date(1),
+    Uint8Array.of(1),
+    Buffer.of(1),
+    Int8Array.of(1),
+    '\ud801 alone',
+  ];
+  const seen = new Map<string, unknown>();
+  for (const value of [...lookAlikes, ...sampleValues(), ...fc.sample(data, { seed: 2, numRuns: 5000 })]) {
+    const key = digest(value);
+    expect(!seen.has(key) || isDeepStrictEqual(seen.get(key), value)).toBe(true);
+    seen.set(key, value);
+  }
+  expect(seen.size).toBeGreaterThan(2500);
+});
+
+test("a key does not depend on the order of an object's fields, or on what is shared", () => {
+  const part = { list: [1] };
+  expect(digest({ a: part, b: part })).toBe(digest({ b: { list: [1] }, a: { list: [1] } }));
+});
+
+test.each<[unknown, string]>([
+  [{ a: [new Map([['k', () => {}]])] }, '.a[0].get("k") is a function'],
+  [{ 'odd\u001b': Symbol('s') }, '["odd\\u001b"] is a symbol'],
+  [new (class Stack extends Array {})(), 'is an instance of Stack'],
+  [Object.assign(new Date(0), { zone: 'UTC' }), 'with properties added'],
+  [{ [Symbol('hidden')]: 1 }, 'has the symbol key Symbol(hidden)'],
+  [Object.defineProperty({}, 'broken', { enumerable: true, get: () => JSON.parse('') }), '.broken could not be read'],
+])('refuses %# by its path', (value, message) => {
+  expect(() => roundTrip(value)).toThrow(message);
+});
+
+test('takes values up to the limits of nesting and size, and refuses those past them', () => {
+  const nested = (depth: number): unknown => Array.from({ length: depth }).reduce<unknown>((inner) => ({ inner }), 0);
+  expect(digest(roundTrip(nested(MAX_DEPTH)))).toBe(digest(nested(MAX_DEPTH)));
+  expect(() => roundTrip(nested(100_000))).toThrow('nested deeper than the limit of 1000 levels');
+  expect((roundTrip(Buffer.alloc(256 * 2 ** 20)) as Buffer).length).toBe(256 * 2 ** 20);
+  expect(() => roundTrip(Buffer.alloc(MAX_VALUE_BYTES + 1))).toThrow('larger than the limit of 512 MiB');
+});
