@@ -38,7 +38,7 @@ test.each([
   async (service, source) => {
     const cwd = writeFiles(freshDir(), { 'package.json': '{}', 'main.mjs': SCRIPT });
     const run = (command: string, args: string[], env = {}): Promise<string> =>
-      output(command, args, { cwd, env: { FANRAY_STACK: undefined, ...env } });
+      output(command, args, { cwd, env: { FANRAY_STACK: undefined, FANRAY_DIR: undefined, ...env } });
     const install = (name: string): Promise<string> =>
       run('npm', ['install', '--prefer-offline', '--no-audit', '--no-fund', name]);
     await install(await source());
