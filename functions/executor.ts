@@ -7,6 +7,7 @@ import { systemClock as clock } from '../src/protocol/clock.js';
 import type { Deployment, ExecutorEvent, HelloReply } from '../src/protocol/events.js';
 import { PROTOCOL_VERSION } from '../src/protocol/version.js';
 import { executeBatch } from '../src/worker/executor.js';
+import { removeOrphanedFolders } from '../src/worker/program-folders.js';
 import { RunnerPool } from '../src/worker/runner-pool.js';
 
 interface LambdaContext {
@@ -16,7 +17,9 @@ interface LambdaContext {
 
 const { FANRAY_BUCKET: bucket = '', FANRAY_TABLE: table = '', FANRAY_DEPLOYMENT = '{}' } = process.env;
 const deployment: Deployment = JSON.parse(FANRAY_DEPLOYMENT);
-const storage = retryingStorage({ blobs: new S3Blobs({}, bucket), records: new DynamoRecords({}, table) }, clock);
+const storage = retryingStorage({ blobs: new S3Blobs({}, bucket), records: new DynamoRecords({}, table) }, clock, {
+  isProven: true,
+});
 let runners: RunnerPool | undefined;
 
 export async function handler(event: ExecutorEvent, context: LambdaContext): Promise<HelloReply | undefined> {
@@ -25,6 +28,7 @@ export async function handler(event: ExecutorEvent, context: LambdaContext): Pro
     return { protocol: PROTOCOL_VERSION, bucket, table, nodeVersion, architecture, platform, ...deployment };
   }
   const memoryMb = Number(context.memoryLimitInMB);
+  if (runners === undefined) await removeOrphanedFolders();
   runners ??= new RunnerPool({
     blobs: storage.blobs,
     runnerScript: join(import.meta.dirname, 'runner.cjs'),

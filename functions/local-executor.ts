@@ -5,6 +5,7 @@ import { LmdbRecords } from '../src/backends/local/lmdb-records.js';
 import type { FromExecutor, ToExecutor } from '../src/backends/local/messages.js';
 import { systemClock } from '../src/protocol/clock.js';
 import { executeBatch } from '../src/worker/executor.js';
+import { removeOrphanedFolders } from '../src/worker/program-folders.js';
 import { RunnerPool } from '../src/worker/runner-pool.js';
 
 const dir = process.argv[2] as string;
@@ -29,6 +30,7 @@ async function end(): Promise<void> {
   driverGone.abort();
   await working;
   await runners.close();
+  await removeOrphanedFolders();
   process.exit();
 }
 

@@ -57,6 +57,8 @@ export interface Pace {
   batchMs: [first: number, most: number];
   /** A batch shorter than this is mostly overhead. */
   overheadMs: number;
+  /** The shortest average time between batches that leaves the driver time for all else. */
+  spacingMs: number;
   /** The wait between polls grows from the first to the second while nothing changes. */
   pollMs: [least: number, most: number];
   beatMs: number;

@@ -7,13 +7,19 @@ const PATIENCE_MS = 120_000;
 
 const FIRST_CONTACT_MS = 3000;
 
+interface RetrySettings {
+  closed?: AbortSignal;
+  /** Whether the endpoint is known to be right, so that silence from it is an outage. */
+  isProven?: boolean;
+}
+
 type Retry = <T>(request: () => Promise<T>) => Promise<T>;
 
 /** Failures further apart than this belong to different outages. */
 const OUTAGE_GAP_MS = 45_000;
 
 /** Repeats one port's requests that fail in passing. Every request of the ports is safe to repeat. */
-export function retrier(clock: Clock, closed?: AbortSignal, isProven = false): Retry {
+export function retrier(clock: Clock, { closed, isProven = false }: RetrySettings = {}): Retry {
   let hasAnswered = isProven;
   // The patience is shared, so that cleaning up after a run which gave up does not wait all over again.
   let outage: { began: number; lastFailure: number } | undefined;
@@ -56,9 +62,9 @@ function pause(clock: Clock, ms: number, closed?: AbortSignal): Promise<void> {
   });
 }
 
-export function retryingStorage({ blobs, records }: Storage, clock: Clock, closed?: AbortSignal): Storage {
-  const retryBlobs = retrier(clock, closed);
-  const retryRecords = retrier(clock, closed);
+export function retryingStorage({ blobs, records }: Storage, clock: Clock, settings?: RetrySettings): Storage {
+  const retryBlobs = retrier(clock, settings);
+  const retryRecords = retrier(clock, settings);
   return {
     blobs: {
       put: (key, blob) => retryBlobs(() => blobs.put(key, blob)),
@@ -77,10 +83,10 @@ export function retryingStorage({ blobs, records }: Storage, clock: Clock, close
 
 export function retryingBackend(backend: Backend, clock: Clock, closed: AbortSignal): Backend {
   // Opening the backend has already reached whatever the invoker talks to.
-  const retry = retrier(clock, closed, true);
+  const retry = retrier(clock, { closed, isProven: true });
   return {
     ...backend,
-    ...retryingStorage(backend, clock, closed),
+    ...retryingStorage(backend, clock, { closed }),
     invoker: { invoke: (event, options) => retry(() => backend.invoker.invoke(event, options)) },
   };
 }

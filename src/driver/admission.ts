@@ -18,7 +18,8 @@ export const NO_WORKER_CURE =
   'its logs, and run `npx fanray doctor`.';
 
 export interface Ticket {
-  readonly sentAt: number;
+  /** Set again once the uploads are done and the event really goes. */
+  sentAt: number;
 }
 
 /**

@@ -7,8 +7,8 @@ import type { Ticket } from './admission.js';
 import type { Engine } from './engine.js';
 import type { Watcher } from './poller.js';
 
-/** An executor that has missed this many beats is taken to be dead. */
-const MISSED_BEATS = 10;
+/** An executor is taken to be dead when it has missed this many beats, and has been silent for this long. */
+const DEAD = { beats: 2.5, ms: 20_000 };
 
 /** `void`: the attempt came to nothing, through no fault of its items. `lost`: its executor died at work. */
 export type Ending = { kind: 'done'; completion: Completion } | { kind: 'void' } | { kind: 'lost' };
@@ -29,6 +29,7 @@ export class Attempt implements Watcher {
   readonly #engine: Engine;
   readonly #onBeat: (beat: Beat) => void;
   readonly #ticket: Ticket;
+  readonly #deadAfterMs: number;
   #settle!: { resolve(ending: Ending): void; reject(error: unknown): void };
   #isOver = false;
   #isSent = false;
@@ -43,6 +44,7 @@ export class Attempt implements Watcher {
     this.#engine = engine;
     this.address = sending.event.attempt;
     this.#onBeat = sending.onBeat;
+    this.#deadAfterMs = Math.max(DEAD.ms, DEAD.beats * sending.event.beatMs);
     this.#ticket = engine.dispatcher.admission.enter();
     const settled = new Promise<Ending>((resolve, reject) => {
       this.#settle = { resolve, reject };
@@ -96,7 +98,7 @@ export class Attempt implements Watcher {
       this.#quietMs = 0;
       this.#onBeat(record.beat);
     }
-    const isDead = this.#executorEnded || this.#quietMs > MISSED_BEATS * this.#engine.backend.pace.beatMs;
+    const isDead = this.#executorEnded || this.#quietMs > this.#deadAfterMs;
     if (isDead) this.#close(revoke, { kind: 'lost' });
     return isNewlyClaimed;
   }
@@ -110,6 +112,7 @@ export class Attempt implements Watcher {
     await Promise.all([prepared, isInline || backend.blobs.put(attemptBlobKey(this.address, 'input'), input)]);
     if (this.#isOver) return;
     this.#isSent = true;
+    this.#ticket.sentAt = this.#engine.clock.now();
     const onEnd = (error?: Error): void => {
       this.#executorEnded = true;
       if (error !== undefined) this.fail(error);
@@ -160,4 +163,10 @@ export class Attempt implements Watcher {
     this.#engine.dispatcher.admission.leave(this.#ticket);
     return true;
   }
+}
+
+/** Deletes an attempt's blobs and leaves a tombstone, which also stops an executor that is still at work on it. */
+export async function eraseAttempt({ backend, clock, sweeper }: Engine, address: AttemptAddress): Promise<void> {
+  await backend.records.put(bury(address, clock.date()));
+  for (const part of ['results', 'index'] as const) sweeper.add(attemptBlobKey(address, part));
 }

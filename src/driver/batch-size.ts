@@ -1,6 +1,8 @@
 import type { Pace } from '../backends/ports.js';
 
 const MAX_AUTO_ITEMS = 65_536;
+const BEAT_SPACING_MS = 8;
+const MAX_BEAT_MS = 30_000;
 
 /** Automatic batches aim for at most this many bytes of arguments, and of results. */
 export const AUTO_BATCH_BYTES = 8 * 2 ** 20;
@@ -29,6 +31,8 @@ export interface SizingFacts {
   pace: Pace;
   elapsedMs: number;
   concurrency: number;
+  /** The attempts in flight in the whole runtime. */
+  inFlight: number;
   itemConcurrency: number;
   window: number;
   /** The items not yet sent, where the input's length is known and tail batching is on. */
@@ -50,9 +54,18 @@ export function addMeasurement(
   };
 }
 
-/** Short batches give early results, and long ones waste less. So they lengthen as the run goes on. */
-function targetMs({ batchMs: [first, most] }: Pace, elapsedMs: number): number {
-  return Math.min(most, Math.max(first, elapsedMs / 4));
+/**
+ * Short batches give early results, and long ones waste less, so they lengthen as the run goes on. One driver can only
+ * send and collect so many a second, so they also lengthen as it widens.
+ */
+function targetMs({ pace, elapsedMs, inFlight }: SizingFacts): number {
+  const [first, most] = pace.batchMs;
+  return Math.max(Math.min(most, Math.max(first, elapsedMs / 4)), inFlight * pace.spacingMs);
+}
+
+/** Beats are requests too, so those of a wide run are spaced as its batches are. */
+export function beatMsFor({ pace, inFlight }: SizingFacts): number {
+  return Math.max(pace.beatMs, Math.min(MAX_BEAT_MS, BEAT_SPACING_MS * inFlight));
 }
 
 /** Halves the batch as the input runs out, so that no worker is left with a long last batch. */
@@ -73,17 +86,25 @@ export function nextBatchSize(facts: SizingFacts): number {
   const itemsIn = (ms: number): number => (ms * estimate.items) / Math.max(estimate.ms, 1e-6);
   const most = Math.min(MAX_AUTO_ITEMS, (AUTO_BATCH_BYTES * estimate.items) / Math.max(estimate.bytes, 1));
   // Every slot should be able to hold a batch, with another to follow, inside the window.
-  const fair = Math.min(most, itemsIn(targetMs(pace, facts.elapsedMs)), window / (2 * concurrency));
+  const fair = Math.min(most, itemsIn(targetMs(facts)), window / (2 * concurrency));
   // But spreading work so thin that it is mostly overhead gains nothing, once enough items have shown that it is quick.
   const worthwhile = Math.min(most, itemsIn(pace.overheadMs), 16 * estimate.measured, window / 8);
   return Math.max(shorten(Math.max(least, Math.floor(fair))), Math.floor(worthwhile));
 }
 
+/** Tokens are held until a batch's last item starts, so automatic batches stay short and leave some for other slots. */
+export function rateLimitedSize(facts: SizingFacts, tokens: number): number {
+  const { estimate, concurrency, batchSize } = facts;
+  const quick = estimate === undefined ? 1 : (50 * estimate.items) / estimate.ms;
+  const most = batchSize === 'auto' ? Math.min(quick, tokens / Math.min(concurrency, 4)) : tokens;
+  return Math.max(1, Math.floor(Math.min(nextBatchSize(facts), most)));
+}
+
 /** How long a batch may run before it hands back the items that it has not started. */
 export function handBackAfterMs(count: number, facts: SizingFacts): number | undefined {
-  const { batchSize, estimate, pace, elapsedMs } = facts;
+  const { batchSize, estimate, pace } = facts;
   if (estimate === undefined || count === 1) return undefined;
   const expectedMs = (count * estimate.ms) / estimate.items;
   if (batchSize !== 'auto') return Math.max(1000, 4 * expectedMs);
-  return Math.max(3 * expectedMs, Math.min(targetMs(pace, elapsedMs), 5 * pace.overheadMs + 20));
+  return Math.max(3 * expectedMs, Math.min(targetMs(facts), 5 * pace.overheadMs + 20));
 }

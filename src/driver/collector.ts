@@ -2,10 +2,10 @@ import { type AttemptAddress, attemptBlobKey } from '../protocol/addresses.js';
 import { type BatchResults, openResults, type WillRetry } from '../protocol/batch-blobs.js';
 import { backoffMs } from '../protocol/clock.js';
 import { BackendError, ShippingError } from '../protocol/errors.js';
-import { bury, type Completion, type Problem } from '../protocol/records.js';
+import type { Completion, Problem } from '../protocol/records.js';
 import { DamagedData } from '../protocol/version.js';
 import { NO_WORKER_CURE } from './admission.js';
-import type { Ending } from './attempt.js';
+import { type Ending, eraseAttempt } from './attempt.js';
 import type { Engine } from './engine.js';
 import { type ItemList, pickItems, sliceItems, splitItems } from './items.js';
 import { failedOutcome, sortOutcomes } from './outcomes.js';
@@ -85,8 +85,7 @@ export class Collector {
       if (completion.outcomes > 0) rest = this.#sort(batch, await this.#fetch(batch.address, completion.bytes));
     } catch (error) {
       if (!(error instanceof DamagedData)) throw error;
-      await this.#engine.backend.records.put(bury(batch.address, this.#engine.clock.date()));
-      for (const part of ['results', 'index'] as const) this.#engine.sweeper.add(attemptBlobKey(batch.address, part));
+      await eraseAttempt(this.#engine, batch.address);
       problem = { kind: 'damaged', message: error.message };
     }
     if (problem !== undefined) {
@@ -131,6 +130,8 @@ export class Collector {
   async #mend({ kind, message }: Problem, { damages }: History): Promise<void> {
     const { code } = this.#settings;
     if (kind === 'load') throw new ShippingError(`${code.name} could not be loaded on a worker: ${message}`);
+    // One worker's trouble may be its own, such as a full disk or a bad network.
+    if (kind === 'backend' && damages <= MAX_DAMAGES) return;
     if (kind === 'backend') throw new BackendError(`A worker could not run its batch: ${message}`);
     if (damages > MAX_DAMAGES) {
       throw new BackendError(

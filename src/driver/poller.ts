@@ -39,6 +39,11 @@ export class Poller {
     records.watch?.(() => this.hint());
   }
 
+  /** How many attempts the whole runtime has in flight. */
+  get watching(): number {
+    return this.#watchers.size;
+  }
+
   watch(watcher: Watcher): void {
     if (this.#watchers.size === 0) this.#lookedAt = this.#clock.now();
     if (this.#beats === 0 && this.#watchers.size === 0) this.#beatAt = this.#clock.now();

@@ -5,7 +5,7 @@ import { firstIndex, type ItemList, sliceItems } from './items.js';
 export interface History {
   failures: number;
   crashes: number;
-  /** How often what was stored for them did not read back. */
+  /** How often a worker could not read or store what they needed. */
   damages: number;
 }
 

@@ -17,6 +17,8 @@ export interface RunSettings {
   retries: number;
   retryDelayMs?: number;
   crashRetries: number;
+  handBack: boolean;
+  speculate: boolean;
   rateLimit?: number;
   memoryMb?: number;
   /** What else must be stored before the first batch is sent. */
@@ -43,7 +45,7 @@ export interface RunCounts {
 
 /** One partition takes about a thousand writes a second, and each attempt in flight writes a few. */
 export function partitionsFor(concurrency: number): number {
-  return Math.min(MAX_PARTITIONS, Math.ceil(concurrency / 200));
+  return Math.min(MAX_PARTITIONS, Math.ceil(concurrency / 100));
 }
 
 export const MAX_PARTITIONS = 64;

@@ -1,24 +1,17 @@
 import { sealInput } from '../protocol/batch-blobs.js';
-import type { BatchEvent } from '../protocol/events.js';
-import type { Beat, Completion } from '../protocol/records.js';
-import { PROTOCOL_VERSION } from '../protocol/version.js';
-import { Attempt } from './attempt.js';
-import {
-  AUTO_BATCH_BYTES,
-  addMeasurement,
-  type Estimate,
-  handBackAfterMs,
-  MAX_BATCH_BYTES,
-  nextBatchSize,
-  type SizingFacts,
-} from './batch-size.js';
-import { attemptNumber, Collector, type SentBatch, willRetry } from './collector.js';
+import type { Beat } from '../protocol/records.js';
+import { Attempt, type Ending, eraseAttempt } from './attempt.js';
+import { AUTO_BATCH_BYTES, MAX_BATCH_BYTES } from './batch-size.js';
+import { Collector } from './collector.js';
 import type { Sender } from './dispatcher.js';
 import type { Engine } from './engine.js';
+import { Flight } from './flight.js';
 import { encodedArgs, firstIndex, type ItemList, sliceItems } from './items.js';
 import { RateLimit } from './rate-limit.js';
 import { type Batch, NO_HISTORY, ResendQueue } from './resend-queue.js';
+import { RunPolicy } from './run-policy.js';
 import type { Feed, RunCounts, RunSettings } from './run-settings.js';
+import { StragglerWatch } from './speculation.js';
 
 /** Sends one function's items in batches, until each has a final outcome or the run is stopped. */
 export class Run implements Sender {
@@ -27,13 +20,15 @@ export class Run implements Sender {
   readonly #feed: Feed;
   readonly #counts: RunCounts;
   readonly #queue: ResendQueue;
+  readonly #policy: RunPolicy;
   readonly #collector: Collector;
   readonly #rate: RateLimit | undefined;
-  readonly #startedAt: number;
+  readonly #stragglers: StragglerWatch | undefined;
+  readonly #flights = new Set<Flight>();
   /** Each attempt, with the end of all that follows from it. */
   readonly #inFlight = new Map<Attempt, Promise<void>>();
-  #estimate: Estimate | undefined;
   #prepared: Promise<void> | undefined;
+  #cancelRecheck: (() => void) | undefined;
   #attempts = 0;
   #stopped = false;
 
@@ -45,9 +40,13 @@ export class Run implements Sender {
     this.#feed = feed;
     this.#counts = counts;
     this.#queue = new ResendQueue(clock, wake);
+    this.#policy = new RunPolicy(engine, settings, () => {
+      const unread = feed.remaining();
+      return unread === undefined ? undefined : unread + this.#queue.count;
+    });
     this.#collector = new Collector(engine, settings, feed, this.#queue, counts);
     this.#rate = settings.rateLimit === undefined ? undefined : new RateLimit(settings.rateLimit, clock, wake);
-    this.#startedAt = clock.now();
+    this.#stragglers = settings.speculate ? new StragglerWatch() : undefined;
     dispatcher.add(this);
   }
 
@@ -58,30 +57,17 @@ export class Run implements Sender {
 
   /** How many items the next batch would have. */
   get batchSize(): number {
-    const facts = this.#facts();
-    const size = nextBatchSize(facts);
-    if (this.#rate === undefined) return size;
-    // Tokens are held until a batch's last item starts, so automatic batches stay short and leave some for other slots.
-    const { estimate, concurrency, batchSize } = facts;
-    const quick = estimate === undefined ? 1 : (50 * estimate.items) / estimate.ms;
-    const most = batchSize === 'auto' ? Math.min(quick, this.#rate.capacity / Math.min(concurrency, 4)) : size;
-    return Math.max(1, Math.floor(Math.min(size, most, this.#rate.capacity)));
+    return this.#policy.batchSize(this.#rate?.capacity);
   }
 
   trySend(): boolean {
-    const { slots, batchSize } = this.#settings;
+    const { slots } = this.#settings;
     const allowed = this.#rate?.available ?? Number.POSITIVE_INFINITY;
     if (slots.used >= slots.cap || allowed === 0) return false;
-    const count = Math.min(this.batchSize, allowed);
-    const again = this.#queue.next;
-    if (again !== undefined) {
-      if (!this.#feed.hasRoomFor(firstIndex(again.items))) return false;
-      this.#send(this.#queue.take(count));
-      return true;
-    }
-    const items = this.#feed.take(count, batchSize === 'auto' ? AUTO_BATCH_BYTES : MAX_BATCH_BYTES);
-    if (items !== undefined) this.#send({ items, history: NO_HISTORY });
-    return items !== undefined;
+    const batch = this.#nextBatch(Math.min(this.batchSize, allowed));
+    const flight = batch === undefined ? this.#straggler(allowed) : new Flight(batch, this.#engine.clock.now());
+    if (flight !== undefined) this.#send(flight);
+    return flight !== undefined;
   }
 
   /** Sends items that are not the feed's next. */
@@ -95,41 +81,54 @@ export class Run implements Sender {
     this.#engine.dispatcher.remove(this);
     this.#queue.close();
     this.#rate?.stop();
+    this.#cancelRecheck?.();
     for (const attempt of this.#inFlight.keys()) attempt.cancel();
     await Promise.all(this.#inFlight.values());
     await this.#engine.sweeper.flush();
   }
 
-  #facts(): SizingFacts {
-    const { batchSize, slots, window, tail, itemConcurrency } = this.#settings;
-    const remaining = tail && this.#feed.remaining();
-    return {
-      batchSize,
-      estimate: this.#estimate,
-      pace: this.#engine.backend.pace,
-      elapsedMs: this.#engine.clock.now() - this.#startedAt,
-      concurrency: slots.cap,
-      itemConcurrency,
-      window,
-      tail: tail && remaining !== undefined ? { ...tail, remaining: remaining + this.#queue.count } : undefined,
-    };
+  #nextBatch(count: number): Batch | undefined {
+    const again = this.#queue.next;
+    if (again !== undefined)
+      return this.#feed.hasRoomFor(firstIndex(again.items)) ? this.#queue.take(count) : undefined;
+    const items = this.#feed.take(count, this.#settings.batchSize === 'auto' ? AUTO_BATCH_BYTES : MAX_BATCH_BYTES);
+    return items && { items, history: NO_HISTORY };
   }
 
-  #send({ items, history }: Batch): void {
+  /** A batch to send a second copy of, on a slot that nothing else has a use for. */
+  #straggler(allowed: number): Flight | undefined {
+    const { clock, dispatcher, backend } = this.#engine;
+    const allowance = this.#stragglers?.allowance(this.#flights.size, backend.pace.batchMs[0]);
+    if (allowance === undefined) return undefined;
+    this.#cancelRecheck?.();
+    let soonestMs = Number.POSITIVE_INFINITY;
+    for (const flight of this.#flights) {
+      if (flight.isRace || flight.kept > allowed) continue;
+      soonestMs = Math.min(soonestMs, flight.sentAt + allowance(flight.kept) - clock.now());
+      flight.isRace = soonestMs <= 0;
+      if (flight.isRace) return flight;
+    }
+    if (Number.isFinite(soonestMs)) this.#cancelRecheck = clock.after(soonestMs, () => dispatcher.wake());
+    return undefined;
+  }
+
+  #send(flight: Flight): void {
     const { address: run, slots, memoryMb } = this.#settings;
-    const batch: SentBatch = { items, history, address: { run, number: this.#attempts++ }, kept: items.args.length };
-    const returnTokens = this.#rate?.take(batch.kept);
+    const items = sliceItems(flight.items, 0, flight.kept);
+    const returnTokens = this.#rate?.take(flight.kept);
     const onBeat = ({ keeps, allStarted }: Beat): void => {
       if (allStarted) returnTokens?.();
-      if (keeps === undefined || keeps < 1 || keeps >= batch.kept) return;
-      const handedBack = sliceItems(items, keeps, batch.kept);
-      batch.kept = keeps;
-      this.#collector.spread({ items: handedBack, history });
+      if (keeps === undefined || keeps < 1 || keeps >= flight.kept || flight.isRace) return;
+      const handedBack = sliceItems(items, keeps, flight.kept);
+      flight.kept = keeps;
+      this.#collector.spread({ items: handedBack, history: flight.history });
     };
     this.#prepared ??= this.#prepare();
     const input = sealInput(encodedArgs(items), items.keys);
-    const event = this.#event(batch);
+    const event = this.#policy.event({ run, number: this.#attempts++ }, flight);
     const attempt = new Attempt(this.#engine, { event, input, memoryMb, prepared: this.#prepared, onBeat });
+    flight.attempts.add(attempt);
+    this.#flights.add(flight);
     slots.used++;
     this.#counts.invocations++;
     const settled = attempt.ended
@@ -138,46 +137,30 @@ export class Run implements Sender {
         returnTokens?.();
         this.#engine.dispatcher.wake();
       })
-      .then((ending) => {
-        const completion = ending.kind === 'done' ? ending.completion : undefined;
-        if (completion) this.#counts.costUsd += this.#engine.backend.batchCostUsd?.(completion.busyMs, memoryMb) ?? 0;
-        if (this.#stopped) return completion?.outcomes ? this.#collector.discard(batch.address) : undefined;
-        if (completion !== undefined) this.#measure(completion, items.args.length);
-        return this.#collector.collect(batch, ending);
-      })
+      .then((ending) => this.#land(flight, attempt, ending))
       .catch((error: unknown) => this.#feed.fail(error))
       .finally(() => this.#inFlight.delete(attempt));
     this.#inFlight.set(attempt, settled);
   }
 
+  async #land(flight: Flight, attempt: Attempt, ending: Ending): Promise<void> {
+    const { backend, clock } = this.#engine;
+    const { address } = attempt;
+    const completion = ending.kind === 'done' ? ending.completion : undefined;
+    if (completion) this.#counts.costUsd += backend.batchCostUsd?.(completion.busyMs, this.#settings.memoryMb) ?? 0;
+    // The loser's record must go, or a replay could give its result in place of the one that was yielded.
+    if (!flight.land(attempt, ending)) return completion?.outcomes ? eraseAttempt(this.#engine, address) : undefined;
+    this.#flights.delete(flight);
+    if (this.#stopped) return completion?.outcomes ? this.#collector.discard(address) : undefined;
+    if (completion !== undefined) {
+      this.#policy.measure(completion, flight.isRace ? flight.kept : flight.items.args.length);
+      if (!flight.isRace) this.#stragglers?.add(completion, clock.now() - flight.sentAt);
+    }
+    const { items, history, kept } = flight;
+    await this.#collector.collect({ items, history, kept, address }, ending);
+  }
+
   async #prepare(): Promise<void> {
     await Promise.all([this.#engine.code.ensure(this.#settings.code.blobs), this.#settings.prepare?.()]);
-  }
-
-  #event({ address, history, kept }: SentBatch): BatchEvent {
-    const { code, itemConcurrency, timeoutMs, batchSize } = this.#settings;
-    return {
-      kind: 'batch',
-      protocol: PROTOCOL_VERSION,
-      attempt: address,
-      driver: this.#engine.id,
-      program: code.program,
-      captured: code.captured,
-      itemConcurrency,
-      timeoutMs,
-      handBackAfterMs: handBackAfterMs(kept, this.#facts()),
-      handBackAfterBytes: batchSize === 'auto' ? 2 * AUTO_BATCH_BYTES : MAX_BATCH_BYTES,
-      announceStart: this.#rate !== undefined,
-      itemAttempt: attemptNumber(history),
-      willRetry: willRetry(history, this.#settings),
-      beatMs: this.#engine.backend.pace.beatMs,
-    };
-  }
-
-  #measure({ outcomes, busyMs, bytes }: Completion, sent: number): void {
-    if (outcomes === 0) return;
-    // Items that overlap would have taken no longer with all their lanes in use.
-    const ms = busyMs * Math.min(1, outcomes / this.#settings.itemConcurrency);
-    this.#estimate = addMeasurement(this.#estimate, { items: outcomes, ms, bytes }, outcomes < sent);
   }
 }

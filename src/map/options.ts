@@ -44,6 +44,10 @@ export interface MapOptions {
   tailBatchesPerWorker?: number;
   /** Halving stops at this size. Default: `itemConcurrency`. */
   tailMinBatchSize?: number;
+  /** A batch that runs far over its expected time gives up the items that it has not started. Default: `true`. */
+  handBack?: boolean;
+  /** Run a second copy of a batch that takes far longer than the others. The first to finish wins. Default: `false`. */
+  speculate?: boolean;
   /** Items of one batch that run at once, for functions that mostly wait. Default: 1. */
   itemConcurrency?: number;
   /** Yield in the input's order, or as results are ready. Default: `true`. */
@@ -116,6 +120,8 @@ const RULES: Record<keyof MapOptions, Rule> = {
   total: anInteger(0),
   tailBatchesPerWorker: anInteger(1),
   tailMinBatchSize: anInteger(1),
+  handBack: aBoolean,
+  speculate: aBoolean,
   itemConcurrency: anInteger(1, 100_000),
   keepOrder: aBoolean,
   window: anInteger(1),

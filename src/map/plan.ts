@@ -27,6 +27,8 @@ export function planRun(engine: Engine, code: Code, options: MapOptions, generat
     retries: options.retries ?? 0,
     retryDelayMs: options.retryDelayMs,
     crashRetries: options.crashRetries ?? 2,
+    handBack: options.handBack ?? true,
+    speculate: options.speculate ?? false,
     rateLimit: options.rateLimit,
     memoryMb: executorMemoryMb(engine.backend, options.memoryMb),
     prepare: generation === undefined ? undefined : () => registerRun(engine, address),

@@ -11,8 +11,8 @@ import { BatchRun } from './batch-run.js';
 import { Heartbeat, watchDriver } from './heartbeat.js';
 import { LoadFailure, type Runners } from './runner.js';
 
-/** A larger index goes to a blob of its own, so that polls stay small. */
-const INLINE_INDEX_BYTES = 2048;
+/** A larger index goes to a blob of its own, so that a record stays within one of DynamoDB's write units. */
+const INLINE_INDEX_BYTES = 576;
 
 export interface ExecutorHost extends Storage {
   clock: Clock;
@@ -34,7 +34,7 @@ export async function executeBatch(event: BatchEvent, host: ExecutorHost): Promi
   const stop = new AbortController();
   const abort = (): void => stop.abort();
   const heartbeat = new Heartbeat(event, records, clock, abort);
-  const unwatchDriver = isKept || driverGone ? undefined : watchDriver(event.driver, records, clock, abort);
+  const unwatchDriver = isKept || driverGone ? undefined : watchDriver(event, records, clock, abort);
   driverGone?.addEventListener('abort', abort);
   if (driverGone?.aborted) abort();
   try {

@@ -58,7 +58,14 @@ export class Heartbeat {
 }
 
 /** Calls `onGone` if the driver stops beating. Returns the way to stop watching. */
-export function watchDriver(driver: string, records: Records, clock: Clock, onGone: () => void): () => void {
+export function watchDriver(
+  { driver, beatMs }: BatchEvent,
+  records: Records,
+  clock: Clock,
+  onGone: () => void,
+): () => void {
+  // The workers of a wide run, who beat less often, also look less often: they all read the same row.
+  const everyMs = Math.max(DRIVER_BEAT_MS, 3 * beatMs);
   let seen: string | undefined;
   let missed = 0;
   let stopped = false;
@@ -72,10 +79,10 @@ export function watchDriver(driver: string, records: Records, clock: Clock, onGo
       missed = 0;
     }
     if (stopped) return;
-    if (missed >= MISSED_DRIVER_BEATS) onGone();
-    else cancel = clock.after(DRIVER_BEAT_MS, look);
+    if (missed * everyMs >= MISSED_DRIVER_BEATS * DRIVER_BEAT_MS && missed > 1) onGone();
+    else cancel = clock.after(everyMs, look);
   };
-  let cancel = clock.after(DRIVER_BEAT_MS, look);
+  let cancel = clock.after(everyMs, look);
   return () => {
     stopped = true;
     cancel();

@@ -1,11 +1,11 @@
 import { existsSync } from 'node:fs';
-import { mkdtemp, rm } from 'node:fs/promises';
-import { tmpdir } from 'node:os';
-import { join, resolve } from 'node:path';
+import { rm } from 'node:fs/promises';
+import { resolve } from 'node:path';
 import type { Blobs } from '../backends/ports.js';
 import { codeBlobKey } from '../protocol/addresses.js';
 import { openCode } from '../protocol/archive.js';
 import type { Program } from '../protocol/events.js';
+import { newProgramFolder } from './program-folders.js';
 import type { Runner, RunnerRequest, Runners } from './runner.js';
 import { RunnerProcess } from './runner-process.js';
 import { type Unpacked, unpack } from './unpack.js';
@@ -84,7 +84,7 @@ export class RunnerPool implements Runners {
     this.#programs.delete(key);
     if (warm === undefined) {
       await this.#makeRoom();
-      const dir = await mkdtemp(join(tmpdir(), 'fanray-'));
+      const dir = await newProgramFolder();
       try {
         warm = { dir, ...(await unpack(program, this.#settings.blobs, dir)) };
       } catch (error) {

@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { imap, map, range } from 'fanray';
 import { describe, expect, test } from 'vitest';
-import { freshDir } from '../support/folders.js';
-import { mark, marks, mostAtOnce, until, untilMarked } from '../support/marks.mjs';
+import { freshDir, freshName } from '../support/folders.js';
+import { countedMark, mark, marks, mostAtOnce, until, untilMarked } from '../support/marks.mjs';
 import { ascending, drain, upTo } from '../support/results.js';
 
 /** Items that hold on until `together` of them have overlapped, so that too few at once would never end. */
@@ -82,6 +82,23 @@ test('a batch with an unexpectedly slow item hands back those behind it', async 
   };
   expect(await map(work, range(6000))).toEqual(upTo(6000));
   expect(marks(dir)).toEqual(['next ran']);
+});
+
+test('without handBack a batch keeps its items, however long it takes', async () => {
+  const work = (x: number): Promise<number> => sleep(x === 4 ? 1300 : 0, x);
+  const options = { batchSize: 4, adaptiveTailBatching: false, concurrency: 1, handBack: false };
+  expect((await drain(imap(work, range(8), options))).stats.invocations).toBe(2);
+});
+
+test('speculate copies a straggler, and the first to finish wins, in a replay too', async () => {
+  const [dir, checkpoint] = [freshDir(), freshName()];
+  const work = async (x: number): Promise<number> => {
+    const nth = countedMark(dir, x);
+    return x === 5 && nth === 1 ? sleep(200_000, nth) : nth;
+  };
+  const results = await map(work, range(12), { speculate: true, batchSize: 1, checkpoint });
+  expect(results[5]).toBe(2);
+  expect(await map(work, range(12), { checkpoint })).toEqual(results);
 });
 
 test.each([

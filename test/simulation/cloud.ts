@@ -1,3 +1,4 @@
+import { AWS_PACE } from '../../src/backends/aws/backend.js';
 import { type Backend, type Storage, TransientError } from '../../src/backends/ports.js';
 import { retryingStorage } from '../../src/backends/retrying.js';
 import type { BatchEvent } from '../../src/protocol/events.js';
@@ -48,7 +49,7 @@ export class Cloud {
     return {
       ...this.#storageFor(driver),
       invoker: { invoke },
-      pace: { batchMs: [500, 10_000], overheadMs: 100, pollMs: [15, 1000], beatMs: 2000 },
+      pace: AWS_PACE,
       concurrency: 100,
       memorySizesMb: [1769],
       machine: { platform: 'linux', architecture: 'x64', nodeVersion: 'v24' },

@@ -26,6 +26,8 @@ export class Ledger {
   /** The items whose success is in a completion record that the present driver must know of. */
   #recorded = new Set<number>();
   readonly #kept = new Set<number>();
+  #inherited = new Set<number>();
+  readonly #yielded = new Set<number>();
   #run: string | undefined;
   readonly #parts: { time: Time; scenario: Scenario; blobs: MemoryBlobs; records: MemoryRecords };
 
@@ -44,8 +46,14 @@ export class Ledger {
 
   driverStarts(): void {
     this.#recorded = new Set(this.#kept);
+    this.#inherited = new Set(this.#kept);
+    this.#yielded.clear();
     this.#open.clear();
     this.#run = undefined;
+  }
+
+  yielded({ id }: Item): void {
+    this.#yielded.add(id);
   }
 
   sent({ attempt: address, input }: BatchEvent): void {
@@ -66,7 +74,10 @@ export class Ledger {
     for (const other of this.#open)
       if (/done|revoked/.test(records.read(attemptRowKey(other.address))?.state ?? '')) this.#open.delete(other);
     this.check(this.#open.size <= scenario.options.concurrency, 'more attempts are in flight than the cap allows');
-    for (const item of sent.ids)
+    // A second copy races the first, whose record the driver may not have seen yet.
+    const isCopy = (item: number): boolean =>
+      !!scenario.options.speculate && !this.#yielded.has(item) && !this.#inherited.has(item);
+    for (const item of sent.ids.filter((one) => !isCopy(one)))
       this.check(!this.#recorded.has(item), `item ${item} was sent again after it was recorded`);
   }
 
@@ -92,6 +103,11 @@ export class Ledger {
   #written(row: Row, before: Row | undefined): void {
     const sent = this.#sent.get(idOf(row));
     if (sent === undefined) return;
+    if (this.#parts.scenario.options.speculate && before?.state === 'done' && row.state === 'revoked') {
+      // The loser of a race is erased, and the winner may have handed back what the loser had finished.
+      for (const id of sent.ids) for (const known of [this.#recorded, this.#kept, this.#inherited]) known.delete(id);
+      return;
+    }
     const isSettled = before?.state === 'done' || before?.state === 'revoked';
     this.check(
       !isSettled || before.state === row.state,

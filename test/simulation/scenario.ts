@@ -94,6 +94,7 @@ export function randomScenario(random: Random): Scenario {
       retries: random.pick([0, 2]),
       crashRetries: random.pick([0, 2]),
       rateLimit: sometimes(0.15, random.pick([3, 25])),
+      speculate: random.chance(0.2),
       timeoutMs,
       checkpoint,
     },

@@ -52,6 +52,7 @@ export async function simulate(
       if (!isRightOutcome(item, result, scenario, ledger))
         ledger.check(false, `item ${item.id} (${item.does}) gave ${inspect(result)}`);
       yielded.add(item);
+      ledger.yielded(item);
       lastAtMs = time.now;
     };
     ledger.driverStarts();

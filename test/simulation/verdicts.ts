@@ -36,7 +36,7 @@ export function checkAtRest(scenario: Scenario, ledger: Ledger, blobs: MemoryBlo
     ledger.check(left.length === 0, `scratch blobs were left: ${left}`);
   }
   if (!isUndisturbed || endings.length > 0 || !items.every(isHarmless)) return;
-  for (const { id, does } of items) {
+  for (const { id, does } of options.speculate ? [] : items) {
     const retries = options.retries ?? 0;
     const expected = 1 + (does === 'throw' ? retries : does === 'flaky' ? Math.min(1, retries) : 0);
     const runs = ledger.starts.get(id)?.length;

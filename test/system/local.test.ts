@@ -27,6 +27,8 @@ test.each(['SIGKILL', 'SIGINT', 'SIGTERM'] as const)(
 
 test('an item that kills its whole executor is found, and fails alone', async () => {
   const work = (x: number): unknown => (x === 5 ? process.kill(process.ppid, 'SIGKILL') && new Promise(() => {}) : x);
+  process.env.TMPDIR = freshDir();
+  await init();
   const results = await map(work, upTo(8), {
     batchSize: 8,
     adaptiveTailBatching: false,
@@ -36,6 +38,8 @@ test('an item that kills its whole executor is found, and fails alone', async ()
   expect(results.filter((result, at) => result !== at)).toMatchObject([
     { name: 'WorkerCrashedError', index: 5, attempts: 2 },
   ]);
+  await shutdown();
+  expect(readdirSync(process.env.TMPDIR)).toEqual([]);
 });
 
 test('a thousand maps in one process grow neither its memory nor its handles, and leave no scratch', async () => {

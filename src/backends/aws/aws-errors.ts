@@ -5,13 +5,14 @@ interface SdkError {
   name?: string;
   code?: string;
   message?: string;
-  $metadata?: { httpStatusCode?: number };
+  $metadata?: { httpStatusCode?: number; clockSkewCorrected?: boolean };
   $retryable?: unknown;
 }
 
-const NETWORK = /^(ECONN\w+|EPIPE|ETIMEDOUT|E(HOST|NET)(UNREACH|DOWN)|ENOTFOUND|EAI_AGAIN|EMFILE|EADDRNOTAVAIL)$/;
+const NETWORK =
+  /^(ECONN\w+|EPIPE|ETIMEDOUT|E(HOST|NET)(UNREACH|DOWN)|ENOTFOUND|EAI_AGAIN|EMFILE|EBUSY|EPROTO|EADDRNOTAVAIL)$/;
 const PASSING =
-  /Throttl|TooManyRequests|ProvisionedThroughputExceeded|RequestLimitExceeded|SlowDown|Timeout|ResourceConflict|ResourceNotReady/;
+  /Throttl|TooManyRequests|ProvisionedThroughputExceeded|RequestLimitExceeded|SlowDown|Timeout|ResourceConflict|ResourceNotReady|OperationAborted|IncompleteBody|NoSuchUpload/;
 const BAD_CREDENTIALS = /UnrecognizedClient|InvalidAccessKeyId|InvalidClientTokenId|InvalidToken|Signature/;
 
 export function statusOf(error: unknown): number | undefined {
@@ -45,6 +46,9 @@ function explain(doing: string, error: SdkError): BackendError {
   if (/ExpiredToken|TokenRefreshRequired/.test(name) || /token.*expired/i.test(message)) {
     return lasting('The AWS credentials have expired: renew them, for example with `aws sso login`.');
   }
+  // The SDK has now learnt how wrong this machine's clock is, and will allow for it.
+  if (error.$metadata?.clockSkewCorrected)
+    return new TransientError(say("Set this machine's clock."), { cause: error });
   if (BAD_CREDENTIALS.test(name)) {
     return lasting("AWS does not accept these credentials: check the access key, the secret and this machine's clock.");
   }
@@ -52,7 +56,7 @@ function explain(doing: string, error: SdkError): BackendError {
     const isExecutor = process.env.FANRAY_DEPLOYMENT !== undefined;
     const cure = isExecutor
       ? "restore the executor's role with `npx serverless deploy --force`"
-      : "attach the stack's DriverPolicyArn output to the identity that runs the driver";
+      : "check FANRAY_STACK and AWS_REGION, and attach that stack's DriverPolicyArn output to the identity that runs the driver";
     return lasting(`Access is denied: ${cure}.`);
   }
   if (NETWORK.test(code) || name === 'TimeoutError' || name === 'AbortError') {

@@ -11,7 +11,13 @@ import { S3Blobs } from './s3-blobs.js';
 const DEFAULT_CONCURRENCY = 100;
 
 // A batch's requests cost as much as a quarter of a second of compute, so long runs get batches of seconds.
-const PACE: Pace = { batchMs: [500, 10_000], overheadMs: 100, pollMs: [15, 1000], beatMs: 2000 };
+export const AWS_PACE: Pace = {
+  batchMs: [500, 10_000],
+  overheadMs: 100,
+  spacingMs: 4,
+  pollMs: [15, 1000],
+  beatMs: 2000,
+};
 
 /** The backend of a deployed stack: Lambda, S3 and DynamoDB. */
 export async function openAwsBackend(stack: string, access: AwsAccess): Promise<Backend> {
@@ -26,7 +32,7 @@ export async function openAwsBackend(stack: string, access: AwsAccess): Promise<
     invoker: lambdaInvoker(lambda, greeting.executors),
     blobs,
     records,
-    pace: PACE,
+    pace: AWS_PACE,
     concurrency: Math.max(1, Math.min(DEFAULT_CONCURRENCY, greeting.concurrencyLimit ?? DEFAULT_CONCURRENCY)),
     memorySizesMb,
     batchCostUsd: (busyMs, memoryMb = memorySizesMb[0] as number) => batchCostUsd(architecture, memoryMb, busyMs),

@@ -18,12 +18,15 @@ type Item = Record<string, AttributeValue>;
 
 const KEYS_PER_READ = 100;
 
+/** Short enough that a claim or a beat on a dead socket is repeated before the driver gives up on it. */
+const SILENCE_MS = 4000;
+
 export class DynamoRecords implements Records {
   readonly #client: DynamoDBClient;
   readonly #table: string;
 
   constructor(access: AwsAccess, table: string) {
-    this.#client = new DynamoDBClient(clientConfig(access));
+    this.#client = new DynamoDBClient(clientConfig(access, SILENCE_MS));
     this.#table = table;
   }
 

@@ -9,6 +9,7 @@ import { type AwsAccess, clientConfig } from './clients.js';
 
 /** Long enough for a cold start, and short enough that a mistaken endpoint is reported in seconds. */
 const HELLO_MS = 10_000;
+const THROTTLED_MS = 900_000;
 const ACCOUNT_SETTINGS_MS = 2000;
 
 export interface Greeting extends HelloReply {
@@ -48,7 +49,7 @@ async function hello(client: LambdaClient, stack: string): Promise<HelloReply> {
         );
       }
     });
-  const { FunctionError, Payload } = await retrier(systemClock)(ask);
+  const { FunctionError, Payload } = await outlastThrottling(ask);
   const text = Buffer.from(Payload ?? []).toString();
   const reply = FunctionError === undefined ? parseReply(text) : undefined;
   if (reply === undefined) {
@@ -67,6 +68,18 @@ export function checkProtocol(stack: string, { protocol }: HelloReply): void {
       `${PROTOCOL_VERSION}. ${protocol > PROTOCOL_VERSION ? 'Upgrade fanray here, or redeploy' : 'Redeploy'} ` +
       'the stack with `npx serverless deploy` from this project. A redeploy keeps its checkpoints.',
   );
+}
+
+/** The workers of a driver that was killed can hold all the concurrency for as long as the longest function timeout. */
+async function outlastThrottling<T>(ask: () => Promise<T>): Promise<T> {
+  for (const deadline = systemClock.now() + THROTTLED_MS; ; ) {
+    try {
+      return await retrier(systemClock)(ask);
+    } catch (error) {
+      const refusal = ((error as Error).cause as Error | undefined)?.cause ?? {};
+      if (statusOf(refusal) !== 429 || systemClock.now() > deadline) throw error;
+    }
+  }
 }
 
 function parseReply(text: string): HelloReply | undefined {

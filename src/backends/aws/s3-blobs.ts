@@ -26,6 +26,8 @@ export class S3Blobs implements Blobs {
       ...clientConfig(access),
       // An emulator at `localhost` has no host name for each bucket.
       forcePathStyle: Boolean(process.env.AWS_ENDPOINT_URL_S3 || process.env.AWS_ENDPOINT_URL),
+      // Asking first would cost each large upload a round trip and a connection of its own.
+      expectContinueHeader: false,
       // Every blob carries a checksum of its own.
       requestChecksumCalculation: 'WHEN_REQUIRED',
       responseChecksumValidation: 'WHEN_REQUIRED',

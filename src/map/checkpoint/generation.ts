@@ -1,14 +1,8 @@
 import { readRange } from '../../backends/ports.js';
+import { eraseAttempt } from '../../driver/attempt.js';
 import type { Engine } from '../../driver/engine.js';
 import { MAX_PARTITIONS } from '../../driver/run-settings.js';
-import {
-  type AttemptAddress,
-  attemptBlobKey,
-  generationPartition,
-  type RunAddress,
-  runPartition,
-} from '../../protocol/addresses.js';
-import { bury } from '../../protocol/records.js';
+import { type AttemptAddress, generationPartition, type RunAddress, runPartition } from '../../protocol/addresses.js';
 import { expiryFrom, isCount, type Row, readBody, writeBody } from '../../protocol/rows.js';
 import { DamagedData } from '../../protocol/version.js';
 
@@ -72,15 +66,9 @@ export async function readAttempts(engine: Engine, generation: string): Promise<
   return runs.flatMap((run) => attempts.get(run) ?? []);
 }
 
-/** Deletes an attempt's blobs and leaves a tombstone, which also stops an executor that is still at work on it. */
-export async function discardAttempt({ backend, clock, sweeper }: Engine, address: AttemptAddress): Promise<void> {
-  await backend.records.put(bury(address, clock.date()));
-  for (const part of ['results', 'index'] as const) sweeper.add(attemptBlobKey(address, part));
-}
-
 /** Removes what a generation stored. It is safe to repeat. */
 export async function purgeGeneration(engine: Engine, generation: string): Promise<void> {
-  await forEachFew(await readAttempts(engine, generation), ({ address }) => discardAttempt(engine, address));
+  await forEachFew(await readAttempts(engine, generation), ({ address }) => eraseAttempt(engine, address));
   await engine.sweeper.flush();
   const expiresAt = expiryFrom(engine.clock.date());
   await forEachFew(await readRuns(engine, generation), (run) =>

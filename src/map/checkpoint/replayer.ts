@@ -1,3 +1,4 @@
+import { eraseAttempt } from '../../driver/attempt.js';
 import type { Engine } from '../../driver/engine.js';
 import { firstIndex, type ItemList } from '../../driver/items.js';
 import type { Outcomes } from '../../driver/outcomes.js';
@@ -5,7 +6,6 @@ import { attemptBlobKey } from '../../protocol/addresses.js';
 import { type BatchResults, openResults } from '../../protocol/batch-blobs.js';
 import { failureKindAt } from '../../protocol/values/entries.js';
 import { DamagedData } from '../../protocol/version.js';
-import { discardAttempt } from './generation.js';
 import type { Hits, StoredBatch } from './stored-index.js';
 
 const AT_ONCE = 16;
@@ -100,7 +100,7 @@ export class Replayer {
       if (!(error instanceof DamagedData)) throw error;
       this.#engine.warn(`${error.message}. Its items are computed again.`);
       this.#damaged.add(batch);
-      await discardAttempt(this.#engine, address);
+      await eraseAttempt(this.#engine, address);
       return undefined;
     }
   }

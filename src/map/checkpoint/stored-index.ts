@@ -1,10 +1,11 @@
+import { eraseAttempt } from '../../driver/attempt.js';
 import type { Engine } from '../../driver/engine.js';
 import { type ItemList, pickItems } from '../../driver/items.js';
 import { type AttemptAddress, attemptBlobKey } from '../../protocol/addresses.js';
 import { INDEX_ROW_BYTES, KEY_BYTES, openIndex, Standing } from '../../protocol/batch-blobs.js';
 import { readAttempt } from '../../protocol/records.js';
 import { DamagedData } from '../../protocol/version.js';
-import { discardAttempt, forEachFew, readAttempts, type StoredAttempt } from './generation.js';
+import { forEachFew, readAttempts, type StoredAttempt } from './generation.js';
 import { KEY_WORDS } from './item-keys.js';
 import { KeyTable } from './key-table.js';
 
@@ -40,7 +41,7 @@ export class StoredIndex {
       } catch (error) {
         if (!(error instanceof DamagedData)) throw error;
         engine.warn(`${error.message}. Its items are computed again.`);
-        await discardAttempt(engine, attempt.address);
+        await eraseAttempt(engine, attempt.address);
       }
     });
     index.unmatched = index.#table.size;

@@ -1,0 +1,86 @@
+import type { AttemptAddress } from '../protocol/addresses.js';
+import type { BatchEvent } from '../protocol/events.js';
+import type { Completion } from '../protocol/records.js';
+import { PROTOCOL_VERSION } from '../protocol/version.js';
+import {
+  AUTO_BATCH_BYTES,
+  addMeasurement,
+  beatMsFor,
+  type Estimate,
+  handBackAfterMs,
+  MAX_BATCH_BYTES,
+  nextBatchSize,
+  rateLimitedSize,
+  type SizingFacts,
+} from './batch-size.js';
+import { attemptNumber, willRetry } from './collector.js';
+import type { Engine } from './engine.js';
+import type { Flight } from './flight.js';
+import type { RunSettings } from './run-settings.js';
+
+/** Learns what a run's items cost, and from that decides the size and the terms of its next batch. */
+export class RunPolicy {
+  readonly #engine: Engine;
+  readonly #settings: RunSettings;
+  /** How many items have yet to be sent, where that is known. */
+  readonly #remaining: () => number | undefined;
+  readonly #startedAt: number;
+  #estimate: Estimate | undefined;
+
+  constructor(engine: Engine, settings: RunSettings, remaining: () => number | undefined) {
+    this.#engine = engine;
+    this.#settings = settings;
+    this.#remaining = remaining;
+    this.#startedAt = engine.clock.now();
+  }
+
+  /** `tokens` is the most items that a rate limit lets start together. */
+  batchSize(tokens: number | undefined): number {
+    const facts = this.#facts();
+    return tokens === undefined ? nextBatchSize(facts) : rateLimitedSize(facts, tokens);
+  }
+
+  measure({ outcomes, busyMs, bytes }: Completion, sent: number): void {
+    if (outcomes === 0) return;
+    // Items that overlap would have taken no longer with all their lanes in use.
+    const ms = busyMs * Math.min(1, outcomes / this.#settings.itemConcurrency);
+    this.#estimate = addMeasurement(this.#estimate, { items: outcomes, ms, bytes }, outcomes < sent);
+  }
+
+  event(attempt: AttemptAddress, { history, kept, isRace }: Flight): BatchEvent {
+    const { code, itemConcurrency, timeoutMs, batchSize, handBack, rateLimit } = this.#settings;
+    const facts = this.#facts();
+    return {
+      kind: 'batch',
+      protocol: PROTOCOL_VERSION,
+      attempt,
+      driver: this.#engine.id,
+      program: code.program,
+      captured: code.captured,
+      itemConcurrency,
+      timeoutMs,
+      handBackAfterMs: handBack && !isRace ? handBackAfterMs(kept, facts) : undefined,
+      handBackAfterBytes: batchSize === 'auto' ? 2 * AUTO_BATCH_BYTES : MAX_BATCH_BYTES,
+      announceStart: rateLimit !== undefined,
+      itemAttempt: attemptNumber(history),
+      willRetry: willRetry(history, this.#settings),
+      beatMs: beatMsFor(facts),
+    };
+  }
+
+  #facts(): SizingFacts {
+    const { batchSize, slots, window, tail, itemConcurrency } = this.#settings;
+    const remaining = tail && this.#remaining();
+    return {
+      batchSize,
+      estimate: this.#estimate,
+      pace: this.#engine.backend.pace,
+      elapsedMs: this.#engine.clock.now() - this.#startedAt,
+      concurrency: slots.cap,
+      inFlight: this.#engine.poller.watching,
+      itemConcurrency,
+      window,
+      tail: tail && remaining !== undefined ? { ...tail, remaining } : undefined,
+    };
+  }
+}
