@@ -16,6 +16,7 @@ const runnerScript = join(import.meta.dirname, 'runner.cjs');
 const runners = new RunnerPool({ blobs, runnerScript, besideDriver: true, capacity: 4 });
 const driverGone = new AbortController();
 const host = { blobs, records, runners, clock: systemClock, remainingMs: Infinity, driverGone: driverGone.signal };
+const tidied = removeOrphanedFolders();
 let working: Promise<unknown> = Promise.resolve();
 
 process.on('message', (message: ToExecutor) => {
@@ -30,7 +31,7 @@ async function end(): Promise<void> {
   driverGone.abort();
   await working;
   await runners.close();
-  await removeOrphanedFolders();
+  await tidied;
   process.exit();
 }
 

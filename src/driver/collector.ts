@@ -14,6 +14,9 @@ import type { Feed, RunCounts, RunSettings } from './run-settings.js';
 
 const MAX_DAMAGES = 3;
 
+const MISSING_FILE_CURE =
+  'If a package loads files of its own, name it in the option `external`. Name your own data files in `include`.';
+
 const EXECUTOR_DIED = 'the worker that ran it died or stopped answering, most likely because it ran out of memory';
 
 /** A batch that has been sent. Items from `kept` on have been handed back already. */
@@ -129,7 +132,10 @@ export class Collector {
 
   async #mend({ kind, message }: Problem, { damages }: History): Promise<void> {
     const { code } = this.#settings;
-    if (kind === 'load') throw new ShippingError(`${code.name} could not be loaded on a worker: ${message}`);
+    if (kind === 'load') {
+      const cure = /Cannot find (module|package)|ENOENT/.test(message) ? `\n${MISSING_FILE_CURE}` : '';
+      throw new ShippingError(`${code.name} could not be loaded on a worker: ${message}${cure}`);
+    }
     // One worker's trouble may be its own, such as a full disk or a bad network.
     if (kind === 'backend' && damages <= MAX_DAMAGES) return;
     if (kind === 'backend') throw new BackendError(`A worker could not run its batch: ${message}`);

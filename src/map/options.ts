@@ -86,8 +86,8 @@ export interface MapOptions {
   rateLimit?: number;
   /** Run on the smallest deployed executor with at least this much memory. */
   memoryMb?: number;
-  /** Environment variables for the function. */
-  env?: Readonly<Record<string, string>>;
+  /** Environment variables for the function. One that is `undefined` is not set. */
+  env?: Readonly<Record<string, string | undefined>>;
   /** Files and folders that the function reads, relative to the working folder. */
   include?: readonly string[];
   /** Packages to ship whole instead of bundled, such as those with native addons. */
@@ -106,10 +106,12 @@ export const aCheckpointName: Rule = {
 
 const variables: Rule = {
   expected: `an object of strings, without NUL characters or "=" in a name, of at most ${MAX_ENV_BYTES} bytes`,
-  isType: (env) => env?.constructor?.name === 'Object' && Object.values(env).every((text) => typeof text === 'string'),
-  inRange: (env: Record<string, string>) =>
+  isType: (env) =>
+    env?.constructor?.name === 'Object' &&
+    Object.values(env).every((text) => text === undefined || typeof text === 'string'),
+  inRange: (env: Record<string, string | undefined>) =>
     Buffer.byteLength(JSON.stringify(env)) <= MAX_ENV_BYTES &&
-    Object.entries(env).every(([name, text]) => /^[^=\0]+$/.test(name) && !text.includes('\0')),
+    Object.entries(env).every(([name, text]) => /^[^=\0]+$/.test(name) && !text?.includes('\0')),
   isSecret: true,
 };
 

@@ -18,7 +18,7 @@ import { portablePath } from './paths.js';
 const IDENTITY_VERSION = 1;
 
 export interface ShippingOptions {
-  env?: Readonly<Record<string, string>>;
+  env?: Readonly<Record<string, string | undefined>>;
   include?: readonly string[];
   external?: readonly string[];
   /** Only a checkpoint needs the code's identity. */
@@ -46,7 +46,11 @@ function prepare(fn: AnyFunction | ModuleFunction<unknown>, options: ShippingOpt
     : capture(fn, name, drivers);
   const captured = data?.seal(name, isIdentified);
   const { root, isNativeModule } = closure;
-  const [env, include, external] = [{ ...options.env }, [...(options.include ?? [])], [...(options.external ?? [])]];
+  const [env, include, external] = [
+    JSON.parse(JSON.stringify(options.env ?? {})),
+    [...(options.include ?? [])],
+    [...(options.external ?? [])],
+  ];
   const cwd = process.cwd();
   return async (machine, library) => {
     const module = generateModule(closure);

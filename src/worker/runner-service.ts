@@ -11,12 +11,18 @@ import type { Job } from './runner.js';
 /** Resources that will call back into the code that made them. Idle sockets and streams will not. */
 const PENDING_WORK = /^(Timeout|Immediate|ProcessWrap|FSReq)/;
 
+/** A timer that does not hold the process open, as that of `AbortSignal.timeout` does not, may still settle an item. */
+const IDLE_MS = 20_000;
+
+const NEVER_SETTLES = `its promise was still pending after ${IDLE_MS / 1000} s with nothing left to run that could settle it`;
+
 /** The life of a runner process: loads the bundle at `bundlePath`, and runs the jobs that its executor sends. */
 export function serveJobs(bundlePath: string): void {
   let fn: ItemFunction;
   let loop: ItemLoop | undefined;
   let pendingAtLoad = 0;
   let stray: { reason: unknown } | undefined;
+  let idle: { timer: NodeJS.Timeout; itemsRun: number } | undefined;
   const host: LoopHost = {
     clock: systemClock,
     report: ({ outcomes, ...report }) => send({ kind: 'report', ...report }, outcomes),
@@ -38,8 +44,11 @@ export function serveJobs(bundlePath: string): void {
 
   async function run(job: Job): Promise<void> {
     loop = new ItemLoop(fn, job, host);
+    // Without this to hold the process open, Node says when an item waits for something that can no longer happen.
+    if (job.timeoutMs === undefined) jobs.unref();
     await loop.run();
-    loop = stray = undefined;
+    clearTimeout(idle?.timer);
+    loop = stray = idle = undefined;
     jobs.ref();
   }
 
@@ -68,6 +77,8 @@ export function serveJobs(bundlePath: string): void {
   process.on('beforeExit', () => {
     jobs.ref();
     if (stray !== undefined) loop?.failAwaited(stray.reason);
+    else if (idle?.itemsRun === host.itemsRun) loop?.failAwaited(new Error(NEVER_SETTLES));
+    else idle = { timer: setTimeout(() => jobs.unref(), IDLE_MS).unref(), itemsRun: host.itemsRun };
   });
 }
 
@@ -78,7 +89,9 @@ function countPendingWork(): number {
 }
 
 function describe(thrown: unknown): string {
-  return inspect(thrown, { depth: 1 }).slice(0, 4000);
+  return inspect(thrown, { depth: 1 })
+    .replace(/\n +at .*node:internal.*\)/g, '')
+    .slice(0, 4000);
 }
 
 function send(header: FromRunner, body?: Buffer): void {

@@ -85,6 +85,13 @@ test('notices a change to a captured value', async () => {
   expect(await rejection(map(times(3), [1], { checkpoint }))).toBeInstanceOf(CheckpointError);
 });
 
+test("notices a change to the order of a captured object's keys", async () => {
+  const checkpoint = freshName();
+  const listing = (columns: object) => () => Object.keys(columns);
+  await map(listing({ a: 1, b: 1 }), [0], { checkpoint });
+  expect(await rejection(map(listing({ b: 1, a: 1 }), [0], { checkpoint }))).toBeInstanceOf(CheckpointError);
+});
+
 test('keeps names of any text safe and distinct', async () => {
   const prefix = freshName();
   const names = ['../x', 'a#b', 'a', 'A', 'Zoë 1', 'Zoe\u0308 1', '\ud800', '\ud801', '\0\n', 'x'.repeat(5000)].map(

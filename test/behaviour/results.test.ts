@@ -76,7 +76,10 @@ test('reports progress, and the final stats last', async () => {
 test("gives the function `env`, and none of the driver's own variables", async () => {
   process.env.DRIVER_SECRET = 'secret';
   const read = (name: string): string | undefined => process.env[name];
-  expect(await map(read, ['GIVEN', 'DRIVER_SECRET'], { env: { GIVEN: 'Zoë' } })).toEqual(['Zoë', undefined]);
+  expect(await map(read, ['GIVEN', 'DRIVER_SECRET'], { env: { GIVEN: 'Zoë', DRIVER_SECRET: undefined } })).toEqual([
+    'Zoë',
+    undefined,
+  ]);
   expect(await map(read, ['GIVEN'])).toEqual([undefined]);
 });
 

@@ -64,3 +64,24 @@ test('the tarball holds only what is needed, and depends on no emulator or frame
   );
   expect(Object.keys(dependencies).filter((name) => /serverless|osls|dynalite|fauxqs/.test(name))).toEqual([]);
 });
+
+test("a CommonJS script's own exports ship, and what strict mode forbids is refused by name", async () => {
+  const cwd = installedProject({
+    'main.cjs': `Object.defineProperty(exports, '__esModule', { value: true });
+      const { map } = require('fanray');
+      exports.K = 5;
+      exports.unused = new WeakMap();
+      module.exports.times = (x) => x * exports.K;
+      function old(x) { with (x) return a; }
+      map((x) => module.exports.times(x), [2])
+        .then((results) => console.log(String(results)))
+        .then(() => map((name) => import('./' + name).then((loaded) => loaded.default), ['word.mjs']))
+        .then((results) => console.log(String(results)))
+        .then(() => map((x) => old(x), [{}]))
+        .catch((error) => console.log(error.message));`,
+    'word.mjs': "export default 'word';",
+  });
+  expect(await output(process.execPath, ['main.cjs'], { cwd })).toMatch(
+    /^10\nword\n.*`old`, which is not valid in strict mode.*'with'/,
+  );
+});

@@ -34,6 +34,9 @@ export function fail(): never {
   'node_modules/plain-package/package.json': '{ "name": "plain-package" }',
   'node_modules/plain-package/index.js':
     "const util = require('util');\nmodule.exports = (text) => util.format('%s!', text.toUpperCase());",
+  'node_modules/old-package/package.json': '{ "name": "old-package" }',
+  'node_modules/old-package/index.js': `module.exports = function (text) { try { parsed = JSON.parse(text); return parsed } catch (e) {} };
+module.exports.cached = function () { var cache = new WeakMap(); return function () { return cache } };`,
   'node_modules/whole-package/package.json': '{ "name": "whole-package", "dependencies": { "plain-package": "*" } }',
   'node_modules/whole-package/text.txt': 'from a file',
   'node_modules/whole-package/index.js':

@@ -38,6 +38,8 @@ test('an item that kills its whole executor is found, and fails alone', async ()
   expect(results.filter((result, at) => result !== at)).toMatchObject([
     { name: 'WorkerCrashedError', index: 5, attempts: 2 },
   ]);
+  // The next executor to start clears away what the killed ones left.
+  await map(work, [0]);
   await shutdown();
   expect(readdirSync(process.env.TMPDIR)).toEqual([]);
 });

@@ -1,4 +1,5 @@
 // Faults that take real time to pass, on the real SDK. Each has a stack of its own, so that they can wait together.
+import { map } from 'fanray';
 import { inject, test } from 'vitest';
 import { freshDir } from '../support/folders.js';
 import { marks, until } from '../support/marks.mjs';
@@ -54,4 +55,15 @@ test.concurrent('after SIGKILL, long work on a stack that nothing would keep sto
   child.kill('SIGKILL');
   expect(runners.filter(isRunning)).toHaveLength(4);
   await until(() => !runners.some(isRunning));
+});
+
+test.concurrent('a promise that nothing can settle fails its item, and one on a quiet timer does not', async ({
+  expect,
+}) => {
+  const work = (ms: number): Promise<number> => new Promise((resolve) => ms && setTimeout(resolve, ms, ms).unref());
+  const results = await map(work, [0, 500], { safeExceptions: true });
+  expect(results).toMatchObject([
+    { message: expect.stringContaining('nothing left to run that could settle it') },
+    500,
+  ]);
 });

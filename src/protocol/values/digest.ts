@@ -21,8 +21,8 @@ export function writeDigest(value: unknown, target: Buffer, offset: number): voi
   target.write(hash('sha256', canonicalText(lower(value)), 'hex'), offset, DIGEST_BYTES, 'hex');
 }
 
-/** The text that a digest is the hash of. */
-export function canonicalText({ tree, objects }: Lowered): string {
+/** The text that a digest is the hash of. With `keepsOrder`, the order of a plain object's keys counts. */
+export function canonicalText({ tree, objects }: Lowered, keepsOrder = false): string {
   /** What stands for an object that is being spelled out, or has been. */
   const texts = new Map<Branch, string>();
   /** Objects that lead back into a cycle. Their text depends on the way in, so later mentions go by number. */
@@ -42,7 +42,8 @@ export function canonicalText({ tree, objects }: Lowered): string {
     const mentionsBefore = mentionsOfCycles;
     texts.set(branch, `^${depth}`);
     let text = '(';
-    for (const child of ordered(branch)) text += `${spell(child, depth + 1)},`;
+    for (const child of keepsOrder && branch[0] !== Tag.error ? branch : ordered(branch))
+      text += `${spell(child, depth + 1)},`;
     text += ')';
     if (mentionsOfCycles > mentionsBefore) {
       texts.set(branch, `@${cyclic.size}`);

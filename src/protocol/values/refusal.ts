@@ -1,3 +1,4 @@
+import { types } from 'node:util';
 import { quote, SerializationError } from '../errors.js';
 
 /** One step into a value: a property, an index, or a ready-made piece such as `.get("k")`. */
@@ -28,6 +29,7 @@ export function serializationError(subject: string, refusal: string): Serializat
 /** Says what kind of thing a value is, for a refusal: "a function", "an instance of Image". */
 export function kindOf(value: unknown): string {
   if (typeof value !== 'object' || value === null) return `a ${typeof value}`;
+  if (types.isGeneratorObject(value)) return 'a generator';
   const name: unknown = Object.getPrototypeOf(value)?.constructor?.name;
   if (typeof name !== 'string' || name === '') return 'an instance of an unnamed class';
   return name === 'Object' ? 'an object with a prototype of its own' : `an instance of ${name}`;

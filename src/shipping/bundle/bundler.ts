@@ -20,6 +20,7 @@ import { portablePath } from '../paths.js';
 import type { FileSet } from './file-set.js';
 import { isNative } from './native.js';
 import { findPackage, type Package, packageHolding, packageNameOf } from './packages.js';
+import { declareSloppyGlobals } from './sloppy-globals.js';
 
 export interface BundleRequest {
   /** How messages call the function. */
@@ -110,7 +111,7 @@ class Resolver {
   }
 
   async #resolveRequest(build: PluginBuild, { path, kind }: OnResolveArgs): Promise<OnResolveResult> {
-    const number = Number(path.slice(REQUEST_PREFIX.length));
+    const number = Number.parseInt(path.slice(REQUEST_PREFIX.length), 10);
     const { specifier, from } = this.#request.module.requests[number] as ModuleRequest;
     const wanted = specifier.startsWith('file:') ? fileURLToPath(specifier) : specifier;
     const { errors, ...resolved } = await build.resolve(wanted, { resolveDir: from, kind });
@@ -148,10 +149,12 @@ class Resolver {
     this.#files.watch(path);
     const text = readFileSync(path, 'utf8');
     this.#hashes.set(path, sha256(text.replace(/^\uFEFF/, '').replaceAll('\r\n', '\n')));
-    if (!SOURCE_FILE.test(path) || !USES_PLACE.test(text)) return undefined;
+    const usesPlace = SOURCE_FILE.test(path) && USES_PLACE.test(text);
+    const place = usesPlace ? `var ${PLACE} = ${WORKER}.place(${JSON.stringify(portablePath(root, path))});` : '';
+    const prelude = place + declareSloppyGlobals(path, text);
+    if (prelude === '') return undefined;
     // On the first line, after any hashbang, so that every line keeps its number.
-    const declaration = `var ${PLACE} = ${WORKER}.place(${JSON.stringify(portablePath(root, path))});`;
-    return { contents: text.replace(/^\uFEFF?(#!.*\r?\n)?/, (start) => start + declaration), loader: 'default' };
+    return { contents: text.replace(/^\uFEFF?(#!.*\r?\n)?/, (start) => start + prelude), loader: 'default' };
   }
 }
 

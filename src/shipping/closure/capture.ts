@@ -1,18 +1,20 @@
 import { promisify } from 'node:util';
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
-import { describeThrown } from '../../protocol/errors.js';
+import { describeThrown, ShippingError } from '../../protocol/errors.js';
+import { packageHolding } from '../bundle/packages.js';
 import { builtInByName, builtInOf } from './built-ins.js';
-import { CapturedData, isCopyable } from './captured-data.js';
+import { CapturedData, isInstance } from './captured-data.js';
 import { Cells } from './cells.js';
-import { type Chain, refusal } from './chain.js';
+import { type Chain, memberOf, NOT_DATA_CURE, refusal } from './chain.js';
+import { checkMappable, checkStrict } from './checks.js';
 import type { Closure, Part } from './closure.js';
 import { cutExcerpt } from './excerpt.js';
 import { exportOf } from './exports.js';
 import { type AnyFunction, type FunctionFacts, Inspector } from './inspector.js';
-import { addedProperties, textOf } from './own-properties.js';
+import { addedProperties, ownProperties, textOf } from './own-properties.js';
 import { type Located, Script } from './script.js';
-import { childrenOf, isClass, isFunction } from './syntax.js';
+import { isClass } from './syntax.js';
 
 const KEPT_SCRIPTS = 64;
 
@@ -73,8 +75,15 @@ class Capture {
     else if (typeof value === 'symbol') {
       const isRegistered = Symbol.keyFor(value) !== undefined;
       this.#parts[number] = { kind: 'symbol', description: value.description, isRegistered };
-    } else this.#parts[number] = this.#function(value as AnyFunction, number, chain);
+    } else if (typeof value === 'object') this.#parts[number] = this.#object(value as object, number, chain);
+    else this.#parts[number] = this.#function(value as AnyFunction, number, chain);
     return number;
+  }
+
+  #object(object: object, number: number, chain: Chain): Part {
+    for (const property of ownProperties(object, false))
+      this.#data.addProperty({ ...property, part: number }, memberOf(chain, property.key));
+    return { kind: 'object', hasPrototype: Object.getPrototypeOf(object) !== null };
   }
 
   #function(fn: AnyFunction, number: number, chain: Chain): Part {
@@ -87,7 +96,19 @@ class Capture {
     const source = this.#drivers.has(script.file) ? undefined : exportOf(fn, script, located);
     if (source !== undefined) return { kind: 'import', source };
     if (number === 0) checkMappable(located, chain);
-    return this.#inline(fn, { facts, script, located }, number, chain);
+    try {
+      checkStrict(script, located, chain);
+      return this.#inline(fn, { facts, script, located }, number, chain);
+    } catch (error) {
+      // The names inside a package mean nothing to its user.
+      const maker = this.#drivers.has(script.file) ? undefined : packageHolding(script.file);
+      if (maker === undefined || !(error instanceof ShippingError)) throw error;
+      throw refusal(
+        chain,
+        `was made by the package ${maker.name}, and holds what cannot be sent to a worker`,
+        NOT_DATA_CURE,
+      );
+    }
   }
 
   #inline(
@@ -99,7 +120,6 @@ class Capture {
     const { facts, script, located } = found;
     const { node } = located;
     const initialized = new Set<unknown>();
-    const member = (key: unknown): Chain => [...chain.slice(0, -1), `${chain.at(-1)}.${String(key)}`];
     if (isClass(node)) this.#needs.set(number, undefined);
     const excerpt = cutExcerpt(script, located, {
       variable: (name: string, variable: Variable | undefined, isWrite: boolean) =>
@@ -117,18 +137,19 @@ class Capture {
         if (key === undefined) return {};
         const isPrivate = facts.privateFields.has(key);
         const value = isPrivate ? facts.privateFields.get(key) : Reflect.get(fn, key);
-        if (initializer !== undefined && (isOwnFunction(script, initializer, value) || !isCopyable(value))) {
+        const isRemade = /^(New|Call)Expression$/.test(initializer?.type ?? '') && isInstance(value);
+        if (isRemade || (initializer !== undefined && isOwnFunction(script, initializer, value))) {
           initialized.add(key);
           return 'initialize';
         }
-        return isPrivate ? { cell: this.#cells.holding('field', value, member(key)) } : {};
+        return isPrivate ? { cell: this.#cells.holding('field', value, memberOf(chain, key)) } : {};
       },
       refuse: (what, cure) => {
         throw refusal(chain, `uses ${what}`, cure);
       },
     });
     for (const property of addedProperties(fn, initialized)) {
-      this.#data.addProperty({ ...property, part: number }, member(property.key ?? 'prototype'));
+      this.#data.addProperty({ ...property, part: number }, memberOf(chain, property.key ?? 'prototype'));
     }
     return { kind: 'excerpt', name: typeof fn.name === 'string' ? fn.name : '', excerpt };
   }
@@ -175,22 +196,4 @@ function isOwnFunction(script: Script, initializer: AnyNode, value: unknown): bo
     typeof value === 'function' &&
     script.source.slice(initializer.start, initializer.end).includes(textOf(value as AnyFunction))
   );
-}
-
-function checkMappable({ node, ancestors }: Located, chain: Chain): void {
-  if (isClass(node)) throw refusal(chain, 'is a class', 'Pass a function that makes an instance of it.');
-  const usesThis = (inner: AnyNode): boolean =>
-    inner.type === 'ThisExpression' ||
-    (!isClass(inner) &&
-      (!isFunction(inner) || inner.type === 'ArrowFunctionExpression') &&
-      childrenOf(inner).some(usesThis));
-  const parent = ancestors.at(-1);
-  const isMethod = parent?.type === 'MethodDefinition' || (parent?.type === 'Property' && parent.method);
-  if (isMethod && usesThis(node.body)) {
-    throw refusal(
-      chain,
-      'is a method that uses `this`, and would be called without its object',
-      'Pass a function that makes or uses the object, and calls the method on it.',
-    );
-  }
 }

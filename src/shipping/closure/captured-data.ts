@@ -9,17 +9,27 @@ import { type Chain, NOT_DATA_CURE, refusal } from './chain.js';
 
 /** Whether a value is shipped as a part of the code, rather than copied. */
 export function isPart(value: unknown): boolean {
-  const type = typeof value;
-  return type === 'function' || type === 'symbol' || (type === 'object' && builtInOf(value) !== undefined);
+  if (typeof value !== 'object' || value === null) return typeof value === 'function' || typeof value === 'symbol';
+  return builtInOf(value) !== undefined || hasMoreThanFields(value);
 }
 
-/** Whether a value is data, or data that holds parts. */
-export function isCopyable(value: unknown): boolean {
+/** Whether it is a plain object that copying its fields would change. */
+function hasMoreThanFields(object: object): boolean {
+  const prototype = Object.getPrototypeOf(object);
+  if (prototype !== Object.prototype && prototype !== null) return false;
+  return Reflect.ownKeys(object).some((key) => {
+    const descriptor = Object.getOwnPropertyDescriptor(object, key) as PropertyDescriptor;
+    return typeof key === 'symbol' || !descriptor.enumerable || !('value' in descriptor);
+  });
+}
+
+/** Whether a value cannot be copied for what it is itself, and not for something inside it. */
+export function isInstance(value: unknown): boolean {
   try {
-    lower(value, (inner) => (isPart(inner) ? {} : undefined));
-    return true;
-  } catch {
+    lower(value, (inner) => (inner !== value || isPart(inner) ? {} : undefined));
     return false;
+  } catch {
+    return true;
   }
 }
 
@@ -54,7 +64,7 @@ export class CapturedData {
       const lowered = lower(captured, (value) => this.#standIns.get(value));
       const writer = new EntryWriter();
       writer.lowered(lowered);
-      return { blob: sealCode([writer.take()]), text: withText ? canonicalText(lowered) : '' };
+      return { blob: sealCode([writer.take()]), text: withText ? canonicalText(lowered, true) : '' };
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;
       throw refusal([name], `captures data that ${error.reason}`, 'Pass it as items, or let the function read it.');

@@ -11,6 +11,7 @@ import { isClass } from './syntax.js';
 /** One mention, in a shipped function, of a variable from outside it. */
 export interface Use {
   script: Script;
+  /** A variable's name, or the way to one of the script's own exports. */
   name: string;
   /** Absent where no script declares it. */
   variable: Variable | undefined;
@@ -47,11 +48,17 @@ export class Cells {
   /** The cell for a use, or nothing if it is of a global that a worker has too. */
   variable(use: Use, chain: Chain): number | undefined {
     const { script, variable, name, scopes } = use;
-    const source = variable && importOf(script, variable);
     const isNamer = name === '__name' && variable !== undefined && script.isTopLevel(variable);
+    const [first = name] = name.split('.');
     // The last scope is the global one. What is not found before it was declared at the top of a script, or nowhere.
-    const scope = scopes.slice(0, -1).find((candidate) => name in candidate) ?? globalThis;
-    if (variable === undefined && scope === globalThis && !isProgramsGlobal(name)) return undefined;
+    const scope = scopes.slice(0, -1).find((candidate) => first in candidate) ?? globalThis;
+    const isMadeHere = use.isWrite && !script.isModule && !(name in globalThis);
+    if (variable === undefined && scope === globalThis && first === name && !isMadeHere && !isProgramsGlobal(name))
+      return undefined;
+    const imported = variable && importOf(script, variable);
+    // A primitive from deep inside a module, such as a variable of the environment, is something that the driver read.
+    const isReading = imported !== undefined && imported.members.length > 1 && isPrimitive(read(scope, use, chain));
+    const source = isReading ? undefined : imported;
     const value = source !== undefined || isNamer ? undefined : read(scope, use, chain);
     const instances = this.#instances.get(variable ?? name) ?? [];
     this.#instances.set(variable ?? name, instances);
@@ -80,12 +87,16 @@ export class Cells {
   }
 }
 
+function isPrimitive(value: unknown): boolean {
+  return Object(value) !== value && typeof value !== 'symbol';
+}
+
 function read(scope: object, { name, variable }: Use, chain: Chain): unknown {
   const tooEarly = (): Error =>
     refusal(chain, 'has no value yet', 'Its value is copied at the call, so move its declaration above the call.');
   let value: unknown;
   try {
-    value = Reflect.get(scope, name);
+    value = name.split('.').reduce((holder, key) => Reflect.get(holder, key), scope);
   } catch {
     throw tooEarly();
   }

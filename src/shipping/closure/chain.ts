@@ -10,3 +10,7 @@ export function refusal([fn, ...names]: Chain, what: string, cure: string): Ship
   const way = names.map((name, at) => `${at === 0 ? '' : ', which'} uses \`${name}\``).join('');
   return new ShippingError(`${fn}${way}${names.length > 0 ? ', which' : ''} ${what}. ${cure}`);
 }
+
+export function memberOf(chain: Chain, key: unknown): Chain {
+  return [...chain.slice(0, -1), `${chain.at(-1)}.${String(key)}`];
+}

@@ -7,6 +7,8 @@ export type Part =
   | { kind: 'excerpt'; name: string; excerpt: Excerpt }
   | { kind: 'import'; source: Import }
   | { kind: 'builtIn'; source: BuiltIn }
+  /** A plain object with accessors or hidden keys. Its properties come with the captured data. */
+  | { kind: 'object'; hasPrototype: boolean }
   | { kind: 'promisified'; part: number }
   | { kind: 'symbol'; description: string | undefined; isRegistered: boolean };
 

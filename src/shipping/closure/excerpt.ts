@@ -1,6 +1,6 @@
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
-import { isProvided, isRequire, type ModuleRequest, requestIn } from './imports.js';
+import { isProvided, isRequire, type ModuleRequest, ownExportIn, requestIn } from './imports.js';
 import type { Located, Script } from './script.js';
 import { type ClassNode, childrenOf, contains, isClass, keyOf, type NodeOf } from './syntax.js';
 
@@ -92,11 +92,19 @@ class Cutter {
   visit(node: AnyNode, ancestors: readonly AnyNode[]): void {
     this.excerpt.starts.push(node.start);
     const request = requestIn(this.#script, node);
+    const exported = ownExportIn(this.#script, node);
     if (request !== undefined) this.#replace(node, `${request.how}(`, { kind: 'module', request }, ')');
+    else if (exported !== undefined)
+      this.#replace(node, { kind: 'cell', cell: this.#hooks.variable(exported, undefined, false) as number });
     else if (node.type === 'Identifier') this.#visitName(node, ancestors.at(-1));
     else if (node.type === 'MetaProperty' && node.meta.name === 'import') this.#replace(node, this.#place());
     else {
       this.#checkBorrowed(node, ancestors);
+      if (node.type === 'ImportExpression') {
+        // A computed specifier is resolved from where the script stands, and not from the bundle.
+        this.insert(node.source.start, this.#place('resolve'), '(');
+        this.insert(node.source.end, ')');
+      }
       const inner = [...ancestors, node];
       const isShorthand = node.type === 'Property' && node.shorthand;
       for (const child of isShorthand ? [node.value] : childrenOf(node)) this.visit(child, inner);

@@ -1,3 +1,4 @@
+import { parse } from 'node:path';
 import { addSegment, GenMapping, toEncodedMap } from '@jridgewell/gen-mapping';
 import { WORKER_GLOBAL } from '../../protocol/worker-global.js';
 import { portablePath, portableUrl } from '../paths.js';
@@ -80,7 +81,9 @@ class Generator {
   }
 
   #specifier(request: ModuleRequest): string {
-    return `"${REQUEST_PREFIX}${this.#requests.push(request) - 1}"`;
+    // The bundler names its variables after a specifier's end, and those names show in error messages.
+    const name = parse(request.specifier).name.replace(/\W/g, '_');
+    return `"${REQUEST_PREFIX}${this.#requests.push(request) - 1}/${name}"`;
   }
 
   #writePart(part: Part, number: number): void {
@@ -90,6 +93,7 @@ class Generator {
       this.#code += `, ${JSON.stringify(part.name)})`;
     } else if (part.kind === 'import') this.#code += `$fanrayImport${number}`;
     else if (part.kind === 'builtIn') this.#code += builtIn(part.source.module) + access(part.source.members);
+    else if (part.kind === 'object') this.#code += part.hasPrototype ? '{}' : 'Object.create(null)';
     else if (part.kind === 'promisified') this.#code += `${builtIn('node:util')}.promisify(${PARTS}[${part.part}])`;
     else this.#code += `Symbol${part.isRegistered ? '.for' : ''}(${JSON.stringify(part.description) ?? ''})`;
   }
@@ -162,8 +166,10 @@ function nameCells({ cells, parts }: Closure): string[] {
   ]);
   for (const { globals } of excerpts) for (const name of globals) taken.add(name);
   return cells.map(({ name }, number) => {
-    const isFree = !taken.has(name) && !name.startsWith('__vi');
+    const isFree = !taken.has(name) && !/^__vi|\./.test(name);
     taken.add(name);
-    return isFree ? name : `${name.replace(/^__vi(te_ssr)?_import_\d+__$/, 'imported')}$fanray${number}`;
+    return isFree
+      ? name
+      : `${name.replace(/^__vi(te_ssr)?_import_\d+__$/, 'imported').replaceAll('.', '_')}$fanray${number}`;
   });
 }

@@ -65,6 +65,21 @@ export function isProvided(script: Script, variable: Variable | undefined): bool
   return variable.defs[0]?.type === 'Parameter' && contains(block as AnyNode, script.topLevel.block);
 }
 
+/** The way to one of a CommonJS script's own exports, such as `exports.K`, which is what tsc makes of `export const K`. */
+export function ownExportIn(script: Script, node: AnyNode): string | undefined {
+  if (script.isModule || node.type !== 'MemberExpression' || node.computed || node.optional) return undefined;
+  const isGiven = (one: AnyNode, name: string): boolean =>
+    one.type === 'Identifier' && one.name === name && script.variable(one) === undefined;
+  const { object, property } = node;
+  if (property.type !== 'Identifier') return undefined;
+  if (isGiven(object, 'exports')) return `exports.${property.name}`;
+  const isOfModule =
+    object.type === 'MemberExpression' &&
+    isGiven(object.object, 'module') &&
+    keyOf(object.property, object.computed) === 'exports';
+  return isOfModule ? `module.exports.${property.name}` : undefined;
+}
+
 /** The module that an expression loads, where the source alone says which. */
 export function requestIn(script: Script, node: AnyNode): ModuleRequest | undefined {
   const from = script.dir;

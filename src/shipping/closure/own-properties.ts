@@ -8,6 +8,17 @@ export function textOf(fn: AnyFunction): string {
   return Function.prototype.toString.call(fn);
 }
 
+export function ownProperties(
+  holder: object,
+  onPrototype: boolean,
+): { onPrototype: boolean; key: string | symbol; descriptor: PropertyDescriptor }[] {
+  return Reflect.ownKeys(holder).map((key) => ({
+    onPrototype,
+    key,
+    descriptor: Object.getOwnPropertyDescriptor(holder, key) as PropertyDescriptor,
+  }));
+}
+
 /**
  * What a function has that its text alone would not give it: static fields, whatever was added to it or to its
  * prototype, and the prototype that `util.inherits` or its like gave it. `initialized` are fields that the text sets.
@@ -20,10 +31,9 @@ export function addedProperties(fn: AnyFunction, initialized: ReadonlySet<unknow
     !enumerable &&
     [value ?? get ?? set].every((one) => typeof one === 'function' && text.includes(textOf(one)));
   const added = (holder: object, onPrototype: boolean): Omit<CopiedProperty, 'part'>[] =>
-    Reflect.ownKeys(holder).flatMap((key) => {
-      const descriptor = Object.getOwnPropertyDescriptor(holder, key) as PropertyDescriptor;
+    ownProperties(holder, onPrototype).filter(({ key, descriptor }) => {
       const isInnate = onPrototype ? descriptor.value === fn : INNATE.has(key) || initialized.has(key);
-      return isInnate || isDeclared(descriptor) ? [] : [{ onPrototype, key, descriptor }];
+      return !isInnate && !isDeclared(descriptor);
     });
   const properties = added(fn, false);
   const { prototype } = fn as { prototype?: unknown };

@@ -149,6 +149,36 @@ const cases = {
     ];
     return gives(use, 0, ['shape with 4', '8 in m', 'Square', true, 'hello']);
   },
+  'accessors and hidden keys': () => {
+    const box = {
+      held: 1,
+      [KEY]: 2,
+      get value() {
+        return this.held;
+      },
+      set value(x) {
+        this.held = 10 * x;
+      },
+    };
+    return gives((x) => [Object.assign(box, { value: x }).value, box[KEY]], 4, [40, 2]);
+  },
+  'a package that relies on sloppy mode': () => gives((text) => load('old-package')(text), '[1]', [1]),
+  'a setting read through a module': () => {
+    const file = load('node:process').env.CASES_FILE;
+    return gives(() => file, 0, process.env.CASES_FILE);
+  },
+  'refusing a static field that has come to hold an instance': () => {
+    class Registry {
+      static all = [];
+      kind = 'registry';
+    }
+    Registry.all.push(new Registry());
+    return refuses(() => Registry.all.length, /`Registry\.all\[0\]`, which is an instance of Registry/);
+  },
+  "refusing a package's closure by the package's name": () => {
+    const cached = load('old-package').cached();
+    return refuses(() => cached(), /uses `cached`, which was made by the package old-package, and holds/);
+  },
   'two classes of the same name': () => gives(async () => (await import('./twins.mjs')).names, 0, ['Shape', 'Shape']),
   "Node's own functions": async () => {
     const { realpath } = fs.promises;

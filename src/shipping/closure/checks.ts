@@ -1,0 +1,48 @@
+import { type AnyNode, parse } from 'acorn';
+import { type Chain, NOT_DATA_CURE, refusal } from './chain.js';
+import type { Located, Script } from './script.js';
+import { childrenOf, isClass, isFunction } from './syntax.js';
+
+const knownStrict = new WeakSet<AnyNode>();
+
+/** Refuses what would fail on every item when called bare, as a map calls its function. */
+export function checkMappable({ node, ancestors }: Located, chain: Chain): void {
+  if (isClass(node)) throw refusal(chain, 'is a class', 'Pass a function that makes an instance of it.');
+  const parent = ancestors.at(-1);
+  const isMethod = parent?.type === 'MethodDefinition' || (parent?.type === 'Property' && parent.method);
+  if (!isMethod || !usesThis(node.body)) return;
+  throw refusal(
+    chain,
+    'is a method that uses `this`, and would be called without its object',
+    'Pass a function that makes or uses the object, and calls the method on it.',
+  );
+}
+
+function usesThis(node: AnyNode): boolean {
+  const hasOwn = isClass(node) || (isFunction(node) && node.type !== 'ArrowFunctionExpression');
+  return node.type === 'ThisExpression' || (!hasOwn && childrenOf(node).some(usesThis));
+}
+
+/** Shipped code is a module, in which `with`, octal escapes and some names are errors. */
+export function checkStrict(script: Script, { node }: Located, chain: Chain): void {
+  if (script.isModule || isClass(node) || knownStrict.has(node)) return;
+  const text = script.source.slice(node.start, node.end);
+  const isBare = node.type === 'FunctionExpression' && text.startsWith('(');
+  const expression = `(${isBare ? `${node.async ? 'async ' : ''}function${node.generator ? '*' : ''}` : ''}${text})`;
+  try {
+    parse(expression, {
+      ecmaVersion: 'latest',
+      sourceType: 'module',
+      allowSuperOutsideMethod: true,
+      checkPrivateFields: false,
+    });
+  } catch (error) {
+    const why = (error as Error).message.replace(/ \(\d+:\d+\)$/, '');
+    throw refusal(
+      chain,
+      `is not valid in strict mode, as shipped code must be (${why})`,
+      `Mend that. Or else: ${NOT_DATA_CURE}`,
+    );
+  }
+  knownStrict.add(node);
+}
