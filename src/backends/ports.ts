@@ -1,4 +1,5 @@
 import type { RowKey } from '../protocol/addresses.js';
+import type { Pieces } from '../protocol/blob.js';
 import { BackendError } from '../protocol/errors.js';
 import type { BatchEvent } from '../protocol/events.js';
 import type { Row, Write } from '../protocol/rows.js';
@@ -14,7 +15,7 @@ export interface Invoker {
 
 /** Whole blobs by key, strongly consistent. */
 export interface Blobs {
-  put(key: string, blob: Buffer): Promise<void>;
+  put(key: string, blob: Buffer | Pieces): Promise<void>;
   get(key: string): Promise<Buffer | undefined>;
   has(key: string): Promise<boolean>;
   /** Keys that are absent are no error. */

@@ -1,4 +1,5 @@
 import { type AttemptAddress, attemptBlobKey } from '../protocol/addresses.js';
+import { joined, lengthOf, type Pieces } from '../protocol/blob.js';
 import { type BatchEvent, MAX_EVENT_BYTES } from '../protocol/events.js';
 import { type Beat, bury, type Completion, cancel, readAttempt, revoke, withdraw } from '../protocol/records.js';
 import type { Row, Write } from '../protocol/rows.js';
@@ -15,7 +16,7 @@ export type Ending = { kind: 'done'; completion: Completion } | { kind: 'void' }
 
 export interface Sending {
   event: BatchEvent;
-  input: Buffer;
+  input: Pieces;
   memoryMb?: number;
   /** What must be stored before any executor starts. */
   prepared: Promise<void>;
@@ -49,7 +50,7 @@ export class Attempt implements Watcher {
     const settled = new Promise<Ending>((resolve, reject) => {
       this.#settle = { resolve, reject };
     });
-    const isInline = JSON.stringify(sending.event).length + (sending.input.length * 4) / 3 < MAX_EVENT_BYTES;
+    const isInline = JSON.stringify(sending.event).length + (lengthOf(sending.input) * 4) / 3 < MAX_EVENT_BYTES;
     const sent = this.#send(sending, isInline).catch((error: unknown) => this.fail(error));
     this.ended = settled.finally(() => {
       if (isInline) return undefined;
@@ -120,7 +121,10 @@ export class Attempt implements Watcher {
     };
     // Watched from before the invoke returns: one whose reply is lost may already be running.
     poller.watch(this);
-    await backend.invoker.invoke(isInline ? { ...event, input: input.toString('base64') } : event, { memoryMb, onEnd });
+    await backend.invoker.invoke(isInline ? { ...event, input: joined(input).toString('base64') } : event, {
+      memoryMb,
+      onEnd,
+    });
   }
 
   async #writeCancel(): Promise<void> {

@@ -1,5 +1,5 @@
 import { type AttemptAddress, attemptBlobKey } from './addresses.js';
-import { openBlob, sealBlob } from './blob.js';
+import { openBlob, type Pieces, sealBlob, sealPieces } from './blob.js';
 import { entryOffsets, type FailureKind, failureKindAt } from './values/entries.js';
 import { DamagedData } from './version.js';
 
@@ -41,8 +41,8 @@ export function isRetried(kind: FailureKind, willRetry: WillRetry): boolean {
   return kind === 'crash' ? willRetry.crash : kind !== 'value' && willRetry.failure;
 }
 
-export function sealInput(args: Uint8Array, keys: Uint8Array): Buffer {
-  return sealBlob([args, keys]);
+export function sealInput(args: Uint8Array, keys: Uint8Array): Pieces {
+  return sealPieces([args, keys]);
 }
 
 export function openInput(blob: Buffer | undefined, attempt: AttemptAddress): BatchInput {
@@ -55,9 +55,9 @@ export function sealResults(
   itemAttempt: number,
   positions: readonly number[],
   outcomes: readonly Buffer[],
-): Buffer {
+): Pieces {
   const label = JSON.stringify({ key: attemptBlobKey(attempt, 'results'), itemAttempt });
-  return sealBlob([Buffer.from(label), new Uint8Array(Uint32Array.from(positions).buffer), outcomes]);
+  return sealPieces([Buffer.from(label), new Uint8Array(Uint32Array.from(positions).buffer), outcomes]);
 }
 
 export function openResults(blob: Buffer | undefined, attempt: AttemptAddress): BatchResults {

@@ -7,20 +7,37 @@ const MAGIC = 0x59524e46;
 const CHECKED_FROM = 12;
 const LENGTHS_AT = 16;
 
+type Sections = readonly (Uint8Array | readonly Uint8Array[])[];
+
+/** A blob that has not been joined, as a backend may be able to store it without that copy. */
+export type Pieces = readonly Uint8Array[];
+
+export function lengthOf(pieces: Pieces): number {
+  return pieces.reduce((sum, piece) => sum + piece.length, 0);
+}
+
+export function joined(blob: Buffer | Pieces): Buffer {
+  return Buffer.isBuffer(blob) ? blob : Buffer.concat(blob);
+}
+
+export function sealBlob(sections: Sections): Buffer {
+  return joined(sealPieces(sections));
+}
+
 /** Wraps sections, each given whole or in pieces, in the envelope that every stored blob has. */
-export function sealBlob(sections: readonly (Uint8Array | readonly Uint8Array[])[]): Buffer {
+export function sealPieces(sections: Sections): Pieces {
   const pieces = sections.map((section) => (section instanceof Uint8Array ? [section] : section));
   const header = Buffer.allocUnsafe(LENGTHS_AT + 4 * sections.length);
   header.writeUInt32LE(MAGIC, 0);
   header.writeUInt32LE(FORMAT_VERSION, 4);
   header.writeUInt32LE(sections.length, CHECKED_FROM);
-  pieces.forEach((section, at) => {
-    const length = section.reduce((sum, piece) => sum + piece.length, 0);
-    header.writeUInt32LE(length, LENGTHS_AT + 4 * at);
-  });
-  const blob = Buffer.concat([header, ...pieces.flat()]);
-  blob.writeUInt32LE(crc32(blob.subarray(CHECKED_FROM)), 8);
-  return blob;
+  for (const [at, section] of pieces.entries()) header.writeUInt32LE(lengthOf(section), LENGTHS_AT + 4 * at);
+  const body = pieces.flat().filter(({ length }) => length > 0);
+  header.writeUInt32LE(
+    body.reduce((sum, piece) => crc32(piece, sum), crc32(header.subarray(CHECKED_FROM))),
+    8,
+  );
+  return [header, ...body];
 }
 
 /** Checks a blob and returns views of its sections. `what` names it in errors. */

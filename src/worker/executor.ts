@@ -2,6 +2,7 @@ import { randomUUID } from 'node:crypto';
 import type { Storage } from '../backends/ports.js';
 import { attemptBlobKey } from '../protocol/addresses.js';
 import { openInput, sealIndex, sealResults } from '../protocol/batch-blobs.js';
+import { lengthOf } from '../protocol/blob.js';
 import type { Clock } from '../protocol/clock.js';
 import { describeThrown } from '../protocol/errors.js';
 import type { BatchEvent } from '../protocol/events.js';
@@ -86,7 +87,7 @@ async function runAndStore(event: BatchEvent, host: ExecutorHost, control: Contr
       isInline || blobs.put(attemptBlobKey(attempt, 'index'), index),
     ]);
     const inlineIndex = isInline ? index?.toString('base64') : undefined;
-    return { outcomes: positions.length, bytes: results.length, busyMs, index: inlineIndex, problem };
+    return { outcomes: positions.length, bytes: lengthOf(results), busyMs, index: inlineIndex, problem };
   } catch (error) {
     return { ...nothing, problem: toProblem(error) };
   }

@@ -18,7 +18,7 @@ export interface LoopHost {
 // A report costs far more than a trivial item, so quick items are announced many at a time. If the process then dies,
 // the few that were announced run again one by one. A process's first items, and slow ones, are each announced alone.
 const ANNOUNCED_ALONE = 256;
-const STRIDE_MS = 1;
+const STRIDE_MS = 20;
 const MAX_STRIDE = 2048;
 const REPORT_BYTES = 2 ** 20;
 

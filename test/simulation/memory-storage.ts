@@ -1,12 +1,13 @@
 import type { Blobs, Records, RowPage, RowRange } from '../../src/backends/ports.js';
 import type { RowKey } from '../../src/protocol/addresses.js';
+import type { Pieces } from '../../src/protocol/blob.js';
 import { conditionHolds, type Row, type Write } from '../../src/protocol/rows.js';
 
 export class MemoryBlobs implements Blobs {
   readonly all = new Map<string, Buffer>();
 
-  async put(key: string, blob: Buffer): Promise<void> {
-    this.all.set(key, Buffer.from(blob));
+  async put(key: string, blob: Buffer | Pieces): Promise<void> {
+    this.all.set(key, Buffer.concat([blob].flat()));
   }
 
   async get(key: string): Promise<Buffer | undefined> {
@@ -45,9 +46,11 @@ export class MemoryRecords implements Records {
   }
 
   async query({ partition, between: [from, to] = ['', '\uffff'], after = '' }: RowRange): Promise<RowPage> {
-    const all = [...(this.partitions.get(partition)?.values() ?? [])]
-      .filter(({ sort }) => sort >= from && sort <= to && sort > after)
-      .sort((a, b) => (a.sort < b.sort ? -1 : 1));
+    const all: Row[] = [];
+    for (const row of this.partitions.get(partition)?.values() ?? []) {
+      if (row.sort >= from && row.sort <= to && row.sort > after) all.push(row);
+    }
+    all.sort((a, b) => (a.sort < b.sort ? -1 : 1));
     const size = this.pageRows();
     const rows = all.slice(0, size);
     // As with DynamoDB, a full page has a next key even if nothing follows it.

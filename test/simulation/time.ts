@@ -1,27 +1,24 @@
 import { setImmediate as settle } from 'node:timers/promises';
+import TinyQueue from 'tinyqueue';
 import type { Clock } from '../../src/protocol/clock.js';
 import type { Random } from './random.js';
 
 interface Timer {
   at: number;
+  /** Timers that are due together fire in the order in which they were set. */
+  order: number;
   callback: (() => void) | undefined;
 }
 
 /** True time, which jumps to the next timer whenever all promises have settled. */
 export class Time {
   now = 0;
-  /** The next one due is last. */
-  readonly #timers: Timer[] = [];
+  readonly #timers = new TinyQueue<Timer>([], (a, b) => a.at - b.at || a.order - b.order);
+  #count = 0;
 
   after(ms: number, callback: () => void): () => void {
-    const timer: Timer = { at: this.now + Math.max(0, ms), callback };
-    let [low, high] = [0, this.#timers.length];
-    while (low < high) {
-      const middle = (low + high) >>> 1;
-      if ((this.#timers[middle] as Timer).at > timer.at) low = middle + 1;
-      else high = middle;
-    }
-    this.#timers.splice(low, 0, timer);
+    const timer: Timer = { at: this.now + Math.max(0, ms), order: this.#count++, callback };
+    this.#timers.push(timer);
     return () => {
       timer.callback = undefined;
     };

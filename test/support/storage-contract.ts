@@ -17,7 +17,7 @@ export function storageContract(storage: () => Storage): void {
     const [key, blob] = [`contract/${randomUUID()}`, randomBytes(bytes)];
     expect([await blobs.has(key), await blobs.get(key)]).toEqual([false, undefined]);
     await blobs.put(key, Buffer.from('earlier'));
-    await blobs.put(key, blob);
+    await blobs.put(key, [blob.subarray(0, 10), blob.subarray(10)]);
     expect([await blobs.has(key), (await blobs.get(key))?.equals(blob)]).toEqual([true, true]);
     await blobs.delete([key]);
   });

@@ -11,7 +11,7 @@ const attempt = { run: { id: 'run', partitions: 1, generation: 'g' }, number: 3 
 
 const writer = new EntryWriter();
 for (const value of [1, 'two', { three: 3n }]) writer.value(value);
-const blob = sealResults(attempt, 1, [0, 1, 2], [writer.take()]);
+const blob = Buffer.concat(sealResults(attempt, 1, [0, 1, 2], [writer.take()]));
 
 /** Damage to a version number looks like a newer format, which is refused too. */
 const isRefusal = (error: unknown): boolean => error instanceof DamagedData || error instanceof CheckpointError;

@@ -7,6 +7,7 @@ import {
   S3Client,
 } from '@aws-sdk/client-s3';
 import { Upload } from '@aws-sdk/lib-storage';
+import { joined, type Pieces } from '../../protocol/blob.js';
 import { BackendError } from '../../protocol/errors.js';
 import { type Blobs, TransientError } from '../ports.js';
 import { request, statusOf } from './aws-errors.js';
@@ -34,7 +35,8 @@ export class S3Blobs implements Blobs {
     });
   }
 
-  async put(key: string, blob: Buffer): Promise<void> {
+  async put(key: string, pieces: Buffer | Pieces): Promise<void> {
+    const blob = joined(pieces);
     const params = { Bucket: this.#bucket, Key: key, Body: blob };
     await request<unknown>(`write ${this.#url(key)}`, () =>
       blob.length <= PART_BYTES

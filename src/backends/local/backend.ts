@@ -8,7 +8,7 @@ import { LmdbRecords } from './lmdb-records.js';
 import { ProcessInvoker } from './process-invoker.js';
 
 // Hints end most waits, so the polls are only a backstop.
-const PACE: Pace = { batchMs: [20, 200], overheadMs: 2, spacingMs: 1, pollMs: [100, 500], beatMs: 2000 };
+const PACE: Pace = { batchMs: [50, 1000], overheadMs: 6, spacingMs: 1, pollMs: [100, 500], beatMs: 2000 };
 
 /** The backend that needs no set-up: child processes, files and LMDB, all under `dir`. */
 export async function openLocalBackend(dir: string, executorScript: string): Promise<Backend> {

@@ -2,8 +2,12 @@ import { randomUUID } from 'node:crypto';
 import { mkdir, readdir, readFile, rename, rm, stat, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { CODE_PREFIX, SCRATCH_PREFIX } from '../../protocol/addresses.js';
+import { joined, lengthOf, type Pieces } from '../../protocol/blob.js';
 import type { Blobs } from '../ports.js';
 import { diskError } from './disk-errors.js';
+
+/** Copying a piece this small costs less than a write of its own. */
+const SMALL_PIECE_BYTES = 256 * 1024;
 
 const SCRATCH_LIFE_MS = 7 * 24 * 60 * 60 * 1000;
 
@@ -15,11 +19,13 @@ export class FileBlobs implements Blobs {
     this.#dir = dir;
   }
 
-  async put(key: string, blob: Buffer): Promise<void> {
+  async put(key: string, blob: Buffer | Pieces): Promise<void> {
+    const isWorthJoining = Buffer.isBuffer(blob) || lengthOf(blob) < blob.length * SMALL_PIECE_BYTES;
+    const content = isWorthJoining ? joined(blob) : blob;
     // The draft is scratch, so one left by a killed process expires.
     const draft = this.#path(`${SCRATCH_PREFIX}${randomUUID()}.draft`);
     try {
-      await withFolder(draft, () => writeFile(draft, blob));
+      await withFolder(draft, () => writeFile(draft, content));
       await withFolder(this.#path(key), () => rename(draft, this.#path(key)));
     } catch (error) {
       await rm(draft, { force: true }).catch(() => {});

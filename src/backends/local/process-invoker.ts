@@ -5,7 +5,7 @@ import type { Invoker } from '../ports.js';
 import type { FromExecutor, ToExecutor } from './messages.js';
 
 /** A driver can see a completion record just before its executor says that it is free. This covers that gap. */
-const WAIT_FOR_IDLE_MS = 10;
+const WAIT_FOR_IDLE_MS = 20;
 const IDLE_LIFE_MS = 60_000;
 
 /** As on a stack, a function sees none of the driver's variables but those that describe the machine and its AWS access. */
@@ -40,6 +40,7 @@ export class ProcessInvoker implements Invoker {
   }
 
   async invoke(event: BatchEvent, { onEnd }: Pick<Invocation, 'onEnd'> = {}): Promise<void> {
+    // One that has never run a batch has no warm runner, and is the last choice.
     const executor = this.#idle.pop();
     if (executor !== undefined) return this.#start(executor, { event, onEnd });
     this.#waiting.push({ event, onEnd });
@@ -65,12 +66,14 @@ export class ProcessInvoker implements Invoker {
     );
   }
 
+  /** An event goes to whichever executor is free first, which may be a warm one while the new one is still starting. */
   #spawnForWaiting(): void {
     this.#spawnTimer = undefined;
-    for (const invocation of this.#waiting.splice(0)) this.#start(this.#spawn(), invocation);
+    const starting = [...this.#executors].filter(({ ready }) => !ready).length;
+    for (let needed = this.#waiting.length - starting; needed > 0; needed--) this.#spawn();
   }
 
-  #spawn(): Executor {
+  #spawn(): void {
     const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => MACHINE_VARIABLES.test(name)));
     // Detached, so that Ctrl-C reaches only the driver. An executor ends by itself when the channel closes.
     const child = spawn(process.execPath, this.#command, {
@@ -81,9 +84,12 @@ export class ProcessInvoker implements Invoker {
     });
     const exited = new Promise<void>((resolve) => {
       const gone = (how: string): void => {
+        const wasStarting = this.#executors.has(executor) && !executor.ready;
         this.#forget(executor);
-        const failure = new BackendError(`A local worker process could not start (${how}).`);
-        executor.invocation?.onEnd?.(executor.ready || how === 'SIGKILL' ? undefined : failure);
+        const failure =
+          how === 'SIGKILL' ? undefined : new BackendError(`A local worker process could not start (${how}).`);
+        if (wasStarting) this.#waiting.shift()?.onEnd?.(failure);
+        executor.invocation?.onEnd?.();
         executor.invocation = undefined;
         resolve();
       };
@@ -95,7 +101,6 @@ export class ProcessInvoker implements Invoker {
     child.unref();
     child.channel?.unref();
     this.#executors.add(executor);
-    return executor;
   }
 
   #start(executor: Executor, invocation: Invocation): void {
@@ -105,18 +110,18 @@ export class ProcessInvoker implements Invoker {
   }
 
   #receive(executor: Executor, message: FromExecutor): void {
-    if (message.kind === 'ready') executor.ready = true;
-    else if (message.kind === 'written') this.#onWritten();
-    else this.#ended(executor, message.error);
+    if (message.kind === 'written') this.#onWritten();
+    else this.#freed(executor, message.kind === 'ended' ? message.error : undefined);
   }
 
-  #ended(executor: Executor, error: string | undefined): void {
+  #freed(executor: Executor, error: string | undefined): void {
     const ended = executor.invocation;
+    executor.ready = true;
     executor.invocation = undefined;
     const next = this.#waiting.shift();
     if (next !== undefined) this.#start(executor, next);
     else if (this.#executors.has(executor)) {
-      this.#idle.push(executor);
+      this.#idle.splice(ended === undefined ? 0 : this.#idle.length, 0, executor);
       executor.idleTimer = setTimeout(() => this.#retire(executor), IDLE_LIFE_MS).unref();
     }
     ended?.onEnd?.(error === undefined ? undefined : new BackendError(error));

@@ -1,14 +1,15 @@
 import { Packr } from 'msgpackr/pack';
 import { type Lowered, lower, lowerThrown, tooLarge } from './lower.js';
 import { raise } from './raise.js';
-import { MAX_VALUE_BYTES, survivesUtf8, type Tree } from './tree.js';
+import { MAX_VALUE_BYTES, survivesUtf8, Tag, type Tree } from './tree.js';
 
 // An entry is one argument or outcome: a type byte, then a number, or a 32-bit length and that many bytes.
-// Numbers and strings, the commonest items, skip the guard and MessagePack. The types are part of the stored format.
+// Numbers, strings and buffers, the commonest items, skip MessagePack. The types are part of the stored format.
 const INT32 = 0;
 const FLOAT64 = 1;
 const TEXT = 2;
 const TREE = 3;
+const BYTES = 4;
 const FIRST_FAILURE = 16;
 const FAILURE_KINDS = ['throw', 'timeout', 'crash', 'value'] as const;
 
@@ -22,7 +23,7 @@ export interface Failure {
 
 const packr = new Packr({ useRecords: false });
 const FIRST_CAPACITY = 256;
-const KEPT_PACK_BYTES = 2 ** 20;
+const KEPT_PACK_BYTES = 8 * 2 ** 20;
 
 /** Encodes values one after another, each as it is at that moment. */
 export class EntryWriter {
@@ -41,7 +42,9 @@ export class EntryWriter {
   }
 
   lowered({ tree }: Lowered): void {
-    this.#tree(TREE, tree);
+    if (Array.isArray(tree) && tree[0] === Tag.binary && tree[1] === 'Buffer')
+      this.#bytes(BYTES, tree[2] as Uint8Array);
+    else this.#tree(TREE, tree);
   }
 
   failure({ kind, detail }: Failure): void {
@@ -80,8 +83,12 @@ export class EntryWriter {
     const packed = packr.pack(tree);
     // msgpackr would hold on to a buffer the size of the largest value that it has ever packed.
     if (packed.length > KEPT_PACK_BYTES) packr.useBuffer(Buffer.allocUnsafeSlow(8192));
-    const start = this.#open(type, packed.length);
-    this.#buffer.set(packed, start);
+    this.#bytes(type, packed);
+  }
+
+  #bytes(type: number, bytes: Uint8Array): void {
+    const start = this.#open(type, bytes.length);
+    this.#buffer.set(bytes, start);
   }
 
   /** Writes an entry's header, and returns where its `length` bytes go. */
@@ -135,6 +142,8 @@ export function readEntry(bytes: Buffer, offset: number): unknown {
       return bytes.readDoubleLE(offset + 1);
     case TEXT:
       return bytes.toString('utf8', offset + 5, entryEnd(bytes, offset));
+    case BYTES:
+      return Buffer.from(bytes.subarray(offset + 5, entryEnd(bytes, offset)));
     default:
       return raise(packr.unpack(bytes.subarray(offset + 5, entryEnd(bytes, offset))));
   }
