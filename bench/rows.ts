@@ -1,0 +1,139 @@
+import { Random } from '../test/simulation/random.js';
+import { CORES, type System, type Trial } from './trial.js';
+
+/** One system's way of doing a row. */
+export interface Entry extends Partial<Trial> {
+  name: string;
+  system: System;
+  /** The batch sizes to try. The best is measured. */
+  batches?: number[];
+  /** `replay`: measured on the checkpoint that an earlier process made. */
+  stored?: 'fresh' | 'replay';
+}
+
+export interface Row {
+  id: string;
+  title: string;
+  trial: Omit<Trial, 'system'>;
+  entries: Entry[];
+  /** The time of a perfect schedule, where that can be worked out. */
+  idealMs?: number;
+}
+
+const MILLION = 1_000_000;
+const SLEEPERS = 8;
+
+const local: Entry = { name: 'fanray, local', system: 'local' };
+const offline: Entry = { name: 'fanray, offline stack', system: 'offline' };
+const rayMap = (...batches: number[]): Entry => ({ name: 'ray-map', system: 'ray-map', batches });
+const lithops = (...batches: number[]): Entry => ({ name: 'Lithops', system: 'lithops', batches });
+const piscina = (...batches: number[]): Entry => ({ name: 'Piscina, batched by hand', system: 'piscina', batches });
+const perItem: Entry = { name: 'Piscina, a task per item', system: 'piscina', batches: [1] };
+
+/** Each item goes to the first worker that is free, at no cost. */
+function perfectMs(sleeps: readonly number[]): number {
+  const free = new Array<number>(SLEEPERS).fill(0);
+  for (const ms of sleeps) free[free.indexOf(Math.min(...free))] = Math.min(...free) + ms;
+  return Math.max(...free);
+}
+
+function sleepRow(id: string, title: string, sleeps: number[]): Row {
+  const without = (what: string, options: object): Entry => ({
+    ...local,
+    name: `fanray, local, without ${what}`,
+    options,
+  });
+  const entries = [
+    local,
+    without('tail batching', { adaptiveTailBatching: false }),
+    without('hand-back', { handBack: false }),
+    without('either', { adaptiveTailBatching: false, handBack: false }),
+    offline,
+    perItem,
+    // ray-map runs a batch's items on up to 32 threads, so only batches of one keep it to eight workers.
+    rayMap(1),
+    lithops(5, 25),
+  ];
+  return { id, title, trial: { work: 'wait', sleeps, workers: SLEEPERS }, entries, idealMs: perfectMs(sleeps) };
+}
+
+const random = new Random(1);
+const heavyTail = Array.from({ length: 1500 }, () => Math.min(2000, Math.round(10 / random.next() ** (1 / 1.3))));
+const fastThenSlow = [...new Array(1000).fill(10), ...new Array(80).fill(400)];
+
+const stored = (how: Entry['stored']): Entry[] =>
+  [local, offline, rayMap(1000, 10_000)].map((entry) => ({ ...entry, stored: how }));
+const streamed = (name: string, count: number, how?: 'fresh'): Entry => ({ ...local, name, count, stored: how });
+
+export const ROWS: Row[] = [
+  {
+    id: 'trivial',
+    title: '1,000,000 trivial items',
+    trial: { work: 'square', count: MILLION },
+    entries: [
+      local,
+      offline,
+      perItem,
+      piscina(1000, 10_000, 100_000),
+      rayMap(1000, 10_000, 50_000),
+      lithops(20_000, 100_000, 500_000),
+    ],
+  },
+  {
+    id: 'checkpoint',
+    title: 'The same with a checkpoint',
+    trial: { work: 'square', count: MILLION },
+    entries: stored('fresh'),
+  },
+  {
+    id: 'replay',
+    title: 'Replaying that checkpoint',
+    trial: { work: 'square', count: MILLION },
+    entries: stored('replay'),
+  },
+  {
+    id: 'first',
+    title: 'From starting the script to its first result',
+    trial: { work: 'square', mode: 'first' },
+    entries: [local, offline, perItem, rayMap(1), lithops(1)],
+  },
+  {
+    id: 'cpu',
+    title: '2,000 CPU-bound items of about 5 ms',
+    trial: { work: 'spin', count: 2000 },
+    entries: [
+      local,
+      offline,
+      { ...piscina(2000 / CORES), name: 'JavaScript, split by hand' },
+      perItem,
+      { name: 'Python, split by hand', system: 'python', batches: [Math.ceil(2000 / CORES)] },
+      rayMap(10, 100),
+      lithops(Math.ceil(2000 / CORES)),
+    ],
+  },
+  sleepRow('tail', '1,500 sleeps with a heavy tail, on 8 workers', heavyTail),
+  sleepRow('shift', '1,000 sleeps of 10 ms and then 80 of 400 ms, on 8 workers', fastThenSlow),
+  {
+    id: 'buffers',
+    title: '500 buffers of 1 MiB, in and out',
+    trial: { work: 'echo', count: 500 },
+    entries: [local, offline, piscina(1, 8), rayMap(1, 8), lithops(25, 125)],
+  },
+  {
+    id: 'growth',
+    title: 'Ten times the items, through imap on this machine',
+    trial: { work: 'square', mode: 'stream' },
+    entries: [
+      streamed('1,000,000 items', MILLION),
+      streamed('10,000,000 items', 10 * MILLION),
+      streamed('1,000,000 items with a checkpoint', MILLION, 'fresh'),
+      streamed('10,000,000 items with a checkpoint', 10 * MILLION, 'fresh'),
+    ],
+  },
+  {
+    id: 'shipping',
+    title: 'Shipping a small closure with an import',
+    trial: { work: 'square' },
+    entries: [{ name: 'fanray', system: 'shipping' }],
+  },
+];

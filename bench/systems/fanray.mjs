@@ -1,0 +1,23 @@
+import { imap, init, map, range } from 'fanray';
+import { FUNCTIONS, measure, settings } from './workloads.mjs';
+
+const given = settings();
+const { work, workers, mode, checkpoint, options } = given;
+
+if (mode === 'first') {
+  for await (const first of imap((x) => x * x, range(3, 1000), { limit: 1 }))
+    console.log(first === 9 ? 'first' : 'wrong');
+} else if (mode === 'stream') {
+  const startedAt = performance.now();
+  let x = 0;
+  for await (const square of imap((x) => x * x, range(given.count), { checkpoint }))
+    if (square !== x * x++) throw new Error('A result is wrong.');
+  if (x !== given.count) throw new Error('Results are missing.');
+  console.log(JSON.stringify({ ms: performance.now() - startedAt, peakBytes: process.resourceUsage().maxRSS * 1024 }));
+} else {
+  await init({ concurrency: workers });
+  await measure(given, {
+    warm: (item) => map(FUNCTIONS[work], new Array(4 * workers).fill(item), { batchSize: 1 }),
+    run: (items) => map(FUNCTIONS[work], items, { checkpoint, ...options }),
+  });
+}

@@ -1,0 +1,91 @@
+import { spawn } from 'node:child_process';
+import { once } from 'node:events';
+import { mkdtempSync, writeFileSync } from 'node:fs';
+import { availableParallelism } from 'node:os';
+import { dirname, join } from 'node:path';
+import { createInterface } from 'node:readline';
+import { DUMMY_AWS, environmentWith } from '../localstack/loopback.js';
+import { PROJECT } from '../localstack/processes.js';
+import { pythonTool } from '../localstack/python-tools.js';
+
+export const CORES = availableParallelism();
+
+export type System = 'local' | 'offline' | 'piscina' | 'ray-map' | 'lithops' | 'python' | 'shipping';
+
+/** What one process is asked to do. */
+export interface Trial {
+  system: System;
+  work: 'square' | 'wait' | 'echo' | 'spin';
+  /** `first`: stop at the first result. `stream`: read through `imap`, and report memory. */
+  mode?: 'first' | 'stream';
+  count?: number;
+  sleeps?: number[];
+  workers?: number;
+  /** A peer's batch size. */
+  batch?: number;
+  checkpoint?: string;
+  /** fanray's options, for the rows that show what one adds. */
+  options?: object;
+}
+
+export interface Measurement {
+  ms: number;
+  /** How much work one `spin` item was. */
+  rounds?: number;
+  peakBytes?: number;
+  againMs?: number;
+}
+
+export interface Bench {
+  /** A folder for whatever the systems store. */
+  dir: string;
+  offlineEnv: Record<string, string>;
+}
+
+/** Ray probes the network as it starts, so the Python peers get a network that has only loopback. */
+export const ISOLATED = [
+  'unshare',
+  process.getuid?.() === 0 ? '-n' : '-rn',
+  'sh',
+  '-c',
+  'ip link set lo up && exec "$@"',
+  '-',
+];
+
+export function isPython(system: System): boolean {
+  return system === 'ray-map' || system === 'lithops' || system === 'python';
+}
+
+/** Runs one trial in a process of its own. */
+export async function runTrial(trial: Trial, { dir, offlineEnv }: Bench): Promise<Measurement> {
+  const { system } = trial;
+  const file = join(mkdtempSync(join(dir, 't')), 'settings.json');
+  writeFileSync(file, JSON.stringify({ workers: CORES, ...trial }));
+  const script = (name: string): string => join(PROJECT, 'bench/systems', name);
+  const python = isPython(system) ? await pythonTool('python', 'bench/requirements.txt') : undefined;
+  const node = { piscina: [script('piscina.mjs')], shipping: ['--import', 'tsx', script('shipping.mjs')] }[
+    system as string
+  ];
+  const [command = '', ...args] = python
+    ? [...ISOLATED, python, script('peers.py')]
+    : [process.execPath, ...(node ?? [script('fanray.mjs')])];
+  const env = environmentWith({
+    ...DUMMY_AWS,
+    ...(system === 'offline' && offlineEnv),
+    ...(python && { PATH: `${dirname(python)}:${process.env.PATH}`, RAY_USAGE_STATS_ENABLED: '0', HOME: dir }),
+    FANRAY_DIR: join(dir, 'fanray'),
+    TMPDIR: dir,
+  });
+  const startedAt = performance.now();
+  const child = spawn(command, [...args, file], { cwd: PROJECT, env, stdio: ['ignore', 'pipe', 'pipe'] });
+  let measurement: Measurement | undefined;
+  let said = '';
+  child.stderr.on('data', (text) => (said += text));
+  createInterface({ input: child.stdout }).on('line', (line) => {
+    if (line === 'first') measurement = { ms: performance.now() - startedAt };
+    else if (line.startsWith('{"ms"')) measurement = JSON.parse(line);
+  });
+  const [status] = await once(child, 'close');
+  if (status !== 0 || measurement === undefined) throw new Error(`${system} failed at ${trial.work}:\n${said}`);
+  return measurement;
+}
