@@ -17,6 +17,7 @@ const LINGER_MS = 20;
 
 /** Reading stays at least this far ahead of dispatch, and more where the slots could take more at once. */
 const READ_AHEAD_ITEMS = 1024;
+const READ_AHEAD_BATCHES = 200;
 
 export interface PipelineParts {
   engine: Engine;
@@ -160,7 +161,7 @@ export class Pipeline implements Feed {
     // Stored results further on should not wait behind work that has yet to be sent.
     if (stored !== undefined && stored.unmatched > 0) return room;
     const { count: waiting, bytes } = this.#backlog;
-    const batches = 2 * settings.slots.cap;
+    const batches = Math.min(2 * settings.slots.cap, READ_AHEAD_BATCHES);
     if (settings.batchSize === 'auto' && bytes > batches * AUTO_BATCH_BYTES) return 0;
     return Math.min(room, Math.max(READ_AHEAD_ITEMS, batches * this.#run.batchSize) - waiting);
   }
