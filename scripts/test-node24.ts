@@ -13,6 +13,6 @@ const node = join(prefix, 'node_modules', name, 'bin', 'node');
 if (!existsSync(node))
   await runStep('npm', ['install', '--silent', '--no-save', '--prefix', prefix, `${name}@${VERSION}`]);
 
-const env = { ...process.env, FANRAY_OTHER_NODE: process.execPath, PATH: dirname(node) + delimiter + process.env.PATH };
+const env = { ...process.env, OTHER_NODE: process.execPath, PATH: dirname(node) + delimiter + process.env.PATH };
 const args = [join(PROJECT, 'node_modules/vitest/vitest.mjs'), 'run', ...process.argv.slice(2)];
 process.exitCode = await exitStatus(spawn(node, args, { cwd: PROJECT, env, stdio: 'inherit' }));

@@ -14,7 +14,12 @@ export function planRun(engine: Engine, code: Code, options: MapOptions, generat
   const slots = concurrency === undefined ? engine.slots : { cap: concurrency, used: 0 };
   const address = { id: newId(engine.clock.date()), partitions: partitionsFor(slots.cap), generation };
   // The batches of a very wide run are long, so as not to outpace the driver, and need the room.
-  const perSlot = Math.max(2048, Math.min(slots.cap, 8192), 2 * itemConcurrency, batchSize === 'auto' ? 0 : 2 * batchSize);
+  const perSlot = Math.max(
+    2048,
+    Math.min(slots.cap, 8192),
+    2 * itemConcurrency,
+    batchSize === 'auto' ? 0 : 2 * batchSize,
+  );
   const { tailBatchesPerWorker = 2, tailMinBatchSize = itemConcurrency } = options;
   return {
     address,

@@ -43,7 +43,9 @@ export async function openStack(env: Record<string, string>): Promise<Stored> {
   const endpoint = (service: string): object => ({
     endpoint: env[`AWS_ENDPOINT_URL_${service}`] ?? env.AWS_ENDPOINT_URL,
   });
-  const [blobs, records] = [new S3Blobs(endpoint('S3'), bucket), new DynamoRecords(endpoint('DYNAMODB'), table)];
+  const [blobs, records] = [new S3Blobs({}, bucket), new DynamoRecords({}, table)];
+  // A client reads its endpoint from the environment at its first request, and keeps it.
+  await Promise.all([blobs.has('absent'), records.get([{ partition: 'absent', sort: 'absent' }])]);
   const client = new S3Client({ ...endpoint('S3'), forcePathStyle: true });
   const tableClient = new DynamoDBClient(endpoint('DYNAMODB'));
   for (const name of Object.keys(env)) {

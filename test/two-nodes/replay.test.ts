@@ -4,7 +4,7 @@ import { expect, test } from 'vitest';
 import { freshDir } from '../support/folders.js';
 import { output, script } from '../support/programs.js';
 
-const NODES = [process.execPath, process.env.FANRAY_OTHER_NODE as string];
+const NODES = [process.execPath, process.env.OTHER_NODE as string];
 
 test.each([NODES, NODES.toReversed()])(
   'a checkpoint written under one Node replays under the other (%#)',

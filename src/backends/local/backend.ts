@@ -1,4 +1,4 @@
-import { mkdirSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { availableParallelism, totalmem } from 'node:os';
 import { join } from 'node:path';
 import type { Backend, Pace } from '../ports.js';
@@ -15,6 +15,7 @@ export async function openLocalBackend(dir: string, executorScript: string): Pro
   try {
     const created = mkdirSync(dir, { recursive: true });
     if (created !== undefined) writeFileSync(join(dir, '.gitignore'), '*\n');
+    if (!existsSync(join(dir, 'records.mdb-lock'))) checkRoom(dir);
   } catch (error) {
     throw diskError(dir, error);
   }
@@ -36,4 +37,14 @@ export async function openLocalBackend(dir: string, executorScript: string): Pro
       await records.close();
     },
   };
+}
+
+/** LMDB maps a new lock file without writing it first, which on a full disk kills the process with SIGBUS. */
+function checkRoom(dir: string): void {
+  const probe = join(dir, `${process.pid}.probe`);
+  try {
+    writeFileSync(probe, Buffer.alloc(512 * 1024));
+  } finally {
+    rmSync(probe, { force: true });
+  }
 }
