@@ -10,11 +10,16 @@ import { type Job, LoadFailure, type Runners } from './runner.js';
 /** An item that starts later than this share of the function's time is unlikely to finish in it. */
 const STARTING_SHARE = 0.6;
 
+/** An item that was cut off with less than this share of the function's time is not to blame. */
+const FAIR_SHARE = 2 / 3;
+
 export interface BatchHost {
   clock: Clock;
   runners: Runners;
   /** How long the items may take before the function's own timeout draws near. */
   usableMs: number;
+  /** What that would have been if getting ready had taken no time, as it can take long in an outage. */
+  fullMs: number;
   stop: AbortSignal;
   /** There is something that the driver should hear before the next beat is due. */
   onNews(news: Omit<Beat, 'count'>): void;
@@ -73,7 +78,7 @@ export class BatchRun {
     const stop = this.#cutOff.signal;
     const runner = await runners.acquire(this.#event, stop).catch((error: unknown) => {
       if (!stop.aborted) throw error;
-      if (!this.#host.stop.aborted) throw new LoadFailure("it was still loading at the Lambda function's timeout");
+      if (!this.#host.stop.aborted) throw outOfTime();
     });
     if (runner === undefined) return;
     if (stop.aborted) return runners.release(runner);
@@ -128,12 +133,13 @@ export class BatchRun {
   }
 
   /** What the one item that was running is charged with, if it alone can be to blame. */
-  #verdict({ cut, littered, started }: JobEnding, careful: boolean): Failure | undefined {
+  #verdict({ cut, littered, started, busyMs }: JobEnding, careful: boolean): Failure | undefined {
     if (cut === undefined) return undefined;
     if (cut.cause === 'stopped') {
       const hadAllTheTime = this.#cutOff.signal.aborted && this.positions.length === 0 && started === 1;
       if (!hadAllTheTime || this.#host.stop.aborted) return undefined;
-      const seconds = Math.round(this.#host.usableMs / 1000);
+      if (busyMs < FAIR_SHARE * this.#host.fullMs) throw outOfTime();
+      const seconds = Math.round(busyMs / 1000);
       const detail =
         `ran for ${seconds} s, which is all that the Lambda function's timeout allows. ` +
         'Deploy the stack with a longer `timeout`, or split the item';
@@ -156,4 +162,11 @@ export class BatchRun {
     this.outcomes.push(entries);
     this.#bytes += entries.length;
   }
+}
+
+function outOfTime(): Error {
+  return new Error(
+    "fetching and loading the code and arguments used up much of the Lambda function's time. " +
+      'Deploy the stack with a longer `timeout`.',
+  );
 }

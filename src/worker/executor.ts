@@ -73,7 +73,14 @@ async function runAndStore(event: BatchEvent, host: ExecutorHost, control: Contr
     const inline = event.input === undefined ? undefined : Buffer.from(event.input, 'base64');
     const { args, keys } = openInput(inline ?? (await blobs.get(attemptBlobKey(attempt, 'input'))), attempt);
     const onNews = heartbeat.tell.bind(heartbeat);
-    const run = new BatchRun(event, args, { clock, runners, usableMs: deadline - clock.now(), stop, onNews });
+    const run = new BatchRun(event, args, {
+      clock,
+      runners,
+      usableMs: deadline - clock.now(),
+      fullMs: usableMs(host.remainingMs),
+      stop,
+      onNews,
+    });
     const problem = await run.run().then(() => undefined, toProblem);
     const { positions, outcomes, busyMs } = run;
     const isKept = attempt.run.generation !== undefined;

@@ -19,6 +19,13 @@ test.each([1, 101, 201, 301, 401])('every promise holds for the hundred seeds fr
   for (const seed of upTo(100)) expect(await failureOf(first + seed)).toBeUndefined();
 });
 
+test("an outage that uses up an invocation's time is not blamed on its item", async () => {
+  for (const startMs of [40, 80, 120, 160, 200, 300, 400]) {
+    const outcome = await simulate(1, plain(5, 7000, { functionTimeoutMs: 30_000, outage: [startMs, 18_000] }));
+    expect(outcome).toMatchObject({ violations: [], errors: [] });
+  }
+});
+
 test('a seed always gives the same run', async () => {
   for (const seed of upTo(15)) expect(await simulate(seed)).toEqual(await simulate(seed));
 });
