@@ -5,8 +5,8 @@ import { type Bench, type Measurement, runTrial, type Trial } from './trial.js';
 
 const RUNS = 5;
 
-/** An entry gets no more than three runs once they have taken this long. */
-const ENOUGH_MS = 12_000;
+/** A slow entry stops early: after two runs, or three, that have taken this long together. */
+const ENOUGH_MS = [Number.POSITIVE_INFINITY, Number.POSITIVE_INFINITY, 20_000, 12_000];
 
 /** A peer's batch sizes are compared on at most this many items. */
 const TUNING_ITEMS = 200_000;
@@ -37,7 +37,7 @@ export async function measureRow(row: Row, entries: readonly Entry[], bench: Ben
   }
   for (let nth = 0; nth < RUNS; nth++) {
     for (const { trial, stored, result } of contenders) {
-      if (nth >= 3 && result.runs.reduce((sum, { ms }) => sum + ms, 0) > ENOUGH_MS) continue;
+      if (result.runs.reduce((sum, { ms }) => sum + ms, 0) > (ENOUGH_MS[Math.min(nth, 3)] as number)) continue;
       result.runs.push(await runTrial(stored === 'fresh' ? { ...trial, checkpoint: newCheckpoint() } : trial, bench));
     }
   }
