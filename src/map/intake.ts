@@ -3,8 +3,7 @@ import type { Clock } from '../protocol/clock.js';
 import { EntryWriter, type Failure } from '../protocol/values/entries.js';
 import { type Handle, handleOf } from '../protocol/values/handles.js';
 import type { Refusal } from '../protocol/values/refusal.js';
-
-export type Source = Iterable<unknown> | AsyncIterable<unknown>;
+import type { HeldInput } from './input.js';
 
 const CHUNK_ITEMS = 8192;
 const CHUNK_BYTES = 2 ** 20;
@@ -38,8 +37,7 @@ export class Intake {
   isEnded = false;
   /** Whether the source is keeping it waiting. */
   isWaiting = false;
-  readonly #iterator: Iterator<unknown> | AsyncIterator<unknown>;
-  readonly #isAsync: boolean;
+  readonly #input: HeldInput;
   readonly #hooks: IntakeHooks;
   readonly #writer: EntryWriter;
   #args: unknown[] = [];
@@ -47,10 +45,8 @@ export class Intake {
   #isReading = false;
   #isFlushDue = false;
 
-  constructor(source: Source, hooks: IntakeHooks) {
-    const iterateAsync = (source as AsyncIterable<unknown>)[Symbol.asyncIterator];
-    this.#isAsync = typeof iterateAsync === 'function';
-    this.#iterator = this.#isAsync ? iterateAsync.call(source) : (source as Iterable<unknown>)[Symbol.iterator]();
+  constructor(input: HeldInput, hooks: IntakeHooks) {
+    this.#input = input;
     this.#hooks = hooks;
     this.#writer = new EntryWriter(hooks.onHandles);
   }
@@ -62,23 +58,19 @@ export class Intake {
     this.#hooks.clock.defer(() => void this.#readSlice());
   }
 
-  /** Lets a source that has not ended run its `finally`. An async one does so only once its pending read returns. */
-  async close(): Promise<void> {
-    if (this.isEnded) return;
+  stop(): void {
     this.isEnded = true;
-    await this.#iterator.return?.();
   }
 
   async #readSlice(): Promise<void> {
     const { clock, resolve } = this.#hooks;
+    const input = this.#input;
     const until = clock.now() + SLICE_MS;
     let room = this.isEnded ? 0 : Math.min(CHUNK_ITEMS, this.#hooks.room());
     const hadRoom = room > 0;
     try {
       for (let nth = 1; room > 0 && this.#writer.length < CHUNK_BYTES; room--, nth++) {
-        const step = (
-          this.#isAsync ? await this.#waitFor(this.#iterator.next()) : this.#iterator.next()
-        ) as IteratorResult<unknown>;
+        const step = (input.isAsync ? await this.#waitFor(input.next()) : input.next()) as IteratorResult<unknown>;
         if (this.isEnded) return;
         if (step.done) return this.#end();
         const handle = resolve && handleOf(step.value);
@@ -159,6 +151,7 @@ export class Intake {
   #end(failure?: { error: unknown }): void {
     this.#flush();
     this.isEnded = true;
+    this.#input.isEnded = true;
     this.#hooks.onEnd(failure);
   }
 }

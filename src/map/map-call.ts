@@ -5,6 +5,7 @@ import type { Revive } from '../protocol/values/handles.js';
 import type { Cost } from '../report/prices.js';
 import type { Activity } from '../runtime/runtime.js';
 import type { Deliveries, Delivery } from './deliveries.js';
+import type { HeldInput } from './input.js';
 import { itemError } from './item-errors.js';
 import type { MapOptions, MapStats } from './options.js';
 import { Progress } from './progress.js';
@@ -24,8 +25,8 @@ export interface Supply {
   demand?(): void;
   /** Moves past the item that has just been yielded. */
   advance(): void;
-  /** Closes the source and cancels what is in flight. The two end separately, as a source may never answer. */
-  stop(): { source: Promise<void>; run: Promise<void> };
+  /** Stops reading, and resolves once what is in flight has been cancelled. */
+  stop(): Promise<void>;
 }
 
 export interface SupplyHooks {
@@ -45,6 +46,7 @@ interface OpeningHooks {
 
 export interface MapRequest {
   clock: Clock;
+  input: HeldInput;
   options: MapOptions;
   revive?: Revive;
   /** Does what takes time, and resolves to the way to start, which is not used if the call is over by then. */
@@ -151,7 +153,7 @@ export class MapCall implements Activity {
   }
 
   async #start(): Promise<void> {
-    const { clock, options, open } = this.#request;
+    const { clock, input, options, open } = this.#request;
     const { signal, timeBudgetMs, limit } = options;
     this.progress.start();
     signal?.throwIfAborted();
@@ -160,6 +162,7 @@ export class MapCall implements Activity {
     this.#undo.push(() => signal?.removeEventListener('abort', onAbort));
     if (timeBudgetMs !== undefined) this.#undo.push(clock.after(timeBudgetMs, () => this.#end()));
     if (limit === 0) return this.#end();
+    input.begin();
 
     const begin = await open({
       activity: this,
@@ -196,7 +199,9 @@ export class MapCall implements Activity {
     if (this.isOver) return;
     this.isOver = true;
     for (const undo of this.#undo) undo();
-    const { source, run } = this.#supply?.stop() ?? {};
+    const run = this.#supply?.stop();
+    // The source ends apart from the run, as it may never answer.
+    const source = this.#request.input.close();
     this.#failure = failure;
     this.#supply = undefined;
     const warn = (error: unknown): void =>
@@ -205,7 +210,7 @@ export class MapCall implements Activity {
       .then(this.#afterwards)
       .then(() => {}, warn);
     this.#settle(cleaning);
-    this.#leaving = waitAtMost(this.#request.clock, patienceMs, Promise.all([cleaning, source?.catch(warn)]));
+    this.#leaving = waitAtMost(this.#request.clock, patienceMs, Promise.all([cleaning, source.catch(warn)]));
     try {
       this.progress.finish();
     } catch (error) {

@@ -5,9 +5,10 @@ import type { Subject } from '../report/subject.js';
 import type { Host } from '../runtime/runtime.js';
 import { openGeneration, purgeIfSuperseded } from './checkpoint/heads.js';
 import { StoredIndex } from './checkpoint/stored-index.js';
-import type { IntakeHooks, Source } from './intake.js';
+import type { HeldInput } from './input.js';
+import type { IntakeHooks } from './intake.js';
 import type { MapRequest } from './map-call.js';
-import { knownLength, type MapOptions } from './options.js';
+import type { MapOptions } from './options.js';
 import { Pipeline } from './pipeline.js';
 import { executorMemoryMb, type Placement, planRun } from './plan.js';
 
@@ -20,17 +21,17 @@ export interface PipelineRequest {
   ship(engine: Engine): Promise<Code & { id?: string }>;
   place(engine: Engine): Omit<Placement, 'subject'>;
   resolve?: IntakeHooks['resolve'];
-  source: Source;
+  input: HeldInput;
   options: MapOptions;
 }
 
 /** Gets a map ready to run on this driver: starts the runtime, ships the code and loads the checkpoint. */
 export function openPipeline(request: PipelineRequest): MapRequest['open'] {
-  const { host, name, parent = host.report.root, ship, place, resolve, source, options } = request;
+  const { host, name, parent = host.report.root, ship, place, resolve, input, options } = request;
   return async ({ activity, whenOver, ...hooks }) => {
     const { checkpoint, limit = Number.POSITIVE_INFINITY } = options;
     const subject = parent.open('map', name, options);
-    const total = Math.min(knownLength(source, options.total) ?? Number.POSITIVE_INFINITY, limit);
+    const total = Math.min(options.total ?? input.length ?? Number.POSITIVE_INFINITY, limit);
     subject.counts = hooks.stats;
     subject.total = Number.isFinite(total) ? total : undefined;
     hooks.provideCost(() => subject.account.cost);
@@ -57,6 +58,6 @@ export function openPipeline(request: PipelineRequest): MapRequest['open'] {
         await purgeIfSuperseded(engine, checkpoint as string, generation);
     };
     const settings = planRun(engine, code, options, { ...place(engine), subject }, generation);
-    return () => new Pipeline({ engine, settings, source, options, stored, resolve, afterRun, ...hooks });
+    return () => new Pipeline({ engine, settings, input, options, stored, resolve, afterRun, ...hooks });
   };
 }

@@ -180,10 +180,3 @@ const ALIASES: Record<string, keyof MapOptions> = {
 export function checkMapOptions(caller: string, options: MapOptions): void {
   checkOptions(caller, options, MAP_RULES, ALIASES);
 }
-
-/** How many items an input has, where it says so. */
-export function knownLength(input: unknown, total: number | undefined): number | undefined {
-  const { length, size } = input as { length?: unknown; size?: unknown };
-  const count = total ?? length ?? size;
-  return Number.isSafeInteger(count) ? (count as number) : undefined;
-}

@@ -9,9 +9,10 @@ import { ItemKeys } from './checkpoint/item-keys.js';
 import { Replayer } from './checkpoint/replayer.js';
 import type { StoredIndex } from './checkpoint/stored-index.js';
 import { Deliveries, type Delivery } from './deliveries.js';
-import { Intake, type IntakeHooks, type Source } from './intake.js';
+import type { HeldInput } from './input.js';
+import { Intake, type IntakeHooks } from './intake.js';
 import type { Supply, SupplyHooks } from './map-call.js';
-import { knownLength, type MapOptions } from './options.js';
+import type { MapOptions } from './options.js';
 import { windowBytes } from './plan.js';
 
 /** A part-filled batch goes once the source has kept it waiting this long, or has been busy filling it for ten times that. */
@@ -24,7 +25,7 @@ const READ_AHEAD_BATCHES = 200;
 export interface PipelineParts extends SupplyHooks {
   engine: Engine;
   settings: RunSettings;
-  source: Source;
+  input: HeldInput;
   options: MapOptions;
   stored: StoredIndex | undefined;
   resolve: IntakeHooks['resolve'];
@@ -51,15 +52,15 @@ export class Pipeline implements Feed, Supply {
   #isStopped = false;
 
   constructor(parts: PipelineParts) {
-    const { engine, settings, source, options, stored, stats } = parts;
+    const { engine, settings, input, options, stored, stats } = parts;
     const { keepOrder = true, limit = Number.POSITIVE_INFINITY } = options;
     this.#parts = parts;
     this.deliveries = new Deliveries(keepOrder);
     this.#readLimit = keepOrder ? limit : Number.POSITIVE_INFINITY;
-    const total = Math.min(knownLength(source, options.total) ?? Number.POSITIVE_INFINITY, this.#readLimit);
+    const total = Math.min(options.total ?? input.length ?? Number.POSITIVE_INFINITY, this.#readLimit);
     this.#total = Number.isFinite(total) ? total : undefined;
     this.#windowBytes = windowBytes(settings.slots.cap);
-    this.#intake = new Intake(source, {
+    this.#intake = new Intake(input, {
       clock: engine.clock,
       keys: stored && new ItemKeys(),
       room: () => this.#room(),
@@ -148,12 +149,13 @@ export class Pipeline implements Feed, Supply {
     this.#parts.onChange();
   }
 
-  stop(): { source: Promise<void>; run: Promise<void> } {
+  stop(): Promise<void> {
     this.#isStopped = true;
     this.#stopLingering();
     this.#replayer.stop();
     this.deliveries.clear();
-    return { run: this.#run.stop().then(this.#parts.afterRun), source: this.#intake.close() };
+    this.#intake.stop();
+    return this.#run.stop().then(this.#parts.afterRun);
   }
 
   #wakeAll(): void {

@@ -1,4 +1,4 @@
-import type { Source } from '../map/intake.js';
+import type { HeldInput } from '../map/input.js';
 import { isModuleFunction, type Shippable } from '../shipping/from-module.js';
 
 /** The steps that take a function, or a class with a method of that name. */
@@ -19,7 +19,8 @@ export interface Step {
   readonly parallelism?: number;
   readonly isUnchained?: boolean;
   readonly reduce?: { isFinal: boolean; isAssociative: boolean };
-  readonly items?: Source;
+  /** Gives one run its hold on the script's iterable. */
+  readonly items?: () => HeldInput;
   readonly args?: readonly unknown[];
   /** `given` is the place as the user wrote it. */
   readonly text?: { given: string; path: string; chunkBytes?: number; encoding?: string };

@@ -1,6 +1,6 @@
+import { HeldInput, isEager, isSource } from '../map/input.js';
 import { anInteger, checkOptions, show } from '../runtime/option-rules.js';
 import { checkShippable, type ModuleFunction } from '../shipping/from-module.js';
-import { isSource } from '../tasks/maps.js';
 import type { Step } from './graph.js';
 import { type Stream, type StreamSource, streamOf } from './stream.js';
 import { pathOf } from './text/files.js';
@@ -28,7 +28,10 @@ export interface StreamSources {
 
 export const stream: StreamSources = {
   from(items) {
-    if (isSource(items)) return streamOf({ kind: 'items', inputs: [], items });
+    if (isSource(items)) {
+      const held = isEager(items) ? new HeldInput(items) : undefined;
+      return streamOf({ kind: 'items', inputs: [], items: () => held ?? new HeldInput(items) });
+    }
     const hint = (items as unknown) instanceof Promise ? ' Await it first.' : '';
     throw new TypeError(`stream.from: expected an iterable or an async iterable, but got ${show(items)}.${hint}`);
   },

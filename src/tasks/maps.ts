@@ -1,4 +1,4 @@
-import type { Source } from '../map/intake.js';
+import { isSource } from '../map/input.js';
 import type { MapCall } from '../map/map-call.js';
 import { checkMapOptions, type MapOptions } from '../map/options.js';
 import { gatherResults, iterateResults, type MapIterable } from '../map/results.js';
@@ -63,9 +63,4 @@ export function createMapCall(
   }
   checkMapOptions(caller, given);
   return currentSession().map(fn, termsOf('map', given, arrangement), input, { ...given });
-}
-
-export function isSource(input: unknown): input is Source {
-  const iterable = Object(input);
-  return typeof (iterable[Symbol.asyncIterator] ?? iterable[Symbol.iterator]) === 'function';
 }

@@ -1,5 +1,5 @@
 import type { AwsAccess } from '../backends/aws/clients.js';
-import type { Source } from '../map/intake.js';
+import type { Source } from '../map/input.js';
 import type { MapCall } from '../map/map-call.js';
 import type { MapOptions } from '../map/options.js';
 import type { Shippable } from '../shipping/from-module.js';

@@ -1,4 +1,5 @@
 import type { Engine } from '../../driver/engine.js';
+import type { HeldInput } from '../../map/input.js';
 import type { Value } from '../../tasks/driver/value-store.js';
 import type { RunOptions } from '../options.js';
 import type { Node, Stage } from '../plan.js';
@@ -34,6 +35,8 @@ export interface FeedParts {
   engine: Engine;
   tasks: StreamTasks;
   node: Node;
+  /** The run's hold on each of the script's iterables. */
+  inputs: ReadonlyMap<Node, HeldInput>;
   stage: Stage;
   /** The largest parallelism in the stream. */
   width: number;

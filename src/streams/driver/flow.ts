@@ -31,6 +31,7 @@ const FEEDS: Record<FeedKind, new (parts: FeedParts) => Feed> = {
 export interface FlowParts {
   engine: Engine;
   tasks: StreamTasks;
+  inputs: FeedParts['inputs'];
   subject: Subject;
   stages: readonly Stage[];
   options: RunOptions;
@@ -73,7 +74,7 @@ export class Flow {
     await this.#checkEnded();
     this.#openFeeds();
     if (this.#feeds.size === 0) return;
-    const progress = new StreamProgress(this.#parts.subject, [...this.#feeds.keys()], snapshot);
+    const progress = new StreamProgress(this.#parts, [...this.#feeds.keys()], snapshot);
     this.#beginning = this.#beginAll().catch((error: unknown) => {
       this.#open.push({ taken: new Map(), isWhole: false, isLast: true, outcome: { error } });
       this.#wake();

@@ -1,4 +1,5 @@
 import { createHash, type Hash } from 'node:crypto';
+import type { HeldInput } from '../../map/input.js';
 import { CheckpointError, quote } from '../../protocol/errors.js';
 import { DIGEST_BYTES, writeDigest } from '../../protocol/values/digest.js';
 import { type Frozen, weightOf } from '../../protocol/values/list.js';
@@ -105,9 +106,8 @@ export class ItemsFeed implements Feed {
   async #read(): Promise<void> {
     const { engine, node, onNews } = this.#parts;
     const { clock } = engine;
-    const items = Object(node.step.items);
-    const isAsync = Symbol.asyncIterator in items;
-    const iterator: Iterator<unknown> = isAsync ? items[Symbol.asyncIterator]() : items[Symbol.iterator]();
+    const input = this.#parts.inputs.get(node) as HeldInput;
+    const { isAsync, iterator } = input;
     const [skipped, digest] = [this.#resumed?.count ?? 0, Buffer.alloc(DIGEST_BYTES)];
     if (begun.has(iterator)) {
       throw new TypeError(
@@ -116,13 +116,13 @@ export class ItemsFeed implements Feed {
       );
     }
     begun.add(iterator);
-    this.#leave = () => iterator.return?.();
+    this.#leave = () => input.close();
     for (let breathedAt = clock.now(); !this.#isClosed; ) {
       this.#isWaiting = true;
-      const next = isAsync ? await iterator.next() : iterator.next();
+      const next = (isAsync ? await input.next() : input.next()) as IteratorResult<unknown>;
       const value = !next.done && isThenable(next.value) ? await next.value : next.value;
       this.#isWaiting = false;
-      if (next.done) this.#leave = undefined;
+      input.isEnded ||= Boolean(next.done);
       if (next.done && this.#count < skipped) throw this.#otherInput();
       if (next.done || this.#isClosed) return;
       const frozen = freezeElement(value, 'an element of stream.from()');

@@ -1,4 +1,5 @@
 import { openGeneration, purgeIfSuperseded } from '../../map/checkpoint/heads.js';
+import type { HeldInput } from '../../map/input.js';
 import { executorMemoryMb } from '../../map/plan.js';
 import type { Code } from '../../protocol/archive.js';
 import type { Subject } from '../../report/subject.js';
@@ -25,6 +26,7 @@ export class StreamRun implements Running, Activity {
   readonly #session: DriverSession;
   readonly #options: RunOptions;
   readonly #nodes: Node[];
+  readonly #inputs = new Map<Node, HeldInput>();
   readonly #route: Route;
   readonly #stop = new AbortController();
   #subject: Subject | undefined;
@@ -36,6 +38,7 @@ export class StreamRun implements Running, Activity {
     this.#session = session;
     this.#options = options;
     this.#nodes = nodesOf(end);
+    for (const node of this.#nodes) if (node.step.items) this.#inputs.set(node, node.step.items());
     this.#route = session.parts.mapRoute(
       shippableOf(this.#nodes),
       termsOf('task', { ...options, batchSize: 1, maxCostUsd: undefined }, {}),
@@ -57,6 +60,7 @@ export class StreamRun implements Running, Activity {
     signal?.throwIfAborted();
     signal?.addEventListener('abort', onAbort);
     try {
+      for (const input of this.#inputs.values()) input.begin();
       this.#opening = this.#open();
       yield* (await this.#opening).flow.run();
     } catch (error) {
@@ -86,7 +90,11 @@ export class StreamRun implements Running, Activity {
     const closing = this.#opening?.then(({ flow, afterRun }) => flow.close().then(afterRun));
     // What could not be cleared up expires, or goes with the checkpoint.
     void Promise.allSettled([closing])
-      .then(() => this.#subject?.finish())
+      .then(() => {
+        // A run that never opened has read from its inputs all the same.
+        for (const input of this.#inputs.values()) input.close().catch(() => {});
+        return this.#subject?.finish();
+      })
       .then(this.#settle);
   }
 
@@ -121,6 +129,7 @@ export class StreamRun implements Running, Activity {
       flow: new Flow({
         engine,
         tasks,
+        inputs: this.#inputs,
         subject,
         stages: planStages(this.#nodes, snapshot.widths),
         options,

@@ -1,4 +1,4 @@
-import type { Source } from '../../map/intake.js';
+import type { Source } from '../../map/input.js';
 import type { MapCall } from '../../map/map-call.js';
 import type { MapOptions } from '../../map/options.js';
 import type { Revive } from '../../protocol/values/handles.js';

@@ -1,4 +1,5 @@
-import type { IntakeHooks, Source } from '../../map/intake.js';
+import { HeldInput, type Source } from '../../map/input.js';
+import type { IntakeHooks } from '../../map/intake.js';
 import { MapCall } from '../../map/map-call.js';
 import { openPipeline } from '../../map/open-pipeline.js';
 import type { MapOptions } from '../../map/options.js';
@@ -109,17 +110,18 @@ export class DriverSession implements AnsweringSession {
 
   mapOn(route: Route, source: Source, options: MapOptions): MapCall {
     const { host, clock } = this.parts;
+    const input = new HeldInput(source);
     const open = openPipeline({
       host,
       name: route.name,
       parent: route.parent,
-      source,
+      input,
       options,
       ship: (engine) => engine.dispatcher.during(route.ship(engine)),
       place: (engine) => ({ ...this.scheduler.place(engine, route.terms, route.depth, false), holds: route.holds }),
       resolve: this.#resolver(options),
     });
-    return new MapCall({ clock, options, open, revive: this.revive });
+    return new MapCall({ clock, input, options, open, revive: this.revive });
   }
 
   context(): never {

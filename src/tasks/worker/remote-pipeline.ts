@@ -1,7 +1,8 @@
 import { encodedArgs, encodedLength, type ItemList } from '../../driver/items.js';
 import { failedOutcome } from '../../driver/outcomes.js';
 import { Deliveries, type Delivery } from '../../map/deliveries.js';
-import { Intake, type Source } from '../../map/intake.js';
+import type { HeldInput } from '../../map/input.js';
+import { Intake } from '../../map/intake.js';
 import type { Supply, SupplyHooks } from '../../map/map-call.js';
 import type { MapOptions } from '../../map/options.js';
 import type { Message } from '../../protocol/mail.js';
@@ -17,7 +18,7 @@ const NO_BYTES = Buffer.alloc(0);
 
 export interface RemotePipelineParts extends SupplyHooks, Omit<CallingParts, 'load'> {
   id: string;
-  source: Source;
+  input: HeldInput;
   options: MapOptions;
 }
 
@@ -35,12 +36,12 @@ export class RemotePipeline implements Supply {
   #isStopped = false;
 
   constructor(parts: RemotePipelineParts) {
-    const { id, source, channel, share, options, stats, onChange } = parts;
+    const { id, input, channel, share, options, stats, onChange } = parts;
     const { keepOrder = true, window = WINDOW.items, limit = Number.POSITIVE_INFINITY, withArgs } = options;
     this.#parts = parts;
     this.deliveries = new Deliveries(keepOrder);
     let holds: string[] = [];
-    this.#intake = new Intake(source, {
+    this.#intake = new Intake(input, {
       clock: channel.line.clock,
       room: () => {
         const { count } = this.#intake;
@@ -92,11 +93,11 @@ export class RemotePipeline implements Supply {
     this.#intake.wake();
   }
 
-  stop(): { source: Promise<void>; run: Promise<void> } {
+  async stop(): Promise<void> {
     this.#isStopped = true;
     this.deliveries.clear();
     this.#parts.channel.mention({ kind: 'leave-map', id: this.#parts.id });
-    return { source: this.#intake.close(), run: Promise.resolve() };
+    this.#intake.stop();
   }
 
   #note(items: ItemList): void {

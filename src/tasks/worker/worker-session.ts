@@ -1,6 +1,6 @@
-import type { Source } from '../../map/intake.js';
+import { HeldInput, type Source } from '../../map/input.js';
 import { MapCall } from '../../map/map-call.js';
-import { knownLength, type MapOptions } from '../../map/options.js';
+import type { MapOptions } from '../../map/options.js';
 import { sha256 } from '../../protocol/addresses.js';
 import type { CodeBlob } from '../../protocol/archive.js';
 import { ByteCache } from '../../protocol/byte-cache.js';
@@ -144,13 +144,15 @@ export class WorkerSession implements Session, Guest {
       );
     }
     const [channel, id, code] = [this.channel, this.#line.newId(), this.sendCode(fn)];
+    const input = new HeldInput(source);
     return new MapCall({
+      input,
       clock: this.#line.clock,
       options,
       revive: this.revive,
       open: async (hooks) => () => {
-        channel.say({ kind: 'map', id, code, terms: { ...terms, total: knownLength(source, options.total) } });
-        return new RemotePipeline({ ...hooks, id, source, options, channel, share: this.share });
+        channel.say({ kind: 'map', id, code, terms: { ...terms, total: options.total ?? input.length } });
+        return new RemotePipeline({ ...hooks, id, input, options, channel, share: this.share });
       },
     });
   }
