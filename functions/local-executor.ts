@@ -3,7 +3,7 @@
 import { join } from 'node:path';
 import { FileBlobs } from '../src/backends/local/file-blobs.js';
 import { LmdbRecords } from '../src/backends/local/lmdb-records.js';
-import { type FromExecutor, HELD_CERTIFICATES, type ToExecutor } from '../src/backends/local/messages.js';
+import type { FromExecutor, ToExecutor } from '../src/backends/local/messages.js';
 import { ByteCache } from '../src/protocol/byte-cache.js';
 import { systemClock } from '../src/protocol/clock.js';
 import type { WorkEvent } from '../src/protocol/events.js';
@@ -11,9 +11,6 @@ import { executorBillings } from '../src/worker/billing.js';
 import { executeBatch } from '../src/worker/executor.js';
 import { removeOrphanedFolders } from '../src/worker/program-folders.js';
 import { RunnerPool } from '../src/worker/runner-pool.js';
-
-if (HELD_CERTIFICATES in process.env) process.env.NODE_EXTRA_CA_CERTS = process.env[HELD_CERTIFICATES];
-delete process.env[HELD_CERTIFICATES];
 
 const dir = process.argv[2] as string;
 const send = (message: FromExecutor): unknown => process.connected && process.send?.(message, () => {});
@@ -51,6 +48,12 @@ for (const stream of ['stdout', 'stderr'] as const) process[stream].on('error', 
 
 process.on('message', (message: ToExecutor) => {
   if (message.kind === 'written') return records.hint(message.key);
+  if (message.env !== undefined) {
+    // Runners inherit it from this process, and so do the executors that an actor here starts.
+    for (const name of Object.keys(process.env)) delete process.env[name];
+    Object.assign(process.env, message.env);
+    runners.retireIdle();
+  }
   working = execute(message.event).then(
     () => send({ kind: 'ended' }),
     (error: Error) => send({ kind: 'ended', error: error.message }),

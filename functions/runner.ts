@@ -2,14 +2,19 @@
 import { makeActorClass } from '../src/actors/actor.js';
 import { makeServed } from '../src/actors/runner/actor-loop.js';
 import { WorkerDesk } from '../src/actors/runner/worker-desk.js';
-import { type BundleModule, EVALUATE, WORKER_GLOBAL } from '../src/protocol/worker-global.js';
+import { classHooks } from '../src/protocol/values/classes.js';
+import { WORKER_GLOBAL } from '../src/protocol/worker-global.js';
+import { usePrivateFields } from '../src/shipping/closure/inspector.js';
+import { makePerWorker, makeRegistration } from '../src/shipping/setup.js';
 import { makeStreamed } from '../src/streams/worker/serve.js';
 import { makeInitialized } from '../src/tasks/pool.js';
 import { makeRemote } from '../src/tasks/remote.js';
 import { provideSession } from '../src/tasks/session.js';
 import { type ShipNested, WorkerSession } from '../src/tasks/worker/worker-session.js';
 import { bundleSupport } from '../src/worker/bundle-support.js';
-import { serveJobs } from '../src/worker/runner-service.js';
+import { FunctionLoader } from '../src/worker/function-loader.js';
+import { defineClass } from '../src/worker/linker.js';
+import { serveJobs, warnFrom } from '../src/worker/runner-service.js';
 import * as library from '../src/worker-library.js';
 
 const [bundlePath, root, cacheBytes] = process.argv.splice(2) as [string, string, string];
@@ -20,25 +25,40 @@ const makers = {
   actor: makeActorClass,
   served: makeServed,
   streamed: makeStreamed,
+  perWorker: makePerWorker,
+  registered: makeRegistration,
 };
-Object.defineProperty(globalThis, Symbol.for(WORKER_GLOBAL), { value: bundleSupport(library, makers, root) });
+const support = bundleSupport(library, makers, root);
+Object.defineProperty(globalThis, Symbol.for(WORKER_GLOBAL), { value: support });
 
-let bundle: BundleModule | undefined;
-const ship: ShipNested = (fn) => {
-  // The parser is loaded only by a runner that ships something, as it would slow the start of every other.
-  const { shipNested } = require('../src/shipping/ship-nested.js') as typeof import('../src/shipping/ship-nested.js');
-  return shipNested(fn, { path: bundlePath, library, evaluate: (code) => bundle?.[EVALUATE]?.(code) });
-};
+// The parser is loaded only by a runner that ships something, as it would slow the start of every other.
+const shipping = (): typeof import('../src/shipping/from-worker.js') => require('../src/shipping/from-worker.js');
+
+usePrivateFields();
+classHooks.define = defineClass;
+classHooks.definitionOf = (known) => shipping().definitionOnWorker(known);
+
+let loader: FunctionLoader;
 
 serveJobs({
-  bundlePath,
   cacheBytes: Number(cacheBytes),
   makeGuest(line) {
+    const ship: ShipNested = (fn) =>
+      shipping().shipNested(fn, {
+        path: bundlePath,
+        library,
+        evaluate: (code) => loader.evaluate(code),
+        warn: (warning) => warnFrom(line, warning),
+        setUpWith: loader.setUpWith,
+        remade: support.setUp?.remade.map((number) => [number, support.setUp?.parts[number]]),
+      });
     const session = new WorkerSession(line, ship, (own) => new WorkerDesk(own));
+    session.secondParameterOf = (fn) => shipping().secondParameterOf(fn);
     provideSession(() => session);
     return session;
   },
-  onBundle(loaded) {
-    bundle = loaded;
+  makeLoader(revive) {
+    loader = new FunctionLoader(bundlePath, support, revive);
+    return loader;
   },
 });

@@ -1,5 +1,5 @@
-// npm run offline -- tsx scripts/make-fixture.ts values|state: stores a sample on each backend, under test/fixtures.
-import { cpSync, existsSync, mkdirSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
+// npm run offline -- tsx scripts/make-fixture.ts values|state|setup: stores a sample on each backend, under test/fixtures.
+import { cpSync, existsSync, mkdirSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { DynamoDBClient, ScanCommand } from '@aws-sdk/client-dynamodb';
 import { GetObjectCommand, ListObjectsV2Command, S3Client } from '@aws-sdk/client-s3';
@@ -8,8 +8,8 @@ import { greet } from '../src/backends/aws/hello.js';
 import { FORMAT_VERSION } from '../src/protocol/version.js';
 
 const kind = process.argv[2];
-if (kind !== 'values' && kind !== 'state') throw new Error('Name the fixture to make: values or state.');
-const dir = join(PROJECT, `test/fixtures/format-${FORMAT_VERSION}${kind === 'state' ? '-state' : ''}`);
+if (!/^(values|state|setup)$/.test(kind ?? '')) throw new Error('Name the fixture to make: values, state or setup.');
+const dir = join(PROJECT, `test/fixtures/format-${FORMAT_VERSION}${kind === 'values' ? '' : `-${kind}`}`);
 if (existsSync(dir))
   throw new Error(`${dir} exists. A format's fixture is never made again: raise FORMAT_VERSION first.`);
 if (!process.env.AWS_ENDPOINT_URL_LAMBDA) throw new Error('Run this through `npm run offline`.');
@@ -20,9 +20,11 @@ mkdirSync(cwd);
 mkdirSync(join(cwd, 'node_modules'));
 symlinkSync(PROJECT, join(cwd, 'node_modules/fanray'));
 cpSync(join(PROJECT, 'test/scripts/sample-state.mjs'), join(cwd, 'sample-state.mjs'));
+cpSync(join(PROJECT, 'test/fixtures/setup-project'), cwd, { recursive: true });
+renameSync(join(cwd, 'tweakable'), join(cwd, 'node_modules/tweakable'));
 const args =
-  kind === 'state'
-    ? ['sample-state.mjs', '{ "isStoring": true }']
+  kind !== 'values'
+    ? [kind === 'state' ? 'sample-state.mjs' : 'main.mjs', '{ "isStoring": true }']
     : [join(PROJECT, 'test/scripts/sample-values.mjs'), '{}'];
 try {
   await runStep(process.execPath, args, {

@@ -24,10 +24,12 @@ export {
   TaskTimeoutError,
   WorkerCrashedError,
 } from './protocol/errors.js';
+export type { ClassCodec } from './protocol/values/classes.js';
 export type { Cost, CostLine, Prices } from './report/prices.js';
 export type { ReportOptions } from './report/subject.js';
 export type { Credentials, InitOptions } from './runtime/config.js';
 export { fromModule, type ModuleFunction } from './shipping/from-module.js';
+export { type PerWorkerOptions, perWorker, registerClass, setup } from './shipping/setup.js';
 export type { RunOptions, StreamOptions } from './streams/options.js';
 export { type StreamSources, stream, type TextFileOptions } from './streams/sources.js';
 export type {

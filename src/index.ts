@@ -1,4 +1,5 @@
 import { DriverDesk } from './actors/caller/driver-desk.js';
+import { useScriptsClasses } from './shipping/class-definitions.js';
 import { StreamRun } from './streams/driver/stream-run.js';
 import { provideStreams } from './streams/ends.js';
 import type { DriverSession } from './tasks/driver/driver-session.js';
@@ -10,5 +11,6 @@ export { deleteCheckpoint, listCheckpoints } from './map/checkpoint/manage.js';
 export type { RunStats } from './report/reporter.js';
 export { init, runStats, shutdown } from './runtime/runtime.js';
 
+useScriptsClasses();
 provideSession(() => scriptSession((session) => new DriverDesk(session)));
 provideStreams((session, end, options) => new StreamRun(session as DriverSession, end, options));

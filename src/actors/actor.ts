@@ -1,4 +1,5 @@
 import { newId } from '../protocol/addresses.js';
+import { withoutOwnVariables } from '../protocol/environment.js';
 import { quote } from '../protocol/errors.js';
 import { overlay, show } from '../runtime/option-rules.js';
 import { isModuleFunction, type ModuleFunction, type Shippable } from '../shipping/from-module.js';
@@ -70,7 +71,7 @@ export function makeActorClass(type: Shippable, options: ActorOptions, notes: No
   return withRecipe(Object.assign(plain, methods), type, () => ({
     maker: 'actor',
     functions: [type],
-    data: options,
+    data: withoutOwnVariables(options),
     notes: () => ({ name: plainNameOf(type) }),
     files: options,
   }));

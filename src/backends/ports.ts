@@ -105,6 +105,8 @@ export interface Machine {
   nodeVersion: string;
   /** Absent where the workers share the driver's own machine, whose installed packages suit them. */
   libc?: string;
+  /** Whether it is the driver's own machine, where workers inherit the environment. */
+  isOwn?: boolean;
 }
 
 export interface Backend extends Storage {

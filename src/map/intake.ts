@@ -1,7 +1,8 @@
 import type { ItemList } from '../driver/items.js';
 import type { Clock } from '../protocol/clock.js';
-import { EntryWriter, type Failure } from '../protocol/values/entries.js';
+import { EntryWriter, entryOf, type Failure, listEntry } from '../protocol/values/entries.js';
 import { type Handle, handleOf } from '../protocol/values/handles.js';
+import type { HasClass } from '../protocol/values/lower.js';
 import type { Refusal } from '../protocol/values/refusal.js';
 import type { HeldInput } from './input.js';
 
@@ -15,6 +16,9 @@ const NO_BYTES = Buffer.alloc(0);
 
 export interface IntakeHooks {
   clock: Clock;
+  /** Whether each item is sent, and known to a checkpoint, as a pair with its index. */
+  withIndex?: boolean;
+  hasClass?: HasClass;
   /** How many more items may be read now. */
   room(): number;
   /** Appends the checkpoint key of an argument that was just read. */
@@ -48,7 +52,7 @@ export class Intake {
   constructor(input: HeldInput, hooks: IntakeHooks) {
     this.#input = input;
     this.#hooks = hooks;
-    this.#writer = new EntryWriter(hooks.onHandles);
+    this.#writer = new EntryWriter(hooks.onHandles, hooks.hasClass);
   }
 
   /** There may be room again. */
@@ -112,14 +116,20 @@ export class Intake {
 
   #add(arg: unknown, entry?: Buffer): void {
     this.isWaiting = false;
+    const { withIndex } = this.#hooks;
+    const sent = withIndex ? [arg, this.count] : arg;
     try {
-      if (entry === undefined) this.#writer.value(arg);
-      else this.#writer.entry(entry);
+      if (entry === undefined) this.#writer.value(sent);
+      else this.#writer.entry(withIndex ? Buffer.concat(listEntry([entry, entryOf(this.count)])) : entry);
     } catch (refusal) {
-      this.#fail(arg, { kind: 'value', detail: (refusal as Refusal).message });
+      const { message } = refusal as Refusal;
+      this.#fail(arg, {
+        kind: 'value',
+        detail: withIndex ? message.replace(/^\[0\]( ?)/, (_, end) => end && 'the value ') : message,
+      });
       return;
     }
-    this.#hooks.keys?.add(arg);
+    this.#hooks.keys?.add(sent);
     this.#args.push(arg);
     this.#offsets.push(this.#writer.length);
     this.count++;

@@ -2,6 +2,7 @@ import { type Clock, waitAtMost } from '../protocol/clock.js';
 import { describeThrown, type TaskError } from '../protocol/errors.js';
 import { entryAt, type FailureKind, failureKindAt, readEntry } from '../protocol/values/entries.js';
 import type { Revive } from '../protocol/values/handles.js';
+import { warn, warnOfTrouble } from '../protocol/warnings.js';
 import type { Cost } from '../report/prices.js';
 import type { Activity } from '../runtime/runtime.js';
 import type { Deliveries, Delivery } from './deliveries.js';
@@ -99,7 +100,7 @@ export class MapCall implements Activity {
     this.start();
     while (!this.isReady && !this.isOver) {
       this.#supply?.demand?.();
-      if (this.#supply?.isDrained) this.#end(this.#supply.sourceFailure, FINISH_MS);
+      if (this.#supply?.isDrained) this.#end(this.#supply.sourceFailure ?? this.#checkInput(), FINISH_MS);
       else await new Promise<void>((resolve) => (this.#onChange = resolve));
     }
     if (this.isReady) return true;
@@ -183,6 +184,19 @@ export class MapCall implements Activity {
     if (!this.isOver) this.#supply = begin?.();
   }
 
+  /** A loop would go on to the elements that its body adds to the array, as a crawler's does. */
+  #checkInput(): { error: unknown } | undefined {
+    const message =
+      'The script added elements to an array while a map was reading it, and the map did not run on those. Call the ' +
+      'map again for the new elements, or give it a copy if they are not meant for it.';
+    try {
+      if (this.#request.input.hasGrown) warn({ code: 'FANRAY_INPUT_CHANGED', message });
+      return undefined;
+    } catch (error) {
+      return { error };
+    }
+  }
+
   /** Returns a failed item's error if it is to be yielded, and otherwise throws. */
   #judge({ items, taken, attempts, isRefusal }: Delivery, kind: FailureKind, detail: unknown): TaskError {
     const { onError, safeExceptions, maxFailures = Number.POSITIVE_INFINITY } = this.#request.options;
@@ -204,13 +218,13 @@ export class MapCall implements Activity {
     const source = this.#request.input.close();
     this.#failure = failure;
     this.#supply = undefined;
-    const warn = (error: unknown): void =>
-      process.emitWarning(`A map could not clean up after itself: ${describeThrown(error)}`, 'FanrayWarning');
+    const report = (error: unknown): void =>
+      warnOfTrouble(`A map could not clean up after itself: ${describeThrown(error)}`);
     const cleaning = Promise.all([this.#starting, run])
       .then(this.#afterwards)
-      .then(() => {}, warn);
+      .then(() => {}, report);
     this.#settle(cleaning);
-    this.#leaving = waitAtMost(this.#request.clock, patienceMs, Promise.all([cleaning, source.catch(warn)]));
+    this.#leaving = waitAtMost(this.#request.clock, patienceMs, Promise.all([cleaning, source.catch(report)]));
     try {
       this.progress.finish();
     } catch (error) {

@@ -1,6 +1,6 @@
 import { checkResources } from '../driver/capacity.js';
 import type { Engine } from '../driver/engine.js';
-import type { Code } from '../protocol/archive.js';
+import type { Code, Identity } from '../protocol/archive.js';
 import type { Subject } from '../report/subject.js';
 import type { Host } from '../runtime/runtime.js';
 import { openGeneration, purgeIfSuperseded } from './checkpoint/heads.js';
@@ -18,7 +18,7 @@ export interface PipelineRequest {
   /** Given if a worker has called it. */
   parent?: Subject;
   /** `id` identifies the code to a checkpoint. */
-  ship(engine: Engine): Promise<Code & { id?: string }>;
+  ship(engine: Engine): Promise<Code & Partial<Identity>>;
   place(engine: Engine): Omit<Placement, 'subject'>;
   resolve?: IntakeHooks['resolve'];
   input: HeldInput;
@@ -48,9 +48,7 @@ export function openPipeline(request: PipelineRequest): MapRequest['open'] {
     await earlier;
     if (activity.isOver) return undefined;
     const generation =
-      checkpoint === undefined
-        ? undefined
-        : await openGeneration(engine, checkpoint, code.id ?? '', options.onCodeChange);
+      checkpoint === undefined ? undefined : await openGeneration(engine, checkpoint, code, options.onCodeChange);
     const stored =
       generation === undefined ? undefined : await StoredIndex.load(engine, generation, options.replayErrors ?? false);
     const afterRun = async (): Promise<void> => {

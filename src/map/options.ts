@@ -1,3 +1,4 @@
+import { variablesOf } from '../protocol/environment.js';
 import type { TaskError } from '../protocol/errors.js';
 import type { Cost } from '../report/prices.js';
 import type { ReportOptions } from '../report/subject.js';
@@ -60,6 +61,8 @@ export interface MapOptions extends ReportOptions {
   keepOrder?: boolean;
   /** The most items read but not yet yielded. Default: 262,144, and more for a wide run. */
   window?: number;
+  /** Give the function the item's index too. Default: only if it is written in the call, with a second parameter. */
+  withIndex?: boolean;
   /** Yield `[arg, result]`. Default: `false`. */
   withArgs?: boolean;
   /** Yield a failed item's `TaskError` instead of throwing it. Default: `false`. */
@@ -94,7 +97,7 @@ export interface MapOptions extends ReportOptions {
   memoryMb?: number;
   /** What each running item or task holds of the amounts named in `init`. */
   resources?: Readonly<Record<string, number>>;
-  /** Environment variables for the function. One that is `undefined` is not set. */
+  /** Environment variables for the function, over those that it gets from the script. One that is `undefined` is unset. */
   env?: Readonly<Record<string, string | undefined>>;
   /** Files and folders that the function reads, relative to the working folder. */
   include?: readonly string[];
@@ -115,10 +118,10 @@ export const aCheckpointName: Rule = {
 const variables: Rule = {
   expected: `an object of strings, without NUL characters or "=" in a name, of at most ${MAX_ENV_BYTES} bytes`,
   isType: (env) =>
-    env?.constructor?.name === 'Object' &&
-    Object.values(env).every((text) => text === undefined || typeof text === 'string'),
+    (env === process.env || env?.constructor?.name === 'Object') &&
+    Object.values(env as object).every((text) => text === undefined || typeof text === 'string'),
   inRange: (env: Record<string, string | undefined>) =>
-    Buffer.byteLength(JSON.stringify(env)) <= MAX_ENV_BYTES &&
+    Buffer.byteLength(JSON.stringify(variablesOf(env))) <= MAX_ENV_BYTES &&
     Object.entries(env).every(([name, text]) => /^[^=\0]+$/.test(name) && !text?.includes('\0')),
   isSecret: true,
 };
@@ -135,6 +138,7 @@ export const MAP_RULES: Record<keyof MapOptions, Rule> = {
   itemConcurrency: anInteger(1, 100_000),
   keepOrder: aBoolean,
   window: anInteger(1),
+  withIndex: aBoolean,
   withArgs: aBoolean,
   safeExceptions: aBoolean,
   onError: aFunction,

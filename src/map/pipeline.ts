@@ -62,6 +62,8 @@ export class Pipeline implements Feed, Supply {
     this.#windowBytes = windowBytes(settings.slots.cap);
     this.#intake = new Intake(input, {
       clock: engine.clock,
+      withIndex: options.withIndex,
+      hasClass: ({ id }) => settings.code.classes?.has(id) ?? false,
       keys: stored && new ItemKeys(),
       room: () => this.#room(),
       onItems: (items) => this.#accept(items),

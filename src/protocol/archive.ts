@@ -29,6 +29,19 @@ export interface Code {
   blobs: readonly CodeBlob[];
   /** What was named in `include` and `external`. */
   files?: readonly string[];
+  /** The ids of the user's classes that the bundle holds. */
+  classes?: ReadonlySet<string>;
+}
+
+/** What tells a checkpoint whether its results came from this code. */
+export interface Identity {
+  id: string;
+  /** The id that format 1 gave the same code. */
+  formerId?(): Promise<string | undefined>;
+  /** By name, hashes of what the code reads and its id leaves out, such as environment variables. */
+  surroundings?: Readonly<Record<string, string>>;
+  /** Whether workers now get set-up or module state that they did not under format 1. */
+  hasSetup?: boolean;
 }
 
 export function sealCode(sections: readonly Uint8Array[]): CodeBlob {

@@ -1,4 +1,4 @@
-import { inspect } from 'node:util';
+import { inspect, types } from 'node:util';
 
 const KIND = Symbol.for('fanray.errorKind');
 
@@ -55,6 +55,12 @@ export class TaskError extends FanrayError {
     this.index = details.index;
     this.arg = details.arg;
     this.attempts = details.attempts ?? 0;
+  }
+
+  /** What `JSON.stringify` writes, so that a file of failures says why each item failed. */
+  toJSON(): { name: string; message: string; index?: number; arg: unknown; attempts: number; cause: unknown } {
+    const { name, message, index, arg, attempts, cause } = this;
+    return { name, message, index, arg: forJson(arg, []), attempts, cause: forJson(cause, []) };
   }
 }
 
@@ -136,6 +142,18 @@ export class GetTimeoutError extends FanrayError {
   static {
     brand(GetTimeoutError, 'GetTimeoutError');
   }
+}
+
+/** JSON leaves out an error's name and message, and throws on a cycle or a BigInt. */
+function forJson(value: unknown, outer: readonly unknown[]): unknown {
+  if (typeof value === 'bigint') return String(value);
+  if (typeof value !== 'object' || value === null || 'toJSON' in value) return value;
+  if (outer.includes(value)) return '[circular]';
+  const inner = (part: unknown): unknown => forJson(part, [...outer, value]);
+  if (Array.isArray(value)) return value.map(inner);
+  const { name, message, cause } = value as Error;
+  const fields = types.isNativeError(value) ? { name, message, cause, ...(value as object) } : value;
+  return Object.fromEntries(Object.entries(fields).map(([key, part]) => [key, inner(part)]));
 }
 
 /** Describes anything that can be thrown, without throwing itself. */

@@ -1,5 +1,6 @@
 import type { Registration } from './actors.js';
 import type { AttemptAddress } from './addresses.js';
+import type { Variables } from './environment.js';
 import type { Logs } from './printed.js';
 
 /** The one synchronous call: it turns a stack's name into all that a driver needs. */
@@ -32,13 +33,19 @@ export interface Program {
   root: string;
   /** The driver's working folder, relative to `root`. */
   cwd: string;
-  env: Record<string, string>;
+  env: Variables;
+  /** The script's path and arguments, if the code reads them. */
+  argv?: string[];
+  /** The import conditions that the script runs under. */
+  conditions?: string[];
+  /** The names of the script's variables that a stack is not sent. */
+  withheld?: string[];
   /** Keeps its runners to itself, and each one's function from one run to the next, as a pool needs. */
   keeper?: string;
 }
 
-/** How a function is called: with an item, with an item's elements as its arguments, or as a task. */
-export type Calling = 'item' | 'spread' | 'task';
+/** How a function is called: with an item, with an item and its index, with an item's elements as its arguments, or as a task. */
+export type Calling = 'item' | 'indexed' | 'spread' | 'task';
 
 export interface BatchEvent {
   kind: 'batch';

@@ -10,8 +10,32 @@ export interface CopiedProperty {
   inherits?: { prototype: object };
 }
 
+/** What something that is made again from its declaration must turn out like. */
+export interface Expectation {
+  part: number;
+  /** Each path, with the digest of what the script has there, and whether a worker must have the path at all. */
+  leaves: [path: string, digest: string, isRequired: boolean][];
+  /** How a message names it, and the way out. */
+  subject: string;
+  cure: string;
+}
+
+/** What goes with the captured data, and is no part of the code's identity. */
+export interface Circumstances {
+  /** The values that the script has given to variables of its modules. */
+  states: unknown[];
+  shapes: Expectation[];
+  /** The captured values, by number, that the function is not meant to change. */
+  watched: { value: number; name: string; place: string }[];
+}
+
 /** The data that a function captured. Wherever it held a function, it holds one of `standIns`. */
-export type Captured = [values: unknown[], properties: CopiedProperty[], standIns: { part: number }[]];
+export type Captured = [
+  values: unknown[],
+  properties: CopiedProperty[],
+  standIns: { part: number }[],
+  circumstances?: Circumstances,
+];
 
 /** The export by which a bundle that uses fanray runs code in its own top-level scope. */
 export const EVALUATE = '$fanrayEvaluate';
@@ -39,6 +63,12 @@ export interface WorkerGlobal {
   /** `path` is relative to the program's root. */
   place(path: string): Place;
   requireFrom(url: string): NodeJS.Require;
-  /** Puts a bundle's functions into the data, in place of their stand-ins, and sets their properties. */
+  /** By path, the accessors that a user's module has offered for its top-level variables. */
+  variables: Record<string, object>;
+  /** Gives what joins a bundle's functions and its data. A definition takes over the classes that the bundle has. */
+  linker(captured: Captured, parts: unknown[], isDefinition: boolean): object;
+  /** Once the script's set-up has run: the parts that it ran with, and the numbers of those that it made again. */
+  setUp?: { parts: unknown[]; remade: number[] };
+  /** All of linking at once, as the stored bundles of format 1 call it. */
   link(captured: Captured, parts: unknown[]): void;
 }

@@ -1,7 +1,16 @@
 import { resolve } from 'node:path';
 import { listPrices, type Prices } from '../report/prices.js';
 import type { ReportOptions } from '../report/subject.js';
-import { aConcurrency, amounts, aText, checkOptions, checkValue, REPORT_RULES, type Rule } from './option-rules.js';
+import {
+  aBoolean,
+  aConcurrency,
+  amounts,
+  aText,
+  checkOptions,
+  checkValue,
+  REPORT_RULES,
+  type Rule,
+} from './option-rules.js';
 
 /** An AWS access key, as the SDK takes it. */
 export interface Credentials {
@@ -30,6 +39,8 @@ export interface InitOptions extends ReportOptions {
   resources?: Readonly<Record<string, number>>;
   /** What your account pays, where that is not AWS's list price in us-east-1. */
   prices?: Readonly<Partial<Prices>>;
+  /** Makes an error of each warning that a script's answer may be wrong. Default: `false`. */
+  strict?: boolean;
 }
 
 export interface Config extends InitOptions {
@@ -62,6 +73,7 @@ const RULES: Record<keyof InitOptions, Rule> = {
   dir: aText,
   resources: amounts,
   prices: { expected: 'an object', isType: (value) => typeof value === 'object' },
+  strict: aBoolean,
   ...REPORT_RULES,
 };
 
@@ -72,7 +84,10 @@ export function readConfig(options: InitOptions, env: NodeJS.ProcessEnv): Config
   const variable = <T>(name: string, rule: Rule, parse: (text: string) => T): T | undefined => {
     const text = env[name];
     if (!text) return undefined;
-    checkValue(`The environment variable ${name}`, Number.isNaN(parse(text)) ? text : parse(text), rule);
+    checkValue(`The environment variable ${name}`, Number.isNaN(parse(text)) ? text : parse(text), {
+      ...rule,
+      isHarmless: true,
+    });
     return parse(text);
   };
   return {

@@ -9,6 +9,8 @@ export interface Rule {
   inRange?(value: never): boolean;
   /** Keeps the value out of messages. */
   isSecret?: boolean;
+  /** Lets messages show the value, whatever its type. */
+  isHarmless?: boolean;
 }
 
 const isNumber = (value: unknown): boolean => typeof value === 'number';
@@ -80,11 +82,23 @@ export function show(value: unknown): string {
   return inspect(value, { depth: 0, maxArrayLength: 5, maxStringLength: 80, breakLength: Number.POSITIVE_INFINITY });
 }
 
+/** Whether a value is surely no secret. A text that is not just a number may be a key in the wrong place. */
+function isHarmless(value: unknown): boolean {
+  if (Array.isArray(value)) return value.every(isHarmless);
+  return typeof value === 'string' ? /^(true|false|-?[\d.]{0,5}(ms|s|m)?)$/.test(value) : Object(value) !== value;
+}
+
+function showHarmless(value: unknown): string {
+  if (isHarmless(value)) return show(value);
+  return typeof value === 'object' ? `an ${Array.isArray(value) ? 'array' : 'object'}` : `a ${typeof value}`;
+}
+
 /** `subject` is how the message names the value, such as "map: the option `window`". */
 export function checkValue(subject: string, value: unknown, rule: Rule): void {
   const isType = rule.isType(value);
   if (isType && (rule.inRange?.(value as never) ?? true)) return;
-  const given = rule.isSecret ? '' : `, but is ${show(value)}`;
+  const isShown = typeof value === 'string' ? isType || rule.isHarmless || isHarmless(value) : isHarmless(value);
+  const given = rule.isSecret ? '' : `, but is ${isShown ? show(value) : showHarmless(value)}`;
   throw new (isType ? RangeError : TypeError)(`${subject} must be ${rule.expected}${given}.`);
 }
 
@@ -96,13 +110,13 @@ export function checkOptions(
   aliases: Readonly<Record<string, string>> = {},
 ): void {
   if (typeof options !== 'object' || options === null || Array.isArray(options)) {
-    throw new TypeError(`${caller}: the options must be an object, but are ${show(options)}.`);
+    throw new TypeError(`${caller}: the options must be an object, but are ${showHarmless(options)}.`);
   }
   for (const [name, value] of Object.entries(options)) {
     if (!Object.hasOwn(rules, name)) {
       const nearest = nearestName(name, [...Object.keys(rules), ...Object.keys(aliases)]);
       throw new TypeError(
-        `${caller}: there is no option ${quote(name)} (given as ${show(value)}). ` +
+        `${caller}: there is no option ${quote(name)} (given as ${showHarmless(value)}). ` +
           `The nearest is \`${aliases[nearest] ?? nearest}\`.`,
       );
     }

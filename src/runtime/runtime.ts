@@ -2,8 +2,10 @@ import { basename } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
 import { createEngine, type Engine } from '../driver/engine.js';
 import { systemClock, waitAtMost } from '../protocol/clock.js';
+import { closeAll } from '../protocol/closing.js';
 import { FanrayError, TaskCancelledError } from '../protocol/errors.js';
 import { processMeter } from '../protocol/usage.js';
+import { setStrict, warnOfTrouble } from '../protocol/warnings.js';
 import { consoleOutput } from '../report/printer.js';
 import { Reporter, type RunStats } from '../report/reporter.js';
 import { type Config, type InitOptions, readConfig } from './config.js';
@@ -36,8 +38,6 @@ export interface Host {
   settled(checkpoint: string): Promise<unknown>;
 }
 
-const warn = (message: string): void => process.emitWarning(message, 'FanrayWarning');
-
 class Runtime implements Host {
   readonly report: Reporter;
   readonly #config: Config;
@@ -48,7 +48,8 @@ class Runtime implements Host {
   constructor(config: Config, after: Promise<void> | undefined) {
     this.#config = config;
     this.#after = after;
-    const origin = { script: basename(process.argv[1] ?? 'node'), stack: config.stack, warn };
+    setStrict(config.strict ?? false);
+    const origin = { script: basename(process.argv[1] ?? 'node'), stack: config.stack, warn: warnOfTrouble };
     this.report = new Reporter({ ...config, clock: systemClock, meter: processMeter, output: consoleOutput, origin });
   }
 
@@ -100,7 +101,13 @@ class Runtime implements Host {
     const { concurrency, resources } = this.#config;
     const backend = await openBackend(this.#config);
     process.on('beforeExit', this.#flush).on('exit', this.#flush);
-    return createEngine(backend, { clock: systemClock, concurrency, resources, warn, report: this.report });
+    return createEngine(backend, {
+      clock: systemClock,
+      concurrency,
+      resources,
+      warn: warnOfTrouble,
+      report: this.report,
+    });
   }
 
   #interrupt(patienceMs: number, reason?: Error): Promise<void> {
@@ -163,14 +170,20 @@ export async function init(options: InitOptions = {}): Promise<void> {
   if (current?.isBusy) {
     throw new FanrayError('init() was called while work is running. Call it first, or after `await shutdown()`.');
   }
-  void shutdown();
+  void closeRuntime();
   current = new Runtime(config, closing);
   await current.engine();
 }
 
 /** Cancels what is running and frees everything. Optional: an idle runtime never keeps the process alive. */
 export async function shutdown(): Promise<void> {
+  await closeRuntime();
+  await closeAll();
+}
+
+async function closeRuntime(): Promise<void> {
   closing = Promise.allSettled([closing, current?.close()]).then(() => {});
   current = undefined;
+  setStrict(false);
   await closing;
 }

@@ -1,3 +1,4 @@
+import type { Warning } from '../protocol/warnings.js';
 import type { Sealed } from './closure/captured-data.js';
 import type { Closure } from './closure/closure.js';
 import type { Shippable } from './from-module.js';
@@ -9,6 +10,10 @@ export interface Copy {
   captured: Sealed | undefined;
   /** The files that a worker must never import. */
   drivers: ReadonlySet<string>;
+  /** Where the script may get another answer than its plain loop would. */
+  warnings: readonly Warning[];
+  /** The state of the user's modules that workers are given, and only read. */
+  settledStates: readonly { way: { members: string[] }; value: unknown }[];
   /** Whether a copy taken now would be the same. It may say no when it cannot tell cheaply. */
   isCurrent(): boolean;
 }

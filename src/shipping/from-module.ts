@@ -48,3 +48,11 @@ export function checkShippable(caller: string, fn: unknown): asserts fn is Shipp
   });
   throw new TypeError(`${caller}: fn must be a function or come from fromModule(), but is ${shown}.`);
 }
+
+/** A second parameter that a function of the user's relies on. */
+export interface SecondParameter {
+  name: string;
+  place: string;
+  /** Whether the function is written right in the call of a map. */
+  isInMapCall: boolean;
+}

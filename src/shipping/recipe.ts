@@ -10,6 +10,8 @@ export interface Recipe {
   data: unknown;
   /** Go along, but are no part of the code's identity. Asked for once the functions have been looked at. */
   notes?(): Notes;
+  /** Those of its functions that run once in a worker before any item, and so may write to the script's variables. */
+  setsUp?: readonly Shippable[];
   /** What its functions need shipped beside them. */
   files?: { include?: readonly string[]; external?: readonly string[] };
 }

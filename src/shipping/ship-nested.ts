@@ -9,7 +9,7 @@ import { isModuleFunction, type Shippable } from './from-module.js';
 import { nameOf } from './names.js';
 
 export interface NestedShipment {
-  /** The captured values, then the code that makes the function from them inside the same bundle. */
+  /** The captured values, then the code that makes the function from them inside the same bundle, then those of any set-up. */
   blob: CodeBlob;
   holds: readonly Handle[];
 }
@@ -27,7 +27,12 @@ export function shipNested(fn: Shippable, bundle: LoadedBundle): NestedShipment 
     const origin = new BundleOrigin(bundle);
     const copy = capture(fn, origin);
     const factory = Buffer.from(generateFactory(copy.closure, [...origin.loaders]));
-    const blob = sealCode([copy.captured?.entry ?? Buffer.alloc(0), factory]);
+    const blob = sealCode([
+      copy.captured?.entry ?? Buffer.alloc(0),
+      factory,
+      ...(bundle.setUpWith ? [bundle.setUpWith] : []),
+    ]);
+    for (const warning of copy.warnings) bundle.warn(warning);
     shipments.set(copy, { blob, holds: copy.captured?.holds ?? [] });
     return copy;
   };

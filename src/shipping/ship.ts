@@ -1,26 +1,37 @@
+// Ships a function from a script: takes its copy at the call, and bundles it once the workers' machine is known.
+import { debuglog } from 'node:util';
 import type { Machine } from '../backends/ports.js';
 import { sha256 } from '../protocol/addresses.js';
-import type { Code } from '../protocol/archive.js';
+import type { Code, Identity } from '../protocol/archive.js';
+import { latestEnvironment, variablesOf, watchVariables } from '../protocol/environment.js';
 import { ShippingError } from '../protocol/errors.js';
+import { canonicalText } from '../protocol/values/digest.js';
 import type { Handle } from '../protocol/values/handles.js';
-import { buildProgram } from './bundle/program.js';
+import { hasEveryClass, lower } from '../protocol/values/lower.js';
+import { warn } from '../protocol/warnings.js';
+import { type BuiltProgram, buildProgram } from './bundle/program.js';
 import { capture } from './closure/capture.js';
-import type { Part } from './closure/closure.js';
+import { type Closure, excerptsOf, isStep, type Part } from './closure/closure.js';
 import { fingerprint } from './closure/fingerprint.js';
 import { generateModule } from './closure/generate.js';
 import { moduleImport } from './closure/imports.js';
 import { scriptOrigin } from './closure/origin.js';
-import { runningScripts } from './closure/running-scripts.js';
+import { callStack, runningScripts } from './closure/running-scripts.js';
 import type { Copy } from './copy.js';
+import { describeCopy } from './describe.js';
 import { isModuleFunction, type Shippable } from './from-module.js';
 import { nameOf } from './names.js';
 import { portablePath } from './paths.js';
+import { currentExtras, extrasCount } from './setup.js';
+import { hashSurroundings, importConditions, likelyVariables, readsOf, surroundingsOf } from './surroundings.js';
 
 /** Raise this with any change to what a code's identity is made from, and keep computing the earlier ones beside it. */
-const IDENTITY_VERSION = 1;
+const IDENTITY_VERSION = 2;
+
+const debug = debuglog('fanray:shipping');
 
 export interface ShippingOptions {
-  env?: Readonly<Record<string, string | undefined>>;
+  env?: Readonly<Record<string, string | null | undefined>>;
   include?: readonly string[];
   external?: readonly string[];
   /** Only a checkpoint needs the code's identity. */
@@ -29,29 +40,69 @@ export interface ShippingOptions {
 
 /** Finishes shipping, once it is known what the workers run on. `library` has the paths of fanray's entry points. */
 export interface Shipment {
-  (machine: Machine, library: readonly string[]): Promise<Code & { id: string }>;
+  (machine: Machine, library: readonly string[]): Promise<Code & Identity>;
   /** The refs that the function has captured. */
   holds?: readonly Handle[];
 }
 
-/** Takes the copy of all that a function refers to, now. What cannot go is reported by the shipment. */
-export function prepareShipment(fn: Shippable, options: ShippingOptions): Shipment {
+type Classes = readonly { name: string }[];
+
+/** Takes the copy of all that a function refers to, now. What cannot go is reported by the shipment. `classes` are its items'. */
+export function prepareShipment(fn: Shippable, options: ShippingOptions, classes: Classes = []): Shipment {
   try {
-    return shipCopy(copyInScript(fn), options);
+    const copy = copyInScript(fn, options, classes);
+    return shipCopy(copy, options, options.checkpoint === undefined ? undefined : copyAsFormat1(fn, copy));
   } catch (error) {
     return () => Promise.reject(error);
   }
 }
 
-export function copyInScript(fn: Shippable): Copy {
-  if (!isModuleFunction(fn)) return capture(fn, scriptOrigin(runningScripts()));
-  const source = moduleImport(fn);
-  const parts: Part[] = [{ kind: 'import', source }];
-  const closure = { parts, order: [0], cells: [], root: source.from, isNativeModule: false, include: [], external: [] };
-  return { name: nameOf(fn), closure, captured: undefined, drivers: new Set(), isCurrent: () => true };
+export function copyInScript(fn: Shippable, { external }: ShippingOptions = {}, classes: Classes = []): Copy {
+  if (isModuleFunction(fn)) {
+    const source = moduleImport(fn);
+    const parts: Part[] = [{ kind: 'import', source }];
+    const closure = {
+      parts,
+      order: [0],
+      cells: [],
+      root: source.from,
+      isNativeModule: false,
+      include: [],
+      external: [],
+    };
+    return {
+      name: nameOf(fn),
+      closure,
+      captured: undefined,
+      drivers: new Set(),
+      warnings: [],
+      settledStates: [],
+      isCurrent: () => true,
+    };
+  }
+  const [sites, count] = [callStack(), extrasCount()];
+  const copy = capture(fn, {
+    ...scriptOrigin(runningScripts(sites)),
+    repeatsSetup: true,
+    sites,
+    external,
+    extras: currentExtras(classes),
+  });
+  return { ...copy, isCurrent: () => extrasCount() === count && copy.isCurrent() };
 }
 
-export function shipCopy({ name, closure, captured, drivers }: Copy, options: ShippingOptions): Shipment {
+/** What format 1 could not ship has no checkpoint of that format. */
+function copyAsFormat1(fn: Shippable, copy: Copy): Copy | undefined {
+  try {
+    return isModuleFunction(fn) ? copy : capture(fn, { ...scriptOrigin(copy.drivers), isFormat1: true });
+  } catch {
+    return undefined;
+  }
+}
+
+/** `former` is the copy that format 1 would have taken. */
+export function shipCopy(copy: Copy, options: ShippingOptions, former?: Copy): Shipment {
+  const { name, closure, captured, drivers } = copy;
   const isIdentified = options.checkpoint !== undefined;
   if (isIdentified && captured?.holds.length) {
     throw new ShippingError(
@@ -59,28 +110,75 @@ export function shipCopy({ name, closure, captured, drivers }: Copy, options: Sh
         'Let it use the value itself, which is also uploaded only once.',
     );
   }
-  const text = isIdentified ? captured?.text() : undefined;
+  if (debug.enabled) for (const line of describeCopy(copy)) debug('%s', line);
+  for (const warning of copy.warnings) warn(warning);
+  const [text, formerText] = isIdentified ? [captured?.text(), former?.captured?.text()] : [];
+  const states = isIdentified ? hashStates(copy) : {};
   const blob = captured?.blob();
-  const { root, isNativeModule } = closure;
-  const env = JSON.parse(JSON.stringify(options.env ?? {}));
+  const given = variablesOf(options.env);
+  const [cwd, conditions] = [process.cwd(), importConditions()];
+  // A script that its own function is imported from would take the path of the script for a sign to start again.
+  const snapshot = {
+    environment: latestEnvironment(),
+    argv: [drivers.size > 0 ? (process.argv[1] ?? '') : '', ...process.argv.slice(2)],
+  };
+  const own = readsOf(excerptsOf(closure.parts).map(({ script, node }) => script.source.slice(node.start, node.end)));
+  watchVariables(likelyVariables(own));
+  const finish: Shipment = async (machine, library) => {
+    const build = (of: Closure, conditions: string[]): Promise<BuiltProgram> => {
+      const { root, isNativeModule } = of;
+      return buildProgram({
+        name,
+        module: generateModule(of),
+        root,
+        isNativeModule,
+        drivers,
+        library,
+        cwd,
+        machine,
+        conditions,
+        ...filesOf(of, options),
+      });
+    };
+    const { archives, contentsId, reads, readsArguments } = await build(closure, conditions);
+    const { root, labels, moduleClasses = [], bareImports = [] } = closure;
+    watchVariables(likelyVariables(reads));
+    const surroundings = surroundingsOf(snapshot, { ...reads, argv: readsArguments }, given, machine);
+    const idOf = (version: number, of: Closure, text: string | undefined, contents: string): string =>
+      `${version}:${sha256(JSON.stringify([fingerprint(of), text || undefined, contents]))}`;
+    return {
+      name,
+      id: isIdentified ? idOf(IDENTITY_VERSION, closure, text, contentsId) : '',
+      formerId: async () => former && idOf(1, former.closure, formerText, (await build(former.closure, [])).contentsId),
+      surroundings: isIdentified ? { ...hashSurroundings(snapshot, reads, given), ...states } : undefined,
+      hasSetup: closure.parts.some(isStep) || bareImports.length > 0 || copy.settledStates.length > 0,
+      program: {
+        archives: archives.map(({ hash }) => hash),
+        root,
+        cwd: portablePath(root, cwd),
+        ...surroundings,
+        ...(conditions.length > 0 && { conditions }),
+      },
+      captured: blob?.hash,
+      blobs: blob === undefined ? archives : [...archives, blob],
+      files: Object.values(filesOf(closure, options)).flat(),
+      classes: new Set([...(labels?.values() ?? []), ...moduleClasses.map(({ label }) => label)].map(({ id }) => id)),
+    };
+  };
+  return Object.assign(finish, { holds: captured?.holds });
+}
+
+/** What the call names, and then what the remote functions inside the closure do. */
+function filesOf(closure: Closure, options: ShippingOptions): { include: string[]; external: string[] } {
   const [include, external] = (['include', 'external'] as const).map((option) => {
     const own = options[option] ?? [];
     return [...own, ...new Set(closure[option].filter((path) => !own.includes(path)))];
   }) as [string[], string[]];
-  const cwd = process.cwd();
-  const finish: Shipment = async (machine, library) => {
-    const module = generateModule(closure);
-    const request = { name, module, root, isNativeModule, drivers, library, include, external, cwd, machine };
-    const { archives, contentsId } = await buildProgram(request);
-    const identity = isIdentified ? sha256(JSON.stringify([fingerprint(closure), text, contentsId])) : '';
-    return {
-      name,
-      id: `${IDENTITY_VERSION}:${identity}`,
-      program: { archives: archives.map(({ hash }) => hash), root, cwd: portablePath(root, cwd), env },
-      captured: blob?.hash,
-      blobs: blob === undefined ? archives : [...archives, blob],
-      files: [...include, ...external],
-    };
-  };
-  return Object.assign(finish, { holds: captured?.holds });
+  return { include, external };
+}
+
+/** The state of modules is no part of the code's identity, as it was not in format 1. A checkpoint only warns of a change. */
+function hashStates({ settledStates }: Copy): Record<string, string> {
+  const hashOf = (value: unknown): string => sha256(canonicalText(lower(value, undefined, hasEveryClass))).slice(0, 4);
+  return Object.fromEntries(settledStates.map(({ way, value }) => [`\`${way.members.join('.')}\``, hashOf(value)]));
 }

@@ -1,5 +1,5 @@
 import { canonicalText } from '../protocol/values/digest.js';
-import { lower } from '../protocol/values/lower.js';
+import { hasEveryClass, lower } from '../protocol/values/lower.js';
 import { Refusal, serializationError } from '../protocol/values/refusal.js';
 import { survivesUtf8 } from '../protocol/values/tree.js';
 
@@ -21,7 +21,7 @@ export function storable(id: KeyId): KeyId {
 
 function canonicalId(key: unknown): string {
   try {
-    return `\0${canonicalText(lower(key))}`;
+    return `\0${canonicalText(lower(key, undefined, hasEveryClass))}`;
   } catch (error) {
     throw error instanceof Refusal ? serializationError('the key that keyBy gave', error.message) : error;
   }

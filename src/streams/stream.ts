@@ -1,5 +1,7 @@
+import { warn } from '../protocol/warnings.js';
 import { aBoolean, anInteger, checkOptions, checkValue, oneOf, show } from '../runtime/option-rules.js';
 import { checkShippable, type ModuleFunction } from '../shipping/from-module.js';
+import { checkTakesOne } from '../tasks/second-argument.js';
 import type { Context } from '../tasks/session.js';
 import { iterateStream, runStream } from './ends.js';
 import { isRouter, type Method, type Step, type Tap } from './graph.js';
@@ -122,12 +124,13 @@ class Chain {
     return chainOf(this.#step('partitionBy', fn));
   }
 
-  reduce(fn: unknown, options: ReduceOptions = {}): Chain {
+  reduce(fn: unknown, given?: ReduceOptions): Chain {
+    const options = given === undefined ? {} : given;
     if (this.#taps.some(({ step }) => step.kind !== 'keyBy'))
       throw new TypeError(
         'reduce must come straight after keyBy. To reduce all the elements to one, use keyBy(() => 0).',
       );
-    checkOptions('reduce', options, { emit: oneOf('each', 'final'), associative: aBoolean });
+    checkReduceOptions(given);
     return chainOf({
       ...this.#step('reduce', fn),
       reduce: { isFinal: options.emit === 'final', isAssociative: options.associative ?? false },
@@ -180,6 +183,7 @@ class Chain {
 
   #step(kind: Method, fn: unknown): Step {
     checkShippable(`${kind}(fn)`, fn);
+    if (kind !== 'reduce' && kind !== 'partitionBy') checkTakesOne(kind, fn);
     return { kind, fn, inputs: this.#taps };
   }
 
@@ -198,6 +202,21 @@ class Chain {
       `${caller}() is for the step just before it, and ${route ?? 'union'}() is no step. Move it behind the next one.`,
     );
   }
+}
+
+/** An array's `reduce` takes a seed where this one takes options. */
+function checkReduceOptions(options: ReduceOptions | undefined): void {
+  if (options === undefined) return;
+  const noSeed =
+    "reduce takes options, and no seed: each key's first element is its first value. Map the elements to the form of the sum first.";
+  try {
+    checkOptions('reduce', options, { emit: oneOf('each', 'final'), associative: aBoolean });
+  } catch (error) {
+    if (!Object.hasOwn(Object(options), 'emit')) (error as Error).message += ` ${noSeed}`;
+    throw error;
+  }
+  if (Object.keys(options).length === 0)
+    warn({ code: 'FANRAY_MISSING_ARGUMENT', message: `The empty object is ignored, as ${noSeed}` });
 }
 
 function withParallelism(step: Step, parallelism: number): Step {

@@ -7,14 +7,18 @@ import type { TaskError } from '../protocol/errors.js';
 import { show } from '../runtime/option-rules.js';
 import { checkShippable, type ModuleFunction } from '../shipping/from-module.js';
 import type { ObjectRef } from './object-ref.js';
+import { wantsIndex } from './second-argument.js';
 import { currentSession } from './session.js';
 import { type Arrangement, termsOf } from './terms.js';
 
 /** The items of a map. One that is a ref arrives as its value. */
 export type MapInput<Arg> = Iterable<Arg | ObjectRef<Arg>> | AsyncIterable<Arg | ObjectRef<Arg>>;
 
-/** A function of one argument, or a module's export that is one. */
-export type Mappable<Arg, Result> = ((arg: Arg) => Result) | ModuleFunction<(arg: Arg) => Result>;
+/** A function of an item, or a module's export that is one. See `withIndex` for when it gets the index. */
+export type Mappable<Arg, Result> =
+  | ((arg: Arg, index: number) => Result)
+  | ModuleFunction<(arg: Arg, index: number) => Result>
+  | ModuleFunction<(arg: Arg) => Result>;
 
 /** What a map yields for each item. An option that is only known to be a boolean gives both forms. */
 export type MapResult<Arg, Result, WithArgs extends boolean, Safe extends boolean> = WithArgs extends true
@@ -62,5 +66,7 @@ export function createMapCall(
     );
   }
   checkMapOptions(caller, given);
-  return currentSession().map(fn, termsOf('map', given, arrangement), input, { ...given });
+  const withIndex = given.withIndex ?? (!arrangement.spreads && wantsIndex(fn));
+  const terms = termsOf('map', given, { ...arrangement, isIndexed: withIndex || undefined });
+  return currentSession().map(fn, terms, input, { ...given, withIndex });
 }

@@ -1,4 +1,5 @@
 import type { MapStats } from '../map/options.js';
+import type { Warning } from '../protocol/warnings.js';
 import type { Terms } from './terms.js';
 
 // What a worker says to the root driver, which does all scheduling. `id` names an object, a function or a map.
@@ -25,6 +26,7 @@ export type Statement =
   | { kind: 'settled'; hasSucceeded: boolean }
   /** For the session's annex. With `id` it starts work, which has that ref. */
   | { kind: 'annex'; request: unknown; id?: string; code?: string; terms?: Terms; needs: string[]; holds: string[] }
+  | ({ kind: 'warning' } & Warning)
   | { kind: 'forget'; ask: string };
 
 /** Each question, with the head of its reply. Any reply may instead be a {@link Failed}. */

@@ -152,7 +152,12 @@ export class Pool<InitArgs extends readonly unknown[] = []> {
     if (initializer === undefined) return fn;
     if (!this.#initialized.has(fn)) {
       const standIn = Object.defineProperty(() => {}, 'name', { value: plainNameOf(fn) });
-      const recipe = { maker: 'initialized', functions: [fn, initializer as TaskFunction], data: initArgs };
+      const recipe = {
+        maker: 'initialized',
+        functions: [fn, initializer as TaskFunction],
+        data: initArgs,
+        setsUp: [initializer as TaskFunction],
+      };
       this.#initialized.set(
         fn,
         withRecipe(standIn, fn, () => recipe),

@@ -1,5 +1,6 @@
 import { checkMapOptions, type MapOptions } from '../map/options.js';
 import type { MapIterable } from '../map/results.js';
+import { withoutOwnVariables } from '../protocol/environment.js';
 import { TaskCancelledError, TaskError } from '../protocol/errors.js';
 import { overlay } from '../runtime/option-rules.js';
 import { checkShippable, isModuleFunction, type ModuleFunction, type Shippable } from '../shipping/from-module.js';
@@ -94,7 +95,7 @@ export function makeRemote(fn: Shippable, options: MapOptions, notes: Notes = {}
   return withRecipe(Object.assign(plain, methods), fn, () => ({
     maker: 'remote',
     functions: [fn],
-    data: options,
+    data: withoutOwnVariables(options),
     notes: () => ({ group: group(), name: plainNameOf(fn) }),
     files: options,
   }));

@@ -2,7 +2,7 @@ import type { AwsAccess } from '../backends/aws/clients.js';
 import type { Source } from '../map/input.js';
 import type { MapCall } from '../map/map-call.js';
 import type { MapOptions } from '../map/options.js';
-import type { Shippable } from '../shipping/from-module.js';
+import type { SecondParameter, Shippable } from '../shipping/from-module.js';
 import type { Referent, RefSession } from './object-ref.js';
 import type { Terms } from './terms.js';
 
@@ -43,6 +43,8 @@ export interface Session extends RefSession {
   put(value: Packed): Referent;
   map(fn: Shippable, terms: Terms, source: Source, options: MapOptions): MapCall;
   context(): Context;
+  /** Absent where functions have no source to read, as in a simulation. */
+  readonly secondParameterOf?: (fn: Shippable) => SecondParameter | undefined;
   /** The name under which the calls of a function share its own `concurrency` and `rateLimit`. */
   groupOf(fn: Shippable): string;
 }

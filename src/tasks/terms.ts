@@ -1,4 +1,5 @@
 import type { MapOptions } from '../map/options.js';
+import { variablesOf } from '../protocol/environment.js';
 
 /** A task can start others, which can start others, this many levels down. */
 export const MAX_NESTING = 64;
@@ -44,6 +45,8 @@ export interface Arrangement {
   itemsPerRunner?: number;
   /** Each item of a map is an array of arguments. */
   spreads?: boolean;
+  /** Each item of a map travels with its index. */
+  isIndexed?: boolean;
 }
 
 /** The options that the driver acts on, and not the caller. They are plain JSON, so a worker can send them. */
@@ -51,5 +54,7 @@ export type Terms = Pick<MapOptions, (typeof MAP_OPTIONS)[number]> & Arrangement
 
 export function termsOf(use: 'task' | 'map', options: MapOptions, arrangement: Arrangement): Terms {
   const given = (use === 'task' ? TASK_OPTIONS : MAP_OPTIONS).map((name) => [name, options[name]]);
-  return JSON.parse(JSON.stringify({ ...Object.fromEntries(given), ...arrangement }));
+  return JSON.parse(
+    JSON.stringify({ ...Object.fromEntries(given), env: options.env && variablesOf(options.env), ...arrangement }),
+  );
 }

@@ -1,11 +1,35 @@
 import { createRequire, isBuiltin } from 'node:module';
 import { dirname, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import type { Captured, Place, WorkerGlobal } from '../protocol/worker-global.js';
+import type { Place, WorkerGlobal } from '../protocol/worker-global.js';
+import { Linker } from './linker.js';
 
 /** What a bundle finds under the worker's global symbol. `root` stands for the program's root. */
 export function bundleSupport(library: object, makers: object, root: string): WorkerGlobal {
-  return { library, makers, place: (path) => placeOf(resolve(root, path)), requireFrom: createRequire, link };
+  const support: WorkerGlobal = {
+    library,
+    makers: { ...makers, bound },
+    place: (path) => placeOf(resolve(root, path)),
+    requireFrom: createRequire,
+    variables: {},
+    linker: (captured, parts, isDefinition) =>
+      new Linker(captured, parts, isDefinition, (remade) => {
+        support.setUp = { parts, remade };
+      }),
+    link: (captured, parts) => new Linker(captured, parts, false, () => {}).link(),
+  };
+  return support;
+}
+
+/** The list is read at each call, as it is linked only after this returns. A method of a package's object goes by its name. */
+function bound(binding: [target: string | ((...args: unknown[]) => unknown), self: unknown, args: unknown[]]): object {
+  return (...more: unknown[]) => {
+    const [target, self, args] = binding;
+    return Reflect.apply(typeof target === 'string' ? Reflect.get(self as object, target) : target, self, [
+      ...args,
+      ...more,
+    ]);
+  };
 }
 
 function placeOf(filename: string): Place {
@@ -16,42 +40,4 @@ function placeOf(filename: string): Place {
     return isBuiltin(specifier) ? `node:${specifier}` : pathToFileURL(require.resolve(specifier)).href;
   };
   return { url, filename, dirname: dirname(filename), require, resolve: resolveUrl };
-}
-
-function link([values, properties, standIns]: Captured, parts: unknown[]): void {
-  if (standIns.length > 0) {
-    const real = new Map<unknown, unknown>(standIns.map((standIn) => [standIn, parts[standIn.part]]));
-    replaceWithin([values, properties], real);
-  }
-  for (const { part, onPrototype, key, descriptor, inherits } of properties) {
-    const target = onPrototype ? (parts[part] as { prototype: object }).prototype : (parts[part] as object);
-    if (inherits !== undefined) Object.setPrototypeOf(target, inherits.prototype);
-    else Object.defineProperty(target, key as PropertyKey, descriptor as PropertyDescriptor);
-  }
-}
-
-function replaceWithin(root: object, real: ReadonlyMap<unknown, unknown>): void {
-  const containers = new Set<object>([root]);
-  const replaced = (value: unknown): unknown => {
-    if (real.has(value)) return real.get(value);
-    if (typeof value === 'object' && value !== null && !ArrayBuffer.isView(value)) containers.add(value);
-    return value;
-  };
-  for (const container of containers) {
-    if (container instanceof Map) {
-      const entries = [...container];
-      container.clear();
-      for (const [key, value] of entries) container.set(replaced(key), replaced(value));
-    } else if (container instanceof Set) {
-      const members = [...container];
-      container.clear();
-      for (const member of members) container.add(replaced(member));
-    } else {
-      for (const key of Object.getOwnPropertyNames(container)) {
-        const before = Reflect.get(container, key);
-        const value = replaced(before);
-        if (real.has(before)) Object.defineProperty(container, key, { value });
-      }
-    }
-  }
 }

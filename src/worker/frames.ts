@@ -3,6 +3,7 @@ import type { MessageHead } from '../protocol/mail.js';
 import type { OutputFd } from '../protocol/printed.js';
 import type { Usage } from '../protocol/usage.js';
 import type { Job, Report } from './runner.js';
+import type { Surroundings } from './surroundings.js';
 
 // An executor and its runner talk in frames: two 32-bit lengths, a JSON header, then a body of raw bytes.
 const PREFIX_BYTES = 8;
@@ -14,12 +15,20 @@ export const REPORTS_FD = 4;
 /** Its body is the message's values. */
 type MessageFrame = { kind: 'message'; head: MessageHead };
 
-/** The body of `load` is the captured values, and of `job` the arguments. `factory` is code that a worker shipped. */
-export type ToRunner = { kind: 'load'; factory?: string } | ({ kind: 'job' } & Omit<Job, 'args'>) | MessageFrame;
+/** The body of `load` is the captured values, and of `job` the arguments. `factory` is code that a worker shipped.
+ * If the script has set-up, the body of its `load` ends with `setupBytes` of the values that the set-up needs. */
+export type ToRunner =
+  | ({ kind: 'surroundings' } & Surroundings)
+  | { kind: 'close' }
+  | { kind: 'load'; factory?: string; setupBytes?: number }
+  | ({ kind: 'job' } & Omit<Job, 'args'>)
+  | MessageFrame;
 
 /** The body of `report` is the outcomes. `failed` explains a load that threw, or an exit that is about to follow. */
 export type FromRunner =
   | { kind: 'loaded' }
+  /** It holds something that should be closed before it ends. */
+  | { kind: 'closable' }
   /** Its body is what was written. */
   | { kind: 'print'; fd: OutputFd; item?: number }
   /** The requests that fanray has made in it, to read the user's buckets. */

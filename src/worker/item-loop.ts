@@ -1,6 +1,7 @@
 import type { Clock } from '../protocol/clock.js';
 import { EntryWriter, entryOffsets, type Failure, readEntry } from '../protocol/values/entries.js';
 import { type Handle, type Revive, Stored } from '../protocol/values/handles.js';
+import { hasEveryClass } from '../protocol/values/lower.js';
 import { type Refusal, refuseHandles } from '../protocol/values/refusal.js';
 import type { Job, Report } from './runner.js';
 import type { RunnerLine } from './runner-line.js';
@@ -24,6 +25,8 @@ export interface LoopHost {
   /** Must have delivered the report when it returns: the next item may block or end the process. */
   report(report: Report): void;
   isLittered(): boolean;
+  /** Called while the job can still speak to the driver, once all its items have run. */
+  afterItems?(): void;
   /** Where items overlap, is given each one to start, so that it can tell later which is running. */
   overlapping?: { run(item: number, start: ItemFunction, arg: unknown): unknown };
   /** Items that this process has finished, over all its jobs. */
@@ -71,6 +74,8 @@ export class ItemLoop {
     this.#fn = host.guest.adapt(fn, job);
     this.#writer = new EntryWriter(
       job.isKept ? refuseHandles : (handles) => host.guest.onHandles(this.#writing, handles),
+      // A map's results go to the code that shipped the function, and a task's may go on to any other.
+      job.calling === 'task' ? undefined : hasEveryClass,
     );
     this.#allowed = (job.itemsPerRunner ?? Number.POSITIVE_INFINITY) - host.itemsRun;
     this.#job = job;
@@ -83,6 +88,7 @@ export class ItemLoop {
     const lanes = Math.min(this.#job.itemConcurrency, this.#offsets.length - 1);
     this.#host.line.beginJob(this.#job);
     await Promise.all(Array.from({ length: lanes }, () => this.#lane()));
+    if (!this.#ended) this.#host.afterItems?.();
     this.#host.line.endJob();
     if (!this.#ended) this.#report(this.#next, this.#abandoned || this.#next >= this.#allowed ? 'retire' : 'idle');
     this.#ended = true;

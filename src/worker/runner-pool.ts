@@ -84,6 +84,14 @@ export class RunnerPool implements Runners {
     (this.#homes.get(runner) as Warm).idle = runner as RunnerProcess;
   }
 
+  /** The environment has changed, and a module may have read the old one as it loaded. */
+  retireIdle(): void {
+    for (const warm of this.#programs.values()) {
+      void warm.idle?.end();
+      warm.idle = undefined;
+    }
+  }
+
   drain(): Promise<void> {
     return setImmediate();
   }
@@ -128,18 +136,25 @@ export class RunnerPool implements Runners {
   async #evict(key: string): Promise<void> {
     const { idle, dir } = this.#programs.get(key) as Warm;
     this.#programs.delete(key);
-    idle?.kill();
+    await idle?.end();
     await rm(dir, { recursive: true, force: true, maxRetries: 3 });
   }
 
   #spawn(program: Program, warm: Warm): RunnerProcess {
     const { runnerScript, besideDriver, heapMb, cacheBytes } = this.#settings;
     const driverCwd = resolve(program.root, program.cwd);
-    const flags = ['--enable-source-maps', ...(heapMb === undefined ? [] : [`--max-old-space-size=${heapMb}`])];
+    const flags = [
+      '--enable-source-maps',
+      ...(program.conditions ?? []).map((name) => `--conditions=${name}`),
+      ...(heapMb === undefined ? [] : [`--max-old-space-size=${heapMb}`]),
+    ];
     return new RunnerProcess({
       args: [...flags, runnerScript, warm.bundlePath, besideDriver ? program.root : warm.root, String(cacheBytes)],
       cwd: besideDriver && existsSync(driverCwd) ? driverCwd : warm.cwd,
-      env: { ...process.env, ...program.env },
+      env: Object.fromEntries(
+        Object.entries({ ...process.env, ...program.env }).filter(([, text]) => text !== null),
+      ) as NodeJS.ProcessEnv,
+      surroundings: { argv: program.argv, withheld: program.withheld },
     });
   }
 }

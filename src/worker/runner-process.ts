@@ -1,13 +1,16 @@
 import { type ChildProcess, spawn } from 'node:child_process';
 import type { Socket } from 'node:net';
+import { systemClock, waitAtMost } from '../protocol/clock.js';
 import type { Message } from '../protocol/mail.js';
 import { STDERR, STDOUT } from '../protocol/printed.js';
 import { processMeter } from '../protocol/usage.js';
 import { splitEntries } from '../protocol/values/entries.js';
 import { encodeFrame, type FromRunner, frameReader, JOBS_FD, REPORTS_FD, type ToRunner } from './frames.js';
 import { type Job, type JobListener, LoadFailure, type Runner, type RunnerRequest } from './runner.js';
+import type { Surroundings } from './surroundings.js';
 
 const LOAD_MS = 60_000;
+const CLOSE_MS = 3000;
 
 /** After an exit, how long to wait for the last reports if some stray process still holds the pipe open. */
 const DRAIN_MS = 1000;
@@ -17,6 +20,7 @@ export interface Launch {
   args: string[];
   cwd: string;
   env: NodeJS.ProcessEnv;
+  surroundings: Surroundings;
 }
 
 /** A child process that runs user code, in a process group of its own. */
@@ -32,8 +36,9 @@ export class RunnerProcess implements Runner {
   #loading: { resolve(): void; reject(error: Error): void } | undefined;
   #lastWords: string | undefined;
   #death: string | undefined;
+  #hasToClose = false;
 
-  constructor({ args, cwd, env }: Launch) {
+  constructor({ args, cwd, env, surroundings }: Launch) {
     const child = spawn(process.execPath, args, {
       cwd,
       env,
@@ -58,10 +63,11 @@ export class RunnerProcess implements Runner {
     child.stdio?.[JOBS_FD]?.on('error', () => {});
     const onData = frameReader<FromRunner>((header, body) => this.#receive(header, body));
     child.stdio?.[REPORTS_FD]?.on('error', () => {}).on('data', onData);
+    this.#send({ kind: 'surroundings', ...surroundings }, []);
   }
 
   /** Makes the function from the bundle and the sections of its captured blob. */
-  async load([captured, factory]: readonly Buffer[], stop: AbortSignal): Promise<void> {
+  async load([captured, factory, setup]: readonly Buffer[], stop: AbortSignal): Promise<void> {
     const giveUp = (): void => this.#loading?.reject(new LoadFailure(`it was still loading after ${LOAD_MS / 1000} s`));
     const timer = setTimeout(giveUp, LOAD_MS);
     stop.addEventListener('abort', giveUp);
@@ -70,7 +76,11 @@ export class RunnerProcess implements Runner {
         this.#loading = { resolve, reject };
         if (this.#death !== undefined) reject(new LoadFailure(`the process ${this.#death}`));
         else if (stop.aborted) giveUp();
-        else this.#send({ kind: 'load', factory: factory?.toString() }, captured && [captured]);
+        else
+          this.#send(
+            { kind: 'load', factory: factory?.toString(), setupBytes: setup?.length },
+            captured && [captured, ...(setup ? [setup] : [])],
+          );
       });
     } catch (error) {
       this.kill();
@@ -95,6 +105,15 @@ export class RunnerProcess implements Runner {
     if (this.alive) this.#send({ kind: 'message', head }, values);
   }
 
+  /** Ends an idle runner, after it has closed what `perWorker` made in it. */
+  async end(): Promise<void> {
+    if (this.alive && this.#hasToClose) {
+      this.#send({ kind: 'close' }, []);
+      await waitAtMost(systemClock, CLOSE_MS, new Promise((resolve) => this.#child.once('exit', resolve)));
+    }
+    this.kill();
+  }
+
   kill(): void {
     if (!this.alive) return;
     this.alive = false;
@@ -115,6 +134,7 @@ export class RunnerProcess implements Runner {
   #receive(header: FromRunner, body: Buffer): void {
     if (header.kind === 'loaded') this.#loading?.resolve();
     else if (header.kind === 'print') this.onPrint?.(header.fd, header.item, body);
+    else if (header.kind === 'closable') this.#hasToClose = true;
     else if (header.kind === 'used') processMeter.add(header.usage);
     else if (header.kind === 'message') this.#listener?.message({ head: header.head, values: splitEntries(body) });
     else if (header.kind === 'failed') {

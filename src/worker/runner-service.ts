@@ -1,17 +1,21 @@
 import { writeSync } from 'node:fs';
 import { Socket } from 'node:net';
-import { pathToFileURL } from 'node:url';
 import { inspect } from 'node:util';
 import { systemClock } from '../protocol/clock.js';
+import { closeAll, onClosable } from '../protocol/closing.js';
+import { FanrayError } from '../protocol/errors.js';
 import type { LocalHead, Message } from '../protocol/mail.js';
 import { processMeter } from '../protocol/usage.js';
-import { readEntry, splitEntries } from '../protocol/values/entries.js';
-import { type BundleModule, type Captured, EVALUATE } from '../protocol/worker-global.js';
+import { splitEntries } from '../protocol/values/entries.js';
+import type { Revive } from '../protocol/values/handles.js';
+import { type Warning, warn as warnHere, warnOfTrouble } from '../protocol/warnings.js';
 import { captureOutput, overlappingItem } from './capture.js';
 import { encodeFrame, type FromRunner, frameReader, JOBS_FD, REPORTS_FD, type ToRunner } from './frames.js';
+import type { FunctionLoader } from './function-loader.js';
 import { type Guest, type ItemFunction, ItemLoop, type LoopHost } from './item-loop.js';
 import type { Job } from './runner.js';
 import { RunnerLine } from './runner-line.js';
+import { adoptSurroundings } from './surroundings.js';
 
 /** Resources that will call back into the code that made them. Idle sockets and streams will not. */
 const PENDING_WORK = /^(Timeout|Immediate|ProcessWrap|FSReq)/;
@@ -22,15 +26,14 @@ const IDLE_MS = 20_000;
 const NEVER_SETTLES = `its promise was still pending after ${IDLE_MS / 1000} s with nothing left to run that could settle it`;
 
 export interface RunnerSettings {
-  bundlePath: string;
   cacheBytes: number;
   /** Called before any user code is loaded. */
   makeGuest(line: RunnerLine): Guest;
-  onBundle(bundle: BundleModule): void;
+  makeLoader(revive: Revive): FunctionLoader;
 }
 
 /** The life of a runner process: loads a bundle, and runs the jobs that its executor sends. */
-export function serveJobs({ bundlePath, cacheBytes, makeGuest, onBundle }: RunnerSettings): void {
+export function serveJobs({ cacheBytes, makeGuest, makeLoader }: RunnerSettings): void {
   const line = new RunnerLine({
     clock: systemClock,
     cacheBytes,
@@ -38,7 +41,9 @@ export function serveJobs({ bundlePath, cacheBytes, makeGuest, onBundle }: Runne
   });
   captureOutput((fd, bytes) => send({ kind: 'print', fd, item: line.item ?? overlappingItem.getStore() }, [bytes]));
   const guest = makeGuest(line);
-  const factories = new Map<string, BundleModule['default']>();
+  const loader = makeLoader(guest.revive);
+  const warn = (warning: Warning): void => warnFrom(line, warning);
+  onClosable(() => send({ kind: 'closable' }));
   let fn: ItemFunction;
   let loop: ItemLoop | undefined;
   let pendingAtLoad = 0;
@@ -52,24 +57,20 @@ export function serveJobs({ bundlePath, cacheBytes, makeGuest, onBundle }: Runne
     guest,
     report: ({ outcomes, ...report }) => send({ kind: 'report', ...report }, [outcomes]),
     isLittered: () => countPendingWork() > pendingAtLoad,
+    afterItems: () => loader.checkWrites(warn),
     overlapping: overlappingItem,
     itemsRun: 0,
   };
 
-  async function load(captured: Buffer, factory: string | undefined): Promise<void> {
+  async function load(body: Buffer, factory: string | undefined, setupBytes: number | undefined): Promise<void> {
     try {
-      const bundle: BundleModule = await import(pathToFileURL(bundlePath).href);
-      onBundle(bundle);
-      if (factory !== undefined && !factories.has(factory))
-        factories.set(factory, bundle[EVALUATE]?.(factory) as BundleModule['default']);
-      const make = factories.get(factory ?? '') ?? bundle.default;
-      const data = captured.length > 0 ? readEntry(captured, 0, guest.revive) : [[], [], []];
-      fn = (await make(data as Captured)) as ItemFunction;
+      const at = body.length - (setupBytes ?? 0);
+      fn = await loader.load(body.subarray(0, at), factory, setupBytes === undefined ? undefined : body.subarray(at));
       if (typeof fn !== 'function') throw new TypeError(`it is ${describe(fn)}, not a function`);
       if (host.itemsRun === 0) pendingAtLoad = countPendingWork();
       send({ kind: 'loaded' });
     } catch (error) {
-      send({ kind: 'failed', message: describe(error) });
+      send({ kind: 'failed', message: error instanceof FanrayError ? error.message : describe(error) });
     }
   }
 
@@ -106,7 +107,10 @@ export function serveJobs({ bundlePath, cacheBytes, makeGuest, onBundle }: Runne
     'data',
     frameReader<ToRunner>((header, body) => {
       if (header.kind === 'message') hear({ head: header.head, values: splitEntries(body) });
-      else void (header.kind === 'load' ? load(body, header.factory) : run({ ...header, args: body }));
+      else if (header.kind === 'surroundings') adoptSurroundings(header, warn);
+      else if (header.kind === 'close') void closeAll().then(() => process.exit());
+      else
+        void (header.kind === 'load' ? load(body, header.factory, header.setupBytes) : run({ ...header, args: body }));
     }),
   );
   jobs.on('error', () => {}).on('close', () => process.exit());
@@ -119,7 +123,7 @@ export function serveJobs({ bundlePath, cacheBytes, makeGuest, onBundle }: Runne
   // The item that left a rejection behind may be long finished, so the rejection alone fails nothing. But if the
   // process then has nothing left to do, the items still being awaited were waiting on what rejected.
   process.on('unhandledRejection', (reason) => {
-    process.emitWarning(`A function left a rejected promise unhandled: ${describe(reason)}`, 'FanrayWarning');
+    warnOfTrouble(`A function left a rejected promise unhandled: ${describe(reason)}`);
     if (loop === undefined) return;
     stray = { reason };
     jobs.unref();
@@ -131,6 +135,12 @@ export function serveJobs({ bundlePath, cacheBytes, makeGuest, onBundle }: Runne
     else if (idle?.itemsRun === host.itemsRun) loop?.failAwaited(new Error(NEVER_SETTLES));
     else idle = { timer: setTimeout(() => jobs.unref(), IDLE_MS).unref(), itemsRun: host.itemsRun };
   });
+}
+
+/** The driver gives a warning once for all its workers, and knows whether to make an error of it. */
+export function warnFrom(line: RunnerLine, warning: Warning): void {
+  if (line.isInJob && line.tenant === undefined) line.say({ kind: 'warning', ...warning });
+  else warnHere(warning);
 }
 
 function countPendingWork(): number {

@@ -284,5 +284,5 @@ test('what cannot be an actor, or an option of one, is refused at once', () => {
   expect(() => actor(Log, { maxRestart: 1 } as never)).toThrow('maxRestarts');
   expect(() => actor(Log, { getIfExists: true }).remote()).toThrow('needs a `name`');
   expect(() => actor(Log, { methods: { ad: {} } }).remote()).toThrow('no such method');
-  expect(() => actor(Log).remote(new Log())).toThrow('argument 1 of the constructor of Log');
+  expect(() => actor(Log).remote(new WeakMap())).toThrow('argument 1 of the constructor of Log');
 });

@@ -50,12 +50,15 @@ test.each<[string, (victim: Victim) => Promise<unknown>]>([
     expect([results, stats.replayed]).toEqual([upTo(400), replayed]);
   }
   expect(warn.mock.calls).toEqual([
-    [expect.stringMatching(/is (damaged|missing)\. Its items are computed again/), 'FanrayWarning'],
+    [
+      expect.stringMatching(/is (damaged|missing)\. Its items are computed again/),
+      { type: 'FanrayWarning', code: 'FANRAY_TROUBLE' },
+    ],
   ]);
 });
 
 const newer = (row: Row): Promise<boolean> =>
-  stored.records.put({ row: { ...row, body: row.body.replace('"format":1', '"format":9') } });
+  stored.records.put({ row: { ...row, body: row.body.replace(/"format":\d+/, '"format":9') } });
 
 test.each<[string, (victim: Victim) => Promise<unknown>]>([
   ['checkpoint', async ({ checkpoint }) => newer((await readRow(stored.records, checkpointRowKey(checkpoint))) as Row)],

@@ -1,15 +1,16 @@
-import { cpSync, readdirSync, readFileSync } from 'node:fs';
+import { cpSync, mkdirSync, readdirSync, readFileSync, renameSync, symlinkSync } from 'node:fs';
 import { join, relative } from 'node:path';
 import { PutItemCommand } from '@aws-sdk/client-dynamodb';
 import type { MapStats } from 'fanray';
 import { expect, test } from 'vitest';
+import { PROJECT } from '../../localstack/processes.js';
 import { FORMAT_VERSION } from '../../src/protocol/version.js';
 import { freshDir } from '../support/folders.js';
-import { scriptResult } from '../support/programs.js';
+import { output, scriptResult } from '../support/programs.js';
 import { openStored } from '../support/stored.js';
 
 /** For each format, how many of the sample values its fixture holds. */
-const SAMPLES: Record<number, number> = { 1: 31 };
+const SAMPLES: Record<number, number> = { 1: 31, 2: 35 };
 
 const VERSIONS = Array.from({ length: FORMAT_VERSION }, (_, at) => at + 1);
 
@@ -47,3 +48,19 @@ test.each(VERSIONS)('a named actor and a stream stored in format %i go on from w
     actor: [20, 2, '1970-01-01T00:00:00.000Z', 3000],
   });
 });
+
+test.each(VERSIONS)(
+  'a checkpoint and an actor of a script with set-up, stored in format %i, go on',
+  async (version) => {
+    const cwd = freshDir();
+    cpSync(join(import.meta.dirname, '../fixtures/setup-project'), cwd, { recursive: true });
+    mkdirSync(join(cwd, 'node_modules'));
+    renameSync(join(cwd, 'tweakable'), join(cwd, 'node_modules/tweakable'));
+    symlinkSync(PROJECT, join(cwd, 'node_modules/fanray'));
+    const options = { cwd, ...(await restore(`format-${version}-setup`)) };
+    for (const sum of [414, 621]) {
+      const printed = await output(process.execPath, ['main.mjs', '{}'], options);
+      expect(JSON.parse(printed)).toEqual({ values: [207, 209, 211], replayed: 3, sum });
+    }
+  },
+);

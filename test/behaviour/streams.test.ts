@@ -179,7 +179,7 @@ test('no change to a field of a class is lost in silence', async () => {
   }
   await stream.from(upTo(5)).sink(Parts).run({ epochSize: 2 });
   expect(marks(dir)).toEqual(['0: 0,1', '1: 2,3', '2: 4']);
-  const helped = stream.of(1).map(
+  const helped = stream.of(1, 2, 3).map(
     class {
       helper = new Numbers(0);
       map() {
@@ -187,7 +187,16 @@ test('no change to a field of a class is lost in silence', async () => {
       }
     },
   );
-  await expect(helped.toArray()).rejects.toThrow('this["helper"] is an instance of Numbers');
+  expect(await helped.parallelism(1).toArray({ epochSize: 1 })).toEqual([0, 1, 2]);
+  const queried = stream.of(1).map(
+    class {
+      query = new URLSearchParams();
+      map() {
+        this.query.append('a', 'b');
+      }
+    },
+  );
+  await expect(queried.toArray()).rejects.toThrow('this["query"] is an instance of URLSearchParams');
 });
 
 test('an instance of a source that fails ends the run, however busy the others keep it', async () => {

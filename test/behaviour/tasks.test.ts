@@ -156,17 +156,17 @@ describe('a failure', () => {
 });
 
 test('what cannot travel is refused by name', async () => {
-  class Image {}
+  class Image extends Blob {}
   const echo = remote((_: number, value: unknown) => value);
-  expect(() => echo.remote(1, { avatar: new Image() })).toThrow(
+  expect(() => echo.remote(1, { avatar: new Image([]) })).toThrow(
     /argument 2 of echo\(\): \.avatar is an instance of Image/,
   );
   expect(() => put([() => {}])).toThrow(SerializationError);
-  await expect(remote(() => ({ at: new Image() })).remote()).rejects.toThrow(
+  await expect(remote(() => ({ at: new Image([]) })).remote()).rejects.toThrow(
     /result of .*\.at is an instance of Image/,
   );
-  const image = new Image();
-  expect(() => remote(() => image).remote()).toThrow(ShippingError);
+  const { signal } = new AbortController();
+  expect(() => remote(() => signal.aborted).remote()).toThrow(ShippingError);
 });
 
 test('bad options and arguments are refused before anything runs', async () => {

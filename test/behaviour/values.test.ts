@@ -33,9 +33,9 @@ test.each([180_000, 256 * 1024, 400 * 1024, 2 ** 20, 6 * 2 ** 20, 50 * 2 ** 20])
   },
 );
 
-test('a class instance deep in an argument is refused with its path', async () => {
-  class Image {}
-  const error = await rejection(map((x) => x, [0, 1, 2, { user: { avatar: new Image() } }]));
+test('an instance that cannot be copied, deep in an argument, is refused with its path', async () => {
+  class Image extends Blob {}
+  const error = await rejection(map((x) => x, [0, 1, 2, { user: { avatar: new Image([]) } }]));
   expect(error).toBeInstanceOf(SerializationError);
   expect(error.message).toContain('item 3: .user.avatar is an instance of Image');
 });

@@ -21,5 +21,9 @@ export function sampleValues() {
     BigInt64Array.of(-1n),
     Uint8Array.of(9, 8).buffer,
     error,
+    Object(1n),
+    Object.defineProperty({ shown: 1 }, 'hidden', { value: 2, writable: true, configurable: true }),
+    ((floats) => [floats, new Uint8Array(floats.buffer, 1, 2)])(Float32Array.of(1)),
+    new File(['text'], 'a.txt', { type: 'text/plain', lastModified: 1 }),
   ];
 }

@@ -119,7 +119,7 @@ test("a key does not depend on the order of an object's fields, or on what is sh
 test.each<[unknown, string]>([
   [{ a: [new Map([['k', () => {}]])] }, '.a[0].get("k") is a function'],
   [{ 'odd\u001b': Symbol('s') }, '["odd\\u001b"] is a symbol'],
-  [new (class Stack extends Array {})(), 'is an instance of Stack'],
+  [new (class Route extends URLSearchParams {})(), 'is an instance of Route'],
   [Object.assign(new Date(0), { zone: 'UTC' }), 'with properties added'],
   [{ [Symbol('hidden')]: 1 }, 'has the symbol key Symbol(hidden)'],
   [Object.defineProperty({}, 'broken', { enumerable: true, get: () => JSON.parse('') }), '.broken could not be read'],

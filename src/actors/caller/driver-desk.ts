@@ -1,6 +1,7 @@
 import { Poller } from '../../driver/poller.js';
 import { describeActor, isLasting } from '../../protocol/actors.js';
 import { describeThrown, TaskCancelledError } from '../../protocol/errors.js';
+import { warnOfTrouble } from '../../protocol/warnings.js';
 import type { Shippable } from '../../shipping/from-module.js';
 import type { Annex, Enclosures } from '../../tasks/driver/annex.js';
 import type { DriverSession } from '../../tasks/driver/driver-session.js';
@@ -159,7 +160,7 @@ export class DriverDesk implements Desk, Annex {
   #warnIfUnheard(address: Address, error: unknown): void {
     if (!this.#uncalled.has(keyOf(address)) || error instanceof TaskCancelledError) return;
     const message = `The ${describeActor(address)} could not be created. ${describeThrown(error)}`;
-    if (this.#exchange === undefined) process.emitWarning(message, 'FanrayWarning');
+    if (this.#exchange === undefined) warnOfTrouble(message);
     else this.#exchange.engine.warn(message);
   }
 

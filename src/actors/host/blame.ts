@@ -1,5 +1,6 @@
 import { ActorDiedError, describeThrown, SerializationError, TaskCancelledError } from '../../protocol/errors.js';
 import { failureEntry } from '../../protocol/values/entries.js';
+import { warnOfTrouble } from '../../protocol/warnings.js';
 import { FAIR_SHARE } from '../../worker/batch-run.js';
 import { type ActorSettings, isSerial } from '../options.js';
 import type { Lease } from '../store/lease.js';
@@ -116,8 +117,7 @@ export class Blame {
   #refuse(calls: readonly Call[], thrown: unknown): void {
     const why =
       thrown instanceof SerializationError ? thrown.message : `saveState() failed: ${describeThrown(thrown)}.`;
-    if (calls.length === 0)
-      process.emitWarning(`What an actor did between its calls was undone. ${why}`, 'FanrayWarning');
+    if (calls.length === 0) warnOfTrouble(`What an actor did between its calls was undone. ${why}`);
     if (calls.length > 1 && isSerial(this.#settings) && !this.savesEach) this.savesEach = true;
     else {
       for (const call of calls)

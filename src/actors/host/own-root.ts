@@ -5,6 +5,7 @@ import { FanrayError, TaskCancelledError } from '../../protocol/errors.js';
 import type { ActorEvent } from '../../protocol/events.js';
 import type { Message } from '../../protocol/mail.js';
 import { processMeter } from '../../protocol/usage.js';
+import { warnOfTrouble } from '../../protocol/warnings.js';
 import type { Output } from '../../report/printer.js';
 import { Reporter } from '../../report/reporter.js';
 import type { Activity, Host } from '../../runtime/runtime.js';
@@ -90,7 +91,7 @@ export class OwnRoot extends Root {
     const { event, host, definition, reply, output, onChange } = this.#parts;
     const { clock, collect } = host;
     const code = await fetchCode(host.blobs, event.actor, definition);
-    const warn = (message: string): void => process.emitWarning(message, 'FanrayWarning');
+    const warn = warnOfTrouble;
     const report = new Reporter({ clock, output, progress: false, logs: event.logs });
     // What its tasks cost goes on the actor's own bill.
     report.root.account.onCharge = (usage) => processMeter.add(usage);

@@ -2,9 +2,10 @@ import { types } from 'node:util';
 import { quote, SerializationError } from '../../protocol/errors.js';
 import { EntryWriter } from '../../protocol/values/entries.js';
 import { type Handle, handleOf } from '../../protocol/values/handles.js';
-import { lower, type StandIn } from '../../protocol/values/lower.js';
+import { hasEveryClass, lower, type StandIn } from '../../protocol/values/lower.js';
 import { Refusal } from '../../protocol/values/refusal.js';
 import { privateNamesOf } from '../../shipping/closure/inspector.js';
+import { Placeholders } from '../../worker/placeholders.js';
 import { type ActorConstructor, checkClass } from '../actor.js';
 import type { Opening } from '../messages.js';
 
@@ -61,6 +62,7 @@ export class Instance {
     const hasPrivate = !isBare && checkHiddenState(object, transient);
     if (saved !== undefined) {
       for (const key of Object.keys(object)) if (!transient.includes(key)) Reflect.deleteProperty(object, key);
+      new Placeholders([state as object], new Set([state])).replace(new Map([[state, object]]));
       Object.defineProperties(object, Object.getOwnPropertyDescriptors(state));
     }
     return new Instance(object, opening, transient.length === 0 && !hasPrivate);
@@ -86,7 +88,16 @@ export class Instance {
 
   #encode(state: unknown, subject: string, cure: string): Snapshot {
     try {
-      const lowered = lower([state, this.#isBare] satisfies Saved, this.#opening.isLasting ? refuseRefs : undefined);
+      const standIn: StandIn = (value, path) => {
+        if (value !== this.object || value === state)
+          return this.#opening.isLasting ? refuseRefs(value, path) : undefined;
+        // A field may lead back to the actor, as a child's link to its parent does. The saved fields stand for it.
+        const isReachable =
+          subject === 'this' && !path.some((step) => typeof step === 'object' && /^(\.#|<encoded)/.test(step.text));
+        if (isReachable) return state as object;
+        throw new Refusal(path, 'is the actor itself');
+      };
+      const lowered = lower([state, this.#isBare] satisfies Saved, standIn, hasEveryClass);
       const writer = new EntryWriter();
       writer.lowered(lowered);
       return { entry: writer.take(), handles: lowered.handles };

@@ -3,6 +3,7 @@ import { systemClock } from '../../protocol/clock.js';
 import { BackendError, quote } from '../../protocol/errors.js';
 import type { HelloEvent, HelloReply } from '../../protocol/events.js';
 import { PROTOCOL_VERSION } from '../../protocol/version.js';
+import { warnOfTrouble } from '../../protocol/warnings.js';
 import { retrier } from '../retrying.js';
 import { request, statusOf } from './aws-errors.js';
 import { type AwsAccess, clientConfig } from './clients.js';
@@ -40,7 +41,7 @@ async function hello(client: LambdaClient, stack: string): Promise<HelloReply> {
       } catch (error) {
         // Unlike an event, this call is refused while other work fills the concurrency limit.
         if (statusOf(error) === 429 && ++throttles === 6) {
-          process.emitWarning("Lambda's concurrency is all in use. Waiting for some to come free.", 'FanrayWarning');
+          warnOfTrouble("Lambda's concurrency is all in use. Waiting for some to come free.");
         }
         if (statusOf(error) !== 404) throw error;
         throw new BackendError(

@@ -57,7 +57,7 @@ export function localBackend(dir: string, executorScript: string, records: LmdbR
     workerLimit: { count: localWorkerLimit(), cure: 'use a machine with more memory' },
     deleteNow: (keys) => blobs.deleteNow(keys),
     memorySizesMb: [Math.floor(totalmem() / 2 ** 20)],
-    machine: { platform: process.platform, architecture: process.arch, nodeVersion: process.version },
+    machine: { platform: process.platform, architecture: process.arch, nodeVersion: process.version, isOwn: true },
     async close() {
       await invoker.close();
       stopAnnouncing();

@@ -1,19 +1,19 @@
 import { type ChildProcess, spawn } from 'node:child_process';
 import { isLasting, leaseKey } from '../../protocol/actors.js';
 import { attemptRowKey, isSameRow, type RowKey } from '../../protocol/addresses.js';
+import { latestEnvironment } from '../../protocol/environment.js';
 import { BackendError } from '../../protocol/errors.js';
 import type { WorkEvent } from '../../protocol/events.js';
 import { mailPartition } from '../../protocol/mail.js';
 import type { Invoker } from '../ports.js';
-import { type FromExecutor, HELD_CERTIFICATES, type ToExecutor } from './messages.js';
+import type { FromExecutor, ToExecutor } from './messages.js';
 
 /** A driver can see a completion record just before its executor says that it is free. This covers that gap. */
 const WAIT_FOR_IDLE_MS = 20;
 const IDLE_LIFE_MS = 60_000;
 
-/** As on a stack, a function sees none of the driver's variables but those that describe the machine and its AWS access. */
-const MACHINE_VARIABLES =
-  /^(PATH|HOME|USER|TMPDIR|TEMP|TMP|TZ|LANG|LC_\w+|(DY)?LD_LIBRARY_PATH|(HTTPS?|NO)_PROXY|AWS_\w+|SystemRoot|USERPROFILE|ComSpec|PATHEXT)$/i;
+/** All that an executor needs for itself. What its runners inherit comes with the events. */
+const MACHINE_VARIABLES = /^(PATH|HOME|TMPDIR|TEMP|TMP|(DY)?LD_LIBRARY_PATH|SystemRoot|USERPROFILE|ComSpec|PATHEXT)$/i;
 
 interface Invocation {
   event: WorkEvent;
@@ -25,6 +25,8 @@ interface Executor {
   exited: Promise<void>;
   ready: boolean;
   invocation?: Invocation;
+  /** The environment that it was last sent. */
+  env?: object;
   idleTimer?: NodeJS.Timeout;
 }
 
@@ -86,7 +88,7 @@ export class ProcessInvoker implements Invoker {
     const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => MACHINE_VARIABLES.test(name)));
     // Detached, so that Ctrl-C reaches only the driver. An executor ends by itself when the channel closes.
     const child = spawn(process.execPath, this.#command, {
-      env: { ...env, [HELD_CERTIFICATES]: process.env.NODE_EXTRA_CA_CERTS },
+      env,
       stdio: ['ignore', 'inherit', 'inherit', 'ipc'],
       detached: true,
       windowsHide: true,
@@ -115,7 +117,9 @@ export class ProcessInvoker implements Invoker {
   #start(executor: Executor, invocation: Invocation): void {
     clearTimeout(executor.idleTimer);
     executor.invocation = invocation;
-    send(executor, { kind: 'invoke', event: invocation.event });
+    const env = latestEnvironment();
+    send(executor, { kind: 'invoke', event: invocation.event, env: env === executor.env ? undefined : env });
+    executor.env = env;
   }
 
   #receive(executor: Executor, message: FromExecutor): void {

@@ -1,9 +1,11 @@
 import { readRange, readRow } from '../../backends/ports.js';
 import type { Engine } from '../../driver/engine.js';
 import { CHECKPOINTS_PARTITION, checkpointRowKey, newId } from '../../protocol/addresses.js';
+import type { Identity } from '../../protocol/archive.js';
 import { CheckpointError, quote } from '../../protocol/errors.js';
 import { expiryFrom, isCount, type Row, readBody, writeBody } from '../../protocol/rows.js';
 import { DamagedData } from '../../protocol/version.js';
+import { warn } from '../../protocol/warnings.js';
 import type { MapOptions } from '../options.js';
 import { purgeGeneration } from './generation.js';
 
@@ -17,7 +19,7 @@ export interface CheckpointInfo {
 interface Head {
   name: string;
   /** Absent once the checkpoint is deleted. */
-  current?: { generation: string; codeId: string; createdAt: number };
+  current?: { generation: string; codeId: string; createdAt: number; surroundings?: Identity['surroundings'] };
   /** Earlier generations whose data may not all be gone yet. */
   retired: string[];
 }
@@ -34,7 +36,7 @@ async function updateHead(
   engine: Engine,
   name: string,
   mayReset: boolean,
-  change: (head: Head) => Head,
+  change: (head: Head) => Head | Promise<Head>,
 ): Promise<Head> {
   const { records } = engine.backend;
   const key = checkpointRowKey(name);
@@ -54,7 +56,7 @@ async function updateHead(
         );
       }
     }
-    const after = change(before);
+    const after = await change(before);
     if (after === before && !isDamaged) return after;
     const date = engine.clock.date();
     const isSpent = after.current === undefined && after.retired.length === 0;
@@ -82,13 +84,26 @@ async function purgeRetired(engine: Engine, { name, retired }: Head): Promise<vo
 export async function openGeneration(
   engine: Engine,
   name: string,
-  codeId: string,
+  identity: Partial<Identity>,
   onCodeChange: MapOptions['onCodeChange'] = 'error',
 ): Promise<string> {
-  const head = await updateHead(engine, name, onCodeChange === 'recompute', (head) => {
+  const { id: codeId = '', surroundings } = identity;
+  const head = await updateHead(engine, name, onCodeChange === 'recompute', async (head) => {
     const { current } = head;
-    if (current?.codeId === codeId) return head;
-    if (current !== undefined && onCodeChange === 'reuse') return { ...head, current: { ...current, codeId } };
+    const isFormer = current?.codeId.startsWith('1:') === true && current.codeId === (await identity.formerId?.());
+    const changed = Object.keys(surroundings ?? {}).filter(
+      (key) => ![undefined, surroundings?.[key]].includes(current?.surroundings?.[key]),
+    );
+    const isSame = isFormer || current?.codeId === codeId;
+    if (current !== undefined && onCodeChange === 'reuse') {
+      return current.codeId === codeId && changed.length === 0
+        ? head
+        : { ...head, current: { ...current, codeId, surroundings } };
+    }
+    if (current !== undefined && isSame) {
+      warnOfSurroundings(name, isFormer && identity.hasSetup ? undefined : changed);
+      return isFormer ? { ...head, current: { ...current, codeId, surroundings } } : head;
+    }
     if (current !== undefined && onCodeChange === 'error') {
       throw new CheckpointError(
         `The checkpoint ${quote(name)} was made by other code: the function, something that it imports or a value ` +
@@ -97,10 +112,25 @@ export async function openGeneration(
       );
     }
     const createdAt = Math.floor(engine.clock.date());
-    return { ...retire(head), current: { generation: newId(createdAt), codeId, createdAt } };
+    return { ...retire(head), current: { generation: newId(createdAt), codeId, createdAt, surroundings } };
   });
   await purgeRetired(engine, head);
   return head.current?.generation as string;
+}
+
+/** Without `changed`, the results are of format 1, whose workers did not get the script's set-up. */
+function warnOfSurroundings(name: string, changed: readonly string[] | undefined): void {
+  if (changed?.length === 0) return;
+  const how =
+    changed === undefined
+      ? "by an earlier fanray, whose workers did not get the script's settings or the state of its modules"
+      : `with another value of ${changed.join(' and ')}, which the function reads`;
+  warn({
+    code: 'FANRAY_CHECKPOINT_SURROUNDINGS',
+    message:
+      `The checkpoint ${quote(name)} was made ${how}. Its results are replayed as they are. If that is wrong, use ` +
+      "another name or deleteCheckpoint(). If it is right, pass onCodeChange: 'reuse'.",
+  });
 }
 
 /** Removes what a run stored after its checkpoint was deleted or recomputed under it. */

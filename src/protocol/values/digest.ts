@@ -1,5 +1,6 @@
 import { hash } from 'node:crypto';
-import { type Lowered, lower } from './lower.js';
+import { nameIn } from './classes.js';
+import { hasEveryClass, type Lowered, lower } from './lower.js';
 import { type Branch, Tag, type Tree } from './tree.js';
 
 export const DIGEST_BYTES = 16;
@@ -18,7 +19,19 @@ export function writeDigest(value: unknown, target: Buffer, offset: number): voi
     target.writeDoubleLE(value, offset + 8);
     return;
   }
-  target.write(hash('sha256', canonicalText(lower(value)), 'hex'), offset, DIGEST_BYTES, 'hex');
+  target.write(
+    hash('sha256', textWithVersions(lower(value, undefined, hasEveryClass)), 'hex'),
+    offset,
+    DIGEST_BYTES,
+    'hex',
+  );
+}
+
+/** An item's methods may be all that decides its result, so an edit to its class makes it another item. */
+function textWithVersions(lowered: Lowered): string {
+  let text = canonicalText(lowered);
+  for (const { type, version } of lowered.classes) if (!(type.prototype instanceof Error)) text += version;
+  return text;
 }
 
 /** The text that a digest is the hash of. With `keepsOrder`, the order of a plain object's keys counts. */
@@ -33,6 +46,8 @@ export function canonicalText({ tree, objects }: Lowered, keepsOrder = false): s
     if (typeof part === 'string') return `${part.length}"${part}`;
     if (part instanceof Uint8Array) return `%${hash('sha256', part, 'hex')}`;
     if (!Array.isArray(part)) return String(part);
+    // An error counts without its class, as it did before it could have one.
+    if (part[0] === Tag.instance && (part[3] as Branch | null)?.[0] === Tag.error) return spell(part[3] as Tree, depth);
     const branch = part[0] === Tag.reference ? (objects[part[1] as number] as Branch) : part;
     const known = texts.get(branch);
     if (known !== undefined) {
@@ -42,8 +57,7 @@ export function canonicalText({ tree, objects }: Lowered, keepsOrder = false): s
     const mentionsBefore = mentionsOfCycles;
     texts.set(branch, `^${depth}`);
     let text = '(';
-    for (const child of keepsOrder && branch[0] !== Tag.error ? branch : ordered(branch))
-      text += `${spell(child, depth + 1)},`;
+    for (const child of partsOf(branch, keepsOrder)) text += `${spell(child, depth + 1)},`;
     text += ')';
     if (mentionsOfCycles > mentionsBefore) {
       texts.set(branch, `@${cyclic.size}`);
@@ -58,14 +72,19 @@ export function canonicalText({ tree, objects }: Lowered, keepsOrder = false): s
   return spell(tree, 0);
 }
 
-/** A branch's parts, with its keyed ones in the order of their keys. */
-function ordered(branch: Branch): readonly Tree[] {
+/** The parts of a branch that count. Unless it `keepsOrder`, its keyed ones come in the order of their keys. */
+function partsOf(branch: Branch, keepsOrder: boolean): readonly Tree[] {
   switch (branch[0]) {
+    case Tag.binary:
+      return branch.length > 3 ? branch.slice(0, 3) : branch;
+    case Tag.instance:
+    case Tag.staticMember:
+      return [branch[0], nameIn(branch[1] as string), ...branch.slice(3)];
     case Tag.object:
     case Tag.nullPrototypeObject:
-      return sortFields(branch, 1, 2);
+      return keepsOrder ? branch : sortFields(branch, 1, 2);
     case Tag.looseArray:
-      return sortFields(branch, 2, 2);
+      return keepsOrder ? branch : sortFields(branch, 2, 2);
     case Tag.error:
       return sortFields(branch, 2, 3, 'stack');
     default:

@@ -1,8 +1,8 @@
 import { Packr } from 'msgpackr/pack';
 import { lengthOf } from '../blob.js';
 import { type Handle, type Revive, Stored } from './handles.js';
-import { type Lowered, lower, lowerThrown, tooLarge } from './lower.js';
-import { raise } from './raise.js';
+import { type HasClass, type Lowered, lower, lowerThrown, tooLarge } from './lower.js';
+import { type Deferred, raise } from './raise.js';
 import { MAX_VALUE_BYTES, survivesUtf8, Tag, type Tree } from './tree.js';
 
 // An entry is one argument or outcome: a type byte, then a number, or a 32-bit length and that many bytes.
@@ -35,9 +35,11 @@ export class EntryWriter {
   #buffer = Buffer.allocUnsafe(FIRST_CAPACITY);
   #length = 0;
   readonly #onHandles: ((handles: readonly Handle[]) => void) | undefined;
+  readonly #hasClass: HasClass | undefined;
 
   /** `onHandles` hears of the refs in a value before it is written, and may refuse it. */
-  constructor(onHandles?: (handles: readonly Handle[]) => void) {
+  constructor(onHandles?: (handles: readonly Handle[]) => void, hasClass?: HasClass) {
+    this.#hasClass = hasClass;
     this.#onHandles = onHandles;
   }
 
@@ -49,7 +51,7 @@ export class EntryWriter {
   value(value: unknown): void {
     if (typeof value === 'number') this.#number(value);
     else if (typeof value === 'string' && survivesUtf8(value)) this.#text(value);
-    else this.lowered(lower(value));
+    else this.lowered(lower(value, undefined, this.#hasClass));
   }
 
   lowered({ tree, handles }: Lowered): void {
@@ -127,6 +129,12 @@ export class EntryWriter {
   }
 }
 
+export function entryOf(value: unknown): Buffer {
+  const writer = new EntryWriter();
+  writer.value(value);
+  return writer.take();
+}
+
 export function failureEntry(failure: Failure): Buffer {
   const writer = new EntryWriter();
   writer.failure(failure);
@@ -190,7 +198,7 @@ export function failureKindAt(bytes: Buffer, offset: number): FailureKind | unde
 }
 
 /** An entry's value, or the detail of its failure. */
-export function readEntry(bytes: Buffer, offset: number, revive?: Revive): unknown {
+export function readEntry(bytes: Buffer, offset: number, revive?: Revive, deferred?: Deferred[]): unknown {
   switch (bytes[offset]) {
     case INT32:
       return bytes.readInt32LE(offset + 1);
@@ -209,6 +217,6 @@ export function readEntry(bytes: Buffer, offset: number, revive?: Revive): unkno
       return values;
     }
     default:
-      return raise(packr.unpack(bytes.subarray(offset + 5, entryEnd(bytes, offset))), revive);
+      return raise(packr.unpack(bytes.subarray(offset + 5, entryEnd(bytes, offset))), revive, deferred);
   }
 }

@@ -1,4 +1,5 @@
 import { Packr } from 'msgpackr/pack';
+import { classHooks } from './classes.js';
 import { EntryWriter, readEntry } from './entries.js';
 import { Refusal } from './refusal.js';
 import { type Leaf, survivesUtf8 } from './tree.js';
@@ -16,9 +17,13 @@ const SHORT = 16;
 
 const packr = new Packr({ useRecords: false });
 
-const writer = new EntryWriter(() => {
-  throw new Refusal([], 'holds an object ref, which a stream cannot carry');
-});
+const writer = new EntryWriter(
+  () => {
+    throw new Refusal([], 'holds an object ref, which a stream cannot carry');
+    // All the steps of a stream are in one bundle, so a worker's classes are known to whoever reads its elements.
+  },
+  () => classHooks.define !== undefined,
+);
 
 function isPrimitive(value: unknown): value is Primitive {
   if (typeof value === 'string') return survivesUtf8(value);

@@ -1,10 +1,22 @@
 import { isDeepStrictEqual, types } from 'node:util';
 import { describeThrown, quote } from '../errors.js';
+import { readBlob } from './blobs.js';
+import {
+  type ClassCodec,
+  classHooks,
+  classOf,
+  codecOf,
+  constructBare,
+  type KnownClass,
+  type PrivateField,
+} from './classes.js';
 import { actorAddressOf, type Handle, handleOf } from './handles.js';
+import { markOverlaps, type Span } from './overlaps.js';
 import { kindOf, Refusal, type Step } from './refusal.js';
 import {
   type Branch,
   ERROR_CLASSES,
+  Field,
   MAX_DEPTH,
   MAX_VALUE_BYTES,
   survivesUtf8,
@@ -19,20 +31,31 @@ export interface Lowered {
   objects: readonly Branch[];
   /** What it names, and does not carry. */
   handles: readonly Handle[];
+  /** The classes of the instances in it. */
+  classes: ReadonlySet<KnownClass>;
 }
 
+/** Whether whoever reads a value is sure to know a class, so that its definition need not go along. */
+export type HasClass = (known: KnownClass) => boolean;
+
+export const hasEveryClass: HasClass = () => true;
+
 /** Gives the data to carry in place of an object, function or symbol, or nothing to treat it as any other. */
-export type StandIn = (value: unknown, path: readonly Step[]) => object | undefined;
+export interface StandIn {
+  (value: unknown, path: readonly Step[]): object | undefined;
+  /** Whether the classes go along with their static fields, which therefore cannot be named in place of a copy. */
+  copiesClasses?: boolean;
+}
 
 /** Lowers a value to a tree that gives it back exactly, or throws a {@link Refusal}. */
-export function lower(value: unknown, standIn?: StandIn): Lowered {
-  return new Lowering(false, standIn).run(value);
+export function lower(value: unknown, standIn?: StandIn, hasClass?: HasClass): Lowered {
+  return new Lowering(false, standIn, hasClass).run(value);
 }
 
 /** Lowers what was thrown. Each part that cannot be carried is replaced by a description of it. */
 export function lowerThrown(thrown: unknown): Lowered {
   try {
-    return new Lowering(true).run(thrown);
+    return new Lowering(true, undefined, hasEveryClass).run(thrown);
   } catch {
     return lower(new Error(describeThrown(thrown).slice(0, 10_000)));
   }
@@ -47,6 +70,9 @@ type Fields = Record<string, unknown>;
 // Listing a long array's keys makes a string of every index. Comparing it with a bare copy sees its other keys without.
 const LONG = 64;
 
+const NO_CLASSES: ReadonlySet<KnownClass> = new Set();
+const BOXES = new Set<unknown>(['Number', 'String', 'Boolean', 'BigInt']);
+
 class Lowering {
   readonly #lenient: boolean;
   readonly #standIn: StandIn | undefined;
@@ -54,16 +80,24 @@ class Lowering {
   readonly #objects: Branch[] = [];
   readonly #handles: Handle[] = [];
   readonly #path: Step[] = [];
+  readonly #hasClass: HasClass | undefined;
+  #classes: Set<KnownClass> | undefined;
+  #spans: Span[] | undefined;
+  /** The instances whose `encode` has given what is being lowered now. */
+  #encoding: Set<object> | undefined;
   #bytes = 0;
 
-  constructor(lenient: boolean, standIn?: StandIn) {
+  constructor(lenient: boolean, standIn?: StandIn, hasClass?: HasClass) {
+    this.#hasClass = hasClass;
     this.#standIn = standIn;
     this.#lenient = lenient;
   }
 
   run(value: unknown): Lowered {
     try {
-      return { tree: this.#value(value), objects: this.#objects, handles: this.#handles };
+      const tree = this.#value(value);
+      if (this.#spans !== undefined && this.#spans.length > 1) markOverlaps(this.#spans);
+      return { tree, objects: this.#objects, handles: this.#handles, classes: this.#classes ?? NO_CLASSES };
     } catch (error) {
       if (error instanceof Refusal) throw error;
       throw new Refusal(this.#path, `could not be read (${describeThrown(error)})`);
@@ -101,6 +135,8 @@ class Lowering {
 
   #object(value: object): Tree {
     const known = this.#numbers.get(value);
+    if (known !== undefined && this.#encoding?.has(value))
+      throw new Refusal(this.#path, 'is inside what its own `encode` gave');
     if (known !== undefined) return [Tag.reference, known];
     if (this.#path.length >= MAX_DEPTH) {
       throw new Refusal(this.#path, `is nested deeper than the limit of ${MAX_DEPTH} levels`);
@@ -108,12 +144,90 @@ class Lowering {
     const prototype = Object.getPrototypeOf(value);
     if (prototype === Object.prototype) return this.#plain(value, Tag.object);
     if (prototype === null) return this.#plain(value, Tag.nullPrototypeObject);
-    if (types.isNativeError(value) || value instanceof Error) return this.#error(value);
+    const codec = codecOf(prototype);
+    if (codec !== undefined) return this.#encoded(value, codec);
+    if (types.isNativeError(value) || value instanceof Error) {
+      const known = ERROR_CLASSES.get(prototype.name)?.prototype === prototype ? undefined : classOf(prototype);
+      const error = this.#error(value);
+      return typeof known === 'object' && !known.hasPrivate ? [Tag.instance, ...this.#naming(known), error] : error;
+    }
     // Classes are told by name, since a test runner's sandbox has built-ins of its own.
     const name: unknown = Object.hasOwn(prototype, 'constructor') ? prototype.constructor?.name : undefined;
     if (name === 'Array' && Array.isArray(value)) return this.#array(value);
     if (name === 'Object' && Object.getPrototypeOf(prototype) === null) return this.#plain(value, Tag.object);
-    return this.#builtIn(value, name) ?? this.#handle(value) ?? this.#refuse(value);
+    return this.#builtIn(value, name) ?? this.#handle(value) ?? this.#instance(value, prototype);
+  }
+
+  #instance(value: object, prototype: object): Tree {
+    const known = this.#lenient ? undefined : classOf(prototype);
+    if (known === undefined) return this.#refuse(value);
+    if (typeof known === 'string') throw new Refusal(this.#path, `is ${kindOf(value)}, ${known}`);
+    const member = this.#standIn?.copiesClasses ? undefined : staticKeyOf(known.type, value);
+    if (member !== undefined) return this.#begin(value, [Tag.staticMember, ...this.#naming(known), member]);
+    const branch: Branch = [Tag.instance, ...this.#naming(known)];
+    const content = this.#builtInContent(value);
+    branch.push(content ?? null);
+    if (content === undefined) this.#begin(value, branch);
+    if (!Array.isArray(value)) this.#describedFields(branch, value);
+    const fields = known.hasPrivate ? (classHooks.readPrivate?.(value) ?? []) : [];
+    if (known.hasPrivate) this.#checkConstructible(known, fields);
+    for (const [name, field] of fields) branch.push(name, Field.private, this.#at({ text: `.${name}` }, field));
+    return branch;
+  }
+
+  /** What an instance holds by extending one of the language's own classes. */
+  #builtInContent(value: object): Tree | undefined {
+    if (Array.isArray(value))
+      return this.#fields(this.#begin(value, [Tag.looseArray, value.length]), value, Object.keys(value));
+    if (types.isMap(value)) return this.#map(this.#begin(value, [Tag.map]), value);
+    if (types.isSet(value)) return this.#set(this.#begin(value, [Tag.set]), value);
+    return types.isDate(value) ? this.#begin(value, [Tag.date, Date.prototype.getTime.call(value)]) : undefined;
+  }
+
+  #checkConstructible(known: KnownClass, fields: readonly PrivateField[]): void {
+    if (constructible.has(known)) return;
+    try {
+      if (!classHooks.writePrivate?.(constructBare(known, fields), fields)) throw new Error('they could not be set');
+      constructible.add(known);
+    } catch (error) {
+      throw new Refusal(
+        this.#path,
+        `is an instance of ${known.type.name}, whose private fields cannot be restored (${describeThrown(error)})`,
+      );
+    }
+  }
+
+  #naming(known: KnownClass): [id: string, definition: Buffer | null] {
+    this.#classes ??= new Set();
+    const isFirst = !this.#classes.has(known);
+    this.#classes.add(known);
+    if (!isFirst || (known.arrivedBy === undefined && this.#hasClass?.(known))) return [known.id, null];
+    return [known.id, known.arrivedBy ?? classHooks.definitionOf?.(known) ?? null];
+  }
+
+  #encoded(value: object, { name, encode }: ClassCodec): Tree {
+    const branch = this.#begin(value, [Tag.encoded, name]);
+    this.#encoding = (this.#encoding ?? new Set()).add(value);
+    branch.push(this.#at({ text: '<encoded>' }, encode(value)));
+    this.#encoding.delete(value);
+    return branch;
+  }
+
+  #describedFields(branch: Branch, value: object): Branch {
+    for (const key of Reflect.ownKeys(value)) {
+      if (typeof key === 'symbol') throw new Refusal(this.#path, `has the symbol key ${String(key)}`);
+      const descriptor = Object.getOwnPropertyDescriptor(value, key) as PropertyDescriptor;
+      this.#path.push(key);
+      if (branch[0] === Tag.instance && !('value' in descriptor))
+        throw new Refusal(this.#path, 'is a getter or a setter');
+      branch.push(
+        this.#value(key),
+        descriptor.enumerable ? Field.enumerable : Field.hidden,
+        this.#value((value as Fields)[key]),
+      );
+      this.#path.pop();
+    }
+    return branch;
   }
 
   #handle(value: object): Tree | undefined {
@@ -136,18 +250,32 @@ class Lowering {
     if (name === 'RegExp' && types.isRegExp(value)) {
       return this.#bare(value, [Tag.regExp, this.#value(value.source), value.flags, Number(value.lastIndex)]);
     }
-    if (name === 'Map' && types.isMap(value)) return this.#map(value);
-    if (name === 'Set' && types.isSet(value)) {
-      const branch = this.#bare(value, [Tag.set]);
-      for (const member of value) branch.push(this.#at({ text: `<member ${branch.length - 1}>` }, member));
-      return branch;
+    if (name === 'Map' && types.isMap(value)) return this.#map(this.#bare(value, [Tag.map]), value);
+    if (name === 'Set' && types.isSet(value)) return this.#set(this.#bare(value, [Tag.set]), value);
+    if (BOXES.has(name) && types.isBoxedPrimitive(value)) {
+      const primitive = value.valueOf();
+      if (Object.keys(value).length > (typeof primitive === 'string' ? primitive.length : 0)) this.#refuseAdded(value);
+      return this.#begin(value, [Tag.boxed, this.#value(primitive)]);
     }
-    return undefined;
+    return (name === 'Blob' || name === 'File') && value instanceof Blob ? this.#blob(value) : undefined;
+  }
+
+  #blob(blob: Blob): Tree {
+    this.#count(blob.size);
+    const file = blob instanceof File ? [this.#value(blob.name), blob.lastModified] : [];
+    return this.#bare(blob, [Tag.blob, blob.type, readBlob(blob), ...file]);
+  }
+
+  #set(branch: Branch, value: Set<unknown>): Tree {
+    for (const member of Set.prototype.values.call(value))
+      branch.push(this.#at({ text: `<member ${branch.length - 1}>` }, member));
+    return branch;
   }
 
   #plain(value: object, tag: number): Tree {
     const keys = Object.keys(value);
-    if (!this.#lenient && Reflect.ownKeys(value).length !== keys.length) this.#refuseHidden(value, keys);
+    if (!this.#lenient && Reflect.ownKeys(value).length !== keys.length)
+      return this.#describedFields(this.#begin(value, [Tag.withHidden, tag === Tag.object]), value);
     return this.#fields(this.#begin(value, [tag]), value, keys);
   }
 
@@ -164,8 +292,8 @@ class Lowering {
   #array(value: unknown[]): Tree {
     if (!isDense(value)) {
       const keys = Object.keys(value);
-      if (!this.#lenient && Object.getOwnPropertySymbols(value).length > 0)
-        this.#refuseHidden(value, [...keys, 'length']);
+      const [symbol] = this.#lenient ? [] : Object.getOwnPropertySymbols(value);
+      if (symbol !== undefined) throw new Refusal(this.#path, `has the symbol key ${String(symbol)}`);
       return this.#fields(this.#begin(value, [Tag.looseArray, value.length]), value, keys);
     }
     this.#count(value.length);
@@ -174,9 +302,8 @@ class Lowering {
     return branch;
   }
 
-  #map(value: Map<unknown, unknown>): Tree {
-    const branch = this.#bare(value, [Tag.map]);
-    for (const [key, member] of value) {
+  #map(branch: Branch, value: Map<unknown, unknown>): Tree {
+    for (const [key, member] of Map.prototype.entries.call(value)) {
       const nth = (branch.length - 1) / 2;
       const text = typeof key === 'string' ? `.get(${quote(key.slice(0, 80))})` : `<value ${nth}>`;
       branch.push(this.#at({ text: `<key ${nth}>` }, key), this.#at({ text }, member));
@@ -187,6 +314,8 @@ class Lowering {
   #binary(value: object, name: string, bytes: Uint8Array): Tree {
     this.#count(bytes.length);
     const branch: Branch = [Tag.binary, name, bytes];
+    this.#spans ??= [];
+    this.#spans.push({ bytes, branch });
     if (!types.isTypedArray(value)) return this.#bare(value, branch);
     if (!this.#lenient && !isDeepStrictEqual(value, value.subarray())) this.#refuseAdded(value);
     return this.#begin(value, branch);
@@ -233,15 +362,15 @@ class Lowering {
     return this.#value(typeof value === 'symbol' ? value.toString() : `[${kindOf(value)}]`);
   }
 
-  #refuseHidden(value: object, keys: readonly string[]): never {
-    const hidden = Reflect.ownKeys(value).find((key) => typeof key === 'symbol' || !keys.includes(key));
-    if (typeof hidden === 'string') throw new Refusal([...this.#path, hidden], 'is not enumerable');
-    throw new Refusal(this.#path, `has the symbol key ${String(hidden)}`);
-  }
-
   #refuseAdded(value: object): never {
     throw new Refusal(this.#path, `is ${kindOf(value)} with properties added to it`);
   }
+}
+
+const constructible = new WeakSet<KnownClass>();
+
+function staticKeyOf(type: object, instance: object): string | undefined {
+  return Object.keys(type).find((key) => Object.getOwnPropertyDescriptor(type, key)?.value === instance);
 }
 
 /** Whether an array has every index and no other key. */

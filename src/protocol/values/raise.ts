@@ -1,16 +1,44 @@
+import { SerializationError } from '../errors.js';
 import { DamagedData } from '../version.js';
+import {
+  classHooks,
+  codecByName,
+  constructBare,
+  nameIn,
+  type PrivateField,
+  resolveClass,
+  unknownClass,
+} from './classes.js';
 import { actorHandles, type Revive } from './handles.js';
-import { type Branch, ERROR_CLASSES, Tag, type Tree, VIEW_CLASSES } from './tree.js';
+import { type Branch, ERROR_CLASSES, Field, Tag, type Tree, VIEW_CLASSES } from './tree.js';
+
+/** An instance among a function's captured values. Its class exists only after those values have been read. */
+export interface Deferred {
+  /** Stands where the instance belongs, and holds its fields. */
+  placeholder: object;
+  /** What else it is made from. */
+  content: unknown[];
+  /** Gives the instance, which may be the placeholder itself, or nothing if its class is still unknown. */
+  create(): object | undefined;
+  /** Gives an instance that is not the placeholder its fields. */
+  fill(instance: object): void;
+  name: string;
+  /** Whether it is of a registered class. */
+  isEncoded?: boolean;
+}
 
 /** Rebuilds the value that a tree was lowered from. It shares no memory with the tree. */
-export function raise(tree: Tree, revive?: Revive): unknown {
-  return raiseTree(tree, { objects: [], revive });
+export function raise(tree: Tree, revive?: Revive, deferred?: Deferred[]): unknown {
+  return raiseTree(tree, { objects: [], revive, deferred });
 }
 
 interface Raising {
   /** Grows in the order in which lowering first met them, which is how references count. */
   objects: unknown[];
   revive: Revive | undefined;
+  deferred: Deferred[] | undefined;
+  /** The buffer of each group of views that overlap. */
+  buffers?: ArrayBuffer[];
 }
 
 function raiseTree(tree: Tree, raising: Raising): unknown {
@@ -60,7 +88,10 @@ function raiseTree(tree: Tree, raising: Raising): unknown {
       return set;
     }
     case Tag.binary:
-      return begin(raiseBinary(part as string, tree[2] as Uint8Array), raising);
+      return begin(
+        tree.length > 3 ? raiseOverlapping(tree, raising) : raiseBinary(part as string, tree[2] as Uint8Array),
+        raising,
+      );
     case Tag.error:
       return raiseError(tree, raising);
     case Tag.handle:
@@ -68,6 +99,28 @@ function raiseTree(tree: Tree, raising: Raising): unknown {
       return begin(raising.revive(part as string), raising);
     case Tag.actor:
       return begin((actorHandles.revive as Revive)(part as string), raising);
+    case Tag.instance:
+      return raiseInstance(tree, raising);
+    case Tag.staticMember: {
+      const known = resolveClass(part as string, tree[2] as Uint8Array | null);
+      if (known === undefined) throw unknownClass(nameIn(part as string));
+      return begin(Reflect.get(known.type, tree[3] as string), raising);
+    }
+    case Tag.encoded:
+      return raiseEncoded(tree, raising);
+    case Tag.withHidden: {
+      const object = begin(part ? {} : Object.create(null), raising);
+      raiseDescribed(object, tree, 2, raising);
+      return object;
+    }
+    case Tag.boxed:
+      return begin(Object(raiseTree(part as Tree, raising)), raising);
+    case Tag.blob: {
+      const [parts, type] = [[new Uint8Array(tree[2] as Uint8Array)], part as string];
+      if (tree.length === 3) return begin(new Blob(parts, { type }), raising);
+      const name = raiseTree(tree[3] as Tree, raising) as string;
+      return begin(new File(parts, name, { type, lastModified: tree[4] as number }), raising);
+    }
     default:
       throw new DamagedData(`A stored value has the unknown tag ${tree[0]}`);
   }
@@ -94,6 +147,103 @@ function raiseBinary(name: string, bytes: Uint8Array): object {
   const { buffer } = new Uint8Array(bytes);
   const View = VIEW_CLASSES[name];
   return View === undefined ? buffer : new View(buffer);
+}
+
+function raiseOverlapping(branch: Branch, raising: Raising): object {
+  const [, name, bytes, group, offset, length] = branch as [number, string, Uint8Array, number, number, number];
+  raising.buffers ??= [];
+  raising.buffers[group] ??= new ArrayBuffer(length);
+  const buffer = raising.buffers[group];
+  new Uint8Array(buffer).set(bytes, offset);
+  if (name === 'Buffer') return Buffer.from(buffer, offset, bytes.length);
+  const View = VIEW_CLASSES[name];
+  return View === undefined ? buffer : new View(buffer, offset, bytes.length / (View.BYTES_PER_ELEMENT ?? 1));
+}
+
+function raiseInstance(branch: Branch, raising: Raising): object {
+  const [, id, definition, builtIn] = branch as [number, string, Uint8Array | null, Branch | null];
+  const isError = builtIn?.[0] === Tag.error;
+  if (raising.deferred !== undefined) return deferInstance(branch, raising, raising.deferred);
+  const known = resolveClass(id, definition);
+  if (known === undefined && isError) return raiseTree(builtIn, raising) as object;
+  if (known === undefined) throw unknownClass(nameIn(id));
+  const { prototype } = known.type;
+  const instance =
+    builtIn === null
+      ? begin(known.hasPrivate ? constructBare(known, privateLeavesOf(branch)) : Object.create(prototype), raising)
+      : Object.setPrototypeOf(raiseTree(builtIn, raising), prototype);
+  setPrivate(instance, raiseDescribed(instance, branch, 4, raising), id);
+  return instance;
+}
+
+function deferInstance(branch: Branch, raising: Raising, deferred: Deferred[]): object {
+  const [, id, , builtIn] = branch as [number, string, null, Branch | null];
+  const placeholder = builtIn === null ? begin({}, raising) : (raiseTree(builtIn, raising) as object);
+  const content = raiseDescribed(placeholder, branch, 4, raising);
+  deferred.push({
+    name: nameIn(id),
+    placeholder,
+    content,
+    create() {
+      const known = resolveClass(id, null);
+      if (known === undefined) return builtIn?.[0] === Tag.error ? placeholder : undefined;
+      return known.hasPrivate
+        ? constructBare(known, privateLeavesOf(branch))
+        : Object.setPrototypeOf(placeholder, known.type.prototype);
+    },
+    fill(instance) {
+      Object.defineProperties(instance, Object.getOwnPropertyDescriptors(placeholder));
+      setPrivate(instance, content, id);
+    },
+  });
+  return placeholder;
+}
+
+/** The private fields, each raised by itself, to try a constructor with. Those that lead elsewhere are left out. */
+function privateLeavesOf(branch: Branch): PrivateField[] {
+  const fields: PrivateField[] = [];
+  for (let at = 4; at < branch.length; at += 3) {
+    if (branch[at + 1] !== Field.private) continue;
+    const tree = branch[at + 2] as Tree;
+    try {
+      fields.push([branch[at] as string, raise(tree)]);
+    } catch {
+      fields.push([branch[at] as string, undefined]);
+    }
+  }
+  return fields;
+}
+
+function setPrivate(instance: object, fields: readonly PrivateField[], id: string): void {
+  if (fields.length === 0 || classHooks.writePrivate?.(instance, fields)) return;
+  throw new SerializationError(
+    `A stored instance of ${nameIn(id)} has private fields that the class no longer has. Restore them, or compute the value again.`,
+  );
+}
+
+/** Sets the properties, and returns the private fields. */
+function raiseDescribed(target: object, branch: Branch, from: number, raising: Raising): PrivateField[] {
+  const fields: PrivateField[] = [];
+  for (let at = from; at < branch.length; at += 3) {
+    const key = raiseTree(branch[at] as Tree, raising) as string;
+    const value = raiseTree(branch[at + 2] as Tree, raising);
+    if (branch[at + 1] === Field.private) fields.push([key, value]);
+    else if (branch[at + 1] === Field.enumerable && !(key in target)) (target as Record<string, unknown>)[key] = value;
+    else define(target, key, value, branch[at + 1] === Field.enumerable);
+  }
+  return fields;
+}
+
+function raiseEncoded([, name, data]: Branch, raising: Raising): object {
+  const placeholder = {};
+  const number = raising.objects.push(placeholder) - 1;
+  const content = [raiseTree(data as Tree, raising)];
+  const create = (): object | undefined => codecByName(name as string)?.decode(content[0]);
+  raising.deferred?.push({ name: name as string, placeholder, content, create, fill: () => {}, isEncoded: true });
+  const instance = raising.deferred === undefined ? create() : placeholder;
+  if (instance === undefined) throw unknownClass(name as string);
+  raising.objects[number] = instance;
+  return instance;
 }
 
 function raiseError(branch: Branch, raising: Raising): Error {

@@ -27,7 +27,8 @@ export function refuseHandles(): never {
 export function serializationError(subject: string, refusal: string): SerializationError {
   return new SerializationError(
     `${subject}: ${refusal}. Only data can travel to and from workers: primitives, arrays, plain objects, ` +
-      'Date, RegExp, URL, Map, Set, binary data, errors, object refs and actor handles. Convert it, or pass something that says where to find it.',
+      'instances of your own classes, Date, RegExp, URL, Map, Set, binary data, errors, object refs and actor handles. ' +
+      'Convert it, pass something that says where to find it, or give its class to registerClass() with `encode` and `decode`.',
   );
 }
 

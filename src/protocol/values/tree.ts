@@ -24,7 +24,7 @@ export const Tag = {
   url: 11,
   map: 12,
   set: 13,
-  /** The name of its class, then its bytes. */
+  /** The name of its class, then its bytes. One that overlaps others has its group, its offset and the group's length too. */
   binary: 14,
   /** The name of its nearest known class, then key, whether it is enumerable, value, … */
   error: 15,
@@ -32,7 +32,24 @@ export const Tag = {
   handle: 16,
   /** An actor's handle, as the text of its address. */
   actor: 17,
+  /**
+   * An instance of a user's class: the class's id, its definition or null, the branch of the built-in that it extends or
+   * null, then key, a {@link Field}, value, …
+   */
+  instance: 18,
+  /** An instance that its class holds as a static field, as an enum's member is: the id, the definition, the field's key. */
+  staticMember: 19,
+  /** An instance of a registered class: the name, then what `encode` gave. */
+  encoded: 20,
+  /** A plain object with properties that are not enumerable: whether it has a prototype, then fields as an instance has. */
+  withHidden: 21,
+  /** Then the primitive inside. */
+  boxed: 22,
+  /** The type and the bytes, and for a `File` its name and time. */
+  blob: 23,
 } as const;
+
+export const Field = { hidden: 0, enumerable: 1, private: 2 } as const;
 
 export type Leaf = null | boolean | number | string | Uint8Array;
 export type Branch = [tag: number, ...parts: Tree[]];
@@ -41,7 +58,13 @@ export type Tree = Leaf | Branch;
 export const MAX_VALUE_BYTES = 512 * 2 ** 20;
 export const MAX_DEPTH = 1000;
 
-export const VIEW_CLASSES: Readonly<Record<string, new (buffer: ArrayBuffer) => ArrayBufferView>> = {
+type ViewClass = (new (
+  buffer: ArrayBuffer,
+  offset?: number,
+  length?: number,
+) => ArrayBufferView) & { BYTES_PER_ELEMENT?: number };
+
+export const VIEW_CLASSES: Readonly<Record<string, ViewClass>> = {
   Int8Array,
   Uint8Array,
   Uint8ClampedArray,
@@ -56,7 +79,7 @@ export const VIEW_CLASSES: Readonly<Record<string, new (buffer: ArrayBuffer) => 
   DataView,
 };
 
-/** The classes that an error can arrive as. Any other arrives as its nearest ancestor here, with its name. */
+/** The classes that every process knows errors by. Any other but the user's own arrives as its nearest ancestor here, with its name. */
 export const ERROR_CLASSES: ReadonlyMap<string, { prototype: Error }> = new Map(
   [
     ...[Error, EvalError, RangeError, ReferenceError, SyntaxError, TypeError, URIError, AggregateError],

@@ -14,8 +14,8 @@ import type {
 import { sha256 } from '../../protocol/addresses.js';
 import { BUNDLE_FILE } from '../../protocol/archive.js';
 import { ShippingError } from '../../protocol/errors.js';
-import { type GeneratedModule, REQUEST_PREFIX, WORKER } from '../closure/generate.js';
-import type { ModuleRequest } from '../closure/imports.js';
+import { type GeneratedModule, REQUEST_PREFIX, type Request, WORKER } from '../closure/generate.js';
+import { isInPackage } from '../closure/loaded-scripts.js';
 import { portablePath } from '../paths.js';
 import type { FileSet } from './file-set.js';
 import { isNative } from './native.js';
@@ -29,6 +29,7 @@ export interface BundleRequest {
   root: string;
   isNativeModule: boolean;
   external: readonly string[];
+  conditions: readonly string[];
   /** Files that must not be bundled, as their top level is what drives the call. */
   drivers: ReadonlySet<string>;
   /** The entry points of this copy of fanray, by whatever path they are reached. */
@@ -43,6 +44,8 @@ export interface Bundle {
   addons: string[];
   /** What each of the module's requests led to, and then every file bundled, by content and not by path. */
   contents: string[];
+  /** The text of each of the user's own modules. */
+  ownTexts: string[];
 }
 
 const PLACE = '$fanrayPlace';
@@ -65,6 +68,8 @@ export async function bundle(request: BundleRequest, files: FileSet): Promise<Bu
     format: 'esm',
     platform: 'node',
     target: 'node20.19',
+    // Naming any conditions takes away the bundler's own default.
+    conditions: request.conditions.length > 0 ? ['module', ...request.conditions] : undefined,
     keepNames: true,
     sourcemap: 'linked',
     sourcesContent: false,
@@ -88,6 +93,7 @@ class Resolver {
   readonly #hashes = new Map<string, string>();
   /** What each request was resolved to. */
   readonly #resolved: string[] = [];
+  readonly #ownTexts: string[] = [];
 
   constructor(request: BundleRequest, files: FileSet) {
     this.#request = request;
@@ -101,21 +107,27 @@ class Resolver {
     build.onLoad({ filter: /.*/, namespace: 'file' }, ({ path }) => this.#load(path));
   }
 
-  finish(metafile: Metafile): Pick<Bundle, 'packages' | 'addons' | 'contents'> {
+  finish(metafile: Metafile): Pick<Bundle, 'packages' | 'addons' | 'contents' | 'ownTexts'> {
     // A module that was read and then left out whole, as unused, is no part of the code.
     const used = Object.values(metafile.outputs).flatMap(({ inputs }) => Object.keys(inputs));
     const bundled = used.flatMap((path) => this.#hashes.get(join(this.#request.root, path)) ?? []);
-    const requested = this.#resolved.map((path) => this.#hashes.get(path) ?? path.replace(/^node:/, ''));
+    const requested = this.#resolved.flatMap((path) => this.#hashes.get(path) ?? path.replace(/^node:/, ''));
     const packages = [...this.#packages.values()].sort((a, b) => (a.name < b.name ? -1 : 1));
-    return { packages, addons: [...this.#addons].sort(), contents: [...requested, ...bundled.sort()] };
+    return {
+      packages,
+      addons: [...this.#addons].sort(),
+      contents: [...requested, ...bundled.sort()],
+      ownTexts: this.#ownTexts,
+    };
   }
 
   async #resolveRequest(build: PluginBuild, { path, kind }: OnResolveArgs): Promise<OnResolveResult> {
     const number = Number.parseInt(path.slice(REQUEST_PREFIX.length), 10);
-    const { specifier, from } = this.#request.module.requests[number] as ModuleRequest;
+    const { specifier, from, isBare, isAside } = this.#request.module.requests[number] as Request;
     const wanted = specifier.startsWith('file:') ? fileURLToPath(specifier) : specifier;
     const { errors, ...resolved } = await build.resolve(wanted, { resolveDir: from, kind });
-    this.#resolved[number] = resolved.path;
+    if (!isAside) this.#resolved[number] = resolved.path;
+    if (isBare) resolved.sideEffects = true;
     return errors.length > 0 ? { errors: [{ text: `Could not resolve "${specifier}" from ${from}` }] } : resolved;
   }
 
@@ -152,10 +164,23 @@ class Resolver {
     const usesPlace = SOURCE_FILE.test(path) && USES_PLACE.test(text);
     const place = usesPlace ? `var ${PLACE} = ${WORKER}.place(${JSON.stringify(portablePath(root, path))});` : '';
     const prelude = place + declareSloppyGlobals(path, text);
-    if (prelude === '') return undefined;
+    if (!isInPackage(path)) this.#ownTexts.push(text);
+    const ending = expose(portablePath(root, path), this.#request.module.exposed[path]);
+    if (prelude + ending === '') return undefined;
     // On the first line, after any hashbang, so that every line keeps its number.
-    return { contents: text.replace(/^\uFEFF?(#!.*\r?\n)?/, (start) => start + prelude), loader: 'default' };
+    return { contents: text.replace(/^\uFEFF?(#!.*\r?\n)?/, (start) => start + prelude) + ending, loader: 'default' };
   }
+}
+
+/** A statement for the end of a module, which gives shipped code a way to some of its top-level variables. */
+function expose(path: string, variables: GeneratedModule['exposed'][string] = []): string {
+  const accessors = variables.map(
+    ([name, isAssignable]) =>
+      `get ${name}() { return ${name}; }${isAssignable ? `, set ${name}($fanrayValue) { ${name} = $fanrayValue; }` : ''}`,
+  );
+  return variables.length === 0
+    ? ''
+    : `\n;${WORKER}.variables[${JSON.stringify(path)}] = { ${accessors.join(', ')} };\n`;
 }
 
 function explain({ name }: BundleRequest, { text, location, detail }: Message): ShippingError {

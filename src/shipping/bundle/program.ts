@@ -6,6 +6,7 @@ import { type ArchivedFile, BUNDLE_FILE, type CodeBlob, sealArchive } from '../.
 import { quote, ShippingError } from '../../protocol/errors.js';
 import { EVALUATE } from '../../protocol/worker-global.js';
 import { portablePath } from '../paths.js';
+import { mentionsArguments, type Reads, readsOf } from '../surroundings.js';
 import { type Bundle, type BundleRequest, bundle } from './bundler.js';
 import { layOutPackages, loadable } from './externals.js';
 import { FileSet } from './file-set.js';
@@ -28,6 +29,10 @@ export interface BuiltProgram {
   archives: CodeBlob[];
   /** Identifies the modules, files and packages, whatever their folder and the workers' machine. */
   contentsId: string;
+  /** What the user's own code reads of its process. */
+  reads: Reads;
+  /** Whether any code, a package's too, may read the arguments. */
+  readsArguments: boolean;
 }
 
 interface Kept {
@@ -66,7 +71,7 @@ export function buildProgram(request: ProgramRequest): Promise<BuiltProgram> {
 
 async function build(request: ProgramRequest, files: FileSet): Promise<BuiltProgram> {
   const { module, root, machine } = request;
-  const { code, sourceMap, addons, contents, ...made } =
+  const { code, sourceMap, addons, contents, ownTexts, ...made } =
     module.requests.length > 0 ? await bundle(request, files) : alone(request);
   const packages = [...made.packages, ...unimported(request, made.packages)];
   const included = request.include.flatMap((path) => readIncluded(path, request, files));
@@ -85,13 +90,15 @@ async function build(request: ProgramRequest, files: FileSet): Promise<BuiltProg
   return {
     archives: groups.filter(({ length }) => length > 0).map(sealArchive),
     contentsId: sha256(JSON.stringify(identity)),
+    reads: readsOf([module.code, ...ownTexts]),
+    readsArguments: packages.length > 0 || mentionsArguments(code),
   };
 }
 
 /** A function that imports nothing needs no bundler, and starts sooner without. */
 function alone({ module }: ProgramRequest): Bundle {
   const code = `${module.code}//# sourceMappingURL=${BUNDLE_FILE}.map\n`;
-  return { code, sourceMap: module.sourceMap(), packages: [], addons: [], contents: [] };
+  return { code, sourceMap: module.sourceMap(), packages: [], addons: [], contents: [], ownTexts: [] };
 }
 
 /** The packages in `external` that no import leads to. The function may load them by a name that it computes. */

@@ -2,6 +2,7 @@ import { basename, dirname, isAbsolute, resolve } from 'node:path';
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
 import { BUNDLE_FILE } from '../../protocol/archive.js';
+import type { Warning } from '../../protocol/warnings.js';
 import { portablePath } from '../paths.js';
 import { isProgramsGlobal } from './built-ins.js';
 import { exportOf, memberThatIs } from './exports.js';
@@ -16,6 +17,11 @@ import { calleeName, keyOf, type NodeOf } from './syntax.js';
 export interface LoadedBundle {
   path: string;
   library: object;
+  warn(warning: Warning): void;
+  /** The captured values that the script's set-up ran with, if it has any. */
+  setUpWith?: Buffer;
+  /** By the number of its part, each thing that the script's set-up has made again in this runner. */
+  remade?: readonly (readonly [number, unknown])[];
   /** Runs code in its top-level scope. */
   evaluate(code: string): unknown;
 }
@@ -37,6 +43,14 @@ export class BundleOrigin implements Origin {
   known(fn: AnyFunction): Import | undefined {
     const member = memberThatIs(this.#bundle.library, fn);
     return member === undefined ? undefined : named(`${WORKER}.library`, [member]);
+  }
+
+  /** The next worker runs the same set-up, and so makes the same things again. */
+  get aliases(): Map<unknown, Import> {
+    const ways = (this.#bundle.remade ?? []).map(
+      ([number, value]) => [value, named(`${WORKER}.setUp.parts`, [String(number)])] as const,
+    );
+    return new Map(ways);
   }
 
   exported(fn: AnyFunction, script: Script, located: Located): Import | undefined {

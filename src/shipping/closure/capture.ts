@@ -1,107 +1,184 @@
+// Follows a function to all that it refers to, and takes the copy.
 import { promisify } from 'node:util';
 import type { AnyNode } from 'acorn';
-import type { Variable } from 'eslint-scope';
-import { describeThrown, ShippingError } from '../../protocol/errors.js';
+import { ShippingError } from '../../protocol/errors.js';
+import { type ClassLabel, classOf, type KnownClass } from '../../protocol/values/classes.js';
 import { packageHolding } from '../bundle/packages.js';
 import type { Copy } from '../copy.js';
 import { isModuleFunction } from '../from-module.js';
 import { learnName, nameOf } from '../names.js';
 import { isIngredient, type Recipe, recipeOf } from '../recipe.js';
+import { classesOf, noteHolder, selfOf } from './borrowed.js';
 import { builtInByName, builtInOf } from './built-ins.js';
-import { CapturedData, isInstance } from './captured-data.js';
+import { CapturedData, isUsersProxy } from './captured-data.js';
 import { Cells } from './cells.js';
-import { type Chain, memberOf, NOT_DATA_CURE, refusal } from './chain.js';
+import { type Chain, cannotCopy, memberOf, refusal } from './chain.js';
 import { checkMappable, checkStrict } from './checks.js';
-import type { Part } from './closure.js';
-import { cutExcerpt } from './excerpt.js';
+import { isStep, type Part } from './closure.js';
+import { cutExcerpt, type Excerpt, type ExcerptHooks } from './excerpt.js';
 import { variableGiven } from './exports.js';
+import { Findings, Restart } from './findings.js';
 import { moduleImport } from './imports.js';
-import { type AnyFunction, type FunctionFacts, Inspector } from './inspector.js';
+import { type AnyFunction, type FunctionFacts, type Inspector, withInspector } from './inspector.js';
+import { type Found, findFunction, isInPackage, scriptById } from './loaded-scripts.js';
+import { Lookup } from './lookup.js';
 import type { Origin } from './origin.js';
-import { addedProperties, countKeys, ownProperties, textOf } from './own-properties.js';
-import { type Located, Script } from './script.js';
+import { addedProperties, countKeys, keyOfMethod, ownProperties, textOf } from './own-properties.js';
+import type { Script } from './script.js';
+import { ScriptContext } from './script-context.js';
 import { isClass } from './syntax.js';
+import { labelOf } from './user-classes.js';
 
-const KEPT_SCRIPTS = 64;
-
-/** By V8's id. Node's own scripts are remembered as such, and never parsed. */
-const scripts = new Map<string, Script | 'internal'>();
-
-/** Follows a function to all that it refers to, and takes the copy. */
 export function capture(fn: AnyFunction, origin: Origin): Copy {
-  const inspector = new Inspector();
-  try {
-    return new Capture(inspector, origin).run(fn);
-  } finally {
-    inspector.close();
-  }
+  const findings = new Findings();
+  findings.aliases = origin.aliases ?? findings.aliases;
+  return withInspector((inspector) => {
+    for (;;) {
+      try {
+        return new Capture(inspector, origin, findings).run(fn);
+      } catch (error) {
+        if (!(error instanceof Restart)) throw error;
+      }
+    }
+  });
 }
 
 class Capture {
   readonly #inspector: Inspector;
   readonly #origin: Origin;
+  readonly #findings: Findings;
+  readonly #lookup: Lookup;
+  readonly #context: ScriptContext;
   readonly #numbers = new Map<unknown, number>();
   readonly #parts: Part[] = [];
   /** For each part that is made from another, or by running a class's definition, the parts that must exist first. */
   readonly #needs = new Map<number, (number | undefined)[]>();
-  readonly #data = new CapturedData((value, chain) => this.#partOf(value, chain));
+  readonly #labels = new Map<number, ClassLabel>();
+  readonly #data: CapturedData;
   readonly #cells: Cells;
   readonly #files = { include: [] as string[], external: [] as string[] };
   /** The functions that were cut out of their scripts. */
   readonly #excerpted: AnyFunction[] = [];
   #home: Script | undefined;
 
-  constructor(inspector: Inspector, origin: Origin) {
+  constructor(inspector: Inspector, origin: Origin, findings: Findings) {
     this.#inspector = inspector;
     this.#origin = origin;
-    this.#cells = new Cells(origin, this.#data, (value, chain) => this.#partOf(value, chain));
+    this.#findings = findings;
+    this.#lookup = new Lookup(inspector);
+    const partOf = (value: unknown, chain: Chain): number => this.#partOf(value, chain);
+    this.#data = new CapturedData({
+      partOf,
+      isMadeOtherwise: (object) =>
+        findings.remade.has(object) || findings.aliases.has(object) || (!origin.isFormat1 && isUsersProxy(object)),
+      onInstance: (object) => {
+        noteHolder(object);
+        this.#context.markFields(object);
+      },
+      onClass: (known, chain) => this.#addClass(known, chain),
+    });
+    this.#context = new ScriptContext({
+      inspector,
+      origin,
+      findings,
+      partOf,
+      lookup: this.#lookup,
+      data: this.#data,
+      addPart: (make) => this.#addPart({}, make),
+      cut: (script, node, number, chain) => this.#cut(script, { node, ancestors: [] }, number, chain),
+    });
+    this.#cells = new Cells(origin, this.#data, this.#context);
   }
 
   run(fn: AnyFunction): Copy {
-    this.#partOf(fn, [nameOf(fn)]);
+    this.#context.copyUnnamed(fn, () => this.#partOf(fn, [nameOf(fn)]));
     const name = nameOf(fn);
-    const order = new Set([...this.#parts.keys()].filter((part) => !this.#needs.has(part)));
-    const place = (part: number | undefined): void => {
-      if (part === undefined || order.has(part)) return;
-      for (const needed of this.#needs.get(part) ?? []) place(needed);
-      order.add(part);
-    };
-    for (const part of this.#parts.keys()) place(part);
+    const { steps, closure: more, isCurrent: isContextCurrent, ...rest } = this.#context.finish(name, this.#numbers);
     const { dir: root = process.cwd(), isModule: isNativeModule = true } = this.#home ?? {};
-    const closure = {
-      parts: this.#parts,
-      order: [...order],
-      cells: this.#cells.all,
-      root,
-      isNativeModule,
-      ...this.#files,
-    };
+    const [parts, cells, labels] = [this.#parts, this.#cells.all, this.#labels];
+    const closure = { parts, order: this.#order(steps), cells, root, isNativeModule, labels, ...this.#files, ...more };
     const [data, excerpted, { areConstant }] = [this.#data, this.#excerpted, this.#cells];
     const captured = data.seal(name);
     const keys = countKeys(excerpted);
-    const isCurrent = (): boolean => areConstant && countKeys(excerpted) === keys && data.isStill(captured);
-    return { name, closure, captured, drivers: this.#origin.drivers, isCurrent };
+    const isCurrent = (): boolean =>
+      areConstant && countKeys(excerpted) === keys && isContextCurrent() && data.isStill(captured);
+    return { name, closure, captured, drivers: this.#origin.drivers, isCurrent, ...rest };
+  }
+
+  /** First comes all that needs no set-up. Then comes each step, followed by what was waiting only for that. */
+  #order(steps: readonly number[]): number[] {
+    const order = new Set([...this.#parts.keys()].filter((part) => !this.#needs.has(part) && !steps.includes(part)));
+    const place = (part: number | undefined, way: readonly number[]): boolean => {
+      if (part === undefined || order.has(part) || way.includes(part)) return true;
+      const isReady =
+        !isStep(this.#parts[part] as Part) &&
+        (this.#needs.get(part) ?? []).every((needed) => place(needed, [...way, part]));
+      if (isReady) order.add(part);
+      return isReady;
+    };
+    for (const step of [undefined, ...steps]) {
+      if (step !== undefined) order.add(step);
+      for (const part of this.#parts.keys()) place(part, []);
+    }
+    return [...order];
+  }
+
+  #addPart(key: unknown, make: (number: number) => Part): number {
+    const number = this.#numbers.size;
+    this.#numbers.set(key, number);
+    this.#parts[number] = make(number);
+    return number;
   }
 
   #partOf(value: unknown, chain: Chain): number {
-    const known = this.#numbers.get(value);
-    if (known !== undefined) return known;
-    const number = this.#numbers.size;
-    this.#numbers.set(value, number);
+    return this.#numbers.get(value) ?? this.#addPart(value, (number) => this.#part(value, number, chain));
+  }
+
+  #part(value: unknown, number: number, chain: Chain): Part {
     const builtIn = builtInOf(value);
-    if (builtIn !== undefined) this.#parts[number] = { kind: 'builtIn', source: builtIn };
-    else if (typeof value === 'symbol') {
-      const isRegistered = Symbol.keyFor(value) !== undefined;
-      this.#parts[number] = { kind: 'symbol', description: value.description, isRegistered };
-    } else if (typeof value === 'object') this.#parts[number] = this.#object(value as object, number, chain);
-    else this.#parts[number] = this.#function(value as AnyFunction, number, chain);
-    return number;
+    if (builtIn !== undefined) return { kind: 'builtIn', source: builtIn };
+    const other = this.#context.partFor(value, number, chain);
+    if (other?.kind === 'import') this.#label(value, number);
+    if (other !== undefined) return other;
+    if (typeof value === 'symbol')
+      return { kind: 'symbol', description: value.description, isRegistered: Symbol.keyFor(value) !== undefined };
+    if (!this.#origin.isFormat1 && isUsersProxy(value)) return this.#proxy(value, number, chain);
+    return typeof value === 'object'
+      ? this.#object(value as object, number, chain)
+      : this.#function(value as AnyFunction, number, chain);
   }
 
   #object(object: object, number: number, chain: Chain): Part {
     for (const property of ownProperties(object, false))
       this.#data.addProperty({ ...property, part: number }, memberOf(chain, property.key));
     return { kind: 'object', hasPrototype: Object.getPrototypeOf(object) !== null };
+  }
+
+  #proxy(proxy: object, number: number, chain: Chain): Part {
+    const internals = this.#inspector.internalsOf(proxy);
+    const inner = [internals.get('[[Target]]'), internals.get('[[Handler]]')];
+    const [target, handler] = inner.map((one, at) => {
+      if (!this.#data.isPart(one) && this.#data.kindOf(one) !== 'data')
+        throw cannotCopy(chain, 'is a proxy of an instance, and cannot be copied to a worker');
+      return this.#cells.holding('proxied', one, at === 0 ? chain : memberOf(chain, '<handler>'));
+    }) as [number, number];
+    this.#needs.set(
+      number,
+      inner.map((one) => this.#numbers.get(one)),
+    );
+    return { kind: 'proxy', target, handler };
+  }
+
+  /** An error whose class cannot go arrives as its nearest built-in ancestor, as it always has. */
+  #addClass({ type }: KnownClass, chain: Chain): void {
+    if (this.#origin.isFormat1) return;
+    if (type.prototype instanceof Error) this.#context.ifPossible(type, () => this.#partOf(type, chain));
+    else this.#partOf(type, chain);
+  }
+
+  #label(value: unknown, number: number): void {
+    const label = typeof value === 'function' && !this.#origin.isFormat1 ? labelOf(value as AnyFunction) : undefined;
+    if (label !== undefined) this.#labels.set(number, label);
   }
 
   #function(fn: AnyFunction, number: number, given: Chain): Part {
@@ -111,40 +188,37 @@ class Capture {
     const known = this.#origin.known?.(fn);
     if (known !== undefined) return { kind: 'import', source: known };
     const facts = this.#inspector.inspect(fn);
-    const script = facts.location && this.#script(facts.location.scriptId, chain);
-    if (script === undefined || script === 'internal') return this.#nodesFunction(fn, facts, number, chain);
-    const located = script.locate(textOf(fn), facts.location?.lineNumber ?? 0, facts.location?.columnNumber ?? 0);
-    if (located === undefined) throw refusal(chain, 'has no source that can be found', 'Export it from a module.');
+    if (!(facts.location && scriptById(this.#inspector, facts.location.scriptId, chain)))
+      return this.#nodesFunction(fn, facts, number, chain);
+    const found = findFunction(this.#inspector, fn, chain, facts);
+    if (found === undefined) throw cannotCopy(chain, 'has no source that can be found');
+    const { script, located } = found;
     this.#home ??= script;
     if (isIngredient(fn)) learnName(fn, variableGiven(located));
     if (number === 0) chain = [nameOf(fn)];
-    const source = this.#origin.exported(fn, script, located);
-    if (source !== undefined) return { kind: 'import', source };
-    if (number === 0) checkMappable(located, chain);
+    this.#label(fn, number);
+    const isPackages = this.#origin.repeatsSetup && isInPackage(script.file);
+    const source = this.#origin.exported(fn, script, located) ?? (isPackages ? this.#lookup.importOf(fn) : undefined);
+    if (source !== undefined) return this.#context.imported(fn, source);
+    if (number === 0 && !this.#origin.isDefinition) checkMappable(located, chain);
     try {
       checkStrict(script, located, chain);
-      return this.#inline(fn, { facts, script, located }, number, chain);
+      return this.#inline(fn, found, number, chain);
     } catch (error) {
       // The names inside a package mean nothing to its user.
       const maker = this.#origin.drivers.has(script.file) ? undefined : packageHolding(script.file);
       if (maker === undefined || !(error instanceof ShippingError)) throw error;
-      throw refusal(
-        chain,
-        `was made by the package ${maker.name}, and holds what cannot be sent to a worker`,
-        NOT_DATA_CURE,
-      );
+      throw cannotCopy(chain, `was made by the package ${maker.name}, and cannot be copied to a worker`);
     }
   }
 
-  #made({ maker, functions, data, notes, files }: Recipe, number: number, chain: Chain): Part {
-    const parts = functions.map((fn) => {
+  #made({ maker, functions, data, notes, files, setsUp = [] }: Recipe, number: number, chain: Chain): Part {
+    const partOf = (fn: Recipe['functions'][number]): number => {
       if (!isModuleFunction(fn)) return this.#partOf(fn, chain);
-      if (!this.#numbers.has(fn)) {
-        this.#parts[this.#numbers.size] = { kind: 'import', source: moduleImport(fn) };
-        this.#numbers.set(fn, this.#numbers.size);
-      }
-      return this.#numbers.get(fn) as number;
-    });
+      return this.#numbers.get(fn) ?? this.#addPart(fn, () => ({ kind: 'import', source: moduleImport(fn) }));
+    };
+    if (!this.#origin.isFormat1) for (const fn of setsUp) this.#context.asSetup(() => partOf(fn));
+    const parts = functions.map(partOf);
     this.#needs.set(number, parts);
     this.#files.include.push(...(files?.include ?? []));
     this.#files.external.push(...(files?.external ?? []));
@@ -152,49 +226,106 @@ class Capture {
     return { kind: 'made', maker, parts, value, notes: notes?.() };
   }
 
-  #inline(
-    fn: AnyFunction,
-    found: { facts: FunctionFacts; script: Script; located: Located },
-    number: number,
-    chain: Chain,
-  ): Part {
+  #inline(fn: AnyFunction, found: Found, number: number, chain: Chain): Part {
     const { facts, script, located } = found;
-    const { node } = located;
+    const { isFormat1 } = this.#origin;
     const initialized = new Set<unknown>();
+    let [selfCell, host]: (number | undefined)[] = [];
+    if (!isFormat1 && !isClass(located.node) && hasOwnPrototypeChain(fn)) {
+      throw cannotCopy(chain, 'is a function with a prototype of its own, and cannot be copied to a worker');
+    }
     this.#excerpted.push(fn);
-    if (isClass(node)) this.#needs.set(number, []);
-    const excerpt = cutExcerpt(script, located, {
-      variable: (name: string, variable: Variable | undefined, isWrite: boolean) =>
-        this.#cells.variable({ script, variable, name, isWrite, scopes: facts.scopes, user: { node, number } }, [
-          ...chain,
-          name,
-        ]),
+    this.#lookup.add(found);
+    if (isClass(located.node)) this.#needs.set(number, []);
+    const excerpt = this.#cut(script, located, number, chain, facts, {
       base: () => {
         const base = Object.getPrototypeOf(fn);
         const cell = this.#cells.holding('Base', base === Function.prototype ? null : base, [...chain, base.name]);
-        this.#needs.set(number, [this.#numbers.get(base)]);
+        this.#needs.get(number)?.push(this.#numbers.get(base));
         return cell;
+      },
+      computedKey: (member) => {
+        const key = isFormat1 ? undefined : keyOfMethod(fn, script, member);
+        return key === undefined ? undefined : this.#cells.holding('key', key, chain);
+      },
+      self: () => {
+        const self = selfCell === undefined && !isFormat1 ? selfOf(fn, found, this.#lookup) : undefined;
+        if (self !== undefined) {
+          this.#context.copyUnnamed(self, () => {
+            selfCell = this.#cells.holding('self', self, [...chain, 'this']);
+          });
+          this.#context.watch(this.#cells.all[selfCell as number], self, 'this', script.placeOf(located.node));
+        }
+        return selfCell;
+      },
+      isHosted: () => {
+        const around = located.ancestors.findLast(isClass);
+        const self = around && host === undefined && !isFormat1 ? selfOf(fn, found, this.#lookup) : undefined;
+        const type =
+          self && classesOf(self).find((one) => textOf(one) === script.source.slice(around?.start, around?.end));
+        if (
+          type !== undefined &&
+          !this.#origin.exported(type, script, {
+            node: around as never,
+            ancestors: located.ancestors.slice(0, located.ancestors.indexOf(around as never)),
+          }) &&
+          !this.#findings.aliases.has(type)
+        ) {
+          host = this.#partOf(type, [...chain, type.name]);
+          this.#needs.set(number, [host]);
+        }
+        return host !== undefined;
       },
       staticField: (key, initializer) => {
         if (key === undefined) return {};
         const isPrivate = facts.privateFields.has(key);
         this.#cells.areConstant = false;
         const value = isPrivate ? facts.privateFields.get(key) : Reflect.get(fn, key);
-        const isRemade = /^(New|Call)Expression$/.test(initializer?.type ?? '') && isInstance(value);
-        if (isRemade || (initializer !== undefined && isOwnFunction(script, initializer, value))) {
+        const kind = /^(New|Call)Expression$/.test(initializer?.type ?? '') ? this.#data.kindOf(value) : 'data';
+        if (
+          (kind !== 'data' && (kind !== 'own' || isFormat1)) ||
+          (initializer !== undefined && isOwnFunction(script, initializer, value))
+        ) {
           initialized.add(key);
           return 'initialize';
         }
         return isPrivate ? { cell: this.#cells.holding('field', value, memberOf(chain, key)) } : {};
       },
-      refuse: (what, cure) => {
-        throw refusal(chain, `uses ${what}`, cure);
-      },
     });
     for (const property of addedProperties(fn, initialized)) {
       this.#data.addProperty({ ...property, part: number }, memberOf(chain, property.key ?? 'prototype'));
     }
-    return { kind: 'excerpt', name: typeof fn.name === 'string' ? fn.name : '', excerpt };
+    return {
+      kind: 'excerpt',
+      name: typeof fn.name === 'string' ? fn.name : '',
+      excerpt,
+      ...(host !== undefined && { host }),
+    };
+  }
+
+  /** Without `facts` the code is a declaration or a statement. */
+  #cut(
+    script: Script,
+    place: { node: AnyNode; ancestors: AnyNode[] },
+    number: number,
+    chain: Chain,
+    facts?: FunctionFacts,
+    hooks?: Partial<ExcerptHooks>,
+  ): Excerpt {
+    const user = { node: place.node, number };
+    this.#context.addCut(script, place.node);
+    return cutExcerpt(script, place, {
+      ...hooks,
+      variable: (name, variable, identifier, isWrite) =>
+        this.#cells.variable({ script, variable, name, identifier, isWrite, scopes: facts?.scopes, user }, [
+          ...chain,
+          name,
+        ]),
+      onRequest: (request) => this.#context.addRequest(request),
+      refuse: (what, cure) => {
+        throw refusal(chain, `uses ${what}`, cure);
+      },
+    });
   }
 
   #nodesFunction(fn: AnyFunction, { scopes }: FunctionFacts, number: number, chain: Chain): Part {
@@ -207,29 +338,18 @@ class Capture {
       this.#needs.set(number, [part]);
       return { kind: 'promisified', part };
     }
-    const kind = String(fn.name).startsWith('bound ') ? 'a bound function' : 'a native function or a proxy';
-    throw refusal(
-      chain,
-      `is ${kind}, and has no source that could be sent to a worker`,
-      'Use an arrow function that makes the same call, or export it from a module and import it here.',
+    const internals = this.#inspector.internalsOf(fn);
+    const [target, self, args] = ['[[TargetFunction]]', '[[BoundThis]]', '[[BoundArgs]]'].map((name) =>
+      internals.get(name),
     );
-  }
-
-  #script(scriptId: string, chain: Chain): Script | 'internal' {
-    let script = scripts.get(scriptId);
-    if (script === undefined) {
-      const running = this.#inspector.script(scriptId);
-      try {
-        script = running.url.startsWith('node:') ? 'internal' : new Script(running);
-      } catch (error) {
-        const what = `is defined in ${running.url}, which could not be parsed (${describeThrown(error)})`;
-        throw refusal(chain, what, 'Name it with fromModule() instead.');
-      }
-      if (scripts.size >= KEPT_SCRIPTS) scripts.delete(scripts.keys().next().value as string);
-    }
-    scripts.delete(scriptId);
-    scripts.set(scriptId, script);
-    return script;
+    if (typeof target !== 'function')
+      throw cannotCopy(chain, 'is a native function, and has no source that could be sent to a worker');
+    // A method of a package's object is had from that object, which may be made again where the method cannot be copied.
+    const isForeign = Object(self) === self && typeof classOf(Object.getPrototypeOf(self) ?? {}) !== 'object';
+    const key = isForeign && Reflect.get(self as object, target.name) === target ? target.name : undefined;
+    this.#context.copyUnnamed(self, () => this.#data.addValue(self, [...chain, 'this']));
+    const value = this.#data.addValue([key ?? target, self, Array.from(args as unknown[])], [...chain, target.name]);
+    return { kind: 'made', maker: 'bound', parts: [], value };
   }
 }
 
@@ -238,5 +358,15 @@ function isOwnFunction(script: Script, initializer: AnyNode, value: unknown): bo
   return (
     typeof value === 'function' &&
     script.source.slice(initializer.start, initializer.end).includes(textOf(value as AnyFunction))
+  );
+}
+
+/** A package may give its functions methods by way of a prototype. An old constructor inherits statics so, and is copied. */
+function hasOwnPrototypeChain(fn: AnyFunction): boolean {
+  const above = Object.getPrototypeOf(fn);
+  return (
+    above === null ||
+    (!Object.hasOwn(above, 'constructor') && typeof fn.prototype !== 'object') ||
+    !String(above.constructor?.name).endsWith('Function')
   );
 }

@@ -1,12 +1,17 @@
+// Gathers the data that a closure captures. Each function inside it is replaced by a stand-in until it is linked.
+import { types } from 'node:util';
 import { type CodeBlob, sealCode } from '../../protocol/archive.js';
+import type { KnownClass } from '../../protocol/values/classes.js';
 import { canonicalText } from '../../protocol/values/digest.js';
 import { EntryWriter } from '../../protocol/values/entries.js';
-import type { Handle } from '../../protocol/values/handles.js';
-import { type Lowered, lower } from '../../protocol/values/lower.js';
-import { Refusal, type Step } from '../../protocol/values/refusal.js';
-import type { Captured, CopiedProperty } from '../../protocol/worker-global.js';
+import { ACTOR_ADDRESS, type Handle } from '../../protocol/values/handles.js';
+import { hasEveryClass, type Lowered, lower, type StandIn } from '../../protocol/values/lower.js';
+import { Refusal } from '../../protocol/values/refusal.js';
+import { Tag } from '../../protocol/values/tree.js';
+import type { Captured, Circumstances, CopiedProperty } from '../../protocol/worker-global.js';
 import { builtInOf } from './built-ins.js';
-import { type Chain, NOT_DATA_CURE, refusal } from './chain.js';
+import { type Chain, cannotCopy, NOT_DATA_CURE, refusal } from './chain.js';
+import { obstacleInValue } from './declarations.js';
 
 /** A copy of what a closure captures. */
 export interface Sealed {
@@ -18,10 +23,18 @@ export interface Sealed {
   text(): string;
 }
 
-/** Whether a value is shipped as a part of the code, rather than copied. */
-export function isPart(value: unknown): boolean {
-  if (typeof value !== 'object' || value === null) return typeof value === 'function' || typeof value === 'symbol';
-  return builtInOf(value) !== undefined || hasMoreThanFields(value);
+export interface DataHooks {
+  partOf(value: unknown, chain: Chain): number;
+  /** Whether an object that could be copied, or could not, is made on the worker in some other way. */
+  isMadeOtherwise(object: object): boolean;
+  /** Hears of each object that is neither plain nor a part, before its fields are read. */
+  onInstance(object: object): void;
+  onClass(known: KnownClass, chain: Chain): void;
+}
+
+/** An actor's handle is a proxy too, and travels as its address. */
+export function isUsersProxy(value: unknown): value is object {
+  return types.isProxy(value) && !Object.hasOwn(value as object, ACTOR_ADDRESS);
 }
 
 /** Whether it is a plain object that copying its fields would change. */
@@ -34,31 +47,62 @@ function hasMoreThanFields(object: object): boolean {
   });
 }
 
-/** Whether a value cannot be copied for what it is itself, and not for something inside it. */
-export function isInstance(value: unknown): boolean {
-  try {
-    lower(value, (inner) => (inner !== value || isPart(inner) ? {} : undefined));
-    return false;
-  } catch {
-    return true;
-  }
+function lowerCaptured(value: unknown, standIn: StandIn): Lowered {
+  return lower(value, Object.assign(standIn, { copiesClasses: true }), hasEveryClass);
 }
 
-/** Gathers the data that a closure captures. Each function inside it is replaced by a stand-in until it is linked. */
 export class CapturedData {
+  readonly circumstances: Circumstances = { states: [], shapes: [], watched: [] };
   readonly #values: unknown[] = [];
   readonly #properties: CopiedProperty[] = [];
   readonly #standIns = new Map<unknown, { part: number }>();
-  readonly #partOf: (value: unknown, chain: Chain) => number;
+  readonly #hooks: DataHooks;
 
-  constructor(partOf: (value: unknown, chain: Chain) => number) {
-    this.#partOf = partOf;
+  constructor(hooks: DataHooks) {
+    this.#hooks = hooks;
+  }
+
+  get isEmpty(): boolean {
+    return this.#values.length + this.#properties.length === 0;
+  }
+
+  get hasObjects(): boolean {
+    return this.#properties.length > 0 || this.#values.some((value) => Object(value) === value);
+  }
+
+  /** Whether a value is shipped as a part of the code, rather than copied. */
+  isPart(value: unknown): boolean {
+    if (typeof value !== 'object' || value === null) return typeof value === 'function' || typeof value === 'symbol';
+    return this.#hooks.isMadeOtherwise(value) || builtInOf(value) !== undefined || hasMoreThanFields(value);
+  }
+
+  /**
+   * Says how a value fares for what it is itself: whether it is `data`, an instance of the user's `own` class that holds
+   * only what can be copied, one that holds more and so is `mixed`, or a `foreign` one.
+   */
+  kindOf(value: unknown): 'data' | 'own' | 'mixed' | 'foreign' {
+    const attempt = (isShallow: boolean): Lowered | undefined => {
+      try {
+        return lowerCaptured(value, (inner) => ((isShallow && inner !== value) || this.isPart(inner) ? {} : undefined));
+      } catch {
+        return undefined;
+      }
+    };
+    const tree = attempt(true)?.tree;
+    if (tree === undefined) return 'foreign';
+    const isOwn = Array.isArray(tree) && tree[0] === Tag.instance && !types.isNativeError(value);
+    return !isOwn ? 'data' : attempt(false) ? 'own' : 'mixed';
   }
 
   /** Returns the value's number. */
   addValue(value: unknown, chain: Chain): number {
     this.#check(value, chain);
     return this.#values.push(value) - 1;
+  }
+
+  addState(value: unknown, chain: Chain): void {
+    this.#check(value, chain);
+    this.circumstances.states.push(value);
   }
 
   addProperty(property: CopiedProperty, chain: Chain): void {
@@ -69,15 +113,16 @@ export class CapturedData {
 
   /** Takes the copy, of everything at once so that what variables share stays shared. */
   seal(name: string): Sealed | undefined {
-    if (this.#values.length + this.#properties.length === 0) return undefined;
+    const hasCircumstances = Object.values(this.circumstances).some(({ length }) => length > 0);
+    if (this.isEmpty && !hasCircumstances) return undefined;
     try {
-      const { lowered, entry } = this.#encode();
+      const { lowered, entry } = this.#encode(hasCircumstances);
       let blob: CodeBlob | undefined;
       return {
         entry,
         holds: lowered.handles,
         blob: () => (blob ??= sealCode([entry])),
-        text: () => canonicalText(lowered, true),
+        text: () => (this.isEmpty ? '' : canonicalText(hasCircumstances ? this.#lower(false) : lowered, true)),
       };
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;
@@ -88,38 +133,62 @@ export class CapturedData {
   /** Whether the same values would still give that copy. Properties were read once, so they cannot be told. */
   isStill(sealed: Sealed | undefined): boolean {
     if (this.#properties.length > 0) return false;
-    if (sealed === undefined || this.#values.every((value) => Object(value) !== value)) return true;
+    const { states, shapes, watched } = this.circumstances;
+    if (sealed === undefined || [...this.#values, ...states].every((value) => Object(value) !== value)) return true;
     try {
-      return this.#encode().entry.equals(sealed.entry);
+      return this.#encode(states.length + shapes.length + watched.length > 0).entry.equals(sealed.entry);
     } catch {
       return false;
     }
   }
 
-  #encode(): { lowered: Lowered; entry: Buffer } {
+  #lower(withCircumstances: boolean): Lowered {
     const captured: Captured = [this.#values, this.#properties, [...this.#standIns.values()]];
-    const lowered = lower(captured, (value) => this.#standIns.get(value));
+    if (withCircumstances) captured.push(this.circumstances);
+    return lowerCaptured(captured, (value) => this.#standIns.get(value));
+  }
+
+  #encode(withCircumstances: boolean): { lowered: Lowered; entry: Buffer } {
+    const lowered = this.#lower(withCircumstances);
     const writer = new EntryWriter();
     writer.lowered(lowered);
     return { lowered, entry: writer.take() };
   }
 
   #check(value: unknown, chain: Chain): void {
+    if (Object(value) !== value && typeof value !== 'symbol' && typeof value !== 'string') return;
     const found = new Map<unknown, Chain>();
     const named = (path: string): Chain => [...chain.slice(0, -1), `${chain.at(-1)}${path}`];
-    const standIn = (inner: unknown, steps: readonly Step[]): object | undefined => {
-      if (!isPart(inner)) return undefined;
-      found.set(inner, named(new Refusal(steps, '').path));
-      return {};
-    };
+    let latest: unknown;
+    let classes: Iterable<KnownClass>;
     try {
-      lower(value, standIn);
+      ({ classes } = lowerCaptured(value, (inner, steps) => {
+        latest = inner;
+        if (this.isPart(inner)) {
+          found.set(inner, named(new Refusal(steps, '').path));
+          return {};
+        }
+        if (Object.getPrototypeOf(inner) !== Object.prototype && !Array.isArray(inner))
+          this.#hooks.onInstance(inner as object);
+        return undefined;
+      }));
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;
-      throw refusal(named(error.path), `${error.reason} and cannot be sent to a worker`, NOT_DATA_CURE);
+      const obstacle = obstacleInValue(latest);
+      if (obstacle !== undefined)
+        throw refusal(named(error.path), `${error.reason}, and ${obstacle.why}`, obstacle.cure);
+      const cure = /, wh/.test(error.reason)
+        ? `Give its class to registerClass() with \`encode\` and \`decode\`. Or: ${NOT_DATA_CURE}`
+        : NOT_DATA_CURE;
+      throw cannotCopy(
+        named(error.path),
+        `${error.reason}${/, wh/.test(error.reason) ? ',' : ''} and cannot be copied to a worker`,
+        cure,
+      );
     }
     for (const [inner, innerChain] of found) {
-      if (!this.#standIns.has(inner)) this.#standIns.set(inner, { part: this.#partOf(inner, innerChain) });
+      if (!this.#standIns.has(inner)) this.#standIns.set(inner, { part: this.#hooks.partOf(inner, innerChain) });
     }
+    for (const known of classes) this.#hooks.onClass(known, [...chain, known.type.name]);
   }
 }

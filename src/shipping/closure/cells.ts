@@ -1,26 +1,45 @@
+// The variables that a closure's functions capture.
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
 import { isProgramsGlobal } from './built-ins.js';
-import { type CapturedData, isPart } from './captured-data.js';
+import type { CapturedData } from './captured-data.js';
 import { type Chain, refusal } from './chain.js';
 import type { Cell } from './closure.js';
 import { CAPTURED } from './generate.js';
-import { initializerOf, isReassigned } from './imports.js';
+import { aliasOf, type Import, initializerOf, isProvided, isReassigned } from './imports.js';
+import type { Scopes } from './inspector.js';
 import type { Origin } from './origin.js';
 import type { Script } from './script.js';
 import { isClass } from './syntax.js';
 
-/** One mention, in a shipped function, of a variable from outside it. */
+/** One mention, in shipped code, of a variable from outside it. */
 export interface Use {
   script: Script;
   /** A variable's name, or the way to one of the script's own exports. */
   name: string;
   /** Absent where no script declares it. */
   variable: Variable | undefined;
+  identifier: AnyNode;
   isWrite: boolean;
-  scopes: readonly Record<string, unknown>[];
-  /** The function that mentions it: its source, and its number among the parts. */
+  /** Absent for a declaration or a statement, which is no closure and so has kept no variables. */
+  scopes: Scopes | undefined;
+  /** The code that mentions it: its source, and its number among the parts. */
   user: { node: AnyNode; number: number };
+}
+
+/** What the cells need of the capture that they belong to. */
+export interface CellHooks {
+  partOf(value: unknown, chain: Chain): number;
+  /** The value of a variable that the code's own scopes lack, if V8 has it anywhere. */
+  find(use: Use): { value: unknown } | undefined;
+  /** The part that makes such a variable from its declaration, where V8 has it nowhere. */
+  derive(use: Use, chain: Chain): number;
+  /** The way to a variable of a module that workers load. */
+  inModule(use: Use): Import | undefined;
+  /** Runs `copy`, and arranges for the value to be made again if it cannot be copied. */
+  copyOrRemake(use: Use, value: unknown, copy: () => void): void;
+  /** Hears of each use, with the cell that it has got. `value` reads the variable. */
+  onUse(use: Use, cell: Cell | undefined, value: () => unknown): void;
 }
 
 interface Instance {
@@ -32,8 +51,8 @@ interface Instance {
 }
 
 const NEVER_UNDEFINED = /^(Literal|TemplateLiteral|(Array|Object|New|Binary|Class|Function|ArrowFunction)Expression)$/;
+const UNSEEN = Symbol('unseen');
 
-/** The variables that a closure's functions capture. */
 export class Cells {
   readonly all: Cell[] = [];
   /** Whether every variable is sure to hold the same thing whenever it is read again. */
@@ -42,18 +61,18 @@ export class Cells {
   /** V8 does not say which call of a function a variable belongs to, so its instances are told apart by value. */
   readonly #instances = new Map<Variable | string, Instance[]>();
   readonly #data: CapturedData;
-  readonly #partOf: (value: unknown, chain: Chain) => number;
+  readonly #hooks: CellHooks;
   #count = 0;
 
-  constructor(origin: Origin, data: CapturedData, partOf: (value: unknown, chain: Chain) => number) {
+  constructor(origin: Origin, data: CapturedData, hooks: CellHooks) {
     this.#origin = origin;
     this.#data = data;
-    this.#partOf = partOf;
+    this.#hooks = hooks;
   }
 
   /** The cell for a use, or nothing if it is of a global that a worker has too. */
   variable(use: Use, chain: Chain): number | undefined {
-    const { script, variable, name, scopes } = use;
+    const { script, variable, name, scopes = [] } = use;
     if (this.#origin.isShared?.(script, variable, name)) return undefined;
     const isNamer = name === '__name' && variable !== undefined && script.isTopLevel(variable);
     const [first = name] = name.split('.');
@@ -62,23 +81,31 @@ export class Cells {
     const isMadeHere = use.isWrite && !script.isModule && !(name in globalThis);
     if (variable === undefined && scope === globalThis && first === name && !isMadeHere && !isProgramsGlobal(name))
       return undefined;
-    const imported = variable && this.#origin.imported(script, variable);
-    // A primitive from deep inside a module, such as a variable of the environment, is something that the driver read.
-    const isReading = imported !== undefined && imported.members.length > 1 && isPrimitive(read(scope, use, chain));
-    const source = isReading ? undefined : imported;
-    const value = source !== undefined || isNamer ? undefined : read(scope, use, chain);
+    const isUnseen =
+      scope === globalThis &&
+      !this.#origin.isFormat1 &&
+      !isProvided(script, variable) &&
+      (use.scopes === undefined || !(name in globalThis));
+    const readValue = (): unknown =>
+      isUnseen ? (this.#hooks.find(use) ?? { value: UNSEEN }).value : read(scope, use, chain);
+    const source = isNamer ? undefined : this.#sourceOf(use, readValue);
+    const value = source !== undefined || isNamer ? undefined : readValue();
     this.areConstant &&= source !== undefined || isNamer || (value !== undefined && isConstant(variable));
     const instances = this.#instances.get(variable ?? name) ?? [];
     this.#instances.set(variable ?? name, instances);
-    const known = instances.find((candidate) => Object.is(candidate.value, value));
+    const known = instances.find((candidate) => Object.is(candidate.value, value) || value === UNSEEN);
     const instance = known ?? { cell: this.#count++, value, isWritten: false, users: new Map() };
     if (known === undefined) instances.push(instance);
     noteUse(instance, use, chain);
-    if (known !== undefined) return known.cell;
-    if (source !== undefined) this.all[instance.cell] = { name, kind: 'import', source };
-    else if (isNamer) this.all[instance.cell] = { name, kind: 'namer' };
-    else this.#fill(instance.cell, name, value, chain);
-    return instance.cell;
+    const { cell } = instance;
+    if (known === undefined) {
+      if (source !== undefined) this.all[cell] = { name, kind: 'import', source };
+      else if (isNamer) this.all[cell] = { name, kind: 'namer' };
+      else if (value === UNSEEN) this.all[cell] = { name, kind: 'part', part: this.#hooks.derive(use, chain) };
+      else this.#hooks.copyOrRemake(use, value, () => this.#fill(cell, name, value, chain));
+    }
+    this.#hooks.onUse(use, this.all[cell], source === undefined ? () => value : () => unlessUnreadable(readValue));
+    return cell;
   }
 
   /** A cell for a value that has no variable. */
@@ -88,10 +115,29 @@ export class Cells {
     return cell;
   }
 
+  #sourceOf(use: Use, readValue: () => unknown): Import | undefined {
+    const { script, variable } = use;
+    if (variable === undefined) return undefined;
+    const imported = this.#origin.imported(script, variable);
+    const source = imported ?? (this.#origin.repeatsSetup ? aliasOf(script, variable) : undefined);
+    if (source === undefined) return this.#hooks.inModule(use);
+    // A primitive from deep inside a module, such as a variable of the environment, is something that the driver read.
+    return (imported === undefined || imported.members.length > 1) && isPrimitive(readValue()) ? undefined : source;
+  }
+
   #fill(cell: number, name: string, value: unknown, chain: Chain): void {
-    this.all[cell] = isPart(value)
-      ? { name, kind: 'part', part: this.#partOf(value, chain) }
+    this.all[cell] = this.#data.isPart(value)
+      ? { name, kind: 'part', part: this.#hooks.partOf(value, chain) }
       : { name, kind: 'value', value: this.#data.addValue(value, chain) };
+  }
+}
+
+function unlessUnreadable(readValue: () => unknown): unknown {
+  try {
+    const value = readValue();
+    return value === UNSEEN ? undefined : value;
+  } catch {
+    return undefined;
   }
 }
 

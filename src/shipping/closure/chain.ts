@@ -3,12 +3,26 @@ import { ShippingError } from '../../protocol/errors.js';
 /** The names that lead from the mapped function to a value. The first is how messages call the function. */
 export type Chain = readonly string[];
 
-export const NOT_DATA_CURE = 'Create it inside the function, or export it from a module and import it here.';
+export const NOT_DATA_CURE = 'Create it inside the function, or once in each worker with perWorker(() => …).';
+
+const uncopyable = new WeakMap<object, string>();
 
 /** `what` reads on from the last name of the chain. */
 export function refusal([fn, ...names]: Chain, what: string, cure: string): ShippingError {
   const way = names.map((name, at) => `${at === 0 ? '' : ', which'} uses \`${name}\``).join('');
   return new ShippingError(`${fn}${way}${names.length > 0 ? ', which' : ''} ${what}. ${cure}`);
+}
+
+/** A refusal of something that cannot be copied, and that a declaration further out may still make again. */
+export function cannotCopy(chain: Chain, what: string, cure = NOT_DATA_CURE): ShippingError {
+  const error = refusal(chain, what, cure);
+  uncopyable.set(error, error.message.slice(0, -cure.length - 2));
+  return error;
+}
+
+/** The message of such a refusal without its way out, or nothing for any other error. */
+export function whyUncopyable(error: unknown): string | undefined {
+  return uncopyable.get(error as object);
 }
 
 export function memberOf(chain: Chain, key: unknown): Chain {

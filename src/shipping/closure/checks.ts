@@ -14,7 +14,7 @@ export function checkMappable({ node, ancestors }: Located, chain: Chain): void 
   throw refusal(
     chain,
     'is a method that uses `this`, and would be called without its object',
-    'Pass a function that makes or uses the object, and calls the method on it.',
+    'Pass an arrow function that calls it on the object, as in `(x) => object.method(x)`.',
   );
 }
 

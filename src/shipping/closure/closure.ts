@@ -1,11 +1,13 @@
+import type { ClassLabel } from '../../protocol/values/classes.js';
 import type { Notes } from '../recipe.js';
 import type { BuiltIn } from './built-ins.js';
 import type { Excerpt } from './excerpt.js';
-import type { Import } from './imports.js';
+import type { Import, ModuleRequest } from './imports.js';
 
 /** A value that is not data, and how a worker comes by it. */
 export type Part =
-  | { kind: 'excerpt'; name: string; excerpt: Excerpt }
+  /** A function that names a class's private members is written inside that class, which is its `host`. */
+  | { kind: 'excerpt'; name: string; excerpt: Excerpt; host?: number }
   | { kind: 'import'; source: Import }
   | { kind: 'builtIn'; source: BuiltIn }
   /** A plain object with accessors or hidden keys. Its properties come with the captured data. */
@@ -13,7 +15,13 @@ export type Part =
   /** What one of the worker's makers makes of other parts and a captured value. */
   | { kind: 'made'; maker: string; parts: number[]; value: number; notes?: Notes }
   | { kind: 'promisified'; part: number }
-  | { kind: 'symbol'; description: string | undefined; isRegistered: boolean };
+  | { kind: 'symbol'; description: string | undefined; isRegistered: boolean }
+  /** The numbers are those of the cells that hold its target and its handler. */
+  | { kind: 'proxy'; target: number; handler: number }
+  /** The last three are the steps of the script's set-up. This one runs a declaration's initializer. */
+  | { kind: 'remade'; name: string; excerpt: Excerpt; members: string[] }
+  | { kind: 'setting'; excerpt: Excerpt }
+  | { kind: 'setup'; part: number };
 
 /** A variable that shipped functions use and do not declare. Functions that shared one on the driver still do. */
 export type Cell = { name: string } & (
@@ -28,7 +36,7 @@ export type Cell = { name: string } & (
 export interface Closure {
   /** The function itself is the first. */
   parts: Part[];
-  /** An order in which the parts can be made: a class comes after its base. */
+  /** An order in which the parts can be made: a class comes after its base, and set-up after all that needs none. */
   order: number[];
   cells: Cell[];
   /** The folder that the shipped code's paths are relative to. */
@@ -38,4 +46,20 @@ export interface Closure {
   /** What the remote functions in it name in those options. */
   include: string[];
   external: string[];
+  /** By number, the parts that are classes whose instances can travel. */
+  labels?: ReadonlyMap<number, ClassLabel>;
+  /** The same for classes that only the user's modules use. */
+  moduleClasses?: { way: Import; label: ClassLabel }[];
+  /** Where in the user's modules each of the captured states belongs. */
+  states?: Import[];
+  /** The packages that the script imports only for what they do. */
+  bareImports?: ModuleRequest[];
+}
+
+export function isStep({ kind }: Part): boolean {
+  return kind === 'remade' || kind === 'setting' || kind === 'setup';
+}
+
+export function excerptsOf(parts: readonly Part[]): Excerpt[] {
+  return parts.flatMap((part) => ('excerpt' in part ? part.excerpt : []));
 }

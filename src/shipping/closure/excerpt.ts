@@ -1,8 +1,8 @@
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
 import { isProvided, isRequire, type ModuleRequest, ownExportIn, requestIn } from './imports.js';
-import type { Located, Script } from './script.js';
-import { type ClassNode, childrenOf, contains, isClass, keyOf, type NodeOf } from './syntax.js';
+import type { Script } from './script.js';
+import { type ClassNode, childrenOf, contains, isClass, isFunction, keyOf, type NodeOf, OWN_THIS } from './syntax.js';
 
 /** Something outside a function that its text needs. The generated module says how each is spelled there. */
 export type Link =
@@ -33,11 +33,18 @@ export interface Excerpt {
 
 export interface ExcerptHooks {
   /** The cell for a variable from outside, or nothing for one of Node's globals. */
-  variable(name: string, variable: Variable | undefined, isWrite: boolean): number | undefined;
+  variable(name: string, variable: Variable | undefined, node: AnyNode, isWrite: boolean): number | undefined;
+  onRequest(request: ModuleRequest): void;
+  /** The cell for the `this` of the code around it, if that can be found. */
+  self?(): number | undefined;
+  /** Whether it can be written inside the class whose private members it names. */
+  isHosted?(): boolean;
+  /** The cell for the key that a class's method got, if that can be found. */
+  computedKey?(member: NodeOf<'MethodDefinition'>): number | undefined;
   /** The cell for a class's base. */
-  base(): number;
+  base?(): number;
   /** What becomes of a static field: its value is copied, by `cell` if it is private, or its initializer runs again. */
-  staticField(key: string | undefined, initializer: AnyNode | undefined): { cell?: number } | 'initialize';
+  staticField?(key: string | undefined, initializer: AnyNode | undefined): { cell?: number } | 'initialize';
   /** `what` reads on from "uses". */
   refuse(what: string, cure: string): never;
 }
@@ -48,16 +55,19 @@ export const LATE = '$fanrayLate';
 const PLACE_MEMBERS: Readonly<Record<string, string>> = { __dirname: 'dirname', __filename: 'filename' };
 /** What Vitest, and tsx in CommonJS, turn `import.meta` into. */
 const IMPORT_META = /^(__vite_ssr_import_meta__|define_import_meta_default)$/;
-const OWN_THIS = /^(FunctionDeclaration|FunctionExpression|PropertyDefinition|StaticBlock)$/;
 
-export function cutExcerpt(script: Script, { node, ancestors }: Located, hooks: ExcerptHooks): Excerpt {
+export function cutExcerpt(
+  script: Script,
+  { node, ancestors }: { node: AnyNode; ancestors: readonly AnyNode[] },
+  hooks: ExcerptHooks,
+): Excerpt {
   const cutter = new Cutter(script, node, hooks);
   const parent = ancestors.at(-1);
   const isMethod =
     parent?.type === 'MethodDefinition' || (parent?.type === 'Property' && (parent.method || parent.kind !== 'init'));
-  if (isMethod && !isClass(node))
+  if (isMethod && isFunction(node))
     cutter.insert(node.start, `${node.async ? 'async ' : ''}function${node.generator ? '*' : ''}`);
-  if (isClass(node)) cutter.visitOwnClass(node);
+  if (isClass(node) && hooks.base) cutter.visitOwnClass(node);
   else cutter.visit(node, []);
   cutter.excerpt.edits.sort((a, b) => a.start - b.start || a.end - b.end);
   return cutter.excerpt;
@@ -81,21 +91,28 @@ class Cutter {
   /** Defining a class runs code. That has happened on the driver, so what it gave is copied instead. */
   visitOwnClass(node: ClassNode): void {
     this.excerpt.starts.push(node.start);
-    if (node.superClass) this.#replace(node.superClass, { kind: 'cell', cell: this.#hooks.base() });
+    if (node.superClass) this.#replace(node.superClass, { kind: 'cell', cell: this.#hooks.base?.() as number });
     for (const member of node.body.body) {
       if (member.type === 'StaticBlock') this.#visitStaticBlock(member, [node, member]);
       else if (member.type === 'PropertyDefinition' && member.static) this.#visitStaticField(member, [node]);
-      else this.visit(member, [node]);
+      else {
+        const cell =
+          member.type === 'MethodDefinition' && member.computed ? this.#hooks.computedKey?.(member) : undefined;
+        if (cell !== undefined) this.#replace(member.key, { kind: 'cell', cell });
+        this.visit(member, [node]);
+      }
     }
   }
 
   visit(node: AnyNode, ancestors: readonly AnyNode[]): void {
+    if (this.excerpt.replaced.has(node)) return;
     this.excerpt.starts.push(node.start);
     const request = requestIn(this.#script, node);
+    if (request !== undefined) this.#hooks.onRequest(request);
     const exported = ownExportIn(this.#script, node);
     if (request !== undefined) this.#replace(node, `${request.how}(`, { kind: 'module', request }, ')');
     else if (exported !== undefined)
-      this.#replace(node, { kind: 'cell', cell: this.#hooks.variable(exported, undefined, false) as number });
+      this.#replace(node, { kind: 'cell', cell: this.#hooks.variable(exported, undefined, node, false) as number });
     else if (node.type === 'Identifier') this.#visitName(node, ancestors.at(-1));
     else if (node.type === 'MetaProperty' && node.meta.name === 'import') this.#replace(node, this.#place());
     else {
@@ -123,7 +140,7 @@ class Cutter {
         left?.type === 'MemberExpression' &&
         left.object.type === 'ThisExpression' &&
         left.property.type !== 'PrivateIdentifier';
-      if (isField && this.#hooks.staticField(keyOf(left.property, left.computed), right) === 'initialize') {
+      if (isField && this.#hooks.staticField?.(keyOf(left.property, left.computed), right) === 'initialize') {
         this.insert(statement.start, `${LATE}.push(() => { `);
         this.visit(statement, ancestors);
         this.insert(statement.end, ' });');
@@ -133,7 +150,7 @@ class Cutter {
 
   #visitStaticField(field: NodeOf<'PropertyDefinition'>, ancestors: readonly AnyNode[]): void {
     const key = keyOf(field.key, field.computed);
-    const fate = this.#hooks.staticField(key, field.value ?? undefined);
+    const fate = this.#hooks.staticField?.(key, field.value ?? undefined) ?? {};
     const isPrivate = field.key.type === 'PrivateIdentifier';
     const open = `${isPrivate ? `static ${key}; ` : ''}static { ${LATE}.push(() => { this${isPrivate ? `.${key}` : `[${JSON.stringify(key)}]`} = (`;
     const close = '); }); }';
@@ -160,17 +177,19 @@ class Cutter {
       this.#replace(node, 'import');
     else if (name === 'arguments') this.#refuseBorrowed('`arguments`');
     else {
-      const cell = this.#hooks.variable(name, variable, reference.isWrite());
+      const cell = this.#hooks.variable(name, variable, node, reference.isWrite());
       if (cell === undefined) this.excerpt.globals.add(name);
       else this.#replace(node, { kind: 'cell', cell });
     }
   }
 
-  /** Refuses what belongs to a function or class around the excerpt. */
+  /** Links or refuses what belongs to a function or class around the excerpt. */
   #checkBorrowed(node: AnyNode, ancestors: readonly AnyNode[]): void {
     if (node.type === 'ThisExpression' || node.type === 'MetaProperty') {
       if (!ancestors.some(({ type }) => OWN_THIS.test(type))) {
-        this.#refuseBorrowed(node.type === 'ThisExpression' ? '`this`' : '`new.target`');
+        const cell = node.type === 'ThisExpression' ? this.#hooks.self?.() : undefined;
+        if (cell === undefined) this.#refuseBorrowed(node.type === 'ThisExpression' ? '`this`' : '`new.target`');
+        this.#replace(node, { kind: 'cell', cell });
       }
     } else if (node.type === 'Super') {
       if (!ancestors.some((outer) => isClass(outer) || outer.type === 'ObjectExpression'))
@@ -178,7 +197,7 @@ class Cutter {
     } else if (node.type === 'PrivateIdentifier') {
       const declares = (outer: AnyNode): boolean =>
         isClass(outer) && outer.body.body.some((member) => 'key' in member && keyOf(member.key) === `#${node.name}`);
-      if (!ancestors.some(declares)) this.#refuseBorrowed(`\`#${node.name}\``);
+      if (!ancestors.some(declares) && !this.#hooks.isHosted?.()) this.#refuseBorrowed(`\`#${node.name}\``);
     }
   }
 

@@ -17,6 +17,8 @@ export function fingerprint({ parts, cells }: Closure): string {
   return JSON.stringify([
     parts.map((part) => {
       if (part.kind === 'excerpt') return [part.name, meaningOf(part.excerpt)];
+      if (part.kind === 'remade') return [part.kind, part.members, meaningOf(part.excerpt)];
+      if (part.kind === 'setting') return [part.kind, meaningOf(part.excerpt)];
       if (part.kind === 'made') return { ...part, notes: undefined };
       return part.kind === 'import' ? imported(part.source) : part;
     }),

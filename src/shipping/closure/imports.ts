@@ -1,8 +1,10 @@
 import { existsSync } from 'node:fs';
+import { isBuiltin } from 'node:module';
 import { dirname, join } from 'node:path';
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
 import { quote, ShippingError } from '../../protocol/errors.js';
+import { packageNameOf } from '../bundle/packages.js';
 import type { ModuleFunction } from '../from-module.js';
 import type { Script } from './script.js';
 import { calleeName, contains, keyOf, type NodeOf, stringOf } from './syntax.js';
@@ -13,13 +15,18 @@ export interface ModuleRequest {
   specifier: string;
   /** The folder that it is resolved from. */
   from: string;
-  /** With `name`, the specifier is an expression in the scope of the bundle that is running. */
-  how: 'import' | 'require' | 'name';
+  /**
+   * With `name`, the specifier is an expression in the scope of the bundle that is running. With `variable`, it is a
+   * file of the user's, and the first member is one of its top-level variables, exported or not.
+   */
+  how: 'import' | 'require' | 'name' | 'variable';
 }
 
 /** A value that a worker can get by loading a module, and then following `members`. */
 export interface Import extends ModuleRequest {
   members: string[];
+  /** For a `variable`: whether code assigns to it. */
+  isAssignable?: boolean;
 }
 
 /** What compilers wrap around a `require` to make it look like a namespace. */
@@ -38,8 +45,33 @@ export function importOf(script: Script, variable: Variable): Import | undefined
   }
   const init = initializerOf(variable);
   const whole = init && importIn(script, init);
-  const members = whole && membersIn((node as NodeOf<'VariableDeclarator'>).id, definition.name as AnyNode);
+  const members = whole && destructuredMembers(variable);
   return whole && members && { ...whole, members: [...whole.members, ...members] };
+}
+
+/** The member of a package that a variable is declared as, such as `Pool` in `const { Pool } = pg`. */
+export function aliasOf(script: Script, variable: Variable): Import | undefined {
+  const path: string[] = [];
+  let node = initializerOf(variable);
+  for (; node?.type === 'MemberExpression' && !node.computed; node = node.object)
+    path.unshift(keyOf(node.property) as string);
+  const root = node?.type === 'Identifier' ? script.variable(node) : undefined;
+  const whole = root && root !== variable ? importOf(script, root) : undefined;
+  const members = whole && destructuredMembers(variable);
+  return whole && members && packageOf(whole)
+    ? { ...whole, members: [...whole.members, ...path, ...members] }
+    : undefined;
+}
+
+/** The way from the value of a variable's initializer to the variable's own. */
+export function destructuredMembers({ defs: [definition] }: Variable): string[] | undefined {
+  return definition && membersIn((definition.node as NodeOf<'VariableDeclarator'>).id, definition.name as AnyNode);
+}
+
+/** The installed package that a specifier or a path leads into. */
+export function packageOf({ specifier }: Pick<ModuleRequest, 'specifier'>): string | undefined {
+  if (isBuiltin(specifier)) return undefined;
+  return packageNameOf(specifier.replaceAll('\\', '/').split('/node_modules/').at(-1) as string);
 }
 
 export function moduleImport({ path, exportName }: ModuleFunction<unknown>): Import {

@@ -1,6 +1,8 @@
 import type { CopiedProperty } from '../../protocol/worker-global.js';
 import { builtInOf } from './built-ins.js';
 import type { AnyFunction } from './inspector.js';
+import type { Script } from './script.js';
+import type { NodeOf } from './syntax.js';
 
 const INNATE = new Set<PropertyKey>(['length', 'name', 'prototype', 'arguments', 'caller']);
 
@@ -42,6 +44,20 @@ export function addedProperties(fn: AnyFunction, initialized: ReadonlySet<unknow
   const inherits = isClass || builtInOf(above)?.members[0] === 'Object' ? undefined : above?.constructor;
   const inheritance = typeof inherits === 'function' ? [{ onPrototype: true, inherits }] : [];
   return [...properties, ...added(prototype, true), ...inheritance];
+}
+
+/** The key that a method with a computed name got when its class was defined. */
+export function keyOfMethod(
+  type: AnyFunction,
+  script: Script,
+  member: NodeOf<'MethodDefinition'>,
+): string | symbol | undefined {
+  const text = script.source.slice(member.key.start, member.end);
+  const holder = member.static ? type : type.prototype;
+  const keys = ownProperties(holder, false).filter(({ descriptor: { value, get, set } }) =>
+    [value, get, set].some((one) => typeof one === 'function' && one !== type && textOf(one).endsWith(text)),
+  );
+  return keys.length === 1 ? keys[0]?.key : undefined;
 }
 
 /** Changes when a property is added to one of the functions, or to its prototype. */

@@ -3,35 +3,52 @@ import { isAbsolute } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { vitestState } from './vitest.js';
 
-let entry: string[] | undefined;
+let entry: { file?: string } | undefined;
 
 /** The files whose top level is driving this call: the entry point, the test file, and any module still loading. */
-export function runningScripts(): Set<string> {
-  entry ??= entryPoint();
-  const files = new Set([...entry, ...loadingModules()]);
-  const testFile = vitestState()?.filepath;
-  return testFile === undefined ? files : files.add(testFile);
+export function runningScripts(sites: readonly CallSite[]): Set<string> {
+  const loading = sites.filter(({ isTopLevel }) => isTopLevel);
+  return new Set(
+    [entryPoint(), ...loading.map(({ file }) => file), vitestState()?.filepath].filter((file) => file !== undefined),
+  );
 }
 
-function entryPoint(): string[] {
+export function entryPoint(): string | undefined {
   const path = process.argv[1] ?? '';
   try {
     // Resolving adds the extension and follows links, as Node did.
-    return [createRequire(path).resolve(path)];
+    entry ??= { file: createRequire(path).resolve(path) };
   } catch {
-    return [];
+    entry = {};
   }
+  return entry.file;
 }
 
-function loadingModules(): string[] {
+/** A call that is running, or is waiting in an `await` for the one that is. Its position counts from zero. */
+export interface CallSite {
+  file: string;
+  line: number;
+  column: number;
+  isTopLevel: boolean;
+}
+
+export function callStack(): CallSite[] {
   const { prepareStackTrace, stackTraceLimit } = Error;
   try {
     Error.prepareStackTrace = (_, sites) => sites;
     Error.stackTraceLimit = 50;
     return (new Error().stack as unknown as NodeJS.CallSite[]).flatMap((site) => {
-      const isTopLevel = site.getEnclosingLineNumber() === 1 && site.getEnclosingColumnNumber() === 1;
-      const name = isTopLevel && site.getFunctionName() === null ? (site.getFileName() ?? '') : '';
-      return name.startsWith('file:') ? [fileURLToPath(name)] : isAbsolute(name) ? [name] : [];
+      const name = site.getFileName() ?? '';
+      if (!name.startsWith('file:') && !isAbsolute(name)) return [];
+      return {
+        file: name.startsWith('file:') ? fileURLToPath(name) : name,
+        line: (site.getLineNumber() ?? 1) - 1,
+        column: (site.getColumnNumber() ?? 1) - 1,
+        isTopLevel:
+          site.getEnclosingLineNumber() === 1 &&
+          site.getEnclosingColumnNumber() === 1 &&
+          site.getFunctionName() === null,
+      };
     });
   } finally {
     Object.assign(Error, { prepareStackTrace, stackTraceLimit });

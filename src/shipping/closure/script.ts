@@ -1,9 +1,10 @@
 import { readFileSync } from 'node:fs';
 import { SourceMap, type SourceMapping } from 'node:module';
-import { dirname, isAbsolute, join } from 'node:path';
+import { dirname, isAbsolute, join, relative } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import { type AnyNode, type Program, parse } from 'acorn';
 import { analyze, type Reference, type Variable } from 'eslint-scope';
+import { quote } from '../../protocol/errors.js';
 import type { RunningScript } from './inspector.js';
 import { type ClassNode, childrenOf, contains, type FunctionNode, isClass, isFunction } from './syntax.js';
 
@@ -35,6 +36,9 @@ export class Script {
   readonly #program: Program;
   readonly #references = new Map<unknown, Reference>();
   readonly #declarations = new Map<unknown, Variable>();
+  readonly #scopes: ReturnType<typeof analyze>['scopes'];
+  readonly #referencesByNode = new WeakMap<AnyNode, Reference[]>();
+  #variables: Variable[] | undefined;
   readonly #lineStarts = [0];
   #sourceMap: { map: SourceMap; base: URL } | null | undefined;
 
@@ -56,7 +60,8 @@ export class Script {
       ignoreEval: true,
       fallback: 'iteration',
     } as const;
-    for (const scope of analyze(this.#program as never, settings).scopes) {
+    this.#scopes = analyze(this.#program as never, settings).scopes;
+    for (const scope of this.#scopes) {
       for (const reference of scope.references) this.#references.set(reference.identifier, reference as Reference);
       for (const variable of scope.variables) {
         for (const identifier of variable.identifiers) this.#declarations.set(identifier, variable as Variable);
@@ -85,9 +90,7 @@ export class Script {
 
   /** Finds the function that has this text, at a position that V8 gave, which lies somewhere within it. */
   locate(text: string, line: number, column: number): Located | undefined {
-    const { startLine, startColumn } = this.#running;
-    const offset = (this.#lineStarts[line - startLine] ?? 0) + column - (line === startLine ? startColumn : 0);
-    const start = this.source.lastIndexOf(text, offset);
+    const start = this.source.lastIndexOf(text, this.offsetOf(line, column));
     const end = start + text.length;
     const ancestors: AnyNode[] = [];
     const last = { start: end - 1, end };
@@ -115,6 +118,69 @@ export class Script {
     // tsx names a `.mts` file `.ts` in its map.
     const file = named === this.file.replace(/\.[cm]ts$/, '.ts') ? this.file : named;
     return { file, line: originalLine, column: originalColumn };
+  }
+
+  /** Where a node stands, as messages give it. */
+  placeOf({ start }: { start: number }): string {
+    const { file = this.file, line } = this.original(start) ?? {};
+    return `${quote(relative(process.cwd(), file)).slice(1, -1)}${line === undefined ? '' : `:${line + 1}`}`;
+  }
+
+  /** A node's text for a message, without the names that a loader has given to imports. */
+  originalText(node: AnyNode): string {
+    const text = this.source.slice(node.start, node.end);
+    return text
+      .replace(/\(0, ?([\w$.]+)\)/g, '$1')
+      .replace(/\bimport_(\w+?)\d*\.default\b/g, '$1')
+      .replace(/\b(import_\w+|__vi\w+__)\./g, '');
+  }
+
+  get variables(): Variable[] {
+    this.#variables ??= this.#scopes
+      .flatMap((scope) => scope.variables as Variable[])
+      .filter(({ defs }) => /^(ImportBinding|Variable)$/.test(defs[0]?.type ?? ''));
+    return this.#variables;
+  }
+
+  /** The uses of names that no script declares. */
+  get globalReferences(): Reference[] {
+    return (this.#scopes[0]?.through ?? []) as Reference[];
+  }
+
+  /** The uses of variables inside a node, in the order of the source. */
+  referencesIn(node: AnyNode): Reference[] {
+    let references = this.#referencesByNode.get(node);
+    if (references === undefined) {
+      const within = (one: AnyNode): Reference[] =>
+        one.type === 'Identifier' ? [this.reference(one) ?? []].flat() : childrenOf(one).flatMap(within);
+      references = within(node);
+      this.#referencesByNode.set(node, references);
+    }
+    return references;
+  }
+
+  /** The offset of a position that V8 gave. */
+  offsetOf(line: number, column: number): number {
+    const { startLine, startColumn } = this.#running;
+    return (this.#lineStarts[line - startLine] ?? 0) + column - (line === startLine ? startColumn : 0);
+  }
+
+  /** The nodes around a stretch of the source, from the outermost in. */
+  nodesAround(stretch: { start: number; end: number }): AnyNode[] {
+    const nodes: AnyNode[] = [];
+    for (let node: AnyNode | undefined = this.#program; node !== undefined; ) {
+      nodes.push(node);
+      node = childrenOf(node).findLast((child) => contains(child, stretch));
+    }
+    return nodes;
+  }
+
+  /** The variable that a name means at an offset. */
+  variableAt(name: string, offset: number): Variable | undefined {
+    const at = { start: offset, end: offset };
+    return this.#scopes
+      .findLast((scope) => scope.set.has(name) && contains(scope.block as AnyNode, at))
+      ?.set.get(name) as Variable | undefined;
   }
 
   /** A map that cannot be read costs only the accuracy of stack traces, as it does in Node itself. */

@@ -5,12 +5,21 @@ export type NodeOf<Type extends AnyNode['type']> = Extract<AnyNode, { type: Type
 export type ClassNode = NodeOf<'ClassDeclaration' | 'ClassExpression'>;
 export type FunctionNode = NodeOf<'FunctionDeclaration' | 'FunctionExpression' | 'ArrowFunctionExpression'>;
 
+/** The types of the nodes that have a `this` of their own. */
+export const OWN_THIS = /^(FunctionDeclaration|FunctionExpression|PropertyDefinition|StaticBlock)$/;
+
 export function isNode(value: unknown): value is AnyNode {
   return typeof (value as AnyNode | null)?.type === 'string';
 }
 
 export function childrenOf(node: AnyNode): AnyNode[] {
-  return Object.values(node).flat().filter(isNode);
+  const children: AnyNode[] = [];
+  for (const value of Object.values(node)) {
+    if (!Array.isArray(value)) {
+      if (isNode(value)) children.push(value);
+    } else for (const one of value) if (isNode(one)) children.push(one);
+  }
+  return children;
 }
 
 export function isClass(node: AnyNode): node is ClassNode {

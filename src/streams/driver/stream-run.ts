@@ -1,7 +1,7 @@
 import { openGeneration, purgeIfSuperseded } from '../../map/checkpoint/heads.js';
 import type { HeldInput } from '../../map/input.js';
 import { executorMemoryMb } from '../../map/plan.js';
-import type { Code } from '../../protocol/archive.js';
+import type { Code, Identity } from '../../protocol/archive.js';
 import type { Subject } from '../../report/subject.js';
 import type { Activity } from '../../runtime/runtime.js';
 import type { DriverSession } from '../../tasks/driver/driver-session.js';
@@ -118,10 +118,10 @@ export class StreamRun implements Running, Activity {
     // A plan that cannot work is refused before the checkpoint is touched.
     planStages(this.#nodes, fresh.widths);
     executorMemoryMb(engine.backend, memoryMb);
-    const code: Code & { id?: string } = await engine.dispatcher.during(this.#route.ship(engine));
+    const code: Code & Partial<Identity> = await engine.dispatcher.during(this.#route.ship(engine));
     await earlier;
     stop.throwIfAborted();
-    const generation = name === undefined ? undefined : await openGeneration(engine, name, code.id ?? '', onCodeChange);
+    const generation = name === undefined ? undefined : await openGeneration(engine, name, code, onCodeChange);
     const checkpoint = generation === undefined ? undefined : new StreamCheckpoint(engine, name as string, generation);
     const snapshot = (await checkpoint?.claim(fresh.shapes)) ?? fresh;
     const tasks = new StreamTasks(session, engine, { ...this.#route, parent: subject }, code);

@@ -1,6 +1,7 @@
 import { inspect } from 'node:util';
 import { quote, SerializationError } from '../../protocol/errors.js';
 import { freeze, packLists } from '../../protocol/values/list.js';
+import { hasEveryClass, lower } from '../../protocol/values/lower.js';
 import { Refusal } from '../../protocol/values/refusal.js';
 import { privateNamesOf } from '../../shipping/closure/inspector.js';
 
@@ -38,7 +39,7 @@ export class FieldWatch {
     for (const [name, value] of Object.entries(this.#object)) {
       if (Object.hasOwn(saved, name)) continue;
       if (!Object.is(value, this.#constructed[name])) this.#setByOpen.add(name);
-      if (this.#setByOpen.has(name) && bytesOf(value) instanceof Refusal) this.#resources.add(name);
+      if (this.#setByOpen.has(name) && isResource(value)) this.#resources.add(name);
       else this.#opened.set(name, lookOf(value));
     }
     for (const name of Object.keys(saved)) this.#changed.add(name);
@@ -69,6 +70,12 @@ export class FieldWatch {
     }
     return entries.length > 0 ? Object.fromEntries(entries) : undefined;
   }
+}
+
+/** An instance of the user's own class counts too, as it may stand for a connection though it could be copied. */
+function isResource(value: unknown): boolean {
+  if (bytesOf(value) instanceof Refusal) return true;
+  return [...lower(value, undefined, hasEveryClass).classes].some(({ type }) => !(type.prototype instanceof Error));
 }
 
 function bytesOf(value: unknown): Buffer | Refusal {

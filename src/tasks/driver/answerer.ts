@@ -3,6 +3,7 @@ import type { Engine } from '../../driver/engine.js';
 import { TaskCancelledError } from '../../protocol/errors.js';
 import type { ExecutorHead, Message } from '../../protocol/mail.js';
 import { readEntry } from '../../protocol/values/entries.js';
+import { warn } from '../../protocol/warnings.js';
 import type { Question, Statement } from '../messages.js';
 import type { Terms } from '../terms.js';
 import type { AnsweringSession } from './answering-session.js';
@@ -72,6 +73,9 @@ export class Answerer implements Correspondent {
         if (task !== undefined && task.end === undefined) this.#adopt(head.item, task);
         return;
       }
+      case 'warning':
+        warn(head);
+        return;
       case 'settled':
         this.settle(head.item as number, head.hasSucceeded);
         return;

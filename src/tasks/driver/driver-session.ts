@@ -6,6 +6,7 @@ import type { MapOptions } from '../../map/options.js';
 import { newId } from '../../protocol/addresses.js';
 import type { Clock } from '../../protocol/clock.js';
 import { FanrayError } from '../../protocol/errors.js';
+import { classesNeedingBundles } from '../../protocol/values/classes.js';
 import { readEntry, storedKeyOf } from '../../protocol/values/entries.js';
 import type { Revive } from '../../protocol/values/handles.js';
 import type { Host } from '../../runtime/runtime.js';
@@ -22,14 +23,14 @@ import { type Route, Scheduler } from './scheduler.js';
 import { ValueReader } from './stream-reader.js';
 import type { StoreHost, Value } from './value-store.js';
 
-export interface DriverParts extends Pick<StoreHost, 'collect'> {
+export interface DriverParts extends Pick<StoreHost, 'collect'>, Pick<Session, 'secondParameterOf'> {
   host: Host;
   clock: Clock;
   makeAnnex?(session: DriverSession): Annex;
   /** Takes the copy of a function for a task, and throws if it cannot go. Equal copies should give the same route. */
   taskRoute(fn: Shippable, terms: Terms): Route;
   /** The same for a map, whose `ship` is what rejects. */
-  mapRoute(fn: Shippable, terms: Terms, options: MapOptions): Route;
+  mapRoute(fn: Shippable, terms: Terms, options: MapOptions, source?: Source): Route;
 }
 
 /** Tasks, refs and maps in the script itself, for one runtime. */
@@ -39,11 +40,13 @@ export class DriverSession implements AnsweringSession {
   readonly revive: Revive = (id) => this.table.find(id).ref;
   readonly parts: DriverParts;
   readonly access: Session['access'];
+  readonly secondParameterOf: Session['secondParameterOf'];
   readonly annex: Annex | undefined;
 
   constructor(parts: DriverParts) {
     const { clock } = parts;
     this.parts = parts;
+    this.secondParameterOf = parts.secondParameterOf;
     this.access = parts.host.access;
     this.table = new ObjectTable(this, clock, newId(clock.date()));
     this.scheduler = new Scheduler({
@@ -56,8 +59,10 @@ export class DriverSession implements AnsweringSession {
 
   submit(fn: Shippable, terms: Terms, args: readonly unknown[]): DriverObject {
     const route = this.parts.taskRoute(fn, terms);
+    const before = classesNeedingBundles.size;
     const call = packCall(args, route.name);
-    return this.scheduler.submit(route, call, this.own(call.needs)).object;
+    const final = classesNeedingBundles.size === before ? route : this.parts.taskRoute(fn, terms);
+    return this.scheduler.submit(final, call, this.own(call.needs)).object;
   }
 
   put({ entry, holds }: Packed): DriverObject {
@@ -105,7 +110,7 @@ export class DriverSession implements AnsweringSession {
   }
 
   map(fn: Shippable, terms: Terms, source: Source, options: MapOptions): MapCall {
-    return this.mapOn(this.parts.mapRoute(fn, terms, options), source, options);
+    return this.mapOn(this.parts.mapRoute(fn, terms, options, source), source, options);
   }
 
   mapOn(route: Route, source: Source, options: MapOptions): MapCall {

@@ -1,5 +1,6 @@
 import { sha256 } from '../../protocol/addresses.js';
 import type { Code } from '../../protocol/archive.js';
+import { variablesOf } from '../../protocol/environment.js';
 import { quote, ShippingError } from '../../protocol/errors.js';
 import type { Terms } from '../terms.js';
 
@@ -13,13 +14,14 @@ export function nestedCode(outer: Code, name: string, blob: Buffer, { env, inclu
         'it. Name it also in the options of the call that the script makes.',
     );
   }
-  const { archives, root, cwd } = outer.program;
+  const { keeper: _, ...program } = outer.program;
   const hash = sha256(blob);
   return {
     name,
-    program: { archives, root, cwd, env: { ...outer.program.env, ...(env as Record<string, string>) } },
+    program: { ...program, env: { ...program.env, ...variablesOf(env) } },
     captured: hash,
-    blobs: [...outer.blobs.filter((one) => archives.includes(one.hash)), { hash, blob }],
+    blobs: [...outer.blobs.filter((one) => program.archives.includes(one.hash)), { hash, blob }],
     files: outer.files,
+    classes: outer.classes,
   };
 }

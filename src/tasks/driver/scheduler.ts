@@ -122,7 +122,7 @@ export class Scheduler {
 
   /** Where a run on these terms stands among the others. */
   place(engine: Engine, terms: Terms, depth: number, isTasks: boolean): Omit<Placement, 'subject'> {
-    const { group, concurrency: cap, rateLimit, itemsPerRunner, keeper, spreads } = terms;
+    const { group, concurrency: cap, rateLimit, itemsPerRunner, keeper, spreads, isIndexed } = terms;
     if (depth > MAX_NESTING) {
       throw new RangeError(
         `Tasks and maps can be nested ${MAX_NESTING} levels deep, and this one would be deeper. Check that the ` +
@@ -139,7 +139,7 @@ export class Scheduler {
         ? undefined
         : (table.get(`${group} ${limit}`) ?? table.set(`${group} ${limit}`, make(limit)));
     return {
-      calling: isTasks ? 'task' : spreads ? 'spread' : 'item',
+      calling: isTasks ? 'task' : spreads ? 'spread' : isIndexed ? 'indexed' : 'item',
       depth,
       itemsPerRunner,
       keeper,

@@ -1,9 +1,13 @@
 import { systemClock } from '../../protocol/clock.js';
+import { isEnvironmentCurrent, snapshotEnvironment } from '../../protocol/environment.js';
+import { classesNeedingBundles } from '../../protocol/values/classes.js';
 import { entryPoints } from '../../runtime/package-files.js';
 import { currentRuntime, type Host } from '../../runtime/runtime.js';
+import { classesIn } from '../../shipping/class-definitions.js';
 import { type Copy, copyAgain } from '../../shipping/copy.js';
 import type { Shippable } from '../../shipping/from-module.js';
 import { nameOf } from '../../shipping/names.js';
+import { secondParameterOf } from '../../shipping/parameters.js';
 import { copyInScript, prepareShipment, type Shipment, shipCopy } from '../../shipping/ship.js';
 import type { Terms } from '../terms.js';
 import { collectGarbage } from './collect-garbage.js';
@@ -24,21 +28,28 @@ export function scriptSession(makeAnnex: DriverParts['makeAnnex']): DriverSessio
 }
 
 function open(host: Host, makeAnnex: DriverParts['makeAnnex']): DriverSession {
-  const routes = new WeakMap<Copy, WeakMap<Terms, Route>>();
+  const routes = new WeakMap<Copy, WeakMap<Terms, { route: Route; environment: Readonly<Record<string, string>> }>>();
   return new DriverSession({
     host,
     clock: systemClock,
     collect: collectGarbage,
     makeAnnex,
+    secondParameterOf,
     taskRoute(fn, terms) {
-      const copy = copyAgain(fn, copyInScript);
+      const copy = copyAgain(fn, () => copyInScript(fn, terms, [...classesNeedingBundles]));
       const known = routes.get(copy)?.get(terms);
-      if (known !== undefined) return known;
+      if (known !== undefined && isEnvironmentCurrent(known.environment)) return known.route;
+      const environment = snapshotEnvironment();
       const route = routeOf(fn, terms, shipCopy(copy, terms));
-      routes.set(copy, (routes.get(copy) ?? new WeakMap()).set(terms, route));
+      routes.set(copy, (routes.get(copy) ?? new WeakMap()).set(terms, { route, environment }));
       return route;
     },
-    mapRoute: (fn, terms, options) => routeOf(fn, terms, prepareShipment(fn, options)),
+    mapRoute(fn, terms, options, source) {
+      snapshotEnvironment();
+      // What has travelled earlier must not decide a checkpoint's identity.
+      const earlier = options.checkpoint === undefined ? classesNeedingBundles : [];
+      return routeOf(fn, terms, prepareShipment(fn, options, [...classesIn(source), ...earlier]));
+    },
   });
 }
 

@@ -40,6 +40,15 @@ export function asSpread(fn: AnyArguments): ItemFunction {
   };
 }
 
+/** Calls `fn` with an item and its index, which travel as a pair. */
+export function asIndexed(fn: AnyArguments, { load }: CallingParts): ItemFunction {
+  return (pair) => {
+    const [item, index] = pair as [unknown, number];
+    if (!(item instanceof Stored) && referentOf(item) === undefined) return fn(item, index);
+    return load(item).then((value) => fn(value, index));
+  };
+}
+
 async function stream(generator: Generator | AsyncGenerator, { channel, share }: CallingParts): Promise<void> {
   let [allowed, bytes, count] = [FIRST_ALLOWANCE, 0, 0];
   channel.say({ kind: 'generator' });

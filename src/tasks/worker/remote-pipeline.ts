@@ -7,6 +7,7 @@ import type { Supply, SupplyHooks } from '../../map/map-call.js';
 import type { MapOptions } from '../../map/options.js';
 import type { Message } from '../../protocol/mail.js';
 import { entryOffsets, failureKindAt, listEntry } from '../../protocol/values/entries.js';
+import { hasEveryClass } from '../../protocol/values/lower.js';
 import type { Questions } from '../messages.js';
 import type { Referent } from '../object-ref.js';
 import type { CallingParts } from './calling.js';
@@ -43,6 +44,8 @@ export class RemotePipeline implements Supply {
     let holds: string[] = [];
     this.#intake = new Intake(input, {
       clock: channel.line.clock,
+      hasClass: hasEveryClass,
+      withIndex: options.withIndex,
       room: () => {
         const { count } = this.#intake;
         const inWindow = this.#pendingBytes >= WINDOW.bytes ? 0 : window - (count - this.deliveries.yielded);

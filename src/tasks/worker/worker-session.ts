@@ -16,7 +16,7 @@ import { newObjectRef, type ObjectRef, type Referent, type StreamReader } from '
 import { pack, packCall } from '../packing.js';
 import type { Call, Context, Packed, Session } from '../session.js';
 import type { Terms } from '../terms.js';
-import { asSpread, asTask } from './calling.js';
+import { asIndexed, asSpread, asTask } from './calling.js';
 import { Channel } from './channel.js';
 import { RemotePipeline } from './remote-pipeline.js';
 
@@ -44,6 +44,7 @@ export class WorkerSession implements Session, Guest {
   readonly channel: Channel;
   readonly annex: unknown;
   readonly access = undefined;
+  secondParameterOf: Session['secondParameterOf'];
   readonly #line: RunnerLine;
   readonly #ship: ShipNested;
   readonly #known = new ByteCache(KNOWN_BYTES);
@@ -62,6 +63,7 @@ export class WorkerSession implements Session, Guest {
   adapt(fn: ItemFunction, { calling }: Job): ItemFunction {
     this.#sentCode = new Set();
     if (calling === 'item') return fn;
+    if (calling === 'indexed') return asIndexed(fn, this);
     return calling === 'task' ? asTask(fn, this) : asSpread(fn);
   }
 

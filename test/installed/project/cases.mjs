@@ -167,17 +167,21 @@ const cases = {
     const file = load('node:process').env.CASES_FILE;
     return gives(() => file, 0, process.env.CASES_FILE);
   },
-  'refusing a static field that has come to hold an instance': () => {
+  'a static field that has come to hold an instance': () => {
     class Registry {
       static all = [];
       kind = 'registry';
     }
     Registry.all.push(new Registry());
-    return refuses(() => Registry.all.length, /`Registry\.all\[0\]`, which is an instance of Registry/);
+    return gives(() => Registry.all[0] instanceof Registry, 0, true);
   },
   "refusing a package's closure by the package's name": () => {
+    const use = (cached) => refuses(() => cached(), /uses `cached`, which was made by the package old-package/);
+    return use(load('old-package').cached());
+  },
+  "a package's closure, made again from its declaration": () => {
     const cached = load('old-package').cached();
-    return refuses(() => cached(), /uses `cached`, which was made by the package old-package, and holds/);
+    return gives(() => cached().has(cached), 0, false);
   },
   'two classes of the same name': () => gives(async () => (await import('./twins.mjs')).names, 0, ['Shape', 'Shape']),
   "Node's own functions": async () => {
@@ -218,16 +222,26 @@ const cases = {
       /^lookUp\(\) uses `query`, which uses `settings\.db\.socket`, which is an instance of Socket.*Create it inside/,
     );
   },
-  'refusing a bound function': () => {
+  'a bound function': () => {
     const bound = isEven.bind(null);
-    return refuses((x) => bound(x), /`bound`, which is a bound function/);
+    return gives((x) => bound(x), 2, true);
   },
-  'refusing `this` from outside': () =>
+  '`this` from outside': () =>
     ({
+      k: 3,
       run() {
-        return refuses(() => this.k, /uses `this` from the code around it/);
+        return gives(() => this.k, 0, 3);
       },
     }).run(),
+  'refusing a `this` that can no longer be seen': () =>
+    refuses(
+      {
+        make() {
+          return () => this.k;
+        },
+      }.make(),
+      /uses `this` from the code around it/,
+    ),
   'refusing a variable that has no value yet': async () => {
     await refuses(() => later, /`later`, which has no value yet/);
     const later = 1;

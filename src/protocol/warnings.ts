@@ -1,0 +1,51 @@
+// Warnings, each with a code that docs/shipping.md lists.
+import { FanrayError } from './errors.js';
+
+/** Each code stands for a way in which a script may get another answer than its plain loop would. */
+export type WarningCode =
+  | 'FANRAY_CAPTURED_WRITE'
+  | 'FANRAY_SETUP_NOT_REPEATED'
+  | 'FANRAY_MODULE_STATE'
+  | 'FANRAY_MODULE_ACTION'
+  | 'FANRAY_MISSING_ARGUMENT'
+  | 'FANRAY_INPUT_CHANGED'
+  | 'FANRAY_ENV_NOT_SENT'
+  | 'FANRAY_CHECKPOINT_SURROUNDINGS';
+
+export interface Warning {
+  code: WarningCode;
+  message: string;
+  /** The place in the source that the warning is about. Without one, the message tells warnings apart. */
+  place?: string;
+}
+
+export function writeWarning(name: string, place: string): Warning {
+  return {
+    code: 'FANRAY_CAPTURED_WRITE',
+    place: `${place} ${name}`,
+    message:
+      `A shipped function changes \`${name}\` (${place}), which is declared outside it. Each worker changes its own ` +
+      'copy, so neither the script nor all the other items will see that. Return the value and gather the results in ' +
+      'the script, or keep shared state in an actor. For what each worker should have its own of, use perWorker().',
+  };
+}
+
+const given = new Set<string>();
+let isStrict = false;
+
+export function setStrict(strict: boolean): void {
+  isStrict = strict;
+}
+
+/** Gives a warning once for each place. In strict mode it throws every time instead. */
+export function warn({ code, message, place = message }: Warning): void {
+  if (isStrict) throw Object.assign(new FanrayError(message), { code });
+  if (given.has(`${code} ${place}`)) return;
+  given.add(`${code} ${place}`);
+  process.emitWarning(message, { type: 'FanrayWarning', code });
+}
+
+/** Reports trouble that fanray has got past, and that changes no answer. Strict mode does not make it an error. */
+export function warnOfTrouble(message: string): void {
+  process.emitWarning(message, { type: 'FanrayWarning', code: 'FANRAY_TROUBLE' });
+}

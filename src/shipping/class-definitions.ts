@@ -1,0 +1,107 @@
+// Gets the classes of a script's values to workers: in the bundle where the items show them, and else inside the value.
+import { ShippingError } from '../protocol/errors.js';
+import {
+  type Constructor,
+  classesNeedingBundles,
+  classHooks,
+  classOf,
+  type KnownClass,
+} from '../protocol/values/classes.js';
+import { entryOf } from '../protocol/values/entries.js';
+import { hasEveryClass, lower } from '../protocol/values/lower.js';
+import { capture } from './closure/capture.js';
+import { excerptsOf } from './closure/closure.js';
+import { generateDefinition } from './closure/generate.js';
+import { type AnyFunction, usePrivateFields } from './closure/inspector.js';
+import { isInPackage } from './closure/loaded-scripts.js';
+import type { Origin } from './closure/origin.js';
+import { discoverClass } from './closure/user-classes.js';
+import { type Copy, copyAgain } from './copy.js';
+
+/** How many of an array's first items are searched through for classes. Of the others only the item itself is looked at. */
+const SEARCHED_ITEMS = 4;
+const SEARCHED_OBJECTS = 200;
+
+/** Everything is cut out of its script, as nothing can be imported while a value is being read. */
+const WITHOUT_IMPORTS: Origin = {
+  drivers: new Set(),
+  isDefinition: true,
+  imported: () => undefined,
+  exported(_, script) {
+    if (isInPackage(script.file)) throw new ShippingError('The class uses a package.');
+    return undefined;
+  },
+};
+
+const definitions = new WeakMap<Copy, Buffer | undefined>();
+const onWorker = new WeakMap<KnownClass, Buffer | undefined>();
+
+export function useScriptsClasses(): void {
+  usePrivateFields();
+  classHooks.discover = discoverClass;
+  classHooks.definitionOf = ({ type }) => {
+    const definition = classesNeedingBundles.has(type) ? undefined : definitionOf(type);
+    if (definition === undefined) classesNeedingBundles.add(type);
+    return definition;
+  };
+}
+
+/** A worker's classes are made anew for each map, so one definition serves for each. */
+export function definitionOnWorker(known: KnownClass): Buffer | undefined {
+  if (!onWorker.has(known)) onWorker.set(known, definitionOf(known.type));
+  return onWorker.get(known);
+}
+
+function definitionOf(type: Constructor): Buffer | undefined {
+  // The copy of the class as a task's function is kept under the class itself.
+  if (!keys.has(type)) keys.set(type, () => {});
+  try {
+    const copy = copyAgain(keys.get(type) as AnyFunction, () =>
+      capture(type as unknown as AnyFunction, WITHOUT_IMPORTS),
+    );
+    const { closure, captured } = copy;
+    const imports = excerptsOf(closure.parts).some(({ edits }) =>
+      edits.some(({ parts }) => parts.some((link) => typeof link === 'object' && link.kind === 'module')),
+    );
+    if (!definitions.has(copy))
+      definitions.set(
+        copy,
+        imports || captured?.holds.length
+          ? undefined
+          : Buffer.from(entryOf([generateDefinition(closure), captured?.entry ?? null])),
+      );
+    return definitions.get(copy);
+  } catch (error) {
+    if (error instanceof ShippingError) return undefined;
+    throw error;
+  }
+}
+
+const keys = new WeakMap<Constructor, AnyFunction>();
+
+/** The user's classes that an array of items is seen to hold, by name. */
+export function classesIn(source: unknown): Constructor[] {
+  if (!Array.isArray(source)) return [];
+  const found = new Set<KnownClass>();
+  let last: unknown = Object.prototype;
+  for (const item of source) {
+    const prototype = typeof item === 'object' && item !== null ? Object.getPrototypeOf(item) : last;
+    const known =
+      prototype === last || prototype === null || prototype === Object.prototype || Array.isArray(item)
+        ? undefined
+        : classOf(prototype);
+    last = prototype;
+    if (typeof known === 'object') found.add(known);
+  }
+  for (const item of source.slice(0, SEARCHED_ITEMS)) {
+    let count = 0;
+    try {
+      const skip = (value: unknown): object | undefined =>
+        ++count > SEARCHED_OBJECTS || ArrayBuffer.isView(value) || value instanceof Blob ? {} : undefined;
+      if (typeof item === 'object') for (const known of lower(item, skip, hasEveryClass).classes) found.add(known);
+    } catch {
+      // An item that cannot travel fails by itself, when it is read.
+    }
+  }
+  return [...found].sort((a, b) => (a.id < b.id ? -1 : 1)).map(({ type }) => type);
+}

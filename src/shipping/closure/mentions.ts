@@ -1,0 +1,85 @@
+// Reads what the source does with a variable at one mention of it: which members it follows, and whether it writes.
+import type { AnyNode } from 'acorn';
+import type { Reference, Variable } from 'eslint-scope';
+import type { Script } from './script.js';
+import { calleeName, contains, isFunction, keyOf, type NodeOf } from './syntax.js';
+import { MUTATES } from './verbs.js';
+
+/** One mention of a variable, such as that of `axios` in `axios.defaults.timeout = 5`. */
+export interface Mention {
+  identifier: AnyNode;
+  /** The keys of the members that follow. A computed one is `undefined`. */
+  path: (string | undefined)[];
+  /** The identifier with those members. */
+  target: AnyNode;
+  /** The nodes around the target, from the innermost out. */
+  outer: AnyNode[];
+  /** The assignment, `++` or `delete` that changes the target. */
+  write: AnyNode | undefined;
+  /** The call of the target. */
+  call: NodeOf<'CallExpression'> | undefined;
+}
+
+const mentions = new WeakMap<AnyNode, Mention>();
+
+export function mentionOf(script: Script, identifier: AnyNode): Mention {
+  let mention = mentions.get(identifier);
+  if (mention === undefined) {
+    mention = read(script, identifier);
+    mentions.set(identifier, mention);
+  }
+  return mention;
+}
+
+/** Every mention of a variable but its declaration. */
+export function mentionsOf(script: Script, variable: Variable): Mention[] {
+  return variable.references
+    .filter(({ init }: Reference) => !init)
+    .map(({ identifier }) => mentionOf(script, identifier as AnyNode));
+}
+
+function read(script: Script, identifier: AnyNode): Mention {
+  const outer = script.nodesAround(identifier).reverse();
+  let target = outer.shift() as AnyNode;
+  const path: Mention['path'] = [];
+  for (let [parent] = outer; parent !== undefined; [parent] = outer) {
+    if (parent.type === 'MemberExpression' && parent.object === target)
+      path.push(keyOf(parent.property, parent.computed));
+    else if (parent.type !== 'ChainExpression' && !isIndirect(parent, target)) break;
+    target = outer.shift() as AnyNode;
+  }
+  const [parent] = outer;
+  const holder = outer.find(({ type }) => !/Pattern$|^(Property|RestElement)$/.test(type));
+  const isAssigned =
+    (holder?.type === 'AssignmentExpression' ||
+      holder?.type === 'ForOfStatement' ||
+      holder?.type === 'ForInStatement') &&
+    contains(holder.left, target);
+  const isChanged =
+    parent?.type === 'UpdateExpression' || (parent?.type === 'UnaryExpression' && parent.operator === 'delete');
+  const isMerged = calleeName(parent) === 'assign' && (parent as NodeOf<'CallExpression'>).arguments[0] === target;
+  const call = parent?.type === 'CallExpression' && parent.callee === target ? parent : undefined;
+  const write = isAssigned ? holder : isChanged || isMerged ? parent : undefined;
+  return { identifier, path: isMerged ? [...path, undefined] : path, target, outer, write, call };
+}
+
+/** Compilers write `(0, a.b)()` for a call of an import. */
+function isIndirect(parent: AnyNode, target: AnyNode): boolean {
+  return (
+    parent.type === 'SequenceExpression' &&
+    parent.expressions.length === 2 &&
+    parent.expressions[0]?.type === 'Literal' &&
+    parent.expressions[1] === target
+  );
+}
+
+/** Whether the mention may change the variable, or what it holds. */
+export function mayMutate({ write, call, path }: Mention): boolean {
+  return write !== undefined || (call !== undefined && MUTATES.test(path.at(-1) ?? ''));
+}
+
+/** The function that the mention stands in, if it is not at the top of its script. */
+export function functionAround(script: Script, { outer }: Pick<Mention, 'outer'>): AnyNode | undefined {
+  const around = outer.find(isFunction);
+  return around && !contains(around, script.topLevel.block) ? around : undefined;
+}

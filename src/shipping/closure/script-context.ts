@@ -1,0 +1,337 @@
+// The part of a capture that concerns the script around the function: what it has made, configured and changed.
+import type { AnyNode } from 'acorn';
+import type { Variable } from 'eslint-scope';
+import { ShippingError } from '../../protocol/errors.js';
+import { isOwnObject } from '../../protocol/shape.js';
+import { classOf } from '../../protocol/values/classes.js';
+import type { Copy } from '../copy.js';
+import { classesOf, fieldDeclaration } from './borrowed.js';
+import type { CapturedData } from './captured-data.js';
+import type { CellHooks, Use } from './cells.js';
+import type { Chain } from './chain.js';
+import type { Cell, Closure, Part } from './closure.js';
+import { obstacleInDeclaration, obstacleInValue } from './declarations.js';
+import { type Findings, Restart } from './findings.js';
+import { type Import, importOf, isReassigned, type ModuleRequest } from './imports.js';
+import type { AnyFunction, Inspector } from './inspector.js';
+import { findUsersFunction, isInPackage } from './loaded-scripts.js';
+import type { Lookup } from './lookup.js';
+import { mayMutate, mentionOf } from './mentions.js';
+import { actionWarnings, wayToVariable } from './module-state.js';
+import type { Origin } from './origin.js';
+import { ReachedModules } from './reached-modules.js';
+import type { Script } from './script.js';
+import { type PlanHooks, SetupPlan } from './setup-plan.js';
+import { contains } from './syntax.js';
+import { Writes } from './writes.js';
+
+export interface ContextParts extends Pick<PlanHooks, 'cut' | 'addPart'> {
+  inspector: Inspector;
+  origin: Origin;
+  findings: Findings;
+  lookup: Lookup;
+  data: CapturedData;
+  partOf(value: unknown, chain: Chain): number;
+}
+
+export interface Finished extends Pick<Copy, 'warnings' | 'isCurrent' | 'settledStates'> {
+  /** The numbers of the set-up's parts, in order. */
+  steps: number[];
+  closure: Partial<Closure>;
+}
+
+/** What a declaration or a statement was found to have run with. A later call may no longer be able to see it. */
+const inputsSeen = new WeakMap<object, Map<Variable, unknown>>();
+
+export class ScriptContext implements CellHooks {
+  readonly partOf: ContextParts['partOf'];
+  readonly #parts: ContextParts;
+  readonly #writes = new Writes();
+  readonly #modules: ReachedModules;
+  readonly #plan: SetupPlan;
+  readonly #shipped = new Map<Script, AnyNode[]>();
+  /** The scripts whose top-level variables have been copied. */
+  readonly #copiedFrom = new Set<Script>();
+  readonly #watched = new Map<number, { name: string; place: string; variable?: Variable }>();
+  readonly #isImported = new Set<unknown>();
+  /** The value whose declaration is being cut. */
+  #remaking: object | undefined;
+  #isSetup = false;
+  #hasSetup = false;
+
+  constructor(parts: ContextParts) {
+    const { inspector, origin, findings, addPart } = parts;
+    this.#parts = parts;
+    this.partOf = parts.partOf;
+    this.#modules = new ReachedModules(inspector, this.#writes, origin.drivers, origin.external ?? []);
+    this.#plan = new SetupPlan(findings, origin.sites ?? [], {
+      addPart,
+      cut: (script, node, number, chain) =>
+        this.#with(/Statement$/.test(node.type), () => parts.cut(script, node, number, chain)),
+      isShipped: (script, node) => this.#isShipped(script, node),
+      findImported: (script, callee) => this.#findImported(script, callee),
+    });
+  }
+
+  find({ script, variable }: Use): { value: unknown } | undefined {
+    const seen = this.#remaking && (inputsSeen.get(this.#remaking) ?? new Map<Variable, unknown>());
+    if (seen?.has(variable as Variable)) return { value: seen.get(variable as Variable) };
+    const found = this.#parts.lookup.valueOf(script, variable as Variable);
+    const isConstant = !isReassigned(variable as Variable);
+    if (found && seen && isConstant)
+      inputsSeen.set(this.#remaking as object, seen.set(variable as Variable, found.value));
+    return found;
+  }
+
+  derive({ script, variable }: Use, chain: Chain): number {
+    return this.#plan.derive(script, variable as Variable, chain);
+  }
+
+  inModule({ script, variable, name }: Use): Import | undefined {
+    if (variable === undefined || !script.isTopLevel(variable) || variable.defs.length === 0) return undefined;
+    this.#copiedFrom.add(script);
+    return this.#parts.findings.bundled.has(script) && !name.startsWith('__')
+      ? wayToVariable(script, variable)
+      : undefined;
+  }
+
+  copyOrRemake(use: Use, value: unknown, copy: () => void): void {
+    if (this.#parts.origin.repeatsSetup) this.#plan.copyOrRemake(() => use, value, copy);
+    else copy();
+  }
+
+  /** The same for a value that the code does not name, such as `this`. A running call may have it in a variable. */
+  copyUnnamed(value: unknown, copy: () => void): void {
+    const { origin, lookup } = this.#parts;
+    if (origin.repeatsSetup) this.#plan.copyOrRemake(() => lookup.findVariable((one) => one === value), value, copy);
+    else copy();
+  }
+
+  onUse({ script, variable, identifier, name }: Use, cell: Cell | undefined, value: () => unknown): void {
+    if (this.#parts.origin.isFormat1 || variable === undefined || cell?.kind === 'namer') return;
+    const mention = mentionOf(script, identifier);
+    const isModules = cell?.kind === 'import' && cell.source.how === 'variable';
+    if (cell?.kind === 'import' && this.#parts.origin.repeatsSetup) {
+      if (isModules) this.#modules.walk.followVariable(script, variable, value(), mention.path, this.#isSetup);
+      else this.#modules.follow(value, cell.source, mention.path, this.#isSetup);
+    }
+    const isCopied = cell?.kind !== 'import' && !this.#parts.findings.remade.has(value());
+    if (isInPackage(script.file) && !this.#parts.origin.drivers.has(script.file)) return;
+    // What is written to a module's own export is not seen by the script either.
+    const isUsers =
+      isCopied || isModules || (mayMutate(mention) && this.#modules.moduleOf(script, variable) !== undefined);
+    if (isUsers) this.#writes.note(script, variable, mention, value(), this.#isSetup);
+    if (isCopied && Object(value()) === value())
+      this.watch(
+        cell,
+        value(),
+        name,
+        script.placeOf((variable.identifiers[0] as AnyNode | undefined) ?? identifier),
+        variable,
+      );
+  }
+
+  /** Has workers look whether a copied object changes in some way that the source does not show, as through a helper. */
+  watch(cell: Cell | undefined, value: unknown, name: string, place: string, variable?: Variable): void {
+    if (cell?.kind === 'value' && !ArrayBuffer.isView(value) && !/cache|memo/i.test(name))
+      this.#watched.set(cell.value, { name, place, variable });
+  }
+
+  addCut(script: Script, node: AnyNode): void {
+    this.#shipped.set(script, [...(this.#shipped.get(script) ?? []), node]);
+    if (!this.#parts.origin.repeatsSetup) return;
+    this.#modules.addCut(script);
+    this.#modules.addRequest({ specifier: script.file, from: script.dir, how: 'import' }, false);
+  }
+
+  addRequest(request: ModuleRequest): void {
+    if (this.#parts.origin.repeatsSetup) this.#modules.addRequest(request);
+  }
+
+  imported(value: unknown, source: Import): Part {
+    if (this.#parts.origin.repeatsSetup) this.#modules.follow(() => value, source, [], this.#isSetup);
+    this.#isImported.add(value);
+    return { kind: 'import', source };
+  }
+
+  /** The part for a value that is made again, or that a module holds. */
+  partFor(value: unknown, number: number, chain: Chain): Part | undefined {
+    const { remade, aliases } = this.#parts.findings;
+    const [declaration, way, outer] = [remade.get(value), aliases.get(value), this.#remaking];
+    if (declaration === undefined) return way && this.imported(value, way);
+    this.#remaking = value as object;
+    try {
+      return this.#plan.remade(declaration, number, chain, { value });
+    } finally {
+      this.#remaking = outer;
+    }
+  }
+
+  /** Marks the clients in an instance's fields to be made again, where its class declares them. */
+  markFields(object: object): void {
+    const { origin, inspector, data, findings, lookup } = this.#parts;
+    if (!origin.repeatsSetup || typeof classOf(Object.getPrototypeOf(object) ?? {}) !== 'object') return;
+    const hasPrivate = (classOf(Object.getPrototypeOf(object)) as { hasPrivate: boolean }).hasPrivate;
+    for (const [key, value] of [...Object.entries(object), ...(hasPrivate ? inspector.privateFieldsOf(object) : [])]) {
+      const isPlain =
+        typeof value !== 'object' ||
+        value === null ||
+        Array.isArray(value) ||
+        Object.getPrototypeOf(value) === Object.prototype;
+      if (isPlain || data.kindOf(value) !== 'foreign' || obstacleInValue(value)) continue;
+      for (const found of classesOf(object).flatMap((type) => findUsersFunction(inspector, type) ?? [])) {
+        const declaration = fieldDeclaration(found, key);
+        lookup.add(found);
+        if (declaration && !obstacleInDeclaration(declaration, (script, callee) => this.#findImported(script, callee)))
+          findings.remade.set(value, declaration);
+      }
+    }
+  }
+
+  /** Runs `add` for code that runs once in each worker before its items, and so may write to the script's variables. */
+  asSetup(add: () => unknown): void {
+    this.#hasSetup = true;
+    this.#with(true, add);
+  }
+
+  /** Runs `add` for something that the function may do without. If that cannot go, the capture starts again without. */
+  ifPossible(key: unknown, add: () => unknown): void {
+    const { leftOut } = this.#parts.findings;
+    try {
+      if (!leftOut.has(key)) add();
+    } catch (error) {
+      if (!(error instanceof ShippingError)) throw error;
+      leftOut.add(key);
+      throw new Restart();
+    }
+  }
+
+  /** Adds all that goes with any function of this script. `parts` has the values that have become parts. */
+  finish(name: string, parts: ReadonlyMap<unknown, number>): Finished {
+    const { origin, findings, data } = this.#parts;
+    const { walk } = this.#modules;
+    if (origin.repeatsSetup) this.#addSetup(name);
+    const { states, checks, warnings } = walk.states(lazily(() => this.#modules.changedFromOutside()));
+    if (origin.repeatsSetup)
+      this.#restartIfModulesWereCopied(
+        states.map(({ value }) => value),
+        parts,
+      );
+    for (const { way, value } of states) data.addState(value, [name, way.members.at(-1) ?? 'exports']);
+    data.circumstances.shapes = this.#plan.expectations(isOwnObject);
+    for (const [value, { variable, ...where }] of this.#hasSetup ? [] : this.#watched) {
+      if (variable === undefined || !this.#writes.has(variable)) data.circumstances.watched.push({ value, ...where });
+    }
+    const bundled = origin.repeatsSetup ? [...this.#modules.bundled] : [];
+    const scripts = origin.repeatsSetup ? this.#modules.unbundled() : [];
+    const isShipped = (script: Script, node: AnyNode): boolean =>
+      this.#isShipped(script, node) ||
+      (walk.scripts.has(script) && [...walk.functions].some((one) => script.nodesAround(node).includes(one)));
+    const moduleClasses = [...walk.classes].flatMap(([type, label]) =>
+      parts.has(type) ? [] : { way: walk.ways.get(type) as Import, label },
+    );
+    return {
+      steps: this.#plan.order((script) => scripts.indexOf(script as Script)),
+      closure: { moduleClasses, states: states.map(({ way }) => way), bareImports: this.#plan.bareImports },
+      warnings: [
+        ...findings.warnings,
+        ...this.#plan.warnings,
+        ...warnings,
+        ...bundled.flatMap(actionWarnings),
+        ...this.#writes.warnings(isShipped),
+      ],
+      settledStates: states.filter(({ isCache }) => !isCache),
+      isCurrent: () => !this.#plan.hasLater && !walk.hasVariables && checks.every((check) => check()),
+    };
+  }
+
+  #addSetup(name: string): void {
+    const { origin, inspector, partOf } = this.#parts;
+    const { setups = [], registered = [], classes = [] } = origin.extras ?? {};
+    for (const fn of registered) partOf(fn, [name, 'registerClass']);
+    for (const type of classes) this.ifPossible(type, () => partOf(type, [name, type.name]));
+    const pending = new Set(setups);
+    const isClient = (script: Script, variable: Variable): boolean => {
+      const value = this.#modules.moduleOf(script, variable) && this.#parts.lookup.valueOf(script, variable)?.value;
+      const inner = importOf(script, variable)?.members.length === 0 ? Object.values(Object(value)) : [value];
+      return inner.some(
+        (one) =>
+          this.#modules.walk.ways.has(one) &&
+          !isOwnObject(one as object) &&
+          (typeof one === 'object' || !findUsersFunction(inspector, one as AnyFunction)),
+      );
+    };
+    do {
+      for (const fn of pending) {
+        const found = findUsersFunction(inspector, fn);
+        // A module that workers load calls `setup` there by itself.
+        if (
+          found &&
+          (this.#parts.findings.bundled.has(found.script) || this.#modules.bundled.has(found.script)) &&
+          !this.#parts.origin.extras?.isFromScript(fn)
+        )
+          continue;
+        this.asSetup(() =>
+          this.#plan.addSetup(partOf(fn, ['The function given to setup()']), found?.script, found?.located.node),
+        );
+      }
+      pending.clear();
+    } while (this.#plan.addSettings(this.#modules.unbundled(), this.#modules.packages, isClient, name));
+  }
+
+  /** What a module holds must be one thing on a worker, however the function reaches it. */
+  #restartIfModulesWereCopied(states: readonly unknown[], parts: ReadonlyMap<unknown, number>): void {
+    const { findings, data } = this.#parts;
+    const { bundled, walk } = this.#modules;
+    if (bundled.size === 0 && walk.ways.size === 0) return;
+    const isFirst = findings.bundled.size === 0 && findings.aliases.size === 0;
+    const isSplit = [...this.#copiedFrom].some((script) => bundled.has(script) && !findings.bundled.has(script));
+    const mayHoldAlias =
+      isFirst &&
+      walk.ways.size > 0 &&
+      (data.hasObjects || [...parts.keys()].some((value) => walk.ways.has(value) && !this.#isImported.has(value)));
+    if (!isSplit && !mayHoldAlias) return;
+    const sent = states.flatMap((value) => (walk.ways.has(value) ? (walk.ways.get(value) as Import) : []));
+    const isSent = ({ specifier, members }: Import): boolean =>
+      sent.some((way) => way.specifier === specifier && way.members.every((key, at) => key === members[at]));
+    findings.bundled = new Set([...findings.bundled, ...bundled]);
+    findings.aliases = new Map([...walk.ways].filter(([value, way]) => typeof value !== 'object' || !isSent(way)));
+    throw new Restart();
+  }
+
+  #findImported(script: Script, callee: AnyNode): { script: Script; node: AnyNode } | undefined {
+    const [reference] = script.referencesIn(callee);
+    const variable = reference?.resolved as Variable | null | undefined;
+    if (!variable || this.#modules.moduleOf(script, variable) === undefined) return undefined;
+    const { path } = mentionOf(script, reference?.identifier as AnyNode);
+    const value = path.reduce(
+      (holder, key) => Reflect.get(Object(holder), key ?? ''),
+      this.#parts.lookup.valueOf(script, variable)?.value,
+    );
+    const found =
+      typeof value === 'function' ? findUsersFunction(this.#parts.inspector, value as AnyFunction) : undefined;
+    return found && { script: found.script, node: found.located.node };
+  }
+
+  #isShipped(script: Script, node: AnyNode): boolean {
+    return this.#shipped.get(script)?.some((one) => contains(one, node)) ?? false;
+  }
+
+  #with<Result>(isSetup: boolean, run: () => Result): Result {
+    const before = this.#isSetup;
+    this.#isSetup ||= isSetup;
+    try {
+      return run();
+    } finally {
+      this.#isSetup = before;
+    }
+  }
+}
+
+function lazily(find: () => Set<Script>): (script: Script) => boolean {
+  let found: Set<Script> | undefined;
+  return (script) => {
+    found ??= find();
+    return found.has(script);
+  };
+}

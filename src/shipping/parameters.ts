@@ -1,0 +1,23 @@
+// Finds out whether a function expects a second argument, as a callback of `Array.prototype.map` may.
+import { withInspector } from './closure/inspector.js';
+import { findUsersFunction } from './closure/loaded-scripts.js';
+import { calleeName, isClass } from './closure/syntax.js';
+import type { SecondParameter, Shippable } from './from-module.js';
+
+/** Gives nothing unless the function is the user's own, and uses a second parameter that has no default. */
+export function secondParameterOf(fn: Shippable): SecondParameter | undefined {
+  if (typeof fn !== 'function' || fn.length < 2) return undefined;
+  return withInspector((inspector) => {
+    const found = findUsersFunction(inspector, fn);
+    if (found === undefined) return undefined;
+    const { script, located } = found;
+    const { node, ancestors } = located;
+    const parameter = isClass(node) ? undefined : node.params[1];
+    if (parameter === undefined || script.variable(parameter)?.references.length === 0) return undefined;
+    return {
+      name: script.source.slice(parameter.start, parameter.end),
+      place: script.placeOf(parameter),
+      isInMapCall: /map/i.test(calleeName(ancestors.at(-1)) ?? ''),
+    };
+  });
+}

@@ -1,0 +1,98 @@
+// Works out what a worker needs of the script's process: its variables, arguments, time zone and import conditions.
+import type { Machine } from '../backends/ports.js';
+import { sha256 } from '../protocol/addresses.js';
+import { isSendable, isSetting, type Variables } from '../protocol/environment.js';
+import { ShippingError } from '../protocol/errors.js';
+import type { Program } from '../protocol/events.js';
+
+const MAX_BYTES = 100_000;
+const ALWAYS_SENT = /^(NODE_ENV|TZ|LANG|LANGUAGE|LC_\w+)$/;
+const SECRET =
+  /KEY|TOKEN|SECRET|PASS|PWD|AUTH|CRED|UR[LI]|DSN|CONN|COOKIE|SESSION|SALT|PRIVATE|CERT|SIGN|PIN|PORT|HOST/i;
+
+/** What some code reads of its process. */
+export interface Reads {
+  /** The variables that it names as members of `env`. */
+  variables: string[];
+  /** Every word of the code that uses `env` in some other way, since any of them may be the name of a variable. */
+  words: string[];
+  argv: boolean;
+}
+
+/** The script's process, as it was at a call. */
+export interface Snapshot {
+  environment: Readonly<Record<string, string>>;
+  argv: string[];
+}
+
+export function readsOf(texts: readonly string[]): Reads {
+  const [variables, words] = [new Set<string>(), new Set<string>()];
+  for (const text of texts) {
+    const mentions = [...text.matchAll(/\benv\b(?:\??\.([\w$]+))?/g)];
+    for (const [, name] of mentions) if (name !== undefined) variables.add(name);
+    if (mentions.some(([, name]) => name === undefined)) for (const word of text.match(/\w+/g) ?? []) words.add(word);
+  }
+  return { variables: [...variables], words: [...words], argv: texts.some(mentionsArguments) };
+}
+
+/** Variables have names in capitals, which tells them from the other words. */
+export function likelyVariables({ variables, words }: Reads): string[] {
+  return [...variables, ...words.filter((word) => /^[A-Z][A-Z\d_]+$/.test(word))];
+}
+
+export function mentionsArguments(text: string): boolean {
+  return /\b(argv|parseArgs)\b/.test(text);
+}
+
+/** The conditions that Node was started with, by flag or in `NODE_OPTIONS`. */
+export function importConditions(): string[] {
+  const flags = `${process.env.NODE_OPTIONS ?? ''} ${process.execArgv.join(' ')}`;
+  return Array.from(flags.matchAll(/(?:^|\s)(?:--conditions[= ]|-C )\s*"?([^\s"]+)/g), ([, name]) => name as string);
+}
+
+/** Workers on this machine also inherit the variables that no code names. Those on a stack only learn their names. */
+export function surroundingsOf(
+  { environment, argv }: Snapshot,
+  reads: Reads,
+  given: Variables,
+  machine: Machine,
+): Pick<Program, 'env' | 'argv' | 'withheld'> {
+  const named = new Set([...reads.variables, ...reads.words]);
+  const sent = Object.entries(environment).filter(
+    ([name]) => ALWAYS_SENT.test(name) || (named.has(name) && isSendable(name)),
+  );
+  const unset = likelyVariables(reads)
+    .filter((name) => !(name in environment) && isSendable(name))
+    .map((name) => [name, null]);
+  const isLocal = machine.isOwn === true;
+  const env = { ...(isLocal ? Object.fromEntries(unset) : localeVariables()), ...Object.fromEntries(sent), ...given };
+  const withheld = isLocal ? undefined : Object.keys(environment).filter((name) => !(name in env) && isSetting(name));
+  const surroundings = { env, argv: reads.argv ? argv : undefined, withheld };
+  if (Buffer.byteLength(JSON.stringify(surroundings)) <= MAX_BYTES) return surroundings;
+  throw new ShippingError(
+    `The arguments and environment variables that the function reads are larger than the limit of ${MAX_BYTES} bytes. ` +
+      'Read them into variables in the script, and use those in the function.',
+  );
+}
+
+/** Short hashes of what the user's code reads, by which a checkpoint notices a change. Nothing secret is
+ * hashed, nor what the option `env` sets, which is the way to vary something between the runs of one checkpoint. */
+export function hashSurroundings(
+  { environment, argv }: Snapshot,
+  reads: Reads,
+  given: Variables,
+): Record<string, string> {
+  const names = [...reads.variables, ...reads.words.filter((word) => word in environment)];
+  const texts = names
+    .filter((name) => isSetting(name) && !SECRET.test(name) && !(name in given))
+    .map((name) => [name, environment[name] ?? null]);
+  if (reads.argv) texts.push(['process.argv', JSON.stringify(argv.slice(1))]);
+  // So few digits tell that a value has changed, and are of no use for guessing it.
+  return Object.fromEntries(texts.map(([name, text]) => [name, sha256(JSON.stringify([name, text])).slice(0, 4)]));
+}
+
+/** A time zone and a locale often come from the system's settings, which a stack does not have. */
+function localeVariables(): Variables {
+  const { timeZone, locale } = new Intl.DateTimeFormat().resolvedOptions();
+  return { TZ: timeZone ?? 'UTC', LANG: `${locale.replace('-', '_')}.UTF-8` };
+}

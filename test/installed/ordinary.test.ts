@@ -1,0 +1,33 @@
+import { beforeAll, describe, test } from 'vitest';
+import { backendEnvs, installedProject } from '../support/installed.js';
+import { checkScript } from '../support/ordinary-scripts.js';
+import { CLASSES } from './ordinary/classes.js';
+import { MODULES } from './ordinary/modules.js';
+import { PACKAGES } from './ordinary/packages.js';
+import { SURROUNDINGS } from './ordinary/surroundings.js';
+import { WARNINGS } from './ordinary/warnings.js';
+
+let project: string;
+beforeAll(() => {
+  project = installedProject({}, [
+    'axios',
+    'csv-parse',
+    'dayjs',
+    'decimal.js',
+    'dotenv',
+    'handlebars',
+    'openai',
+    'pg',
+    'pino',
+    'sharp',
+    'tsx',
+    'zod',
+  ]);
+});
+
+describe.each(backendEnvs())('on the %s backend', (backend, env) => {
+  const cases = Object.entries({ ...SURROUNDINGS, ...PACKAGES, ...MODULES, ...CLASSES, ...WARNINGS });
+  test.each(cases.filter(([, { only = backend }]) => only === backend))('%s', (_, script) =>
+    checkScript(project, script, env),
+  );
+});
