@@ -115,7 +115,8 @@ const privateByPrototype = new WeakMap<object, boolean>();
 /** Asking the inspector is slow, so the text of the class is looked at first. */
 export function mayHavePrivate(object: object): boolean {
   const prototype = Object.getPrototypeOf(object);
-  if (prototype === null || prototype === Object.prototype || typeof object === 'function') return false;
+  if (typeof object === 'function') return /\bstatic\s+#/.test(Function.prototype.toString.call(object));
+  if (prototype === null || prototype === Object.prototype) return false;
   if (!privateByPrototype.has(prototype)) {
     const type = Object.getOwnPropertyDescriptor(prototype, 'constructor')?.value;
     privateByPrototype.set(

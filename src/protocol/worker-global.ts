@@ -25,8 +25,6 @@ export interface Circumstances {
   /** The values that the script has given to variables of its modules. */
   states: unknown[];
   shapes: Expectation[];
-  /** The captured values, by number, that the function is not meant to change. */
-  watched: { value: number; name: string; place: string }[];
 }
 
 /** The data that a function captured. Wherever it held a function, it holds one of `standIns`. */

@@ -6,16 +6,11 @@ import type { Revive } from '../protocol/values/handles.js';
 import { type Warning, writeWarning } from '../protocol/warnings.js';
 import { type BundleModule, type Captured, EVALUATE, type WorkerGlobal } from '../protocol/worker-global.js';
 import type { ItemFunction } from './item-loop.js';
-import { readCaptured } from './linker.js';
+import { readCaptured, type Watched, watchedIn } from './linker.js';
 
 const WATCHED_LEAVES = 300;
 
-interface Watched {
-  value: unknown;
-  name: string;
-  place: string;
-  before: Map<string, Leaf>;
-}
+type Seen = Watched & { before: Map<string, Leaf> };
 
 export class FunctionLoader {
   readonly #path: string;
@@ -25,7 +20,7 @@ export class FunctionLoader {
   #bundle: BundleModule | undefined;
   /** The script's set-up runs once in a process. This has the values that it ran with, and the function that it gave. */
   #setUp: { captured: Buffer; fn: ItemFunction } | undefined;
-  #watched: Watched[] = [];
+  #watched: Seen[] = [];
   #jobs = 0;
 
   constructor(path: string, support: WorkerGlobal, revive: Revive) {
@@ -73,20 +68,21 @@ export class FunctionLoader {
     const captured: Captured = readCaptured(entry, this.#revive);
     const fn = (await make(captured)) as ItemFunction;
     this.#jobs = 0;
-    this.#watched = (captured[3]?.watched ?? []).map(({ value: number, ...where }) => {
-      const value = captured[0][number];
-      return { ...where, value, before: shapeOf(value, WATCHED_LEAVES, isOwnObject).leaves };
-    });
+    this.#watched = (watchedIn.get(captured) ?? []).map((one) => ({ ...one, before: leavesOf(one.value) }));
     return fn;
   }
 }
 
 /** A field that gets its first value, and a cache that grows, change no answer. Nor does what a client does inside. */
-function hasChanged({ value, before }: Watched): boolean {
-  const now = shapeOf(value, WATCHED_LEAVES, isOwnObject).leaves;
+function hasChanged({ value, before }: Seen): boolean {
+  const now = leavesOf(value);
   return [...before].some(([path, { text, isForeign }]) => {
     const isLazy = isForeign || text === 'undefined' || text === 'null' || /cache|memo/i.test(path);
     const after = now.get(path)?.text ?? text;
     return !isLazy && after !== text && !(text.startsWith('keys') && text !== 'keys 0');
   });
+}
+
+function leavesOf(value: unknown): Map<string, Leaf> {
+  return shapeOf(value, WATCHED_LEAVES, (object) => typeof object === 'function' || isOwnObject(object)).leaves;
 }

@@ -23,6 +23,15 @@ const deferredIn = new WeakMap<Captured, Deferred[]>();
 /** The definition that is running, which its classes remember so that they can travel on. */
 let arriving: Buffer | undefined;
 
+export interface Watched {
+  value: unknown;
+  name: string;
+  place: string;
+}
+
+/** For each function's captured values, the objects that it is not meant to change. */
+export const watchedIn = new WeakMap<Captured, Watched[]>();
+
 export function readCaptured(entry: Buffer | null, revive?: Revive): Captured {
   const deferred: Deferred[] = [];
   const captured = entry?.length ? (readEntry(entry, 0, revive, deferred) as Captured) : ([[], [], []] as Captured);
@@ -107,7 +116,21 @@ export class Linker {
   /** Gives a variable or a member in one of the user's modules the value that the script has there. */
   restore(number: number, holder: object, key: PropertyKey): void {
     const [value, current] = [this.#captured[3]?.states[number], Reflect.get(holder, key)];
-    if (!isDeepStrictEqual(current, value) && !Reflect.set(holder, key, value)) refill(current, value);
+    if (String(key).startsWith('#') && typeof holder === 'function')
+      classHooks.writePrivate?.(holder, [[key as string, value]]);
+    else if (
+      (mayHavePrivate(Object(current)) || !isDeepStrictEqual(current, value)) &&
+      !Reflect.set(holder, key, value)
+    )
+      refill(current, value);
+  }
+
+  instanceFor(value: unknown): unknown {
+    return [...this.#filled].find(([{ placeholder }]) => placeholder === value)?.[1] ?? value;
+  }
+
+  watch(value: unknown, name: string, place: string): void {
+    watchedIn.set(this.#captured, [...(watchedIn.get(this.#captured) ?? []), { value, name, place }]);
   }
 
   /** Returns the function. `remade` is given if the script has set-up. */

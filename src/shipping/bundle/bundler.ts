@@ -131,12 +131,20 @@ class Resolver {
     return errors.length > 0 ? { errors: [{ text: `Could not resolve "${specifier}" from ${from}` }] } : resolved;
   }
 
-  #resolve({ path, resolveDir }: OnResolveArgs): OnResolveResult | undefined {
+  #resolve({ path, resolveDir, importer, kind }: OnResolveArgs): OnResolveResult | undefined {
     const { root, external, library } = this.#request;
     if (path === 'fanray' || library.includes(path)) return { path: 'fanray', namespace: 'fanray' };
     if (isBuiltin(path)) return { path, external: true };
     const name = packageNameOf(path);
     const found = isAbsolute(path) ? packageHolding(path) : name && findPackage(name, resolveDir);
+    // A package may load one of several drivers by choice. One that is not installed fails only if it is chosen.
+    const isOptional =
+      name !== undefined &&
+      !found &&
+      isInPackage(importer) &&
+      kind !== 'import-statement' &&
+      packageHolding(importer)?.name !== name;
+    if (isOptional && !path.startsWith('#')) return { path, external: true };
     if (found && (external.includes(found.name) || isNative(found))) {
       this.#packages.set(found.dir, found);
       return {

@@ -26,7 +26,7 @@ import type { Origin } from './origin.js';
 import { addedProperties, countKeys, keyOfMethod, ownProperties, textOf } from './own-properties.js';
 import type { Script } from './script.js';
 import { ScriptContext } from './script-context.js';
-import { isClass } from './syntax.js';
+import { contains, isClass } from './syntax.js';
 import { labelOf } from './user-classes.js';
 
 export function capture(fn: AnyFunction, origin: Origin): Copy {
@@ -217,6 +217,7 @@ class Capture {
       if (!isModuleFunction(fn)) return this.#partOf(fn, chain);
       return this.#numbers.get(fn) ?? this.#addPart(fn, () => ({ kind: 'import', source: moduleImport(fn) }));
     };
+    this.#context.callsEveryMethod ||= /^(served|streamed|actor)$/.test(maker);
     if (!this.#origin.isFormat1) for (const fn of setsUp) this.#context.asSetup(() => partOf(fn));
     const parts = functions.map(partOf);
     this.#needs.set(number, parts);
@@ -316,11 +317,19 @@ class Capture {
     this.#context.addCut(script, place.node);
     return cutExcerpt(script, place, {
       ...hooks,
-      variable: (name, variable, identifier, isWrite) =>
-        this.#cells.variable({ script, variable, name, identifier, isWrite, scopes: facts?.scopes, user }, [
-          ...chain,
-          name,
-        ]),
+      variable: (name, variable, identifier, isWrite) => {
+        const cell = this.#cells.variable(
+          { script, variable, name, identifier, isWrite, scopes: facts?.scopes, user },
+          [...chain, name],
+        );
+        const held = this.#cells.all[cell ?? -1];
+        // A computed key is read as its class is defined.
+        const isKey =
+          isClass(place.node) &&
+          place.node.body.body.some((member) => 'key' in member && contains(member.key, identifier));
+        if (isKey && held?.kind === 'part') this.#needs.get(number)?.push(held.part);
+        return cell;
+      },
       onRequest: (request) => this.#context.addRequest(request),
       refuse: (what, cure) => {
         throw refusal(chain, `uses ${what}`, cure);

@@ -52,7 +52,7 @@ function lowerCaptured(value: unknown, standIn: StandIn): Lowered {
 }
 
 export class CapturedData {
-  readonly circumstances: Circumstances = { states: [], shapes: [], watched: [] };
+  readonly circumstances: Circumstances = { states: [], shapes: [] };
   readonly #values: unknown[] = [];
   readonly #properties: CopiedProperty[] = [];
   readonly #standIns = new Map<unknown, { part: number }>();
@@ -133,10 +133,10 @@ export class CapturedData {
   /** Whether the same values would still give that copy. Properties were read once, so they cannot be told. */
   isStill(sealed: Sealed | undefined): boolean {
     if (this.#properties.length > 0) return false;
-    const { states, shapes, watched } = this.circumstances;
+    const { states, shapes } = this.circumstances;
     if (sealed === undefined || [...this.#values, ...states].every((value) => Object(value) !== value)) return true;
     try {
-      return this.#encode(states.length + shapes.length + watched.length > 0).entry.equals(sealed.entry);
+      return this.#encode(states.length + shapes.length > 0).entry.equals(sealed.entry);
     } catch {
       return false;
     }

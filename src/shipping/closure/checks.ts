@@ -1,5 +1,5 @@
 import { type AnyNode, parse } from 'acorn';
-import { type Chain, NOT_DATA_CURE, refusal } from './chain.js';
+import { type Chain, cannotCopy, NOT_DATA_CURE, refusal } from './chain.js';
 import type { Located, Script } from './script.js';
 import { childrenOf, isClass, isFunction } from './syntax.js';
 
@@ -38,7 +38,7 @@ export function checkStrict(script: Script, { node }: Located, chain: Chain): vo
     });
   } catch (error) {
     const why = (error as Error).message.replace(/ \(\d+:\d+\)$/, '');
-    throw refusal(
+    throw cannotCopy(
       chain,
       `is not valid in strict mode, as shipped code must be (${why})`,
       `Mend that. Or else: ${NOT_DATA_CURE}`,

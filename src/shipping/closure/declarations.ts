@@ -90,7 +90,7 @@ export function obstacleInValue(value: unknown): Obstacle | undefined {
   const isHandle =
     value instanceof EventEmitter && [pipe, kill, listen].some((method) => typeof method === 'function') && !isLogger;
   const isShared =
-    Object(value).constructor === EventEmitter ||
+    Object.getPrototypeOf(Object(value)) === EventEmitter.prototype ||
     value instanceof EventTarget ||
     types.isGeneratorObject(value) ||
     (Symbol.toPrimitive in Object(value) && 'hasRef' in Object(value));

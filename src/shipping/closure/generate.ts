@@ -93,6 +93,7 @@ class Generator {
     this.#code += `${isFactory ? '' : `export default ${start}`}const ${PARTS} = [], ${LATE} = [];\n`;
     this.#code += `const ${LINKER} = ${WORKER}.linker(${CAPTURED}, ${PARTS}, ${this.#isDefinition});\n`;
     this.#writeBody(preparation);
+    this.#code += preparation.watches;
     this.#code += `${LATE}.forEach((step) => step());\nreturn ${LINKER}.finish(${JSON.stringify(this.#remade())});\n}${isFactory ? ')' : ''}\n`;
     const places = this.#copies.map(({ excerpt, start }) => [excerpt.script.file, excerpt.script.source.length, start]);
     const exposed = Object.fromEntries(Array.from(this.#exposed, ([file, names]) => [file, [...names]]));
@@ -130,13 +131,29 @@ class Generator {
     for (const number of firstStep < 0 ? [] : order.slice(firstStep)) {
       write(number);
       this.#code += `${LINKER}.link();\n`;
+      // An instance of a class that had to wait for a step has only now been made.
+      if (labels?.has(number) || parts[number]?.kind === 'made')
+        each((cell, name) => cell.kind === 'value' && `${name} = ${LINKER}.instanceFor(${name});\n`);
     }
   }
 
-  /** Imports what the user's modules must be told: the labels of their classes, and the script's state. Returns the telling. */
-  #declareModuleWork(): { classes: string; states: string } {
-    const { moduleClasses = [], states = [] } = this.#closure;
-    const work = { classes: '', states: '' };
+  /** Imports what the user's modules must be told: the labels of their classes, the script's state, and what to watch. Returns the telling. */
+  #declareModuleWork(): { classes: string; states: string; watches: string } {
+    const { moduleClasses = [], states = [], watched = [], cells } = this.#closure;
+    const work = { classes: '', states: '', watches: '' };
+    for (const [at, one] of this.#isDefinition ? [] : watched.entries()) {
+      const way = 'way' in one ? one.way : undefined;
+      const isLive = way?.how === 'variable';
+      if (way !== undefined)
+        this.#code += isLive ? this.#expose(way) : this.#declare(`$fanrayWatched${at}`, { ...way, isAside: true });
+      const value =
+        'cell' in one
+          ? this.#names[cells.indexOf(one.cell)]
+          : isLive
+            ? this.#variablesOf(one.way) + access(one.way.members)
+            : `$fanrayWatched${at}`;
+      work.watches += `${LINKER}.watch(${value}, ${JSON.stringify(one.name)}, ${JSON.stringify(one.place)});\n`;
+    }
     for (const [at, { way, label }] of moduleClasses.entries()) {
       this.#code += this.#declare(`$fanrayClass${at}`, { ...way, isAside: true });
       work.classes += `${LINKER}.addClass(${JSON.stringify(label)}, () => $fanrayClass${at});\n`;

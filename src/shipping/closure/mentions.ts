@@ -2,7 +2,7 @@
 import type { AnyNode } from 'acorn';
 import type { Reference, Variable } from 'eslint-scope';
 import type { Script } from './script.js';
-import { calleeName, contains, isFunction, keyOf, type NodeOf } from './syntax.js';
+import { calleeName, childrenOf, contains, isFunction, keyOf, type NodeOf } from './syntax.js';
 import { MUTATES } from './verbs.js';
 
 /** One mention of a variable, such as that of `axios` in `axios.defaults.timeout = 5`. */
@@ -82,4 +82,23 @@ export function mayMutate({ write, call, path }: Mention): boolean {
 export function functionAround(script: Script, { outer }: Pick<Mention, 'outer'>): AnyNode | undefined {
   const around = outer.find(isFunction);
   return around && !contains(around, script.topLevel.block) ? around : undefined;
+}
+
+/** The same, also where the change is made through another name, as in `for (const row of rows) row.n = 0`. */
+export function mayMutateIndirectly(script: Script, mention: Mention, depth = 0): boolean {
+  if (mayMutate(mention)) return depth === 0 || mention.path.length > 0;
+  const holder = mention.outer.find(({ type }) => !/^(Call|Member|Chain|Logical|Conditional)Expression$/.test(type));
+  const declared =
+    holder?.type === 'VariableDeclarator' ? [holder.id] : holder?.type === 'ForOfStatement' ? [holder.left] : [];
+  const callbacks = mention.call?.arguments.filter(isFunction) ?? [];
+  const callee =
+    mention.outer[0]?.type === 'CallExpression' && !mention.call
+      ? (script.variable(mention.outer[0].callee)?.defs[0]?.node as AnyNode | undefined)
+      : undefined;
+  const helper = callee?.type === 'VariableDeclarator' ? callee.init : callee;
+  const parameters = [...callbacks, ...(helper && isFunction(helper) ? [helper] : [])].flatMap(({ params }) => params);
+  const namesIn = (node: AnyNode): Variable[] =>
+    node.type === 'Identifier' ? [script.variable(node) ?? []].flat() : childrenOf(node).flatMap(namesIn);
+  const aliases = depth < 2 ? [...declared, ...parameters].flatMap(namesIn) : [];
+  return aliases.some((alias) => mentionsOf(script, alias).some((one) => mayMutateIndirectly(script, one, depth + 1)));
 }

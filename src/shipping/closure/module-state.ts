@@ -4,21 +4,23 @@ import { types } from 'node:util';
 import { runInThisContext } from 'node:vm';
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
-import { type ClassLabel, classOf } from '../../protocol/values/classes.js';
+import { isOwnObject, mayHavePrivate } from '../../protocol/shape.js';
+import { type ClassLabel, classHooks, classOf } from '../../protocol/values/classes.js';
 import { canonicalText } from '../../protocol/values/digest.js';
 import { hasEveryClass, lower } from '../../protocol/values/lower.js';
 import type { Warning } from '../../protocol/warnings.js';
 import { recipeOf } from '../recipe.js';
+import { isUsersProxy } from './captured-data.js';
 import { reasonNotToRepeat } from './declarations.js';
 import { type Import, importOf, initializerOf, isProvided, isReassigned, packageOf } from './imports.js';
 import type { AnyFunction, Inspector } from './inspector.js';
 import { type Found, findUsersFunction } from './loaded-scripts.js';
-import { functionAround, mayMutate, mentionOf, mentionsOf } from './mentions.js';
+import { functionAround, mayMutate, mayMutateIndirectly, mentionOf, mentionsOf } from './mentions.js';
 import type { Script } from './script.js';
 import { calleeName, childrenOf, contains, isClass, isFunction, keyOf } from './syntax.js';
 import { labelOf } from './user-classes.js';
 import { DESTROYS } from './verbs.js';
-import type { Writes } from './writes.js';
+import { isWorthWatching, type Writes } from './writes.js';
 
 /** How far to look into one module's data for functions, instances and objects that the script also holds. */
 const MAX_OBJECTS = 5000;
@@ -65,7 +67,7 @@ export class ModuleWalk {
   readonly ways = new Map<unknown, Import>();
   readonly classes = new Map<unknown, ClassLabel>();
   /** The nodes of the functions that were reached. */
-  readonly functions = new Set<AnyNode>();
+  readonly functions = new Map<AnyNode, Script>();
   /** Whether a variable was reached that could be assigned another value. */
   hasVariables = false;
   readonly #inspector: Inspector;
@@ -74,6 +76,8 @@ export class ModuleWalk {
   readonly #holders = new Map<unknown, Holder>();
   readonly #visited = new Set<unknown>();
   readonly #followImport: FollowImport;
+  /** The variables of calls that made closures as a module loaded. No code outside those can set them. */
+  readonly #enclosed = new Map<Variable, { script: Script; value: unknown }>();
   #budget = 0;
   #isSetup = false;
 
@@ -129,7 +133,7 @@ export class ModuleWalk {
       const mayBeChanged =
         isAssigned ||
         isOutside ||
-        mentions.some(mayMutate) ||
+        (Object(value) === value && mentions.some((one) => mayMutateIndirectly(declared.script, one))) ||
         (isUsersInstance(value) && mentions.some(({ call }) => call));
       const [initial, text] = [literalTextOf(declared.script, variable), (): string | undefined => textOfData(value)];
       if (initial !== undefined && !everSent.has(variable) && initial === text()) {
@@ -140,10 +144,36 @@ export class ModuleWalk {
         everSent.add(variable);
         found.states.push({ way, value, isCache: this.#writes.has(variable) });
       } else if (isAssigned || initial !== undefined) {
-        if (!this.#writes.has(variable)) found.warnings.push(stateWarning(declared.script, variable));
+        if (!this.#writes.has(variable))
+          found.warnings.push(stateWarning(declared.script, variable, 'has set to something that is not data'));
       } else found.states.push(...dataIn(way, value));
     }
+    for (const [variable, { script, value }] of this.#enclosed) {
+      const isChanged = mentionsOf(script, variable).some(
+        (one) => mayMutate(one) && functionAround(script, one) !== variable.scope.variableScope.block,
+      );
+      const isAsAtFirst = isChanged && literalTextOf(script, variable) === (textOfData(value) ?? '');
+      if (isChanged && !isAsAtFirst && !this.#writes.has(variable))
+        found.warnings.push(stateWarning(script, variable, 'has changed inside a closure'));
+    }
+    this.hasVariables ||= found.states.some(({ way }) => way.how !== 'variable' || way.members.length > 1);
     return found;
+  }
+
+  /** The modules' objects that no shipped code is seen to write to. */
+  watched(): { way: Import; name: string; place: string }[] {
+    return [...this.#holders.values()].flatMap(({ way, value, declared, script }) => {
+      const name =
+        declared?.variable.name ?? (typeof value === 'function' ? value.name : (way.members.at(-1) ?? 'exports'));
+      const isOwn = typeof value === 'function' ? /\bstatic\b/.test(String(value)) : isOwnObject(value);
+      if (!isOwn || !isWorthWatching(value, name) || (declared && this.#writes.has(declared.variable))) return [];
+      return {
+        way,
+        name,
+        place:
+          script?.placeOf((declared?.variable.identifiers[0] as AnyNode | undefined) ?? { start: 0 }) ?? way.specifier,
+      };
+    });
   }
 
   #variable(script: Script, variable: Variable, value: unknown, path: readonly (string | undefined)[]): void {
@@ -151,9 +181,25 @@ export class ModuleWalk {
     const way = wayToVariable(script, variable);
     // The variable says more about a value than an export of it does.
     if (this.#holders.get(value)?.declared === undefined) this.#holders.delete(value);
-    if (typeof value !== 'function' || isReassigned(variable))
+    if ((typeof value !== 'function' && !isWrapper(value)) || isReassigned(variable))
       this.#holders.set(variable, { way, value, declared: { script, variable }, script });
-    this.#followPath({ value, way, script, declared: { script, variable } }, path);
+    if (isWrapper(value)) this.#followWrapped(script, variable, value);
+    else this.#followPath({ value, way, script, declared: { script, variable } }, path);
+  }
+
+  /** What a bound function or a proxy holds is in the variables that its declaration names. */
+  #followWrapped(script: Script, variable: Variable, wrapper: object): void {
+    if (this.#visited.has(wrapper)) return;
+    this.#visited.add(wrapper);
+    this.ways.set(wrapper, wayToVariable(script, variable));
+    const [init, internals] = [initializerOf(variable), this.#inspector.internalsOf(wrapper)];
+    const inner = types.isProxy(wrapper) ? ['[[Target]]', '[[Handler]]'] : ['[[BoundThis]]'];
+    for (const [at, value] of inner.map((name) => internals.get(name)).entries()) {
+      const given = init && 'arguments' in init ? script.variable(init.arguments[at] as AnyNode) : undefined;
+      if (given && script.isTopLevel(given) && !importOf(script, given)) this.#variable(script, given, value, []);
+      else this.#visit(value, undefined);
+    }
+    this.#visit(internals.get('[[TargetFunction]]'), undefined);
   }
 
   /** Of a module's exports, only the one that is named is followed. */
@@ -180,7 +226,7 @@ export class ModuleWalk {
   /** Follows an export as the variable of the same name, if its module has one. */
   #followExported({ value, script }: Holder, name: string | undefined, path: readonly (string | undefined)[]): boolean {
     const variable =
-      script && name !== undefined && typeof value !== 'function'
+      script && name !== undefined && (typeof value !== 'function' || isWrapper(value))
         ? script.variableAt(name, script.topLevel.block.end - 1)
         : undefined;
     if (
@@ -243,7 +289,7 @@ export class ModuleWalk {
     const way = given ?? (own && script.isTopLevel(own) ? wayToVariable(script, own) : undefined);
     if (way !== undefined && !this.ways.has(fn)) this.ways.set(fn, way);
     this.scripts.add(script);
-    this.functions.add(node);
+    this.functions.set(node, script);
     const label = labelOf(fn);
     if (label !== undefined && way !== undefined) {
       this.classes.set(fn, label);
@@ -269,7 +315,10 @@ export class ModuleWalk {
       else {
         this.#writes.note(script, variable, mention, value, this.#isSetup);
         if (script.isTopLevel(variable)) this.#variable(script, variable, value, mention.path);
-        else this.#visit(value, undefined);
+        else {
+          this.#enclosed.set(variable, { script, value });
+          this.#visit(value, undefined);
+        }
       }
     }
     if (isConstant) foundBefore.set(fn, found);
@@ -305,13 +354,13 @@ export function actionWarnings(script: Script): Warning[] {
   }));
 }
 
-function stateWarning(script: Script, variable: Variable): Warning {
+function stateWarning(script: Script, variable: Variable, how: string): Warning {
   const place = script.placeOf(variable.identifiers[0] as AnyNode);
   return {
     code: 'FANRAY_MODULE_STATE',
     place,
     message:
-      `The function uses \`${variable.name}\` (${place}), which the script has set to something that is not data. A worker ` +
+      `The function uses \`${variable.name}\` (${place}), which the script ${how}. A worker ` +
       'loads the module afresh, and will not have that. Make the call that sets it inside `setup(() => …)`.',
   };
 }
@@ -336,7 +385,12 @@ function dataIn(way: Import, holder: unknown, depth = 0): State[] {
   if (typeof holder !== 'function' && isData(holder)) return [{ way, value: holder }];
   const isOwn = (depth === 0 && typeof holder === 'function') || isPlain(holder) || isUsersInstance(holder);
   if (!isOwn || depth > 3) return [];
-  return Object.entries(Object.getOwnPropertyDescriptors(holder))
+  const statics =
+    typeof holder === 'function' && mayHavePrivate(holder) ? (classHooks.readPrivate?.(holder) ?? []) : [];
+  const hidden = statics
+    .filter(([, value]) => isData(value))
+    .map(([key, value]) => [key, { value, enumerable: true, writable: true }] as const);
+  return [...Object.entries(Object.getOwnPropertyDescriptors(holder)), ...hidden]
     .filter(([, { enumerable, writable }]) => enumerable && writable)
     .flatMap(([key, { value }]) =>
       typeof value === 'function' ? [] : dataIn({ ...way, members: [...way.members, key] }, value, depth + 1),
@@ -347,7 +401,7 @@ function changesStatics(script: Script, name: string): boolean {
   return (
     /\bstatic\b/.test(script.source) &&
     new RegExp(
-      `\\b(${name.replace(/\W/g, '.')}|this)\\.\\w+(\\s*[-+*?|]*=[^=]|\\+\\+|--|\\[|\\.(set|add|push)\\()`,
+      `\\b(${name.replace(/\W/g, '.')}|this)\\.#?\\w+(\\s*[-+*?|]*=[^=]|\\+\\+|--|\\[|\\.(set|add|push)\\()`,
     ).test(script.source)
   );
 }
@@ -409,6 +463,10 @@ function isData(value: unknown): boolean {
   } catch {
     return false;
   }
+}
+
+function isWrapper(value: unknown): value is object {
+  return isUsersProxy(value) || (typeof value === 'function' && String(value.name).startsWith('bound '));
 }
 
 function isPlain(value: unknown): value is object {

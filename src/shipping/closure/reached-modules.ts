@@ -5,7 +5,7 @@ import { isNative } from '../bundle/native.js';
 import { findPackage, packageNameOf } from '../bundle/packages.js';
 import { type Import, importOf, type ModuleRequest, packageOf } from './imports.js';
 import type { Inspector } from './inspector.js';
-import { mayMutate, mentionsOf } from './mentions.js';
+import { mayMutateIndirectly, mentionsOf } from './mentions.js';
 import { ModuleGraph, requestsOf } from './module-graph.js';
 import { ModuleWalk } from './module-state.js';
 import type { Script } from './script.js';
@@ -43,6 +43,10 @@ export class ReachedModules {
       ...this.#packages,
       ...[...this.bundled].flatMap(requestsOf).flatMap((request) => packageOf(request) ?? []),
     ]);
+  }
+
+  hasClients(isClient: (value: unknown) => boolean): boolean {
+    return [...this.walk.ways.keys()].some(isClient);
   }
 
   addCut(script: Script): void {
@@ -89,7 +93,8 @@ export class ReachedModules {
             const name = (one.call ? one.path.at(-1) : calleeName(one.outer[0])) ?? '';
             const isStatement = one.outer.slice(1, 3).some(({ type }) => type === 'ExpressionStatement');
             return (
-              mayMutate(one) || (name !== '' && isStatement && !READS.test(name) && !(ACTS.test(name) && !one.call))
+              mayMutateIndirectly(script, one) ||
+              (name !== '' && isStatement && !READS.test(name) && !(ACTS.test(name) && !one.call))
             );
           });
         return mayChange ? module : [];

@@ -6,6 +6,7 @@ import { isOwnObject } from '../../protocol/shape.js';
 import { classOf } from '../../protocol/values/classes.js';
 import type { Copy } from '../copy.js';
 import { classesOf, fieldDeclaration } from './borrowed.js';
+import { builtInOf } from './built-ins.js';
 import type { CapturedData } from './captured-data.js';
 import type { CellHooks, Use } from './cells.js';
 import type { Chain } from './chain.js';
@@ -23,7 +24,7 @@ import { ReachedModules } from './reached-modules.js';
 import type { Script } from './script.js';
 import { type PlanHooks, SetupPlan } from './setup-plan.js';
 import { contains } from './syntax.js';
-import { Writes } from './writes.js';
+import { isWorthWatching, Writes } from './writes.js';
 
 export interface ContextParts extends Pick<PlanHooks, 'cut' | 'addPart'> {
   inspector: Inspector;
@@ -45,6 +46,8 @@ const inputsSeen = new WeakMap<object, Map<Variable, unknown>>();
 
 export class ScriptContext implements CellHooks {
   readonly partOf: ContextParts['partOf'];
+  /** Whether fanray itself calls the methods of some class, as it does those of an actor. */
+  callsEveryMethod = false;
   readonly #parts: ContextParts;
   readonly #writes = new Writes();
   readonly #modules: ReachedModules;
@@ -52,7 +55,7 @@ export class ScriptContext implements CellHooks {
   readonly #shipped = new Map<Script, AnyNode[]>();
   /** The scripts whose top-level variables have been copied. */
   readonly #copiedFrom = new Set<Script>();
-  readonly #watched = new Map<number, { name: string; place: string; variable?: Variable }>();
+  readonly #watched = new Map<Cell, { name: string; place: string; variable?: Variable }>();
   readonly #isImported = new Set<unknown>();
   /** The value whose declaration is being cut. */
   #remaking: object | undefined;
@@ -133,8 +136,11 @@ export class ScriptContext implements CellHooks {
 
   /** Has workers look whether a copied object changes in some way that the source does not show, as through a helper. */
   watch(cell: Cell | undefined, value: unknown, name: string, place: string, variable?: Variable): void {
-    if (cell?.kind === 'value' && !ArrayBuffer.isView(value) && !/cache|memo/i.test(name))
-      this.#watched.set(cell.value, { name, place, variable });
+    const isData =
+      cell?.kind === 'value' ||
+      (cell?.kind === 'part' &&
+        (typeof value === 'function' ? /\bstatic\b/.test(String(value)) : isOwnObject(value) && !builtInOf(value)));
+    if (isData && isWorthWatching(value, name)) this.#watched.set(cell, { name, place, variable });
   }
 
   addCut(script: Script, node: AnyNode): void {
@@ -211,6 +217,8 @@ export class ScriptContext implements CellHooks {
     const { origin, findings, data } = this.#parts;
     const { walk } = this.#modules;
     if (origin.repeatsSetup) this.#addSetup(name);
+    const cut = [...this.#shipped].flatMap(([script, nodes]) => nodes.map((node) => [node, script] as const));
+    if (!this.callsEveryMethod) this.#writes.keepCalled([...cut, ...walk.functions]);
     const { states, checks, warnings } = walk.states(lazily(() => this.#modules.changedFromOutside()));
     if (origin.repeatsSetup)
       this.#restartIfModulesWereCopied(
@@ -219,20 +227,21 @@ export class ScriptContext implements CellHooks {
       );
     for (const { way, value } of states) data.addState(value, [name, way.members.at(-1) ?? 'exports']);
     data.circumstances.shapes = this.#plan.expectations(isOwnObject);
-    for (const [value, { variable, ...where }] of this.#hasSetup ? [] : this.#watched) {
-      if (variable === undefined || !this.#writes.has(variable)) data.circumstances.watched.push({ value, ...where });
-    }
+    const copies = [...this.#watched].flatMap(([cell, { variable, ...where }]) =>
+      variable && this.#writes.has(variable) ? [] : { cell, ...where },
+    );
+    const watched = this.#hasSetup ? [] : [...copies, ...walk.watched()];
     const bundled = origin.repeatsSetup ? [...this.#modules.bundled] : [];
     const scripts = origin.repeatsSetup ? this.#modules.unbundled() : [];
     const isShipped = (script: Script, node: AnyNode): boolean =>
       this.#isShipped(script, node) ||
-      (walk.scripts.has(script) && [...walk.functions].some((one) => script.nodesAround(node).includes(one)));
+      (walk.scripts.has(script) && script.nodesAround(node).some((one) => walk.functions.has(one)));
     const moduleClasses = [...walk.classes].flatMap(([type, label]) =>
       parts.has(type) ? [] : { way: walk.ways.get(type) as Import, label },
     );
     return {
       steps: this.#plan.order((script) => scripts.indexOf(script as Script)),
-      closure: { moduleClasses, states: states.map(({ way }) => way), bareImports: this.#plan.bareImports },
+      closure: { watched, moduleClasses, states: states.map(({ way }) => way), bareImports: this.#plan.bareImports },
       warnings: [
         ...findings.warnings,
         ...this.#plan.warnings,
@@ -251,15 +260,22 @@ export class ScriptContext implements CellHooks {
     for (const fn of registered) partOf(fn, [name, 'registerClass']);
     for (const type of classes) this.ifPossible(type, () => partOf(type, [name, type.name]));
     const pending = new Set(setups);
-    const isClient = (script: Script, variable: Variable): boolean => {
-      const value = this.#modules.moduleOf(script, variable) && this.#parts.lookup.valueOf(script, variable)?.value;
-      const inner = importOf(script, variable)?.members.length === 0 ? Object.values(Object(value)) : [value];
-      return inner.some(
-        (one) =>
-          this.#modules.walk.ways.has(one) &&
-          !isOwnObject(one as object) &&
-          (typeof one === 'object' || !findUsersFunction(inspector, one as AnyFunction)),
-      );
+    const isClient = (value: unknown): boolean => {
+      const isPackages =
+        typeof value === 'function'
+          ? Object.keys(value).length > 0 && !findUsersFunction(inspector, value as AnyFunction)
+          : typeof value === 'object' && !isOwnObject(value);
+      return isPackages && this.#modules.walk.ways.has(value);
+    };
+    const clientsIn = (script: Script, variable: Variable): (string | undefined)[] => {
+      const value =
+        this.#modules.moduleOf(script, variable) &&
+        this.#modules.hasClients(isClient) &&
+        this.#parts.lookup.valueOf(script, variable)?.value;
+      if (!value || isClient(value)) return value ? [undefined] : [];
+      return importOf(script, variable)?.members.length === 0
+        ? Object.keys(value).filter((key) => isClient(Reflect.get(value, key)))
+        : [];
     };
     do {
       for (const fn of pending) {
@@ -276,7 +292,7 @@ export class ScriptContext implements CellHooks {
         );
       }
       pending.clear();
-    } while (this.#plan.addSettings(this.#modules.unbundled(), this.#modules.packages, isClient, name));
+    } while (this.#plan.addSettings(this.#modules.unbundled(), this.#modules.packages, clientsIn, name));
   }
 
   /** What a module holds must be one thing on a worker, however the function reaches it. */

@@ -24,8 +24,17 @@ export interface Change {
 /** On a package a short list of verbs are settings. On an object only `use` is, as a client's `set` may write to a database. */
 export type Subject = 'package' | 'object';
 
-export function changesOf(script: Script, variable: Variable, subject: Subject, sites: readonly CallSite[]): Change[] {
-  return mentionsOf(script, variable).flatMap((mention) => changeAt(script, mention, subject, sites) ?? []);
+/** With `key`, only the changes to that member of the variable. */
+export function changesOf(
+  script: Script,
+  variable: Variable,
+  subject: Subject,
+  sites: readonly CallSite[],
+  key?: string,
+): Change[] {
+  return mentionsOf(script, variable)
+    .filter(({ path }) => key === undefined || path[0] === key)
+    .flatMap((mention) => changeAt(script, mention, subject, sites) ?? []);
 }
 
 /** Assignments such as `BigInt.prototype.toJSON = …`. */
@@ -48,12 +57,13 @@ export function changeWarning(
   why = 'fanray cannot tell that it is safe to run again',
 ): Warning {
   const place = script.placeOf(statement);
+  const cure = /\bseed\w*\(/i.test(script.originalText(statement))
+    ? 'Items cannot share one sequence, so seed it inside the function, with a number that comes from the item.'
+    : 'If they need it, write it as `setup(() => { … })`, which runs it here and in every worker. Leave a statement that writes data as it is.';
   return {
     code: 'FANRAY_SETUP_NOT_REPEATED',
     place,
-    message:
-      `The statement at ${place} may change \`${name}\`, which the function uses. Workers do not run it, as ${why}. If ` +
-      'they need it, write it as `setup(() => { … })`, which runs it here and in every worker.',
+    message: `The statement at ${place} may change \`${name}\`, which the function uses. Workers do not run it, as ${why}. ${cure}`,
   };
 }
 
@@ -73,6 +83,8 @@ function changeAt(script: Script, mention: Mention, subject: Subject, sites: rea
   const isInExpression = mention.outer.slice(0, at).some(isFunction);
   const timing = isInExpression ? 'maybe' : timingOf(script, statement, outer, sites);
   const kind = found === 'setting' && timing === 'maybe' ? 'unknown' : found;
+  // A declaration that is made again has its call repeated with it.
+  if (statement.type === 'VariableDeclaration') statement = mention.call ?? statement;
   return { script, statement, name: nameIn(script, mention), kind, isLater: timing === 'later' };
 }
 
@@ -128,6 +140,8 @@ function kindOf(script: Script, mention: Mention, subject: Subject): Change['kin
       /^(use|register\w*|config\w*)$/.test(own ?? '')
       ? 'unknown'
       : undefined;
+  // A parser of arguments keeps what it has parsed.
+  if (subject === 'package' && isMethod && /^parse/.test(own ?? '')) return 'unknown';
   if (isAwaited) return subject === 'package' && /^(use|change\w+|config\w*)$/.test(own ?? '') ? 'unknown' : undefined;
   if (verbs.every(isSetting)) return 'setting';
   const isUse = (verb: string): boolean => !CONFIGURES.test(verb) && (ACTS.test(verb) || READS.test(verb));

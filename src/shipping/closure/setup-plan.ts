@@ -30,7 +30,7 @@ import { calleeName, isClass, isFunction } from './syntax.js';
 import { CONFIGURES } from './verbs.js';
 
 /** What these do is read a file into the environment, which workers get by other means, or concerns only the script. */
-const NOT_REPEATED = /^(fanray|dotenv.*|@dotenvx\/.*|tsx|ts-node|vitest|source-map-support|commander|yargs)$/;
+const NOT_REPEATED = /^(fanray|dotenv.*|@dotenvx\/.*|tsx|ts-node|vitest|source-map-support)$/;
 const POLYFILL = /polyfill|^core-js|^reflect-metadata$|^isomorphic-fetch$/;
 
 export interface PlanHooks {
@@ -134,14 +134,14 @@ export class SetupPlan {
   }
 
   /**
-   * Adds the settings that the scripts have made, of the packages that are used and of what is made again. `clientOf`
-   * gives the value that a variable imports from a module of the user's, if the function uses it and it is not data.
+   * Adds the settings that the scripts have made, of the packages that are used and of what is made again. `clientsIn`
+   * names the members of an import from the user's modules that are packages' objects, or has `undefined` if it is one.
    * Returns whether any was added, as a setting may bring more packages with it.
    */
   addSettings(
     scripts: Iterable<Script>,
     packages: ReadonlySet<string>,
-    isClient: (script: Script, variable: Variable) => boolean,
+    clientsIn: (script: Script, variable: Variable) => (string | undefined)[],
     name: string,
   ): boolean {
     const isUsed = (request: ModuleRequest): boolean => {
@@ -163,16 +163,12 @@ export class SetupPlan {
       }
       for (const variable of script.variables) {
         const source = importOf(script, variable) ?? aliasOf(script, variable);
-        const subject =
-          source === undefined
-            ? undefined
-            : isUsed(source)
-              ? 'package'
-              : isClient(script, variable)
-                ? 'object'
-                : undefined;
-        if (subject === undefined || !this.#isNew(variable)) continue;
-        for (const change of changesOf(script, variable, subject, this.#sites)) this.#apply(change, name);
+        const isPackage = source !== undefined && isUsed(source);
+        const keys = isPackage ? [undefined] : source ? clientsIn(script, variable) : [];
+        if (keys.length === 0 || !this.#isNew(variable)) continue;
+        for (const key of keys)
+          for (const change of changesOf(script, variable, isPackage ? 'package' : 'object', this.#sites, key))
+            this.#apply(change, name);
       }
       if (this.#isNew(script))
         for (const change of prototypePatchesOf(script, this.#sites)) this.#apply(change, name, true);

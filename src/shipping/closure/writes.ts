@@ -5,9 +5,13 @@ import type { Variable } from 'eslint-scope';
 import { type Warning, writeWarning } from '../../protocol/warnings.js';
 import { functionAround, type Mention, mayMutate, mentionsOf } from './mentions.js';
 import type { Script } from './script.js';
-import { childrenOf, contains, type NodeOf } from './syntax.js';
+import { childrenOf, contains, isFunction, keyOf, type NodeOf } from './syntax.js';
 
 const CLOSES = /^(close|end|destroy|quit|disconnect|terminate|dispose|release)$/;
+
+/** The language and common helpers call these without naming them. */
+const CALLED_UNNAMED =
+  /^(constructor|then|next|return|valueOf|to[A-Z]\w*|get|set|has|apply|transform|write|read|on[A-Z]\w*)$/;
 
 interface Written {
   script: Script;
@@ -28,6 +32,30 @@ export class Writes {
     if (changesData(mention, value)) written.mentions.push(mention);
   }
 
+  /** Forgets the writes in methods that no shipped code names. An object goes whole, though only the script calls some. */
+  keepCalled(code: readonly (readonly [AnyNode, Script])[]): void {
+    if (this.#variables.size === 0) return;
+    const text = code.map(([node, script]) => script.source.slice(node.start, node.end)).join('\n');
+    if (/[\w)\]]\[[^\]]*\]\s*\(|Object\.(values|entries)|Reflect\./.test(text)) return;
+    const isCalled = ({ outer }: Mention): boolean => {
+      const method = outer.findLast(
+        (node, at) =>
+          /^(MethodDefinition|Property)$/.test(node.type) &&
+          at > 0 &&
+          isFunction(outer[at - 1] as AnyNode) &&
+          code.some(([one]) => contains(one, node) || one === outer[at - 1]),
+      );
+      const name = method && 'computed' in method && 'key' in method ? keyOf(method.key, method.computed) : undefined;
+      return (
+        name === undefined ||
+        CALLED_UNNAMED.test(name) ||
+        new RegExp(`[.{,]\\s*${name.replace(/\W/g, '.')}\\b(?!\\s*\\([^)]*\\)\\s*\\{)`).test(text) ||
+        code[0]?.[0] === (method as { value?: AnyNode }).value
+      );
+    };
+    for (const written of this.#variables.values()) written.mentions = written.mentions.filter(isCalled);
+  }
+
   /** Whether shipped code writes to the variable, with or without harm. */
   has(variable: Variable): boolean {
     const written = this.#variables.get(variable);
@@ -44,6 +72,11 @@ export class Writes {
         : [writeWarning(variable.name, script.placeOf(harmful.identifier))];
     });
   }
+}
+
+/** A cache changes by design, and binary data is most often scratch space. */
+export function isWorthWatching(value: unknown, name: string): boolean {
+  return Object(value) === value && !ArrayBuffer.isView(value) && !/cache|memo/i.test(name);
 }
 
 /** A client's `set` or a vector's `add` changes no copied collection. */

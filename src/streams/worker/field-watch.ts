@@ -1,5 +1,6 @@
 import { inspect } from 'node:util';
 import { quote, SerializationError } from '../../protocol/errors.js';
+import { SHAPE_LIMIT, shapeOf } from '../../protocol/shape.js';
 import { freeze, packLists } from '../../protocol/values/list.js';
 import { hasEveryClass, lower } from '../../protocol/values/lower.js';
 import { Refusal } from '../../protocol/values/refusal.js';
@@ -90,7 +91,9 @@ function bytesOf(value: unknown): Buffer | Refusal {
 /** What is not data can still be seen to change, which must not go unnoticed. */
 function lookOf(value: unknown): string | Buffer {
   const bytes = bytesOf(value);
-  return bytes instanceof Refusal ? inspect(value, ALL) : bytes;
+  if (!(bytes instanceof Refusal)) return bytes;
+  // The shape also has private fields.
+  return inspect(value, ALL) + Array.from(shapeOf(value, SHAPE_LIMIT).leaves.values(), ({ text }) => text).join();
 }
 
 function unsavable(why: string): SerializationError {
