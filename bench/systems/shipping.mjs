@@ -2,7 +2,7 @@
 import { gzipSync } from 'node:zlib';
 import { prepareShipment } from '../../src/shipping/ship.js';
 
-const machine = { platform: process.platform, architecture: process.arch, nodeVersion: process.version };
+const machine = { platform: process.platform, architecture: process.arch, nodeVersion: process.version, isOwn: true };
 const pack = (text) => gzipSync(text).length;
 
 async function ship(k) {

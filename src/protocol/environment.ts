@@ -23,7 +23,9 @@ const OF_THE_MACHINE = new RegExp(
 const OF_THE_TERMINAL =
   /^(TERM\w*|\w*COLOR\w*|CI|GITHUB_ACTIONS|GITLAB_CI|DEBUG\w*|NODE_DEBUG|COLUMNS|LINES|DISPLAY|EDITOR|VITEST\w*|TEST)$/;
 
-let latest: Environment = {};
+let latest: Environment = Object.create(null);
+/** All the variables that it was taken from. */
+let seen: [name: string, text: string][] = [];
 
 /** The variables that shipped code has named. Checking these at every call is cheap, where copying all is not. */
 const watched = new Set<string>();
@@ -34,16 +36,17 @@ export function watchVariables(names: Iterable<string>): void {
 
 /** Copies the environment as it is now. It is the same object as last time if nothing has changed. */
 export function snapshotEnvironment(): Environment {
-  const now: Record<string, string> = Object.create(null);
-  const names = Object.getOwnPropertyNames(process.env).filter((name) => !OF_THE_PROCESS.test(name));
-  for (const name of names) now[name] = process.env[name] as string;
-  if (names.length !== Object.keys(latest).length || names.some((name) => now[name] !== latest[name])) latest = now;
+  const { env } = process;
+  const names = Object.getOwnPropertyNames(env);
+  if (names.length === seen.length && seen.every(([name, text]) => env[name] === text)) return latest;
+  seen = names.map((name) => [name, env[name] as string]);
+  latest = Object.assign(Object.create(null), Object.fromEntries(seen.filter(([name]) => !OF_THE_PROCESS.test(name))));
   return latest;
 }
 
 /** The environment of the latest call, which workers on this machine inherit. */
 export function latestEnvironment(): Environment {
-  return Object.getPrototypeOf(latest) === null ? latest : snapshotEnvironment();
+  return seen.length > 0 ? latest : snapshotEnvironment();
 }
 
 export function isEnvironmentCurrent(snapshot: Environment): boolean {

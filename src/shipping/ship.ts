@@ -3,7 +3,7 @@ import { debuglog } from 'node:util';
 import type { Machine } from '../backends/ports.js';
 import { sha256 } from '../protocol/addresses.js';
 import type { Code, Identity } from '../protocol/archive.js';
-import { latestEnvironment, variablesOf, watchVariables } from '../protocol/environment.js';
+import { snapshotEnvironment, variablesOf, watchVariables } from '../protocol/environment.js';
 import { ShippingError } from '../protocol/errors.js';
 import { canonicalText } from '../protocol/values/digest.js';
 import type { Handle } from '../protocol/values/handles.js';
@@ -119,7 +119,7 @@ export function shipCopy(copy: Copy, options: ShippingOptions, former?: Copy): S
   const [cwd, conditions] = [process.cwd(), importConditions()];
   // A script that its own function is imported from would take the path of the script for a sign to start again.
   const snapshot = {
-    environment: latestEnvironment(),
+    environment: snapshotEnvironment(),
     argv: [drivers.size > 0 ? (process.argv[1] ?? '') : '', ...process.argv.slice(2)],
   };
   const own = readsOf(excerptsOf(closure.parts).map(({ script, node }) => script.source.slice(node.start, node.end)));

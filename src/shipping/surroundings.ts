@@ -28,6 +28,7 @@ export interface Snapshot {
 export function readsOf(texts: readonly string[]): Reads {
   const [variables, words] = [new Set<string>(), new Set<string>()];
   for (const text of texts) {
+    if (!text.includes('env')) continue;
     const mentions = [...text.matchAll(/\benv\b(?:\??\.([\w$]+))?/g)];
     for (const [, name] of mentions) if (name !== undefined) variables.add(name);
     if (mentions.some(([, name]) => name === undefined)) for (const word of text.match(/\w+/g) ?? []) words.add(word);
@@ -57,13 +58,11 @@ export function surroundingsOf(
   given: Variables,
   machine: Machine,
 ): Pick<Program, 'env' | 'argv' | 'withheld'> {
-  const named = new Set([...reads.variables, ...reads.words]);
-  const sent = Object.entries(environment).filter(
-    ([name]) => ALWAYS_SENT.test(name) || (named.has(name) && isSendable(name)),
+  const named = [...reads.variables, ...reads.words].filter((name) => name in environment && isSendable(name));
+  const sent = [...alwaysSentOf(environment), ...named].map((name) => [name, environment[name]]);
+  const unset = likelyVariables(reads).flatMap((name) =>
+    name in environment || !isSendable(name) ? [] : [[name, null]],
   );
-  const unset = likelyVariables(reads)
-    .filter((name) => !(name in environment) && isSendable(name))
-    .map((name) => [name, null]);
   const isLocal = machine.isOwn === true;
   const env = { ...(isLocal ? Object.fromEntries(unset) : localeVariables()), ...Object.fromEntries(sent), ...given };
   const withheld = isLocal ? undefined : Object.keys(environment).filter((name) => !(name in env) && isSetting(name));
@@ -91,8 +90,21 @@ export function hashSurroundings(
   return Object.fromEntries(texts.map(([name, text]) => [name, sha256(JSON.stringify([name, text])).slice(0, 4)]));
 }
 
+const alwaysSent = new WeakMap<object, string[]>();
+
+function alwaysSentOf(environment: Snapshot['environment']): string[] {
+  if (!alwaysSent.has(environment))
+    alwaysSent.set(
+      environment,
+      Object.keys(environment).filter((name) => ALWAYS_SENT.test(name)),
+    );
+  return alwaysSent.get(environment) as string[];
+}
+
+let system: Intl.ResolvedDateTimeFormatOptions | undefined;
+
 /** A time zone and a locale often come from the system's settings, which a stack does not have. */
 function localeVariables(): Variables {
-  const { timeZone, locale } = new Intl.DateTimeFormat().resolvedOptions();
-  return { TZ: timeZone ?? 'UTC', LANG: `${locale.replace('-', '_')}.UTF-8` };
+  system ??= new Intl.DateTimeFormat().resolvedOptions();
+  return { TZ: system.timeZone ?? 'UTC', LANG: `${system.locale.replace('-', '_')}.UTF-8` };
 }

@@ -20,7 +20,7 @@ import { variableGiven } from './exports.js';
 import { Findings, Restart } from './findings.js';
 import { moduleImport } from './imports.js';
 import { type AnyFunction, type FunctionFacts, type Inspector, withInspector } from './inspector.js';
-import { type Found, findFunction, isInPackage, scriptById } from './loaded-scripts.js';
+import { type Found, factsOf, findFunction, isInPackage, scriptById } from './loaded-scripts.js';
 import { Lookup } from './lookup.js';
 import type { Origin } from './origin.js';
 import { addedProperties, countKeys, keyOfMethod, ownProperties, textOf } from './own-properties.js';
@@ -187,7 +187,7 @@ class Capture {
     if (recipe !== undefined) return this.#made(recipe, number, chain);
     const known = this.#origin.known?.(fn);
     if (known !== undefined) return { kind: 'import', source: known };
-    const facts = this.#inspector.inspect(fn);
+    const facts = factsOf(this.#inspector, fn);
     if (!(facts.location && scriptById(this.#inspector, facts.location.scriptId, chain)))
       return this.#nodesFunction(fn, facts, number, chain);
     const found = findFunction(this.#inspector, fn, chain, facts);

@@ -71,7 +71,7 @@ export function destructuredMembers({ defs: [definition] }: Variable): string[] 
 /** The installed package that a specifier or a path leads into. */
 export function packageOf({ specifier }: Pick<ModuleRequest, 'specifier'>): string | undefined {
   if (isBuiltin(specifier)) return undefined;
-  return packageNameOf(specifier.replaceAll('\\', '/').split('/node_modules/').at(-1) as string);
+  return packageNameOf(specifier.replace(/^.*[\\/]node_modules[\\/]/s, '').replaceAll('\\', '/'));
 }
 
 export function moduleImport({ path, exportName }: ModuleFunction<unknown>): Import {

@@ -94,7 +94,7 @@ export class Inspector {
   readonly #session = new Session();
   /** Values pass to and from the protocol through this object. */
   readonly #holder: { value?: unknown; fields?: unknown[]; isDone?: boolean } = {};
-  #holderId: string | undefined;
+  #isConnected = false;
   #frames: Frame[] | undefined;
 
   inspect(fn: AnyFunction): FunctionFacts {
@@ -111,7 +111,11 @@ export class Inspector {
 
   propertiesOf(object: object): HiddenProperties {
     this.#holder.value = object;
-    const { objectId } = this.#call('function () { return this.value }');
+    this.#connect();
+    const expression = `${HOLDER_EXPRESSION}.value`;
+    const { objectId } = this.#exposingHolder(() =>
+      this.#post<Runtime.EvaluateReturnType>('Runtime.evaluate', { expression }),
+    ).result;
     return this.#post('Runtime.getProperties', { objectId, ownProperties: true });
   }
 
@@ -131,7 +135,7 @@ export class Inspector {
   /** Returns whether all were set. V8 lets a console's top-level expressions name private fields, and nothing else. */
   setPrivateFields(object: object, fields: readonly (readonly [name: string, value: unknown])[]): boolean {
     if (!fields.every(([name]) => /^#[\p{ID_Continue}$]+$/u.test(name))) return false;
-    this.#holderId ??= this.#connect();
+    this.#connect();
     Object.assign(this.#holder, { value: object, fields: fields.map(([, value]) => value), isDone: false });
     const steps = fields.map(
       ([name], at) => `${HOLDER_EXPRESSION}.value.${name} = ${HOLDER_EXPRESSION}.fields[${at}];`,
@@ -164,7 +168,7 @@ export class Inspector {
 
   /** The user's own calls that are running, from the innermost out. */
   frames(): Frame[] {
-    this.#holderId ??= this.#connect();
+    this.#connect();
     this.#frames ??= this.#debugging(() => {
       let frames: Frame[] = [];
       this.#session.once('Debugger.paused', ({ params }) => {
@@ -190,7 +194,7 @@ export class Inspector {
 
   /** The debugger is on only for this call, so that it costs the program nothing afterwards. */
   #debugging<Result>(use: (listed: Map<string, Debugger.ScriptParsedEventDataType>) => Result): Result {
-    this.#holderId ??= this.#connect();
+    this.#connect();
     const listed = new Map<string, Debugger.ScriptParsedEventDataType>();
     this.#session.on('Debugger.scriptParsed', ({ params }) => listed.set(params.scriptId, params));
     try {
@@ -218,32 +222,29 @@ export class Inspector {
 
   #fetch(remote: Runtime.RemoteObject | undefined): unknown {
     if (remote === undefined) return undefined;
-    const { objectId, value, unserializableValue } = remote;
-    this.#call('function (value) { this.value = value }', [{ objectId, value, unserializableValue }]);
+    const { objectId, value, unserializableValue: text } = remote;
+    if (objectId === undefined)
+      return text === undefined ? value : text.endsWith('n') ? BigInt(text.slice(0, -1)) : Number(text);
+    // Strict mode keeps a symbol from being boxed.
+    const functionDeclaration = `function () { 'use strict'; ${HOLDER_EXPRESSION}.value = this }`;
+    this.#exposingHolder(() => this.#post('Runtime.callFunctionOn', { objectId, functionDeclaration }));
     return this.#holder.value;
   }
 
-  #call(functionDeclaration: string, args: Runtime.CallArgument[] = []): Runtime.RemoteObject {
-    this.#holderId ??= this.#connect();
-    const params = { objectId: this.#holderId, functionDeclaration, arguments: args };
-    return this.#post<Runtime.CallFunctionOnReturnType>('Runtime.callFunctionOn', params).result;
-  }
-
-  #connect(): string | undefined {
-    this.#session.connect();
-    const evaluate = (): Runtime.EvaluateReturnType =>
-      this.#post('Runtime.evaluate', { expression: HOLDER_EXPRESSION });
-    return this.#exposingHolder(evaluate).result.objectId;
+  #connect(): void {
+    if (!this.#isConnected) this.#session.connect();
+    this.#isConnected = true;
   }
 
   #exposingHolder<Result>(use: () => Result): Result {
     // A test runner's sandbox has a global object of its own, which the protocol does not evaluate in.
     mainGlobal ??= runInThisContext('globalThis') as Record<symbol, unknown>;
-    mainGlobal[Symbol.for(HOLDER)] = this.#holder;
+    const outer = mainGlobal[Symbol.for(HOLDER)];
+    Object.defineProperty(mainGlobal, Symbol.for(HOLDER), { value: this.#holder, writable: true, configurable: true });
     try {
       return use();
     } finally {
-      mainGlobal[Symbol.for(HOLDER)] = undefined;
+      mainGlobal[Symbol.for(HOLDER)] = outer;
     }
   }
 

@@ -1,10 +1,14 @@
 // The scripts that this process has loaded, each parsed when it is first needed.
 import { sep } from 'node:path';
+import { types } from 'node:util';
+import type { AnyNode } from 'acorn';
 import { describeThrown } from '../../protocol/errors.js';
 import { type Chain, refusal } from './chain.js';
+import { importOf, isReassigned } from './imports.js';
 import type { AnyFunction, FunctionFacts, Inspector } from './inspector.js';
 import { textOf } from './own-properties.js';
 import { type Located, Script } from './script.js';
+import { contains } from './syntax.js';
 
 const KEPT_SCRIPTS = 256;
 
@@ -13,6 +17,7 @@ const scripts = new Map<string, Script | 'internal'>();
 
 /** A function, with where it was written. */
 export interface Found {
+  fn: AnyFunction;
   facts: FunctionFacts;
   script: Script;
   located: Located;
@@ -35,24 +40,62 @@ export function scriptById(inspector: Inspector, scriptId: string, chain: Chain 
   return script === 'internal' ? undefined : script;
 }
 
+/** Asking V8 is most of what a capture costs, so a function that uses only constants is asked about once. */
+const steady = new WeakMap<AnyFunction, FunctionFacts>();
+
+/** The scopes of a steady function have old values of the variables that it does not use itself. */
+export function factsOf(inspector: Inspector, fn: AnyFunction): FunctionFacts {
+  return steady.get(fn) ?? inspector.inspect(fn);
+}
+
 /** Finds the source of a function. One that is native, bound or Node's own has none. */
 export function findFunction(
   inspector: Inspector,
   fn: AnyFunction,
   chain?: Chain,
-  facts = inspector.inspect(fn),
+  facts = factsOf(inspector, fn),
 ): Found | undefined {
   const { location } = facts;
   const script = location && scriptById(inspector, location.scriptId, chain);
   const located = script?.locate(textOf(fn), location?.lineNumber ?? 0, location?.columnNumber ?? 0);
-  return script && located && { facts, script, located };
+  const found = script && located && { fn, facts, script, located };
+  if (found && !steady.has(fn) && usesOnlyConstants(found)) steady.set(fn, facts);
+  return found;
 }
 
 /** The same for a function of the user's own. A package's file is not parsed to find that out. */
 export function findUsersFunction(inspector: Inspector, fn: AnyFunction): Found | undefined {
-  const facts = inspector.inspect(fn);
-  if (facts.location === undefined || !inspector.isUsersScript(facts.location.scriptId)) return undefined;
-  return findFunction(inspector, fn, undefined, facts);
+  if (notUsers.has(fn)) return undefined;
+  const facts = factsOf(inspector, fn);
+  if (facts.location !== undefined && inspector.isUsersScript(facts.location.scriptId))
+    return findFunction(inspector, fn, undefined, facts);
+  notUsers.add(fn);
+  return undefined;
+}
+
+const notUsers = new WeakSet<AnyFunction>();
+
+function usesOnlyConstants({ script, located: { node }, facts }: Found): boolean {
+  return (
+    facts.privateFields.size === 0 &&
+    script.referencesIn(node).every(({ resolved, identifier: { name } }) => {
+      if (!resolved)
+        return name !== 'exports' && name !== 'module' && !facts.scopes.slice(0, -1).some((scope) => name in scope);
+      if (contains(node, resolved.scope.block as AnyNode)) return true;
+      const value = Object.getOwnPropertyDescriptor(
+        facts.scopes.slice(0, -1).find((scope) => name in scope) ?? {},
+        name,
+      )?.value;
+      const [definition, another] = resolved.defs;
+      // Another module may assign to what it exports, and the declaration of a `var` can run again.
+      const isFixed =
+        definition?.type === 'ImportBinding'
+          ? typeof value === 'function' || types.isModuleNamespaceObject(value)
+          : (definition?.parent as { kind?: string } | null)?.kind !== 'var' ||
+            importOf(script, resolved) !== undefined;
+      return value !== undefined && another === undefined && isFixed && !isReassigned(resolved);
+    })
+  );
 }
 
 export function isInPackage(file: string): boolean {

@@ -30,8 +30,18 @@ export class Lookup {
     this.#inspector = inspector;
   }
 
-  add({ script, located, facts }: Found): void {
-    this.#functions.unshift({ script, offset: located.node.start, scopes: facts.scopes });
+  /** The function's scopes are read again if they are needed, as those that it was found with may be old. */
+  add({ fn, script, located }: Found): void {
+    const inspector = this.#inspector;
+    let scopes: Scopes | undefined;
+    this.#functions.unshift({
+      script,
+      offset: located.node.start,
+      get scopes() {
+        scopes ??= inspector.inspect(fn).scopes;
+        return scopes;
+      },
+    });
   }
 
   /** Gives nothing if V8 has not kept the variable, which it does only for closures and for calls that are running. */

@@ -90,7 +90,7 @@ export function mayMutateIndirectly(script: Script, mention: Mention, depth = 0)
   const holder = mention.outer.find(({ type }) => !/^(Call|Member|Chain|Logical|Conditional)Expression$/.test(type));
   const declared =
     holder?.type === 'VariableDeclarator' ? [holder.id] : holder?.type === 'ForOfStatement' ? [holder.left] : [];
-  const callbacks = mention.call?.arguments.filter(isFunction) ?? [];
+  const callbacks = (mention.call?.arguments as AnyNode[] | undefined)?.filter(isFunction) ?? [];
   const callee =
     mention.outer[0]?.type === 'CallExpression' && !mention.call
       ? (script.variable(mention.outer[0].callee)?.defs[0]?.node as AnyNode | undefined)

@@ -3,7 +3,8 @@ import { isBuiltin } from 'node:module';
 import { isAbsolute, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { AnyNode } from 'acorn';
-import { type ModuleRequest, requestIn } from './imports.js';
+import type { Variable } from 'eslint-scope';
+import { aliasOf, type Import, importOf, type ModuleRequest, requestIn } from './imports.js';
 import type { Inspector } from './inspector.js';
 import { scriptById } from './loaded-scripts.js';
 import type { Script } from './script.js';
@@ -34,6 +35,21 @@ export function requestsOf(script: Script): ScriptsRequest[] {
   for (const statement of script.topLevel.statements) visit(statement, true);
   requestsByScript.set(script, requests);
   return requests;
+}
+
+const importsByScript = new WeakMap<Script, { variable: Variable; source: Import }[]>();
+
+/** The variables of a script that are only names for what it imports. */
+export function importsOf(script: Script): { variable: Variable; source: Import }[] {
+  let imports = importsByScript.get(script);
+  if (imports === undefined) {
+    imports = script.variables.flatMap((variable) => {
+      const source = importOf(script, variable) ?? aliasOf(script, variable);
+      return source === undefined ? [] : { variable, source };
+    });
+    importsByScript.set(script, imports);
+  }
+  return imports;
 }
 
 /** Vite gives even a bare import a variable. */

@@ -6,8 +6,8 @@ import { findPackage, packageNameOf } from '../bundle/packages.js';
 import { type Import, importOf, type ModuleRequest, packageOf } from './imports.js';
 import type { Inspector } from './inspector.js';
 import { mayMutateIndirectly, mentionsOf } from './mentions.js';
-import { ModuleGraph, requestsOf } from './module-graph.js';
-import { ModuleWalk } from './module-state.js';
+import { importsOf, ModuleGraph, requestsOf } from './module-graph.js';
+import { ModuleWalk } from './module-walk.js';
 import type { Script } from './script.js';
 import { calleeName } from './syntax.js';
 import { ACTS, READS } from './verbs.js';
@@ -34,6 +34,7 @@ export class ReachedModules {
 
   /** The user's modules that workers load. */
   get bundled(): Set<Script> {
+    if (this.#imported.size + this.walk.scripts.size === 0) return new Set();
     const all = this.#graph.closureOf([...this.#imported, ...this.walk.scripts]);
     return new Set([...all].filter(({ file }) => !this.#drivers.has(file)));
   }
@@ -85,7 +86,7 @@ export class ReachedModules {
   /** The modules whose exports another of the user's scripts writes to, or hands to a call that may. */
   changedFromOutside(): Set<Script> {
     const changed = [...this.unbundled(), ...this.bundled].flatMap((script) =>
-      script.variables.flatMap((variable) => {
+      importsOf(script).flatMap(({ variable }) => {
         const module = this.moduleOf(script, variable);
         const mayChange =
           module &&

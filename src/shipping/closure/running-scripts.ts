@@ -38,10 +38,10 @@ export function callStack(): CallSite[] {
     Error.prepareStackTrace = (_, sites) => sites;
     Error.stackTraceLimit = 50;
     return (new Error().stack as unknown as NodeJS.CallSite[]).flatMap((site) => {
-      const name = site.getFileName() ?? '';
-      if (!name.startsWith('file:') && !isAbsolute(name)) return [];
+      const file = fileOf(site.getFileName() ?? '');
+      if (file === undefined) return [];
       return {
-        file: name.startsWith('file:') ? fileURLToPath(name) : name,
+        file,
         line: (site.getLineNumber() ?? 1) - 1,
         column: (site.getColumnNumber() ?? 1) - 1,
         isTopLevel:
@@ -53,4 +53,12 @@ export function callStack(): CallSite[] {
   } finally {
     Object.assign(Error, { prepareStackTrace, stackTraceLimit });
   }
+}
+
+const files = new Map<string, string | undefined>();
+
+function fileOf(name: string): string | undefined {
+  if (!files.has(name))
+    files.set(name, name.startsWith('file:') ? fileURLToPath(name) : isAbsolute(name) ? name : undefined);
+  return files.get(name);
 }

@@ -18,13 +18,14 @@ import type { AnyFunction, Inspector } from './inspector.js';
 import { findUsersFunction, isInPackage } from './loaded-scripts.js';
 import type { Lookup } from './lookup.js';
 import { mayMutate, mentionOf } from './mentions.js';
-import { actionWarnings, wayToVariable } from './module-state.js';
+import { actionWarnings, statesOf, watchedIn } from './module-state.js';
+import { wayToVariable } from './module-walk.js';
 import type { Origin } from './origin.js';
 import { ReachedModules } from './reached-modules.js';
 import type { Script } from './script.js';
 import { type PlanHooks, SetupPlan } from './setup-plan.js';
 import { contains } from './syntax.js';
-import { isWorthWatching, Writes } from './writes.js';
+import { isClassWithStatics, isWorthWatching, Writes } from './writes.js';
 
 export interface ContextParts extends Pick<PlanHooks, 'cut' | 'addPart'> {
   inspector: Inspector;
@@ -124,7 +125,7 @@ export class ScriptContext implements CellHooks {
     const isUsers =
       isCopied || isModules || (mayMutate(mention) && this.#modules.moduleOf(script, variable) !== undefined);
     if (isUsers) this.#writes.note(script, variable, mention, value(), this.#isSetup);
-    if (isCopied && Object(value()) === value())
+    if (isCopied && (typeof value() === 'object' || isClassWithStatics(value())))
       this.watch(
         cell,
         value(),
@@ -138,8 +139,7 @@ export class ScriptContext implements CellHooks {
   watch(cell: Cell | undefined, value: unknown, name: string, place: string, variable?: Variable): void {
     const isData =
       cell?.kind === 'value' ||
-      (cell?.kind === 'part' &&
-        (typeof value === 'function' ? /\bstatic\b/.test(String(value)) : isOwnObject(value) && !builtInOf(value)));
+      (cell?.kind === 'part' && (isClassWithStatics(value) || (isOwnObject(value) && !builtInOf(value))));
     if (isData && isWorthWatching(value, name)) this.#watched.set(cell, { name, place, variable });
   }
 
@@ -219,7 +219,11 @@ export class ScriptContext implements CellHooks {
     if (origin.repeatsSetup) this.#addSetup(name);
     const cut = [...this.#shipped].flatMap(([script, nodes]) => nodes.map((node) => [node, script] as const));
     if (!this.callsEveryMethod) this.#writes.keepCalled([...cut, ...walk.functions]);
-    const { states, checks, warnings } = walk.states(lazily(() => this.#modules.changedFromOutside()));
+    const { states, checks, warnings } = statesOf(
+      walk,
+      this.#writes,
+      lazily(() => this.#modules.changedFromOutside()),
+    );
     if (origin.repeatsSetup)
       this.#restartIfModulesWereCopied(
         states.map(({ value }) => value),
@@ -230,9 +234,13 @@ export class ScriptContext implements CellHooks {
     const copies = [...this.#watched].flatMap(([cell, { variable, ...where }]) =>
       variable && this.#writes.has(variable) ? [] : { cell, ...where },
     );
-    const watched = this.#hasSetup ? [] : [...copies, ...walk.watched()];
+    const watched = this.#hasSetup ? [] : [...copies, ...watchedIn(walk, this.#writes)];
     const bundled = origin.repeatsSetup ? [...this.#modules.bundled] : [];
-    const scripts = origin.repeatsSetup ? this.#modules.unbundled() : [];
+    let scripts: Script[] | undefined;
+    const rankOf = (script: Script | undefined): number => {
+      scripts ??= this.#modules.unbundled();
+      return scripts.indexOf(script as Script);
+    };
     const isShipped = (script: Script, node: AnyNode): boolean =>
       this.#isShipped(script, node) ||
       (walk.scripts.has(script) && script.nodesAround(node).some((one) => walk.functions.has(one)));
@@ -240,7 +248,7 @@ export class ScriptContext implements CellHooks {
       parts.has(type) ? [] : { way: walk.ways.get(type) as Import, label },
     );
     return {
-      steps: this.#plan.order((script) => scripts.indexOf(script as Script)),
+      steps: this.#plan.order(rankOf),
       closure: { watched, moduleClasses, states: states.map(({ way }) => way), bareImports: this.#plan.bareImports },
       warnings: [
         ...findings.warnings,
@@ -269,8 +277,8 @@ export class ScriptContext implements CellHooks {
     };
     const clientsIn = (script: Script, variable: Variable): (string | undefined)[] => {
       const value =
-        this.#modules.moduleOf(script, variable) &&
         this.#modules.hasClients(isClient) &&
+        this.#modules.moduleOf(script, variable) &&
         this.#parts.lookup.valueOf(script, variable)?.value;
       if (!value || isClient(value)) return value ? [undefined] : [];
       return importOf(script, variable)?.members.length === 0

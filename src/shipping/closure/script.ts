@@ -39,6 +39,8 @@ export class Script {
   readonly #scopes: ReturnType<typeof analyze>['scopes'];
   readonly #referencesByNode = new WeakMap<AnyNode, Reference[]>();
   #variables: Variable[] | undefined;
+  readonly #located = new Map<string, Located | undefined>();
+  readonly #places = new Map<number, string>();
   readonly #lineStarts = [0];
   #sourceMap: { map: SourceMap; base: URL } | null | undefined;
 
@@ -90,6 +92,12 @@ export class Script {
 
   /** Finds the function that has this text, at a position that V8 gave, which lies somewhere within it. */
   locate(text: string, line: number, column: number): Located | undefined {
+    const key = `${line} ${column} ${text.length}`;
+    if (!this.#located.has(key)) this.#located.set(key, this.#search(text, line, column));
+    return this.#located.get(key);
+  }
+
+  #search(text: string, line: number, column: number): Located | undefined {
     const start = this.source.lastIndexOf(text, this.offsetOf(line, column));
     const end = start + text.length;
     const ancestors: AnyNode[] = [];
@@ -122,6 +130,11 @@ export class Script {
 
   /** Where a node stands, as messages give it. */
   placeOf({ start }: { start: number }): string {
+    if (!this.#places.has(start)) this.#places.set(start, this.#describe(start));
+    return this.#places.get(start) as string;
+  }
+
+  #describe(start: number): string {
     const { file = this.file, line } = this.original(start) ?? {};
     return `${quote(relative(process.cwd(), file)).slice(1, -1)}${line === undefined ? '' : `:${line + 1}`}`;
   }

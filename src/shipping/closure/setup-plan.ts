@@ -19,10 +19,10 @@ import {
 import type { Excerpt } from './excerpt.js';
 import { expectationOf } from './expectations.js';
 import { type Findings, Restart } from './findings.js';
-import { aliasOf, importOf, type ModuleRequest, packageOf } from './imports.js';
+import { type ModuleRequest, packageOf } from './imports.js';
 import { isInPackage } from './loaded-scripts.js';
 import { functionAround, mentionsOf } from './mentions.js';
-import { requestsOf } from './module-graph.js';
+import { importsOf, requestsOf } from './module-graph.js';
 import type { CallSite } from './running-scripts.js';
 import type { Script } from './script.js';
 import { type Change, changesOf, changeWarning, prototypePatchesOf } from './settings.js';
@@ -145,7 +145,7 @@ export class SetupPlan {
     name: string,
   ): boolean {
     const isUsed = (request: ModuleRequest): boolean => {
-      const own = packageOf(request);
+      const own = packages.size > 0 ? packageOf(request) : undefined;
       return (
         own !== undefined &&
         !NOT_REPEATED.test(own) &&
@@ -155,16 +155,15 @@ export class SetupPlan {
     const before = this.#steps.length + this.bareImports.length;
     for (const script of scripts) {
       for (const request of requestsOf(script)) {
-        const own = packageOf(request) ?? '';
-        const isPlugin = request.isBare
-          ? isUsed(request) || POLYFILL.test(own)
-          : own === 'moment-timezone' && packages.has('moment');
+        const { isBare, specifier } = request;
+        const isPlugin = isBare
+          ? isUsed(request) || POLYFILL.test(packageOf(request) ?? '')
+          : specifier === 'moment-timezone' && packages.has('moment');
         if (isPlugin && this.#isNew(request)) this.bareImports.push(request);
       }
-      for (const variable of script.variables) {
-        const source = importOf(script, variable) ?? aliasOf(script, variable);
-        const isPackage = source !== undefined && isUsed(source);
-        const keys = isPackage ? [undefined] : source ? clientsIn(script, variable) : [];
+      for (const { variable, source } of importsOf(script)) {
+        const isPackage = isUsed(source);
+        const keys = isPackage ? [undefined] : clientsIn(script, variable);
         if (keys.length === 0 || !this.#isNew(variable)) continue;
         for (const key of keys)
           for (const change of changesOf(script, variable, isPackage ? 'package' : 'object', this.#sites, key))

@@ -74,6 +74,10 @@ export class Writes {
   }
 }
 
+export function isClassWithStatics(value: unknown): boolean {
+  return typeof value === 'function' && /^class\b.*\bstatic\b/s.test(Function.prototype.toString.call(value));
+}
+
 /** A cache changes by design, and binary data is most often scratch space. */
 export function isWorthWatching(value: unknown, name: string): boolean {
   return Object(value) === value && !ArrayBuffer.isView(value) && !/cache|memo/i.test(name);

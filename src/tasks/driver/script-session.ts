@@ -1,5 +1,5 @@
 import { systemClock } from '../../protocol/clock.js';
-import { isEnvironmentCurrent, snapshotEnvironment } from '../../protocol/environment.js';
+import { isEnvironmentCurrent, latestEnvironment } from '../../protocol/environment.js';
 import { classesNeedingBundles } from '../../protocol/values/classes.js';
 import { entryPoints } from '../../runtime/package-files.js';
 import { currentRuntime, type Host } from '../../runtime/runtime.js';
@@ -39,13 +39,12 @@ function open(host: Host, makeAnnex: DriverParts['makeAnnex']): DriverSession {
       const copy = copyAgain(fn, () => copyInScript(fn, terms, [...classesNeedingBundles]));
       const known = routes.get(copy)?.get(terms);
       if (known !== undefined && isEnvironmentCurrent(known.environment)) return known.route;
-      const environment = snapshotEnvironment();
       const route = routeOf(fn, terms, shipCopy(copy, terms));
+      const environment = latestEnvironment();
       routes.set(copy, (routes.get(copy) ?? new WeakMap()).set(terms, { route, environment }));
       return route;
     },
     mapRoute(fn, terms, options, source) {
-      snapshotEnvironment();
       // What has travelled earlier must not decide a checkpoint's identity.
       const earlier = options.checkpoint === undefined ? classesNeedingBundles : [];
       return routeOf(fn, terms, prepareShipment(fn, options, [...classesIn(source), ...earlier]));
