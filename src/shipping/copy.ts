@@ -12,8 +12,8 @@ export interface Copy {
   drivers: ReadonlySet<string>;
   /** Where the script may get another answer than its plain loop would. */
   warnings: readonly Warning[];
-  /** The state of the user's modules that workers are given, and only read. */
-  settledStates: readonly { way: { members: string[] }; value: unknown }[];
+  /** What workers are given beside the code's identity: the state of the user's modules, and what settings are made from. */
+  unidentified: readonly { name: string; value: unknown }[];
   /** Whether a copy taken now would be the same. It may say no when it cannot tell cheaply. */
   isCurrent(): boolean;
 }

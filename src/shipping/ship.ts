@@ -5,9 +5,7 @@ import { sha256 } from '../protocol/addresses.js';
 import type { Code, Identity } from '../protocol/archive.js';
 import { snapshotEnvironment, variablesOf, watchVariables } from '../protocol/environment.js';
 import { ShippingError } from '../protocol/errors.js';
-import { canonicalText } from '../protocol/values/digest.js';
 import type { Handle } from '../protocol/values/handles.js';
-import { hasEveryClass, lower } from '../protocol/values/lower.js';
 import { warn } from '../protocol/warnings.js';
 import { type BuiltProgram, buildProgram } from './bundle/program.js';
 import { capture } from './closure/capture.js';
@@ -23,7 +21,14 @@ import { isModuleFunction, type Shippable } from './from-module.js';
 import { nameOf } from './names.js';
 import { portablePath } from './paths.js';
 import { currentExtras, extrasCount } from './setup.js';
-import { hashSurroundings, importConditions, likelyVariables, readsOf, surroundingsOf } from './surroundings.js';
+import {
+  hashSurroundings,
+  hashValues,
+  importConditions,
+  likelyVariables,
+  readsOf,
+  surroundingsOf,
+} from './surroundings.js';
 
 /** Raise this with any change to what a code's identity is made from, and keep computing the earlier ones beside it. */
 const IDENTITY_VERSION = 2;
@@ -76,7 +81,7 @@ export function copyInScript(fn: Shippable, { external }: ShippingOptions = {}, 
       captured: undefined,
       drivers: new Set(),
       warnings: [],
-      settledStates: [],
+      unidentified: [],
       isCurrent: () => true,
     };
   }
@@ -113,7 +118,7 @@ export function shipCopy(copy: Copy, options: ShippingOptions, former?: Copy): S
   if (debug.enabled) for (const line of describeCopy(copy)) debug('%s', line);
   for (const warning of copy.warnings) warn(warning);
   const [text, formerText] = isIdentified ? [captured?.text(), former?.captured?.text()] : [];
-  const states = isIdentified ? hashStates(copy) : {};
+  const states = isIdentified ? hashValues(copy.unidentified) : {};
   const blob = captured?.blob();
   const given = variablesOf(options.env);
   const [cwd, conditions] = [process.cwd(), importConditions()];
@@ -151,7 +156,7 @@ export function shipCopy(copy: Copy, options: ShippingOptions, former?: Copy): S
       id: isIdentified ? idOf(IDENTITY_VERSION, closure, text, contentsId) : '',
       formerId: async () => former && idOf(1, former.closure, formerText, (await build(former.closure, [])).contentsId),
       surroundings: isIdentified ? { ...hashSurroundings(snapshot, reads, given), ...states } : undefined,
-      hasSetup: closure.parts.some(isStep) || bareImports.length > 0 || copy.settledStates.length > 0,
+      hasSetup: closure.parts.some(isStep) || bareImports.length > 0 || copy.unidentified.length > 0,
       program: {
         archives: archives.map(({ hash }) => hash),
         root,
@@ -175,10 +180,4 @@ function filesOf(closure: Closure, options: ShippingOptions): { include: string[
     return [...own, ...new Set(closure[option].filter((path) => !own.includes(path)))];
   }) as [string[], string[]];
   return { include, external };
-}
-
-/** The state of modules is no part of the code's identity, as it was not in format 1. A checkpoint only warns of a change. */
-function hashStates({ settledStates }: Copy): Record<string, string> {
-  const hashOf = (value: unknown): string => sha256(canonicalText(lower(value, undefined, hasEveryClass))).slice(0, 4);
-  return Object.fromEntries(settledStates.map(({ way, value }) => [`\`${way.members.join('.')}\``, hashOf(value)]));
 }

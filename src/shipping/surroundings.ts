@@ -4,6 +4,8 @@ import { sha256 } from '../protocol/addresses.js';
 import { isSendable, isSetting, type Variables } from '../protocol/environment.js';
 import { ShippingError } from '../protocol/errors.js';
 import type { Program } from '../protocol/events.js';
+import { canonicalText } from '../protocol/values/digest.js';
+import { hasEveryClass, lower } from '../protocol/values/lower.js';
 
 const MAX_BYTES = 100_000;
 const ALWAYS_SENT = /^(NODE_ENV|TZ|LANG|LANGUAGE|LC_\w+)$/;
@@ -88,6 +90,22 @@ export function hashSurroundings(
   if (reads.argv) texts.push(['process.argv', JSON.stringify(argv.slice(1))]);
   // So few digits tell that a value has changed, and are of no use for guessing it.
   return Object.fromEntries(texts.map(([name, text]) => [name, sha256(JSON.stringify([name, text])).slice(0, 4)]));
+}
+
+/** The same for values that workers are given beside the code's identity. A function in one counts as nothing. */
+export function hashValues(values: readonly { name: string; value: unknown }[]): Record<string, string> {
+  const standIn = (inner: unknown): object | undefined => (typeof inner === 'object' ? undefined : {});
+  const hashes = values.flatMap(({ name, value }) => {
+    try {
+      return SECRET.test(name)
+        ? []
+        : [[`\`${name}\``, sha256(canonicalText(lower(value, standIn, hasEveryClass))).slice(0, 4)]];
+    } catch {
+      // It holds something that is made again, which is compared in another way.
+      return [];
+    }
+  });
+  return Object.fromEntries(hashes);
 }
 
 const alwaysSent = new WeakMap<object, string[]>();

@@ -93,16 +93,34 @@ class Capture {
   run(fn: AnyFunction): Copy {
     this.#context.copyUnnamed(fn, () => this.#partOf(fn, [nameOf(fn)]));
     const name = nameOf(fn);
-    const { steps, closure: more, isCurrent: isContextCurrent, ...rest } = this.#context.finish(name, this.#numbers);
+    const {
+      steps,
+      closure: more,
+      isCurrent: isContextCurrent,
+      warnings,
+      unidentified,
+    } = this.#context.finish(name, this.#numbers);
     const { dir: root = process.cwd(), isModule: isNativeModule = true } = this.#home ?? {};
     const [parts, cells, labels] = [this.#parts, this.#cells.all, this.#labels];
     const closure = { parts, order: this.#order(steps), cells, root, isNativeModule, labels, ...this.#files, ...more };
     const [data, excerpted, { areConstant }] = [this.#data, this.#excerpted, this.#cells];
     const captured = data.seal(name);
+    const values = data.unidentified;
+    const ofSettings = cells.flatMap((cell) =>
+      cell.kind === 'value' && values.has(cell.value) ? { name: cell.name, value: values.get(cell.value) } : [],
+    );
     const keys = countKeys(excerpted);
     const isCurrent = (): boolean =>
       areConstant && countKeys(excerpted) === keys && isContextCurrent() && data.isStill(captured);
-    return { name, closure, captured, drivers: this.#origin.drivers, isCurrent, ...rest };
+    return {
+      name,
+      closure,
+      captured,
+      drivers: this.#origin.drivers,
+      isCurrent,
+      warnings,
+      unidentified: [...unidentified, ...ofSettings],
+    };
   }
 
   /** First comes all that needs no set-up. Then comes each step, followed by what was waiting only for that. */

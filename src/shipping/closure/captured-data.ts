@@ -57,6 +57,7 @@ export class CapturedData {
   readonly #properties: CopiedProperty[] = [];
   readonly #standIns = new Map<unknown, { part: number }>();
   readonly #hooks: DataHooks;
+  #identified: number | undefined;
 
   constructor(hooks: DataHooks) {
     this.#hooks = hooks;
@@ -100,6 +101,19 @@ export class CapturedData {
     return this.#values.push(value) - 1;
   }
 
+  /**
+   * Leaves the values that are added from now on out of the code's identity. Only the script's settings use them, and a
+   * new token in a header must not keep a checkpoint from resuming.
+   */
+  endIdentity(): void {
+    this.#identified ??= this.#values.length;
+  }
+
+  /** Those values, by number. */
+  get unidentified(): Map<number, unknown> {
+    return new Map([...this.#values.entries()].slice(this.#identified ?? this.#values.length));
+  }
+
   addState(value: unknown, chain: Chain): void {
     this.#check(value, chain);
     this.circumstances.states.push(value);
@@ -122,7 +136,15 @@ export class CapturedData {
         entry,
         holds: lowered.handles,
         blob: () => (blob ??= sealCode([entry])),
-        text: () => (this.isEmpty ? '' : canonicalText(hasCircumstances ? this.#lower(false) : lowered, true)),
+        text: () =>
+          this.isEmpty
+            ? ''
+            : canonicalText(
+                hasCircumstances || this.unidentified.size > 0
+                  ? this.#lower(false, this.#values.slice(0, this.#identified))
+                  : lowered,
+                true,
+              ),
       };
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;
@@ -142,8 +164,8 @@ export class CapturedData {
     }
   }
 
-  #lower(withCircumstances: boolean): Lowered {
-    const captured: Captured = [this.#values, this.#properties, [...this.#standIns.values()]];
+  #lower(withCircumstances: boolean, values = this.#values): Lowered {
+    const captured: Captured = [values, this.#properties, [...this.#standIns.values()]];
     if (withCircumstances) captured.push(this.circumstances);
     return lowerCaptured(captured, (value) => this.#standIns.get(value));
   }

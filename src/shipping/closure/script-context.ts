@@ -36,7 +36,7 @@ export interface ContextParts extends Pick<PlanHooks, 'cut' | 'addPart'> {
   partOf(value: unknown, chain: Chain): number;
 }
 
-export interface Finished extends Pick<Copy, 'warnings' | 'isCurrent' | 'settledStates'> {
+export interface Finished extends Pick<Copy, 'warnings' | 'isCurrent' | 'unidentified'> {
   /** The numbers of the set-up's parts, in order. */
   steps: number[];
   closure: Partial<Closure>;
@@ -257,7 +257,9 @@ export class ScriptContext implements CellHooks {
         ...bundled.flatMap(actionWarnings),
         ...this.#writes.warnings(isShipped),
       ],
-      settledStates: states.filter(({ isCache }) => !isCache),
+      unidentified: states.flatMap(({ way, value, isCache }) =>
+        isCache ? [] : { name: way.members.join('.'), value },
+      ),
       isCurrent: () => !this.#plan.hasLater && !walk.hasVariables && checks.every((check) => check()),
     };
   }
@@ -267,7 +269,6 @@ export class ScriptContext implements CellHooks {
     const { setups = [], registered = [], classes = [] } = origin.extras ?? {};
     for (const fn of registered) partOf(fn, [name, 'registerClass']);
     for (const type of classes) this.ifPossible(type, () => partOf(type, [name, type.name]));
-    const pending = new Set(setups);
     const isClient = (value: unknown): boolean => {
       const isPackages =
         typeof value === 'function'
@@ -285,22 +286,18 @@ export class ScriptContext implements CellHooks {
         ? Object.keys(value).filter((key) => isClient(Reflect.get(value, key)))
         : [];
     };
-    do {
-      for (const fn of pending) {
-        const found = findUsersFunction(inspector, fn);
-        // A module that workers load calls `setup` there by itself.
-        if (
-          found &&
-          (this.#parts.findings.bundled.has(found.script) || this.#modules.bundled.has(found.script)) &&
-          !this.#parts.origin.extras?.isFromScript(fn)
-        )
-          continue;
-        this.asSetup(() =>
-          this.#plan.addSetup(partOf(fn, ['The function given to setup()']), found?.script, found?.located.node),
-        );
-      }
-      pending.clear();
-    } while (this.#plan.addSettings(this.#modules.unbundled(), this.#modules.packages, clientsIn, name));
+    for (const fn of setups) {
+      const found = findUsersFunction(inspector, fn);
+      const isBundled =
+        found && (this.#parts.findings.bundled.has(found.script) || this.#modules.bundled.has(found.script));
+      // A module that workers load calls `setup` there by itself.
+      if (isBundled && !origin.extras?.isFromScript(fn)) continue;
+      this.asSetup(() =>
+        this.#plan.addSetup(partOf(fn, ['The function given to setup()']), found?.script, found?.located.node),
+      );
+    }
+    this.#parts.data.endIdentity();
+    while (this.#plan.addSettings(this.#modules.unbundled(), this.#modules.packages, clientsIn, name));
   }
 
   /** What a module holds must be one thing on a worker, however the function reaches it. */

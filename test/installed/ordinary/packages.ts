@@ -74,6 +74,16 @@ export const PACKAGES: ScriptCases = {
       print(await map(fetchOne, ['/b'], { concurrency: 1 }));`,
     prints: ['/a', '/b'].map((url) => [[{ url, auth: 'Bearer secret', seen: '+' }, 'Bearer secret']]),
   },
+  'a new token in a setting does not keep a checkpoint from resuming': {
+    main: `
+      import dayjs from 'dayjs';
+      for (const token of ['old', 'new']) {
+        dayjs.token = token;
+        print(await map(() => dayjs.token, [0], { checkpoint: process.env.CHECKPOINT }));
+      }`,
+    prints: [['old'], ['old']],
+    only: 'local',
+  },
   "an AI client works, and its completion's hidden property arrives": {
     main: `${SERVER}
       import OpenAI from 'openai';
