@@ -11,8 +11,6 @@ const GIVEN = `
 declare function crawl(url: string): Promise<string>;
 declare function classify(photo: Buffer): string;
 declare const urls: string[], times: string[], images: Buffer[], photos: Buffer[];
-declare module 'dayjs';
-declare module 'dayjs/plugin/utc.js';
 `;
 
 const snippets = ['README.md', ...readdirSync(join(PROJECT, 'docs')).map((name) => `docs/${name}`)]
@@ -41,6 +39,7 @@ beforeAll(() => {
   const files = { ...Object.fromEntries(snippets.map(({ file, source }) => [file, source])), 'given.d.ts': GIVEN };
   cwd = installedProject({ ...files, 'tsconfig.json': JSON.stringify({ compilerOptions }) }, [
     'tsx',
+    'dayjs',
     'sharp',
     '@types/node',
   ]);
