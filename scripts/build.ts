@@ -9,10 +9,6 @@ const require = createRequire(import.meta.url);
 const common: BuildOptions = {
   bundle: true,
   keepNames: true,
-  // Every process reads one of these files as it starts, and V8's debugger hashes it. Names stay, for stack traces.
-  minifyWhitespace: true,
-  minifySyntax: true,
-  lineLimit: 120,
   packages: 'external',
   platform: 'node',
   format: 'cjs',

@@ -1,6 +1,8 @@
 import { newId } from '../protocol/addresses.js';
+import { systemClock } from '../protocol/clock.js';
 import { withoutOwnVariables } from '../protocol/environment.js';
 import { quote } from '../protocol/errors.js';
+import { warnOfExtra } from '../protocol/warnings.js';
 import { overlay, show } from '../runtime/option-rules.js';
 import { isModuleFunction, type ModuleFunction, type Shippable } from '../shipping/from-module.js';
 import { learnName, plainNameOf } from '../shipping/names.js';
@@ -29,6 +31,7 @@ export function actor<Class extends ActorConstructor>(
   options?: ActorOptions,
 ): ActorClass<Class>;
 export function actor(type: unknown, options: ActorOptions = {}): object {
+  warnOfExtra('actor', arguments, 2);
   if (!isModuleFunction(type)) checkClass(type);
   checkActorOptions('actor', options);
   return makeActorClass(type as Shippable, { ...options });
@@ -89,7 +92,7 @@ function create(type: Shippable, served: Shippable, options: ActorOptions, args:
   // Taking the copy is what finds the name of a class that has only its variable's.
   const send = desk.copy(served, terms);
   const className = plainNameOf(type) ?? '';
-  const address: Address = { id: getIfExists ? undefined : newId(Date.now()), name, className, replicas };
+  const address: Address = { id: getIfExists ? undefined : newId(systemClock.date()), name, className, replicas };
   const call = packCall(args, `the constructor of ${className || 'the actor'}`);
   send({ kind: 'create', address, settings, memoryMb, logs, events, resources: resources && { ...resources } }, call);
   return newHandle(address);

@@ -1,7 +1,9 @@
 // Holds the input of a map or a stream from the moment of the call. Starting the runtime takes a while, and a source
 // that emits by itself would lose whatever it emitted until then.
+
 import type { EventEmitter } from 'node:events';
 import { types } from 'node:util';
+import { setImmediate } from '../protocol/timers.js';
 
 export type Source = Iterable<unknown> | AsyncIterable<unknown>;
 

@@ -1,9 +1,11 @@
+import { AsyncResource } from 'node:async_hooks';
 import { type Clock, waitAtMost } from '../protocol/clock.js';
 import { describeThrown, type TaskError } from '../protocol/errors.js';
 import { entryAt, type FailureKind, failureKindAt, readEntry } from '../protocol/values/entries.js';
 import type { Revive } from '../protocol/values/handles.js';
 import { warn, warnOfTrouble } from '../protocol/warnings.js';
 import type { Cost } from '../report/prices.js';
+import { onAbort } from '../runtime/abort.js';
 import type { Activity } from '../runtime/runtime.js';
 import type { Deliveries, Delivery } from './deliveries.js';
 import type { HeldInput } from './input.js';
@@ -73,9 +75,11 @@ export class MapCall implements Activity {
   #failures = 0;
 
   constructor(request: MapRequest) {
-    this.#request = request;
+    // The callbacks run in the asynchronous context of the call, and not of whichever call woke the engine.
+    const bound = <T>(callback?: (value: T) => unknown): typeof callback => callback && AsyncResource.bind(callback);
+    this.#request = { ...request, options: { ...request.options, onError: bound(request.options.onError) } };
     this.checkpoint = request.options.checkpoint;
-    this.progress = new Progress(request.clock, request.options.onProgress, (error) => this.#end({ error }));
+    this.progress = new Progress(request.clock, bound(request.options.onProgress), (error) => this.#end({ error }));
     this.settled = new Promise((resolve) => {
       this.#settle = resolve;
     });
@@ -158,9 +162,7 @@ export class MapCall implements Activity {
     const { signal, timeBudgetMs, limit } = options;
     this.progress.start();
     signal?.throwIfAborted();
-    const onAbort = (): void => this.#end({ error: signal?.reason });
-    signal?.addEventListener('abort', onAbort);
-    this.#undo.push(() => signal?.removeEventListener('abort', onAbort));
+    if (signal !== undefined) this.#undo.push(onAbort(signal, () => this.#end({ error: signal.reason })));
     if (timeBudgetMs !== undefined) this.#undo.push(clock.after(timeBudgetMs, () => this.#end()));
     if (limit === 0) return this.#end();
     input.begin();

@@ -1,3 +1,5 @@
+import { clearTimeout, date, now, setImmediate, setTimeout } from './timers.js';
+
 /** Time and chance, injected so that a simulation can run the real driver and executor. */
 export interface Clock {
   /** Monotonic milliseconds. Readings of different clocks are never compared. */
@@ -16,8 +18,8 @@ export interface Clock {
 export const MAX_DELAY_MS = 2 ** 31 - 1;
 
 export const systemClock: Clock = {
-  now: () => performance.now(),
-  date: () => Date.now(),
+  now,
+  date,
   after(ms, callback, isBackground) {
     const timer = setTimeout(callback, Math.min(Math.max(ms, 0), MAX_DELAY_MS));
     if (isBackground) timer.unref();

@@ -6,6 +6,9 @@ import { classHooks, classOf } from './values/classes.js';
 /** How many leaves are compared, of something that is made again. */
 export const SHAPE_LIMIT = 1500;
 
+/** The same for a constant of a module, of which a function may use many. */
+export const CONSTANT_LIMIT = 60;
+
 const MAX_DEPTH = 8;
 const ABSOLUTE_PATH = /^(\/|[A-Z]:\\|file:)/;
 const OF_THE_PROCESS = /pid|hostname|chindings|stack/i;

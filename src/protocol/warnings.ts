@@ -9,6 +9,12 @@ export type WarningCode =
   | 'FANRAY_MODULE_ACTION'
   | 'FANRAY_MISSING_ARGUMENT'
   | 'FANRAY_INPUT_CHANGED'
+  | 'FANRAY_IGNORED_ARGUMENT'
+  | 'FANRAY_STEP_REOPENED'
+  | 'FANRAY_STREAM_NOT_RUN'
+  | 'FANRAY_SELF_CALL'
+  | 'FANRAY_CHECKPOINT_IN_USE'
+  | 'FANRAY_ITEM_COPIED'
   | 'FANRAY_ENV_NOT_SENT'
   | 'FANRAY_CHECKPOINT_SURROUNDINGS';
 
@@ -48,4 +54,15 @@ export function warn({ code, message, place = message }: Warning): void {
 /** Reports trouble that fanray has got past, and that changes no answer. Strict mode does not make it an error. */
 export function warnOfTrouble(message: string): void {
   process.emitWarning(message, { type: 'FanrayWarning', code: 'FANRAY_TROUBLE' });
+}
+
+/** Tells of arguments that a call has no use for. Those that an array's `map` or `forEach` adds do not count. */
+export function warnOfExtra(caller: string, args: ArrayLike<unknown>, most: number): void {
+  if (args.length <= most || (args.length === 3 && typeof args[1] === 'number' && Array.isArray(args[2]))) return;
+  if (Array.from(args).every((arg, at) => at < most || arg === undefined)) return;
+  const takes = most === 0 ? 'no argument' : most === 1 ? 'one argument' : `at most ${most} arguments`;
+  warn({
+    code: 'FANRAY_IGNORED_ARGUMENT',
+    message: `${caller}() takes ${takes} here, and ignores the rest of the ${args.length} that it was given.`,
+  });
 }

@@ -20,11 +20,18 @@ export interface Expectation {
   cure: string;
 }
 
+/** The same for a constant of one of the user's modules. */
+export interface ConstantExpectation extends Pick<Expectation, 'leaves'> {
+  name: string;
+  place: string;
+}
+
 /** What goes with the captured data, and is no part of the code's identity. */
 export interface Circumstances {
   /** The values that the script has given to variables of its modules. */
   states: unknown[];
   shapes: Expectation[];
+  constants: ConstantExpectation[];
 }
 
 /** The data that a function captured. Wherever it held a function, it holds one of `standIns`. */

@@ -1,3 +1,5 @@
+import { systemClock } from '../protocol/clock.js';
+import { clearInterval, setInterval } from '../protocol/timers.js';
 import { barLine, type Pace, type Reading } from './bar.js';
 import { isTerminal, Screen } from './screen.js';
 
@@ -36,7 +38,7 @@ class Board {
 
   /** Shows it for as long as it is busy. */
   show(gauge: Gauge): void {
-    const [known, now] = [this.#entries.get(gauge), performance.now()];
+    const [known, now] = [this.#entries.get(gauge), systemClock.now()];
     if (known !== undefined) {
       known.busyAt = now;
       return;
@@ -52,7 +54,7 @@ class Board {
     const entry = this.#entries.get(gauge);
     if (entry === undefined) return;
     const [reading, [since, before]] = [gauge.read(), entry.first];
-    const tookMs = performance.now() - since;
+    const tookMs = systemClock.now() - since;
     const pace = { perSecond: (1000 * (computed(reading) - before)) / tookMs, tookMs };
     if (this.#screen === undefined) printPlain(reading, pace);
     else if (entry.isShown) this.#screen.keep(barLine(reading, pace, this.#screen.columns));
@@ -60,7 +62,7 @@ class Board {
   }
 
   #tick(): void {
-    const now = performance.now();
+    const now = systemClock.now();
     const due: [Gauge, Entry][] = [];
     for (const [gauge, entry] of this.#entries) {
       if (gauge.isBusy) entry.busyAt = now;

@@ -1,4 +1,6 @@
 import { fstatSync } from 'node:fs';
+import { systemClock } from '../protocol/clock.js';
+import { clearTimeout, setTimeout } from '../protocol/timers.js';
 
 const ERASE = '\r\x1b[J';
 const [NO_WRAP, WRAP] = ['\x1b[?7l', '\x1b[?7h'];
@@ -89,8 +91,8 @@ export class Screen {
   }
 
   #beforePiped(): void {
-    const wasQuiet = performance.now() - this.#pipedAt >= PIPED.quietMs;
-    this.#pipedAt = performance.now();
+    const wasQuiet = systemClock.now() - this.#pipedAt >= PIPED.quietMs;
+    this.#pipedAt = systemClock.now();
     if (!wasQuiet || !this.#isDrawn) return;
     this.#erase();
     this.#redraw = setTimeout(() => {

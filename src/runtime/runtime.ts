@@ -1,11 +1,10 @@
 import { basename } from 'node:path';
-import { setImmediate } from 'node:timers/promises';
 import { createEngine, type Engine } from '../driver/engine.js';
 import { systemClock, waitAtMost } from '../protocol/clock.js';
 import { closeAll } from '../protocol/closing.js';
 import { FanrayError, TaskCancelledError } from '../protocol/errors.js';
 import { processMeter } from '../protocol/usage.js';
-import { setStrict, warnOfTrouble } from '../protocol/warnings.js';
+import { setStrict, warnOfExtra, warnOfTrouble } from '../protocol/warnings.js';
 import { consoleOutput } from '../report/printer.js';
 import { Reporter, type RunStats } from '../report/reporter.js';
 import { type Config, type InitOptions, readConfig } from './config.js';
@@ -164,9 +163,10 @@ export function runStats(): RunStats {
 
 /** Chooses where work runs, and connects. Optional: without it the first call starts from the environment. */
 export async function init(options: InitOptions = {}): Promise<void> {
+  warnOfExtra('init', arguments, 1);
   const config = readConfig(options, process.env);
   // Work whose last result has just been given may need a moment to see that it is over.
-  if (current?.isBusy) await setImmediate();
+  if (current?.isBusy) await new Promise<void>(systemClock.defer);
   if (current?.isBusy) {
     throw new FanrayError('init() was called while work is running. Call it first, or after `await shutdown()`.');
   }

@@ -1,3 +1,4 @@
+import { systemClock } from '../protocol/clock.js';
 import type { Warning } from '../protocol/warnings.js';
 import type { Sealed } from './closure/captured-data.js';
 import type { Closure } from './closure/closure.js';
@@ -14,6 +15,8 @@ export interface Copy {
   warnings: readonly Warning[];
   /** What workers are given beside the code's identity: the state of the user's modules, and what settings are made from. */
   unidentified: readonly { name: string; value: unknown }[];
+  /** The captured collections in which the function looks for something. */
+  searched: readonly { name: string; value: unknown }[];
   /** Whether a copy taken now would be the same. It may say no when it cannot tell cheaply. */
   isCurrent(): boolean;
 }
@@ -25,10 +28,10 @@ const latest = new WeakMap<Shippable, { copy: Copy; takenAt: number }>();
 
 /** Taking a copy costs far more than a small task does, so the last is used again while nothing in it has changed. */
 export function copyAgain(fn: Shippable, take: (fn: Shippable) => Copy): Copy {
-  const now = performance.now();
+  const now = systemClock.now();
   const last = latest.get(fn);
   if (last !== undefined && now - last.takenAt < LIFE_MS && last.copy.isCurrent()) return last.copy;
   const copy = take(fn);
-  latest.set(fn, { copy, takenAt: performance.now() });
+  latest.set(fn, { copy, takenAt: systemClock.now() });
   return copy;
 }

@@ -1,4 +1,5 @@
 // The three ways in which a script says what its workers need beside a function: `setup`, `perWorker` and `registerClass`.
+
 import { randomUUID } from 'node:crypto';
 import { closeLater } from '../protocol/closing.js';
 import {
@@ -11,6 +12,7 @@ import {
   codecByName,
   codecOf,
 } from '../protocol/values/classes.js';
+import { warnOfExtra } from '../protocol/warnings.js';
 import type { Extras } from './closure/origin.js';
 import { callStack, entryPoint } from './closure/running-scripts.js';
 import { type Notes, withRecipe } from './recipe.js';
@@ -31,6 +33,7 @@ let changes = 0;
  * ```
  */
 export function setup<Result>(fn: () => Result): Result {
+  warnOfExtra('setup', arguments, 1);
   checkFunction('setup(fn): fn', fn);
   const result = fn();
   setups.set(fn, callStack().findLast(({ isTopLevel }) => isTopLevel)?.file === entryPoint());
@@ -53,6 +56,7 @@ export interface PerWorkerOptions<Made> {
  * ```
  */
 export function perWorker<Made>(create: () => Made, options: PerWorkerOptions<Made> = {}): () => Made {
+  warnOfExtra('perWorker', arguments, 2);
   checkFunction('perWorker(create): create', create);
   const { close, ...others } = Object(options) as PerWorkerOptions<Made>;
   if (typeof options !== 'object' || Object.keys(others).length > 0)
@@ -112,6 +116,7 @@ export function registerClass<Instance extends object, Data>(
   type: { prototype: Instance; name: string },
   codec?: ClassCodec<Instance, Data>,
 ): void {
+  warnOfExtra('registerClass', arguments, 2);
   if (typeof type !== 'function' || Object(Object(type).prototype) !== Object(type).prototype)
     throw new TypeError('registerClass(Class): expected a class.');
   const known = type as Constructor;

@@ -1,5 +1,5 @@
 // Ships a function from a script: takes its copy at the call, and bundles it once the workers' machine is known.
-import { debuglog } from 'node:util';
+import { debuglog, types } from 'node:util';
 import type { Machine } from '../backends/ports.js';
 import { sha256 } from '../protocol/addresses.js';
 import type { Code, Identity } from '../protocol/archive.js';
@@ -53,9 +53,15 @@ export interface Shipment {
 type Classes = readonly { name: string }[];
 
 /** Takes the copy of all that a function refers to, now. What cannot go is reported by the shipment. `classes` are its items'. */
-export function prepareShipment(fn: Shippable, options: ShippingOptions, classes: Classes = []): Shipment {
+export function prepareShipment(
+  fn: Shippable,
+  options: ShippingOptions,
+  classes: Classes = [],
+  items?: unknown,
+): Shipment {
   try {
     const copy = copyInScript(fn, options, classes);
+    checkItemIdentity(copy, items);
     return shipCopy(copy, options, options.checkpoint === undefined ? undefined : copyAsFormat1(fn, copy));
   } catch (error) {
     return () => Promise.reject(error);
@@ -82,6 +88,7 @@ export function copyInScript(fn: Shippable, { external }: ShippingOptions = {}, 
       drivers: new Set(),
       warnings: [],
       unidentified: [],
+      searched: [],
       isCurrent: () => true,
     };
   }
@@ -94,6 +101,23 @@ export function copyInScript(fn: Shippable, { external }: ShippingOptions = {}, 
     extras: currentExtras(classes),
   });
   return { ...copy, isCurrent: () => extrasCount() === count && copy.isCurrent() };
+}
+
+/** A loop finds an item in a collection that holds the same object, and a worker has a separate copy of each. */
+function checkItemIdentity({ name, searched }: Copy, items: unknown): void {
+  if (searched.length === 0 || !Array.isArray(items) || typeof items[0] !== 'object') return;
+  for (const { name: variable, value } of searched) {
+    const members = Array.isArray(value)
+      ? new Set(value)
+      : types.isMap(value) || types.isSet(value)
+        ? value
+        : undefined;
+    if (members === undefined || !items.some((item) => Object(item) === item && members.has(item))) continue;
+    const message =
+      `${name} looks for something in \`${variable}\`, which holds some of the items themselves. A worker has separate ` +
+      'copies of the two, and would not find an item there. Keep ids in it, and look for the id.';
+    warn({ code: 'FANRAY_ITEM_COPIED', message });
+  }
 }
 
 /** What format 1 could not ship has no checkpoint of that format. */
@@ -130,7 +154,7 @@ export function shipCopy(copy: Copy, options: ShippingOptions, former?: Copy): S
   const own = readsOf(excerptsOf(closure.parts).map(({ script, node }) => script.source.slice(node.start, node.end)));
   watchVariables(likelyVariables(own));
   const finish: Shipment = async (machine, library) => {
-    const build = (of: Closure, conditions: string[]): Promise<BuiltProgram> => {
+    const build = (of: Closure, isFormat1: boolean): Promise<BuiltProgram> => {
       const { root, isNativeModule } = of;
       return buildProgram({
         name,
@@ -141,11 +165,12 @@ export function shipCopy(copy: Copy, options: ShippingOptions, former?: Copy): S
         library,
         cwd,
         machine,
-        conditions,
+        isFormat1,
+        conditions: isFormat1 ? [] : conditions,
         ...filesOf(of, options),
       });
     };
-    const { archives, contentsId, reads, readsArguments } = await build(closure, conditions);
+    const { archives, contentsId, reads, readsArguments } = await build(closure, false);
     const { root, labels, moduleClasses = [], bareImports = [] } = closure;
     watchVariables(likelyVariables(reads));
     const surroundings = surroundingsOf(snapshot, { ...reads, argv: readsArguments }, given, machine);
@@ -154,7 +179,8 @@ export function shipCopy(copy: Copy, options: ShippingOptions, former?: Copy): S
     return {
       name,
       id: isIdentified ? idOf(IDENTITY_VERSION, closure, text, contentsId) : '',
-      formerId: async () => former && idOf(1, former.closure, formerText, (await build(former.closure, [])).contentsId),
+      formerId: async () =>
+        former && idOf(1, former.closure, formerText, (await build(former.closure, true)).contentsId),
       surroundings: isIdentified ? { ...hashSurroundings(snapshot, reads, given), ...states } : undefined,
       hasSetup: closure.parts.some(isStep) || bareImports.length > 0 || copy.unidentified.length > 0,
       program: {

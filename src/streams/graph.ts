@@ -16,6 +16,8 @@ export interface Step {
   readonly kind: WorkKind | FeedKind | 'end';
   readonly inputs: readonly Tap[];
   readonly fn?: Shippable;
+  /** Given in place of a class. */
+  readonly instance?: object;
   readonly parallelism?: number;
   readonly isUnchained?: boolean;
   readonly reduce?: { isFinal: boolean; isAssociative: boolean };
@@ -42,9 +44,20 @@ export function isFeed({ kind }: Step): boolean {
 }
 
 /** The driver cannot tell for what `fromModule` names, and takes it for a function. */
-export function isClass({ fn, kind }: Pick<Step, 'fn' | 'kind'>): boolean {
+export function isClass({ fn, kind, instance }: Pick<Step, 'fn' | 'kind' | 'instance'>): boolean {
+  if (instance !== undefined) return true;
   if (fn === undefined || isModuleFunction(fn)) return false;
   const text = Function.prototype.toString.call(fn);
   // A compiler may have made a function of the class. `Array` has such methods too, and is none.
   return /^class\b/.test(text) || (typeof fn.prototype?.[kind] === 'function' && !text.includes('[native code]'));
+}
+
+/** Whether a value is an object that has a step's method of its own. An array's `map` is none. */
+export function isInstanceWith(value: unknown, method: string): value is object {
+  const found: unknown = typeof value === 'object' && value !== null && Reflect.get(value, method);
+  return (
+    typeof found === 'function' &&
+    !Function.prototype.toString.call(found).includes('[native code]') &&
+    !('keyBy' in (value as object) && 'toArray' in (value as object))
+  );
 }

@@ -1,7 +1,8 @@
 import { HeldInput, isEager, isSource } from '../map/input.js';
+import { warnOfExtra } from '../protocol/warnings.js';
 import { anInteger, checkOptions, show } from '../runtime/option-rules.js';
 import { checkShippable, type ModuleFunction } from '../shipping/from-module.js';
-import type { Step } from './graph.js';
+import { isInstanceWith, type Step } from './graph.js';
 import { type Stream, type StreamSource, streamOf } from './stream.js';
 import { pathOf } from './text/files.js';
 import { anEncoding } from './text/form.js';
@@ -24,10 +25,13 @@ export interface StreamSources {
     type: (new (...args: Args) => StreamSource<T>) | ModuleFunction<new (...args: Args) => StreamSource<T>>,
     ...args: Args
   ): Stream<T>;
+  /** Each instance on a worker is a copy of this one. */
+  source<T>(instance: StreamSource<T>): Stream<T>;
 }
 
 export const stream: StreamSources = {
   from(items) {
+    warnOfExtra('stream.from', arguments, 1);
     if (isSource(items)) {
       const held = isEager(items) ? new HeldInput(items) : undefined;
       return streamOf({ kind: 'items', inputs: [], items: () => held ?? new HeldInput(items) });
@@ -37,13 +41,18 @@ export const stream: StreamSources = {
   },
   of: (...values) => stream.from(values),
   textFile(place, options = {}) {
+    warnOfExtra('stream.textFile', arguments, 2);
     const path = pathOf('stream.textFile', place);
     checkOptions('stream.textFile', options, { encoding: anEncoding, chunkBytes: anInteger(1, 2 ** 28) });
     const step: Step = { kind: 'text', inputs: [], text: { ...options, given: String(place), path } };
     return streamOf({ kind: 'read', inputs: [{ step }] });
   },
-  source(type, ...args) {
-    checkShippable('stream.source(Class)', type as unknown);
+  source(type: unknown, ...args: unknown[]): Stream<never> {
+    if (isInstanceWith(type, 'fetch')) {
+      warnOfExtra('stream.source', [type, ...args], 1);
+      return streamOf({ kind: 'source', inputs: [], instance: type });
+    }
+    checkShippable('stream.source(Class)', type);
     if (typeof type === 'function' && typeof type.prototype !== 'object')
       throw new TypeError(
         `stream.source: expected a class with fetch(collect), but got ${show(type)}. For a generator, use stream.from().`,

@@ -1,14 +1,17 @@
-import { warn } from '../protocol/warnings.js';
+import { warn, warnOfExtra } from '../protocol/warnings.js';
 import { aBoolean, anInteger, checkOptions, checkValue, oneOf, show } from '../runtime/option-rules.js';
-import { checkShippable, type ModuleFunction } from '../shipping/from-module.js';
+import { checkShippable, isModuleFunction, type ModuleFunction, type Shippable } from '../shipping/from-module.js';
 import { checkTakesOne } from '../tasks/second-argument.js';
 import type { Context } from '../tasks/session.js';
 import { iterateStream, runStream } from './ends.js';
-import { isRouter, type Method, type Step, type Tap } from './graph.js';
+import { isClass, isInstanceWith, isRouter, type Method, type Step, type Tap } from './graph.js';
 import { checkRunOptions, checkStreamOptions, type RunOptions, type StreamOptions } from './options.js';
+import { checkOpening, expectRun, noteAwaited, noteRun } from './step-checks.js';
 
 /** What `open` is given. */
 export interface StepContext extends Context {
+  /** Whether this is the first time that the instance is opened. After a fault it may be so again. */
+  readonly isFirst: boolean;
   /** Whether this is the stream's last epoch, after which the instance is not opened again. */
   readonly isLast: boolean;
 }
@@ -24,13 +27,18 @@ export interface Lifecycle {
 /** An instance of the class that `stream.source` takes. */
 export interface StreamSource<T> extends Lifecycle {
   init?(parallelism: number, index: number): unknown;
-  /** The source ends when this returns. It must advance its position first, and then await `collect`. */
+  /** The source ends when this returns. It may advance its position before or after it awaits `collect`. */
   fetch(collect: (value: T) => Promise<void>): unknown;
 }
 
-/** A function, or a class that has it as its method `Name`, or a module's export that is either. */
-export type StepFunction<Name extends string, F> =
-  F | (new () => Record<Name, F> & Lifecycle) | ModuleFunction<F | (new () => Record<Name, F>)>;
+/** A function, a class or an instance that has it as its method `Name`, or a module's export that is a function or a class. */
+export type StepFunction<Name extends string, F, Args extends unknown[] = []> =
+  | F
+  | (new (
+      ...args: Args
+    ) => Record<Name, F> & Lifecycle)
+  | (Record<Name, F> & Lifecycle)
+  | ModuleFunction<F | (new (...args: Args) => Record<Name, F>)>;
 
 export interface ReduceOptions {
   /** `'each'` emits the key's running value after each element, and `'final'` one value for each key at the end. Default: `'each'`. */
@@ -50,19 +58,39 @@ export type Summable<T> = {
 
 /** Elements on their way through steps. Each method returns a new stream, and nothing runs until an end is used. */
 export interface Stream<T> extends AsyncIterable<T> {
-  map<R>(fn: StepFunction<'map', (value: T) => R>): Stream<Awaited<R>>;
-  flatMap<R>(
+  /** Here and in the other steps, `args` are for a class's constructor. */
+  map<R, Args extends unknown[] = []>(
+    fn: StepFunction<'map', (value: T) => R, Args>,
+    ...args: Args
+  ): Stream<Awaited<R>>;
+  flatMap<R, Args extends unknown[] = []>(
     fn: StepFunction<
       'flatMap',
-      (value: T) => Iterable<R> | AsyncIterable<R> | PromiseLike<Iterable<R> | AsyncIterable<R>>
+      (value: T) => Iterable<R> | AsyncIterable<R> | PromiseLike<Iterable<R> | AsyncIterable<R>>,
+      Args
     >,
+    ...args: Args
   ): Stream<Awaited<R>>;
   filter<Kept extends T>(fn: (value: T) => value is Kept): Stream<Kept>;
-  filter(fn: StepFunction<'filter', (value: T) => unknown>): Stream<T>;
+  filter<Args extends unknown[] = []>(
+    fn: StepFunction<'filter', (value: T) => unknown, Args>,
+    ...args: Args
+  ): Stream<T>;
   /** Elements whose keys are equal in value go to the same instance of the next step. */
-  keyBy(fn: StepFunction<'keyBy', (value: T) => unknown>): KeyedStream<T>;
+  keyBy<Args extends unknown[] = []>(
+    fn: StepFunction<'keyBy', (value: T) => unknown, Args>,
+    ...args: Args
+  ): KeyedStream<T>;
   /** The function chooses among the `count` instances of the next step. */
-  partitionBy(fn: StepFunction<'partitionBy', (value: T, count: number) => number | PromiseLike<number>>): Stream<T>;
+  partitionBy<Args extends unknown[] = []>(
+    fn: StepFunction<'partitionBy', (value: T, count: number) => number | PromiseLike<number>, Args>,
+    ...args: Args
+  ): Stream<T>;
+  /** Folds the elements in their order, after `keyBy` each key's by themselves. The first is the value as it is. */
+  reduce(
+    fn: StepFunction<'reduce', (sum: Summable<T>, value: Summable<T>) => Summable<T> | PromiseLike<Summable<T>>>,
+    options?: ReduceOptions,
+  ): Stream<Summable<T>>;
   /** Each instance of the next step gets every element. */
   broadcast(): Stream<T>;
   /** Each instance of the next step gets the elements of the instance that has its index. */
@@ -74,19 +102,14 @@ export interface Stream<T> extends AsyncIterable<T> {
   parallelism(count: number): this;
   /** The step just before is fused with neither of its neighbours. */
   disableChain(): this;
-  sink(fn: StepFunction<'sink', (value: T) => unknown>): Sink;
+  sink<Args extends unknown[] = []>(fn: StepFunction<'sink', (value: T) => unknown, Args>, ...args: Args): Sink;
   toArray(options?: StreamOptions): Promise<T[]>;
   /** What `for await` reads, with options. */
   values(options?: StreamOptions): AsyncIterableIterator<T>;
 }
 
-export interface KeyedStream<T> extends Stream<T> {
-  /** Folds each key's elements in their order. The first is the key's value as it is. */
-  reduce(
-    fn: StepFunction<'reduce', (sum: Summable<T>, value: Summable<T>) => Summable<T> | PromiseLike<Summable<T>>>,
-    options?: ReduceOptions,
-  ): Stream<Summable<T>>;
-}
+/** A stream straight after `keyBy`, whose `reduce` folds each key by itself. */
+export interface KeyedStream<T> extends Stream<T> {}
 
 /** A stream that ends on workers. */
 export interface Sink {
@@ -104,44 +127,48 @@ class Chain {
     this.#taps = taps;
   }
 
-  map(fn: unknown): Chain {
-    return chainOf(this.#step('map', fn));
+  map(fn: unknown, ...args: unknown[]): Chain {
+    return chainOf(this.#step('map', fn, args));
   }
 
-  flatMap(fn: unknown): Chain {
-    return chainOf(this.#step('flatMap', fn));
+  flatMap(fn: unknown, ...args: unknown[]): Chain {
+    return chainOf(this.#step('flatMap', fn, args));
   }
 
-  filter(fn: unknown): Chain {
-    return chainOf(this.#step('filter', fn));
+  filter(fn: unknown, ...args: unknown[]): Chain {
+    return chainOf(this.#step('filter', fn, args));
   }
 
-  keyBy(fn: unknown): Chain {
-    return chainOf(this.#step('keyBy', fn));
+  keyBy(fn: unknown, ...args: unknown[]): Chain {
+    return chainOf(this.#step('keyBy', fn, args));
   }
 
-  partitionBy(fn: unknown): Chain {
-    return chainOf(this.#step('partitionBy', fn));
+  partitionBy(fn: unknown, ...args: unknown[]): Chain {
+    return chainOf(this.#step('partitionBy', fn, args));
   }
 
   reduce(fn: unknown, given?: ReduceOptions): Chain {
     const options = given === undefined ? {} : given;
-    if (this.#taps.some(({ step }) => step.kind !== 'keyBy'))
-      throw new TypeError(
-        'reduce must come straight after keyBy. To reduce all the elements to one, use keyBy(() => 0).',
-      );
+    const isKeyed = this.#taps.every(({ step }) => step.kind === 'keyBy');
+    if (!isKeyed && this.#taps.some(({ step, route }) => route !== undefined || isRouter(step)))
+      throw new TypeError('reduce must come straight after keyBy, or after no step that says where elements go.');
+    warnOfExtra('reduce', arguments, 2);
     checkReduceOptions(given);
     return chainOf({
-      ...this.#step('reduce', fn),
+      ...this.#step('reduce', fn, []),
+      // With no key, all the elements go to one instance.
+      ...(!isKeyed && { inputs: [{ step: { kind: 'keyBy', inputs: this.#taps } }], parallelism: 1 }),
       reduce: { isFinal: options.emit === 'final', isAssociative: options.associative ?? false },
     });
   }
 
   broadcast(): Chain {
+    warnOfExtra('broadcast', arguments, 0);
     return this.#routed('broadcast');
   }
 
   forward(): Chain {
+    warnOfExtra('forward', arguments, 0);
     return this.#routed('forward');
   }
 
@@ -163,17 +190,21 @@ class Chain {
     return chainOf({ ...this.#last('disableChain'), isUnchained: true });
   }
 
-  sink(fn: unknown): Sink {
-    return sinkOf(this.#step('sink', fn));
+  sink(fn: unknown, ...args: unknown[]): Sink {
+    const step = this.#step('sink', fn, args);
+    expectRun(step);
+    return sinkOf(step, step);
   }
 
   async toArray(options: StreamOptions = {}): Promise<unknown[]> {
     checkStreamOptions('toArray', options);
+    warnOfExtra('toArray', arguments, 1);
     return runStream({ kind: 'end', inputs: this.#taps }, options);
   }
 
   values(options: StreamOptions = {}): AsyncIterableIterator<unknown> {
     checkStreamOptions('values', options);
+    warnOfExtra('values', arguments, 1);
     return iterateStream({ kind: 'end', inputs: this.#taps }, options);
   }
 
@@ -181,10 +212,18 @@ class Chain {
     return this.values();
   }
 
-  #step(kind: Method, fn: unknown): Step {
-    checkShippable(`${kind}(fn)`, fn);
-    if (kind !== 'reduce' && kind !== 'partitionBy') checkTakesOne(kind, fn);
-    return { kind, fn, inputs: this.#taps };
+  #step(kind: Method, given: unknown, args: readonly unknown[]): Step {
+    if (!isInstanceWith(given, kind)) checkShippable(`${kind}(fn)`, given);
+    const step: Step = {
+      kind,
+      inputs: this.#taps,
+      ...(isInstanceWith(given, kind) ? { instance: given } : { fn: given as Shippable }),
+    };
+    const takesArgs = step.fn !== undefined && (isClass(step) || isModuleFunction(step.fn));
+    if (isClass(step)) checkOpening(step);
+    else if (kind !== 'reduce' && kind !== 'partitionBy') checkTakesOne(kind, given as Shippable);
+    if (!takesArgs) warnOfExtra(kind, [given, ...args], 1);
+    return takesArgs && args.length > 0 ? { ...step, args } : step;
   }
 
   #routed(route: NonNullable<Tap['route']>): Chain {
@@ -228,15 +267,19 @@ function chainOf(step: Step): Chain {
   return new Chain([{ step }]);
 }
 
-function sinkOf(step: Step): Sink {
-  return {
-    parallelism: (count) => sinkOf(withParallelism(step, count)),
-    disableChain: () => sinkOf({ ...step, isUnchained: true }),
+/** `first` is the step that `sink` made, before any change to its parallelism. */
+function sinkOf(step: Step, first: Step): Sink {
+  const sink: Sink = {
+    parallelism: (count) => sinkOf(withParallelism(step, count), first),
+    disableChain: () => sinkOf({ ...step, isUnchained: true }, first),
     async run(options = {}) {
+      noteRun(first);
       checkRunOptions(options);
+      warnOfExtra('run', arguments, 1);
       await runStream(step, options);
     },
   };
+  return Object.defineProperty(sink, 'then', { get: () => noteAwaited(first) });
 }
 
 export function streamOf<T>(step: Step): Stream<T> {

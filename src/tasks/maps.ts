@@ -4,6 +4,7 @@ import { checkMapOptions, type MapOptions } from '../map/options.js';
 import { gatherResults, iterateResults, type MapIterable } from '../map/results.js';
 import { systemClock } from '../protocol/clock.js';
 import type { TaskError } from '../protocol/errors.js';
+import { warnOfExtra } from '../protocol/warnings.js';
 import { show } from '../runtime/option-rules.js';
 import { checkShippable, type ModuleFunction } from '../shipping/from-module.js';
 import type { ObjectRef } from './object-ref.js';
@@ -31,6 +32,7 @@ export async function map<Arg, Result, WithArgs extends boolean = false, Safe ex
   input: MapInput<Arg>,
   options?: MapOptions & { withArgs?: WithArgs; safeExceptions?: Safe },
 ): Promise<MapResult<Arg, Result, NoInfer<WithArgs>, NoInfer<Safe>>[]> {
+  warnOfExtra('map', arguments, 3);
   return mapWith('map', fn, input, options);
 }
 
@@ -40,6 +42,7 @@ export function imap<Arg, Result, WithArgs extends boolean = false, Safe extends
   input: MapInput<Arg>,
   options?: MapOptions & { withArgs?: WithArgs; safeExceptions?: Safe },
 ): MapIterable<MapResult<Arg, Result, NoInfer<WithArgs>, NoInfer<Safe>>> {
+  warnOfExtra('imap', arguments, 3);
   return imapWith('imap', fn, input, options);
 }
 

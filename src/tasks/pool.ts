@@ -1,20 +1,45 @@
 import { randomUUID } from 'node:crypto';
 import type { MapCall } from '../map/map-call.js';
-import type { MapOptions } from '../map/options.js';
+import { MAP_RULES, type MapOptions } from '../map/options.js';
 import { gatherResults, iterateResults, type MapIterable } from '../map/results.js';
 import { systemClock } from '../protocol/clock.js';
 import { FanrayError, TaskCancelledError } from '../protocol/errors.js';
-import { aConcurrency, aFunction, anInteger, checkOptions, type Rule, show } from '../runtime/option-rules.js';
+import { warnOfExtra } from '../protocol/warnings.js';
+import { aConcurrency, aFunction, anInteger, checkOptions, overlay, type Rule, show } from '../runtime/option-rules.js';
 import { checkShippable, type ModuleFunction, type Shippable } from '../shipping/from-module.js';
 import { plainNameOf } from '../shipping/names.js';
 import { withRecipe } from '../shipping/recipe.js';
-import { createMapCall, type MapInput, type Mappable } from './maps.js';
+import { createMapCall, type MapInput, type Mappable, type MapResult } from './maps.js';
 import { type ObjectRef, type Referent, referentOf } from './object-ref.js';
 import { cancel, wait } from './refs.js';
 import { type RemoteArgs, type RemoteResult, startTask, type TaskFunction } from './remote.js';
-import { type Arrangement, termsOf } from './terms.js';
+import { wantsIndex } from './second-argument.js';
+import { type Arrangement, isTaskOption, termsOf } from './terms.js';
 
-export interface PoolOptions<InitArgs extends readonly unknown[] = []> {
+/** It also takes a task's options, which hold for all its calls. `processes` stands for `concurrency`. */
+export interface PoolOptions<InitArgs extends readonly unknown[] = []>
+  extends Pick<
+    MapOptions,
+    | 'batchSize'
+    | 'timeoutMs'
+    | 'retries'
+    | 'retryDelayMs'
+    | 'crashRetries'
+    | 'rateLimit'
+    | 'memoryMb'
+    | 'resources'
+    | 'env'
+    | 'include'
+    | 'external'
+    | 'progress'
+    | 'logs'
+    | 'events'
+    | 'maxCostUsd'
+    | 'signal'
+    | 'onError'
+  > {
+  /** The default of its maps' option of that name. Only where it is given to a map does it show in the type of the results. */
+  safeExceptions?: boolean;
   /** One cap over all the pool's calls. Default: they share the runtime's. */
   processes?: number;
   /** Runs once in each runner process, before its first item. It shares variables with the function that follows. */
@@ -24,23 +49,30 @@ export interface PoolOptions<InitArgs extends readonly unknown[] = []> {
   maxTasksPerChild?: number;
 }
 
-export interface PoolMapOptions {
+export interface PoolMapOptions extends Pick<MapOptions, 'safeExceptions' | 'timeoutMs' | 'withIndex'> {
   /** Items for each invocation. Default: it follows measured time and bytes. */
   chunkSize?: number;
 }
 
-const RULES: Record<keyof PoolOptions, Rule> = {
+const RULES: Record<string, Rule> = {
+  ...Object.fromEntries(Object.entries(MAP_RULES).filter(([name]) => isTaskOption(name) && name !== 'concurrency')),
+  safeExceptions: MAP_RULES.safeExceptions,
   processes: aConcurrency,
   initializer: aFunction,
   initArgs: { expected: 'an array', isType: Array.isArray },
   maxTasksPerChild: anInteger(1),
 };
 
+const { safeExceptions, timeoutMs, withIndex } = MAP_RULES;
+const MAP_CALL_RULES = { chunkSize: anInteger(1, 10_000_000), safeExceptions, timeoutMs, withIndex };
+
 const ALIASES = { concurrency: 'processes' };
 
 /** Python's `multiprocessing.Pool`, on top of tasks and maps. */
 export class Pool<InitArgs extends readonly unknown[] = []> {
   readonly #options: PoolOptions<InitArgs>;
+  /** The options of all its calls. */
+  readonly #shared: MapOptions;
   readonly #arrangement: Arrangement;
   readonly #initialized = new WeakMap<Shippable, Shippable>();
   readonly #tasks = new Set<ObjectRef>();
@@ -49,7 +81,8 @@ export class Pool<InitArgs extends readonly unknown[] = []> {
 
   constructor(options: PoolOptions<InitArgs> = {}) {
     checkOptions('Pool', options, RULES, ALIASES);
-    const { initializer, initArgs, maxTasksPerChild } = options;
+    const { initializer, initArgs, maxTasksPerChild, processes, ...shared } = options;
+    this.#shared = { ...shared, concurrency: processes };
     if (initArgs !== undefined && initializer === undefined)
       throw new TypeError('Pool: `initArgs` needs an `initializer`.');
     const id = randomUUID();
@@ -64,46 +97,51 @@ export class Pool<InitArgs extends readonly unknown[] = []> {
     ...args: [] extends Parameters<F> ? [args?: RemoteArgs<Parameters<F>>] : [args: RemoteArgs<Parameters<F>>]
   ): RemoteResult<ReturnType<F>>;
   apply(fn: unknown, args: unknown = []): ObjectRef {
+    warnOfExtra('pool.apply', arguments, 2);
     const shipped = this.#accept('pool.apply', fn);
     if (!Array.isArray(args)) throw new TypeError(`pool.apply(fn, args): args must be an array, but is ${show(args)}.`);
-    const terms = termsOf('task', { concurrency: this.#options.processes }, this.#arrangement);
-    const ref = startTask(shipped, terms, args, {});
+    const terms = termsOf('task', this.#shared, this.#arrangement);
+    const ref = startTask(shipped, terms, args, this.#shared);
     const referent = referentOf(ref) as Referent;
     this.#tasks.add(ref);
     referent.session.watch(referent, () => this.#tasks.delete(ref));
     return ref;
   }
 
-  async map<Arg, Result>(
+  async map<Arg, Result, Safe extends boolean = false>(
     fn: Mappable<Arg, Result>,
     input: MapInput<Arg>,
-    options?: PoolMapOptions,
-  ): Promise<Awaited<Result>[]> {
+    options?: PoolMapOptions & { safeExceptions?: Safe },
+  ): Promise<MapResult<Arg, Result, false, NoInfer<Safe>>[]> {
+    warnOfExtra('pool.map', arguments, 3);
     return gatherResults(this.#map('pool.map', fn, input, options), systemClock);
   }
 
   /** `map`, where each item is an array of arguments. */
-  async starmap<F extends TaskFunction>(
+  async starmap<F extends TaskFunction, Safe extends boolean = false>(
     fn: F | ModuleFunction<F>,
     input: MapInput<Readonly<RemoteArgs<Parameters<F>>>>,
-    options?: PoolMapOptions,
-  ): Promise<Awaited<ReturnType<F>>[]> {
+    options?: PoolMapOptions & { safeExceptions?: Safe },
+  ): Promise<MapResult<never, ReturnType<F>, false, NoInfer<Safe>>[]> {
+    warnOfExtra('pool.starmap', arguments, 3);
     return gatherResults(this.#map('pool.starmap', fn, input, options, { spreads: true }), systemClock);
   }
 
-  imap<Arg, Result>(
+  imap<Arg, Result, Safe extends boolean = false>(
     fn: Mappable<Arg, Result>,
     input: MapInput<Arg>,
-    options?: PoolMapOptions,
-  ): MapIterable<Awaited<Result>> {
+    options?: PoolMapOptions & { safeExceptions?: Safe },
+  ): MapIterable<MapResult<Arg, Result, false, NoInfer<Safe>>> {
+    warnOfExtra('pool.imap', arguments, 3);
     return iterateResults(this.#map('pool.imap', fn, input, options), systemClock);
   }
 
-  imapUnordered<Arg, Result>(
+  imapUnordered<Arg, Result, Safe extends boolean = false>(
     fn: Mappable<Arg, Result>,
     input: MapInput<Arg>,
-    options?: PoolMapOptions,
-  ): MapIterable<Awaited<Result>> {
+    options?: PoolMapOptions & { safeExceptions?: Safe },
+  ): MapIterable<MapResult<Arg, Result, false, NoInfer<Safe>>> {
+    warnOfExtra('pool.imapUnordered', arguments, 3);
     return iterateResults(this.#map('pool.imapUnordered', fn, input, options, { keepOrder: false }), systemClock);
   }
 
@@ -117,6 +155,12 @@ export class Pool<InitArgs extends readonly unknown[] = []> {
     this.close();
     for (const call of this.#maps) call.interrupt(new TaskCancelledError('The pool was terminated.'));
     await Promise.all([...[...this.#tasks].map((ref) => cancel(ref)), this.join()]);
+  }
+
+  /** For `await using`: closes the pool, and waits for its calls. */
+  async [Symbol.asyncDispose](): Promise<void> {
+    this.close();
+    await this.join();
   }
 
   /** Waits for the calls so far. An `imap` counts from its first read until it is read to the end, or left. */
@@ -136,8 +180,10 @@ export class Pool<InitArgs extends readonly unknown[] = []> {
     { keepOrder, spreads }: Pick<MapOptions & Arrangement, 'keepOrder' | 'spreads'> = {},
   ): MapCall {
     const shipped = this.#accept(caller, fn);
-    checkOptions(caller, options, { chunkSize: anInteger(1, 10_000_000) });
-    const given = { concurrency: this.#options.processes, batchSize: options.chunkSize, keepOrder };
+    checkOptions(caller, options, MAP_CALL_RULES);
+    const { chunkSize: batchSize, ...own } = options;
+    const withIndex = own.withIndex ?? (!spreads && wantsIndex(fn as Shippable));
+    const given = overlay(this.#shared, { ...own, batchSize, keepOrder, withIndex });
     const call = createMapCall(caller, shipped, input, given, { ...this.#arrangement, spreads });
     this.#maps.add(call);
     void call.settled.then(() => this.#maps.delete(call));

@@ -1,3 +1,4 @@
+import { warnOfExtra } from '../protocol/warnings.js';
 import { aBoolean, aDuration, anInteger, checkOptions, show } from '../runtime/option-rules.js';
 import { type ObjectRef, type Referent, referentOf } from './object-ref.js';
 import { pack } from './packing.js';
@@ -22,6 +23,7 @@ export interface CancelOptions {
 
 /** Stores a copy of a value, for any number of tasks to use. A large one is uploaded once, and cached by each worker. */
 export function put<T>(value: T | ObjectRef<T>): ObjectRef<T> {
+  warnOfExtra('put', arguments, 1);
   return (referentOf(value) ?? currentSession().put(pack(value, 'put'))).ref as ObjectRef<T>;
 }
 
@@ -33,6 +35,7 @@ export function get<Refs extends readonly ObjectRef[] | []>(
   options?: GetOptions,
 ): Promise<{ -readonly [At in keyof Refs]: Awaited<Refs[At]> }>;
 export async function get(refs: unknown, options: GetOptions = {}): Promise<unknown> {
+  warnOfExtra('get', arguments, 2);
   checkOptions('get', options, { timeoutMs: aDuration(0) });
   const single = referentOf(refs);
   const referents = single === undefined ? referentsOf('get', refs, 'an object ref or an array of them') : [single];
@@ -45,6 +48,7 @@ export async function wait<Ref extends ObjectRef>(
   refs: readonly Ref[],
   options: WaitOptions = {},
 ): Promise<{ ready: Ref[]; pending: Ref[] }> {
+  warnOfExtra('wait', arguments, 2);
   const referents = referentsOf('wait', refs, 'an array of object refs');
   const given = [...refs];
   checkOptions('wait', options, { numReturns: anInteger(0, Math.max(1, given.length)), timeoutMs: aDuration(0) });
@@ -57,6 +61,7 @@ export async function wait<Ref extends ObjectRef>(
  * `TaskCancelledError`. A task that has ended is left as it is.
  */
 export async function cancel(ref: ObjectRef, options: CancelOptions = {}): Promise<void> {
+  warnOfExtra('cancel', arguments, 2);
   checkOptions('cancel', options, { recursive: aBoolean });
   const referent = referentOf(ref);
   if (referent === undefined)

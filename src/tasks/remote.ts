@@ -1,7 +1,10 @@
+import { AsyncResource } from 'node:async_hooks';
 import { checkMapOptions, type MapOptions } from '../map/options.js';
 import type { MapIterable } from '../map/results.js';
 import { withoutOwnVariables } from '../protocol/environment.js';
 import { TaskCancelledError, TaskError } from '../protocol/errors.js';
+import { warn, warnOfExtra } from '../protocol/warnings.js';
+import { onAbort } from '../runtime/abort.js';
 import { overlay } from '../runtime/option-rules.js';
 import { checkShippable, isModuleFunction, type ModuleFunction, type Shippable } from '../shipping/from-module.js';
 import { learnName, nameOf, plainNameOf } from '../shipping/names.js';
@@ -9,7 +12,7 @@ import { type Notes, withRecipe } from '../shipping/recipe.js';
 import { imapWith, type MapInput, type MapResult, mapWith } from './maps.js';
 import type { ObjectRef, ObjectStream } from './object-ref.js';
 import { currentSession } from './session.js';
-import { type Terms, termsOf } from './terms.js';
+import { isTaskOption, type Terms, termsOf } from './terms.js';
 
 /** A function's parameters, each of which may also be a ref to such a value. */
 export type RemoteArgs<Args extends readonly unknown[]> = { [At in keyof Args]: Args[At] | ObjectRef<Args[At]> };
@@ -62,6 +65,7 @@ export function remote<F extends TaskFunction, WithArgs extends boolean = false,
   options?: MapOptions & { withArgs?: WithArgs; safeExceptions?: Safe },
 ): Remote<F, unknown, NoInfer<WithArgs>, NoInfer<Safe>>;
 export function remote(fn: unknown, options: MapOptions = {}): object {
+  warnOfExtra('remote', arguments, 2);
   checkShippable('remote(fn)', fn);
   checkMapOptions('remote', options);
   return makeRemote(fn, { ...options });
@@ -85,12 +89,19 @@ export function makeRemote(fn: Shippable, options: MapOptions, notes: Notes = {}
     Object.defineProperties(plain, { name: { value: fn.name }, length: { value: fn.length } });
   const methods = {
     remote(...args: unknown[]): ObjectRef {
+      if (terms === undefined) warnOfMapOptions(fn, options);
       terms ??= termsOf('task', options, { group: group() });
       return startTask(fn, terms, args, options);
     },
     options: (more: MapOptions) => makeRemote(fn, over('options', more), notes),
-    map: async (input: unknown, more?: MapOptions) => mapWith('map', fn, input, over('map', more)),
-    imap: (input: unknown, more?: MapOptions) => imapWith('imap', fn, input, over('imap', more)),
+    async map(input: unknown, more?: MapOptions) {
+      warnOfExtra('map', arguments, 2);
+      return mapWith('map', fn, input, over('map', more));
+    },
+    imap(input: unknown, more?: MapOptions) {
+      warnOfExtra('imap', arguments, 2);
+      return imapWith('imap', fn, input, over('imap', more));
+    },
   };
   return withRecipe(Object.assign(plain, methods), fn, () => ({
     maker: 'remote',
@@ -103,7 +114,8 @@ export function makeRemote(fn: Shippable, options: MapOptions, notes: Notes = {}
 
 /** `options` are those that the caller acts on, and `terms` those that the driver does. */
 export function startTask(fn: Shippable, terms: Terms, args: readonly unknown[], options: MapOptions): ObjectRef {
-  const { signal, onError, checkpoint } = options;
+  const { signal, checkpoint } = options;
+  const onError = options.onError && AsyncResource.bind(options.onError);
   if (checkpoint !== undefined) {
     throw new TypeError(
       `${nameOf(fn)} has the option \`checkpoint\`, but a task is not kept in one. Use .map(), or leave it out.`,
@@ -125,17 +137,15 @@ export function startTask(fn: Shippable, terms: Terms, args: readonly unknown[],
   return referent.ref;
 }
 
-const abortable = new WeakMap<AbortSignal, Set<() => void>>();
-
-/** One listener serves all the tasks of a signal, as Node takes more than ten for a leak. */
-function onAbort(signal: AbortSignal, stop: () => void): () => void {
-  const stops = abortable.get(signal) ?? new Set();
-  if (!abortable.has(signal)) {
-    abortable.set(signal, stops);
-    signal.addEventListener('abort', () => {
-      for (const one of stops) one();
-    });
-  }
-  stops.add(stop);
-  return () => stops.delete(stop);
+function warnOfMapOptions(fn: Shippable, options: MapOptions): void {
+  const given = Object.entries(options).filter(
+    ([name, value]) => value !== undefined && name !== 'checkpoint' && !isTaskOption(name),
+  );
+  if (given.length === 0) return;
+  warn({
+    code: 'FANRAY_IGNORED_ARGUMENT',
+    message:
+      `${nameOf(fn)} was started as a task, which ignores ${given.map(([name]) => `\`${name}\``).join(' and ')}. Only .map() and ` +
+      '.imap() use that, so pass it to those calls. To bound a task, use `timeoutMs`.',
+  });
 }

@@ -58,3 +58,8 @@ export function termsOf(use: 'task' | 'map', options: MapOptions, arrangement: A
     JSON.stringify({ ...Object.fromEntries(given), env: options.env && variablesOf(options.env), ...arrangement }),
   );
 }
+
+/** Whether a task has a use for an option. Its caller acts on the two that the driver does not. */
+export function isTaskOption(name: string): boolean {
+  return [...TASK_OPTIONS, 'signal', 'onError'].includes(name);
+}

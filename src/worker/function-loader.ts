@@ -6,7 +6,7 @@ import type { Revive } from '../protocol/values/handles.js';
 import { type Warning, writeWarning } from '../protocol/warnings.js';
 import { type BundleModule, type Captured, EVALUATE, type WorkerGlobal } from '../protocol/worker-global.js';
 import type { ItemFunction } from './item-loop.js';
-import { readCaptured, type Watched, watchedIn } from './linker.js';
+import { loadWarnings, readCaptured, type Watched, watchedIn } from './linker.js';
 
 const WATCHED_LEAVES = 300;
 
@@ -49,6 +49,9 @@ export class FunctionLoader {
 
   /** Looks after the first job, and then ever more seldom. */
   checkWrites(warn: (warning: Warning) => void): void {
+    for (const warning of loadWarnings.splice(0)) warn(warning);
+    if (process.exitCode) warn(writeWarning('process.exitCode', 'on a worker'));
+    process.exitCode = undefined;
     if (this.#watched.length === 0 || !Number.isInteger(Math.log2(++this.#jobs))) return;
     const changed = this.#watched.filter(hasChanged);
     this.#watched = this.#watched.filter((one) => !changed.includes(one));

@@ -1,4 +1,5 @@
 import type { Clock } from '../protocol/clock.js';
+import { SHAPE_LIMIT, shapeOf } from '../protocol/shape.js';
 import { EntryWriter, entryOffsets, type Failure, readEntry } from '../protocol/values/entries.js';
 import { type Handle, type Revive, Stored } from '../protocol/values/handles.js';
 import { hasEveryClass } from '../protocol/values/lower.js';
@@ -69,6 +70,8 @@ export class ItemLoop {
   #abandoned = false;
   #ended = false;
   #writing = 0;
+  /** The first item that this process has run, to see whether the function changes it. */
+  #first: unknown;
 
   constructor(fn: ItemFunction, job: Job, host: LoopHost) {
     this.#fn = host.guest.adapt(fn, job);
@@ -122,6 +125,7 @@ export class ItemLoop {
       try {
         line.beginItem(this.#job.itemConcurrency === 1 ? item : undefined, startedAt);
         const arg = readEntry(this.#job.args, this.#offsets[item] as number, guest.revive);
+        if (item === 0 && this.#host.itemsRun === 0) this.#first = arg;
         value = overlapping === undefined ? start(arg) : overlapping.run(item, start, arg);
         if (typeof (value as PromiseLike<unknown> | undefined)?.then === 'function') {
           await this.#await(item, value, startedAt);
@@ -199,12 +203,25 @@ export class ItemLoop {
 
   #succeed(item: number, value: unknown): void {
     this.#writing = item;
+    if (item === 0 && value === undefined) this.#checkItemKept();
     try {
       this.#writer.value(value);
     } catch (refusal) {
       this.#writer.failure({ kind: 'value', detail: (refusal as Refusal).message });
     }
     this.#finish(item);
+  }
+
+  /** A function that returns nothing and changes its item has most likely been written to fill in the script's objects. */
+  #checkItemKept(): void {
+    const { calling, args } = this.#job;
+    const item = calling === 'indexed' ? (this.#first as unknown[] | undefined)?.[0] : this.#first;
+    if (calling === 'task' || typeof item !== 'object' || item === null || item instanceof Stored) return;
+    const leavesOf = (value: unknown): string => JSON.stringify([...shapeOf(value, SHAPE_LIMIT).leaves]);
+    if (leavesOf(this.#first) === leavesOf(readEntry(args, 0, this.#host.guest.revive))) return;
+    const message =
+      "A function changed its item and returned nothing. It has only a copy, so the script's own is as it was. Return the item, and use the map's results.";
+    this.#host.line.say({ kind: 'warning', code: 'FANRAY_ITEM_COPIED', message });
   }
 
   #fail(item: number, failure: Failure): void {

@@ -1,9 +1,10 @@
 // Joins a bundle's functions and its captured data, each of which holds the other. Generated code calls the methods of
 // `Linker`, and a named actor stores such code, so each must keep its name and its parameters in every release.
-import { isDeepStrictEqual, types } from 'node:util';
+
+import { isDeepStrictEqual } from 'node:util';
 import { runInThisContext } from 'node:vm';
 import { quote, ShippingError } from '../protocol/errors.js';
-import { digestOf, mayHavePrivate, SHAPE_LIMIT, shapeOf } from '../protocol/shape.js';
+import { CONSTANT_LIMIT, digestOf, type Leaf, mayHavePrivate, SHAPE_LIMIT, shapeOf } from '../protocol/shape.js';
 import {
   addClass,
   type ClassLabel,
@@ -15,8 +16,16 @@ import {
 import { readEntry } from '../protocol/values/entries.js';
 import type { Revive } from '../protocol/values/handles.js';
 import type { Deferred } from '../protocol/values/raise.js';
-import type { Captured, CopiedProperty, Expectation } from '../protocol/worker-global.js';
+import type { Warning } from '../protocol/warnings.js';
+import type {
+  Captured,
+  Circumstances,
+  ConstantExpectation,
+  CopiedProperty,
+  Expectation,
+} from '../protocol/worker-global.js';
 import { Placeholders } from './placeholders.js';
+import { refill } from './refill.js';
 
 const deferredIn = new WeakMap<Captured, Deferred[]>();
 
@@ -31,6 +40,10 @@ export interface Watched {
 
 /** For each function's captured values, the objects that it is not meant to change. */
 export const watchedIn = new WeakMap<Captured, Watched[]>();
+
+/** What loading has found, to be told once a job can speak to the driver. */
+export const loadWarnings: Warning[] = [];
+const compared = new Set<string>();
 
 export function readCaptured(entry: Buffer | null, revive?: Revive): Captured {
   const deferred: Deferred[] = [];
@@ -129,6 +142,23 @@ export class Linker {
     return [...this.#filled].find(([{ placeholder }]) => placeholder === value)?.[1] ?? value;
   }
 
+  /** Compares a module's constant with the script's. That is done once in a process, before any item can change it. */
+  expect(number: number, read: () => unknown): void {
+    const { constants } = this.#captured[3] as Circumstances;
+    const { leaves, name, place } = constants[number] as ConstantExpectation;
+    if (compared.has(place + name)) return;
+    compared.add(place + name);
+    const found = shapeOf(read(), CONSTANT_LIMIT).leaves;
+    if (leaves.every(([path, digest]) => !found.has(path) || digestOf(found.get(path) as Leaf) === digest)) return;
+    loadWarnings.push({
+      code: 'FANRAY_MODULE_STATE',
+      place,
+      message:
+        `The function uses \`${name}\` (${place}), which came out otherwise on a worker, as that loads the module afresh. For ` +
+        "the script's value, copy it to a variable in the script and pass that. To repeat a change to it, use `setup(() => …)`.",
+    });
+  }
+
   watch(value: unknown, name: string, place: string): void {
     watchedIn.set(this.#captured, [...(watchedIn.get(this.#captured) ?? []), { value, name, place }]);
   }
@@ -159,26 +189,6 @@ export class Linker {
     else Object.defineProperty(target, key as PropertyKey, descriptor as PropertyDescriptor);
     return true;
   }
-}
-
-/** Changes a constant's content, where the constant itself cannot be changed. */
-function refill(target: unknown, value: unknown): void {
-  if (types.isMap(target) || types.isSet(target)) {
-    Reflect.apply((types.isMap(target) ? Map : Set).prototype.clear, target, []);
-    if (types.isMap(target))
-      for (const [key, member] of value as Map<unknown, unknown>) Map.prototype.set.call(target, key, member);
-    else for (const member of value as Set<unknown>) Set.prototype.add.call(target, member);
-  } else if (types.isDate(target)) target.setTime(Number(value));
-  else if (types.isTypedArray(target)) return void target.set(value as never);
-  if (typeof target !== 'object' || target === null) return;
-  const fields = value as Record<string, unknown>;
-  for (const key of Object.keys(target)) if (!Object.hasOwn(fields, key)) Reflect.deleteProperty(target, key);
-  for (const key of Object.getOwnPropertyNames(fields)) {
-    if (!Object.hasOwn(target, key) || !isDeepStrictEqual(Reflect.get(target, key), fields[key]))
-      Reflect.defineProperty(target, key, Object.getOwnPropertyDescriptor(fields, key) as PropertyDescriptor);
-  }
-  const hidden = mayHavePrivate(target) ? classHooks.readPrivate?.(fields) : undefined;
-  if (hidden !== undefined) classHooks.writePrivate?.(target, hidden);
 }
 
 function check(value: unknown, { leaves, subject, cure }: Expectation): void {

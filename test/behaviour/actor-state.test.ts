@@ -102,15 +102,6 @@ test('state that cannot be saved is an error that names the field, and undoes on
   await expect(spoiling).rejects.toThrow(SerializationError);
   await expect(spoiling).rejects.toThrow('this.extra.socket is an instance of AbortController');
   expect(await get([before, after])).toEqual([1, 2]);
-  const hidden = actor(
-    class {
-      #n = 0;
-      read() {
-        return this.#n;
-      }
-    },
-  ).remote();
-  await expect(hidden.read.remote()).rejects.toThrow('this.#n is a private field');
 });
 
 test.each([

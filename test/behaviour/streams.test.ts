@@ -142,19 +142,13 @@ test('a class keeps its state from one epoch to the next, and is closed whenever
   }
   await stream.from(upTo(7)).map(Counting).sink(Saving).run({ epochSize: 3 });
   expect(marks(dir)).toEqual(['open 0 false', 'close', 'open 0 false', 'close', 'open 0 true', 'sum 28', 'close']);
-  await expect(
-    stream
-      .of(1)
-      .map(
-        class {
-          #n = 0;
-          map() {
-            return this.#n++;
-          }
-        },
-      )
-      .toArray(),
-  ).rejects.toThrow('this.#n is a private field');
+  class Numbering {
+    #n = 0;
+    map() {
+      return this.#n++;
+    }
+  }
+  expect(await stream.from(upTo(7)).map(Numbering).toArray({ epochSize: 3 })).toEqual(upTo(7));
 });
 
 test('no change to a field of a class is lost in silence', async () => {
@@ -319,7 +313,7 @@ test('a signal stops a run and its workers', async () => {
 
 test('a mistake in building or running a stream is named', async () => {
   const numbers = stream.of(1);
-  expect(() => (numbers as never as { reduce(fn: unknown): void }).reduce(Math.max)).toThrow('straight after keyBy');
+  expect(() => numbers.broadcast().reduce(Math.max)).toThrow('straight after keyBy');
   expect(() => numbers.broadcast().parallelism(2)).toThrow('broadcast() is no step');
   expect(() => numbers.parallelism(0)).toThrow(RangeError);
   expect(() => numbers.keyBy(String).reduce(Math.max, { emit: 'last' as never })).toThrow("'each' or 'final'");

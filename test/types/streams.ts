@@ -57,7 +57,7 @@ expectTypeOf(
 stream.source(Ticks, '3');
 // @ts-expect-error: the class takes dates.
 stream.of(1).map(Label);
-// @ts-expect-error: only a keyed stream can be reduced.
-ticks.reduce((a: Date) => a);
+// @ts-expect-error: the elements are no texts.
+ticks.reduce((a: string) => a);
 // @ts-expect-error: only `run` takes a checkpoint.
 void ticks.toArray({ checkpoint: 'x' });

@@ -1,5 +1,7 @@
 import { types } from 'node:util';
 import { quote, SerializationError } from '../../protocol/errors.js';
+import { mayHavePrivate } from '../../protocol/shape.js';
+import { classHooks, type PrivateField } from '../../protocol/values/classes.js';
 import { EntryWriter } from '../../protocol/values/entries.js';
 import { type Handle, handleOf } from '../../protocol/values/handles.js';
 import { hasEveryClass, lower, type StandIn } from '../../protocol/values/lower.js';
@@ -63,7 +65,18 @@ export class Instance {
     if (saved !== undefined) {
       for (const key of Object.keys(object)) if (!transient.includes(key)) Reflect.deleteProperty(object, key);
       new Placeholders([state as object], new Set([state])).replace(new Map([[state, object]]));
-      Object.defineProperties(object, Object.getOwnPropertyDescriptors(state));
+      const fields = Object.getOwnPropertyDescriptors(state);
+      const hidden = hasPrivate ? privateFieldsOf(object, transient).filter(([name]) => name in fields) : [];
+      if (
+        hidden.length > 0 &&
+        !classHooks.writePrivate?.(
+          object,
+          hidden.map(([name]) => [name, fields[name]?.value]),
+        )
+      )
+        throw unsavable('its private fields could not be set', OWN_SAVING);
+      for (const [name] of hidden) delete fields[name];
+      Object.defineProperties(object, fields);
     }
     return new Instance(object, opening, transient.length === 0 && !hasPrivate);
   }
@@ -83,7 +96,9 @@ export class Instance {
     for (const key of this.#opening.transient) delete fields[key];
     for (const [key, field] of Object.entries(fields))
       if (!('value' in field)) throw unsavable(`this[${quote(key)}] is a getter`, CURE);
-    return Object.defineProperties({}, fields);
+    const hidden =
+      this.#isBare || !mayHavePrivate(this.object) ? [] : privateFieldsOf(this.object, this.#opening.transient);
+    return Object.assign(Object.defineProperties({}, fields), Object.fromEntries(hidden));
   }
 
   #encode(state: unknown, subject: string, cure: string): Snapshot {
@@ -103,11 +118,15 @@ export class Instance {
       return { entry: writer.take(), handles: lowered.handles };
     } catch (error) {
       if (!(error instanceof Refusal)) throw error;
-      const path = error.path.replace(/^\[0\]/, '');
+      const path = error.path.replace(/^\[0\]/, '').replace(/^\["(#\w+)"\]/, '.$1');
       // No field is at fault where a base class, such as EventEmitter, has given the instance a symbol key.
       throw unsavable(`${subject}${path} ${error.reason}`, path === '' && cure === CURE ? OWN_SAVING : cure);
     }
   }
+}
+
+function privateFieldsOf(object: object, transient: readonly string[]): PrivateField[] {
+  return (classHooks.readPrivate?.(object) ?? []).filter(([name]) => !transient.includes(name));
 }
 
 function savesItself(object: object): object is SavesItself {
@@ -138,7 +157,8 @@ function checkHiddenState(object: object, transient: readonly string[]): boolean
       'Keep that in a field, or give the class saveState() and loadState(state).',
     );
   const { fields, hasAny } = privateNamesOf(object);
-  const field = fields.find((name) => !transient.includes(name));
-  if (field !== undefined) throw unsavable(`this.${field} is a private field`, CURE);
+  const field = fields.find((name, at) => fields.indexOf(name) < at);
+  if (field !== undefined && !transient.includes(field))
+    throw unsavable(`this.${field} is a private field of two classes`, CURE);
   return hasAny;
 }

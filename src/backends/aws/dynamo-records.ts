@@ -1,4 +1,3 @@
-import { setTimeout as sleep } from 'node:timers/promises';
 import {
   type AttributeValue,
   BatchGetItemCommand,
@@ -8,7 +7,7 @@ import {
   QueryCommand,
 } from '@aws-sdk/client-dynamodb';
 import type { RowKey } from '../../protocol/addresses.js';
-import { backoffMs } from '../../protocol/clock.js';
+import { backoffMs, systemClock } from '../../protocol/clock.js';
 import type { Condition, Row, Write } from '../../protocol/rows.js';
 import type { Records, RowPage, RowRange } from '../ports.js';
 import { request } from './aws-errors.js';
@@ -75,7 +74,8 @@ export class DynamoRecords implements Records {
   async #getAll(keys: Item[]): Promise<Row[]> {
     const rows: Row[] = [];
     for (let round = 0, Keys = keys; Keys.length > 0; round++) {
-      if (round > 0) await sleep(backoffMs(round, 20, 1000, Math.random()));
+      if (round > 0)
+        await new Promise<void>((resolve) => systemClock.after(backoffMs(round, 20, 1000, Math.random()), resolve));
       const command = new BatchGetItemCommand({ RequestItems: { [this.#table]: { Keys, ConsistentRead: true } } });
       const reply = await request(`read the table ${this.#table}`, () => this.#client.send(command));
       rows.push(...(reply.Responses?.[this.#table] ?? []).map(toRow));

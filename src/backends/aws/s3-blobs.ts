@@ -12,6 +12,7 @@ import {
 import { Upload } from '@aws-sdk/lib-storage';
 import { joined, type Pieces } from '../../protocol/blob.js';
 import { BackendError } from '../../protocol/errors.js';
+import { clearTimeout, setTimeout } from '../../protocol/timers.js';
 import { type Blobs, TransientError } from '../ports.js';
 import { request, statusOf } from './aws-errors.js';
 import { type AwsAccess, clientConfig } from './clients.js';

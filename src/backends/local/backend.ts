@@ -1,6 +1,7 @@
 import { existsSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { availableParallelism, totalmem } from 'node:os';
 import { join } from 'node:path';
+import { systemClock } from '../../protocol/clock.js';
 import type { Backend, Pace } from '../ports.js';
 import { diskError } from './disk-errors.js';
 import { FileBlobs } from './file-blobs.js';
@@ -36,8 +37,8 @@ export async function openLocalBackend(dir: string, executorScript: string): Pro
     throw diskError(dir, error);
   }
   const records = new LmdbRecords(dir);
-  records.expire(Date.now());
-  await new FileBlobs(dir).expire(Date.now());
+  records.expire(systemClock.date());
+  await new FileBlobs(dir).expire(systemClock.date());
   const backend = localBackend(dir, executorScript, records);
   return { ...backend, close: () => backend.close().then(() => records.close()) };
 }

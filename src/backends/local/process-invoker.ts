@@ -5,6 +5,7 @@ import { latestEnvironment } from '../../protocol/environment.js';
 import { BackendError } from '../../protocol/errors.js';
 import type { WorkEvent } from '../../protocol/events.js';
 import { mailPartition } from '../../protocol/mail.js';
+import { clearTimeout, setTimeout } from '../../protocol/timers.js';
 import type { Invoker } from '../ports.js';
 import type { FromExecutor, ToExecutor } from './messages.js';
 

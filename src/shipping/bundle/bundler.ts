@@ -1,5 +1,5 @@
 import { readFileSync } from 'node:fs';
-import { isBuiltin } from 'node:module';
+import { createRequire, isBuiltin } from 'node:module';
 import { basename, isAbsolute, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type {
@@ -46,6 +46,8 @@ export interface Bundle {
   contents: string[];
   /** The text of each of the user's own modules. */
   ownTexts: string[];
+  /** The bundled packages that have loaded files of their own by a computed name in this process, as moment does its locales. */
+  incomplete: string[];
 }
 
 const PLACE = '$fanrayPlace';
@@ -107,7 +109,7 @@ class Resolver {
     build.onLoad({ filter: /.*/, namespace: 'file' }, ({ path }) => this.#load(path));
   }
 
-  finish(metafile: Metafile): Pick<Bundle, 'packages' | 'addons' | 'contents' | 'ownTexts'> {
+  finish(metafile: Metafile): Pick<Bundle, 'packages' | 'addons' | 'contents' | 'ownTexts' | 'incomplete'> {
     // A module that was read and then left out whole, as unused, is no part of the code.
     const used = Object.values(metafile.outputs).flatMap(({ inputs }) => Object.keys(inputs));
     const bundled = used.flatMap((path) => this.#hashes.get(join(this.#request.root, path)) ?? []);
@@ -118,7 +120,19 @@ class Resolver {
       addons: [...this.#addons].sort(),
       contents: [...requested, ...bundled.sort()],
       ownTexts: this.#ownTexts,
+      incomplete: this.#incomplete(),
     };
+  }
+
+  #incomplete(): string[] {
+    const { cache } = createRequire(join(this.#request.root, BUNDLE_FILE));
+    const names = [...this.#hashes.keys()].filter(isInPackage).flatMap((path) => {
+      const missing =
+        cache[path]?.children.filter(({ filename }) => !this.#hashes.has(filename) && /\.c?js$/.test(filename)) ?? [];
+      const name = missing.length > 0 ? packageHolding(path)?.name : undefined;
+      return missing.some(({ filename }) => packageHolding(filename)?.name === name) ? (name ?? []) : [];
+    });
+    return [...new Set(names)];
   }
 
   async #resolveRequest(build: PluginBuild, { path, kind }: OnResolveArgs): Promise<OnResolveResult> {

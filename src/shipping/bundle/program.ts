@@ -23,6 +23,8 @@ export interface ProgramRequest extends BundleRequest {
   include: readonly string[];
   cwd: string;
   machine: Machine;
+  /** Whether it is built only to find the identity that format 1 gave it. */
+  isFormat1: boolean;
 }
 
 export interface BuiltProgram {
@@ -47,7 +49,7 @@ const kept = new Map<string, Kept>();
 /** The archives that a worker needs. They are built again only when a file that went into them has changed. */
 export function buildProgram(request: ProgramRequest): Promise<BuiltProgram> {
   const { module, include, external, cwd, machine, isNativeModule } = request;
-  const key = sha256(JSON.stringify([module.key, include, external, cwd, machine, isNativeModule]));
+  const key = sha256(JSON.stringify([module.key, include, external, cwd, machine, isNativeModule, request.isFormat1]));
   let program = kept.get(key);
   kept.delete(key);
   if (!program?.files.isCurrent) {
@@ -71,8 +73,10 @@ export function buildProgram(request: ProgramRequest): Promise<BuiltProgram> {
 
 async function build(request: ProgramRequest, files: FileSet): Promise<BuiltProgram> {
   const { module, root, machine } = request;
-  const { code, sourceMap, addons, contents, ownTexts, ...made } =
+  const { code, sourceMap, addons, contents, ownTexts, incomplete, ...made } =
     module.requests.length > 0 ? await bundle(request, files) : alone(request);
+  const missed = request.isFormat1 ? [] : incomplete.filter((name) => !request.external.includes(name));
+  if (missed.length > 0) return build({ ...request, external: [...request.external, ...missed] }, files);
   const packages = [...made.packages, ...unimported(request, made.packages)];
   const included = request.include.flatMap((path) => readIncluded(path, request, files));
   const ownAddons = addons.flatMap((path) => loadable(path, files.read(path, portablePath(root, path)), machine));
@@ -98,7 +102,7 @@ async function build(request: ProgramRequest, files: FileSet): Promise<BuiltProg
 /** A function that imports nothing needs no bundler, and starts sooner without. */
 function alone({ module }: ProgramRequest): Bundle {
   const code = `${module.code}//# sourceMappingURL=${BUNDLE_FILE}.map\n`;
-  return { code, sourceMap: module.sourceMap(), packages: [], addons: [], contents: [], ownTexts: [] };
+  return { code, sourceMap: module.sourceMap(), packages: [], addons: [], contents: [], ownTexts: [], incomplete: [] };
 }
 
 /** The packages in `external` that no import leads to. The function may load them by a name that it computes. */

@@ -97,8 +97,8 @@ class Capture {
       steps,
       closure: more,
       isCurrent: isContextCurrent,
-      warnings,
       unidentified,
+      ...rest
     } = this.#context.finish(name, this.#numbers);
     const { dir: root = process.cwd(), isModule: isNativeModule = true } = this.#home ?? {};
     const [parts, cells, labels] = [this.#parts, this.#cells.all, this.#labels];
@@ -118,7 +118,7 @@ class Capture {
       captured,
       drivers: this.#origin.drivers,
       isCurrent,
-      warnings,
+      ...rest,
       unidentified: [...unidentified, ...ofSettings],
     };
   }

@@ -52,7 +52,7 @@ function lowerCaptured(value: unknown, standIn: StandIn): Lowered {
 }
 
 export class CapturedData {
-  readonly circumstances: Circumstances = { states: [], shapes: [] };
+  readonly circumstances: Circumstances = { states: [], shapes: [], constants: [] };
   readonly #values: unknown[] = [];
   readonly #properties: CopiedProperty[] = [];
   readonly #standIns = new Map<unknown, { part: number }>();
@@ -155,10 +155,10 @@ export class CapturedData {
   /** Whether the same values would still give that copy. Properties were read once, so they cannot be told. */
   isStill(sealed: Sealed | undefined): boolean {
     if (this.#properties.length > 0) return false;
-    const { states, shapes } = this.circumstances;
+    const { states, shapes, constants } = this.circumstances;
     if (sealed === undefined || [...this.#values, ...states].every((value) => Object(value) !== value)) return true;
     try {
-      return this.#encode(states.length + shapes.length > 0).entry.equals(sealed.entry);
+      return this.#encode(states.length + shapes.length + constants.length > 0).entry.equals(sealed.entry);
     } catch {
       return false;
     }

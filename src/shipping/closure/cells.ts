@@ -74,7 +74,11 @@ export class Cells {
   variable(use: Use, chain: Chain): number | undefined {
     const { script, variable, name, scopes = [] } = use;
     if (this.#origin.isShared?.(script, variable, name)) return undefined;
-    const isNamer = name === '__name' && variable !== undefined && script.isTopLevel(variable);
+    const isNamer =
+      name === '__name' &&
+      variable !== undefined &&
+      script.isTopLevel(variable) &&
+      !(this.#origin.isFormat1 && script.isWrappedByTsx);
     const [first = name] = name.split('.');
     // The last scope is the global one. What is not found before it was declared at the top of a script, or nowhere.
     const scope = scopes.slice(0, -1).find((candidate) => first in candidate) ?? globalThis;

@@ -52,6 +52,8 @@ export interface Closure {
   moduleClasses?: { way: Import; label: ClassLabel }[];
   /** Where in the user's modules each of the captured states belongs. */
   states?: Import[];
+  /** The same for the constants that a worker compares with the script's. */
+  constants?: Import[];
   /** The objects that the function is not meant to change, each in a cell or in one of the user's modules. */
   watched?: (({ cell: Cell } | { way: Import }) & { name: string; place: string })[];
   /** The packages that the script imports only for what they do. */

@@ -2,7 +2,17 @@ import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
 import { isProvided, isRequire, type ModuleRequest, ownExportIn, requestIn } from './imports.js';
 import type { Script } from './script.js';
-import { type ClassNode, childrenOf, contains, isClass, isFunction, keyOf, type NodeOf, OWN_THIS } from './syntax.js';
+import {
+  type ClassNode,
+  childrenOf,
+  contains,
+  isClass,
+  isCoverageCounter,
+  isFunction,
+  keyOf,
+  type NodeOf,
+  OWN_THIS,
+} from './syntax.js';
 
 /** Something outside a function that its text needs. The generated module says how each is spelled there. */
 export type Link =
@@ -110,7 +120,8 @@ class Cutter {
     const request = requestIn(this.#script, node);
     if (request !== undefined) this.#hooks.onRequest(request);
     const exported = ownExportIn(this.#script, node);
-    if (request !== undefined) this.#replace(node, `${request.how}(`, { kind: 'module', request }, ')');
+    if (isCoverageCounter(node)) this.#replace(node, '0');
+    else if (request !== undefined) this.#replace(node, `${request.how}(`, { kind: 'module', request }, ')');
     else if (exported !== undefined)
       this.#replace(node, { kind: 'cell', cell: this.#hooks.variable(exported, undefined, node, false) as number });
     else if (node.type === 'Identifier') this.#visitName(node, ancestors.at(-1));

@@ -1,5 +1,5 @@
 // Chooses what of a value a worker must find again, when it makes that value from its declaration.
-import { digestOf, type Leaf, SHAPE_LIMIT, shapeOf } from '../../protocol/shape.js';
+import { CONSTANT_LIMIT, digestOf, isOwnObject, type Leaf, SHAPE_LIMIT, shapeOf } from '../../protocol/shape.js';
 import type { Expectation } from '../../protocol/worker-global.js';
 
 /** A client names and numbers its own connections, and keeps their state. */
@@ -31,4 +31,10 @@ export function expectationOf(
     .map(([path, leaf]): [string, string, boolean] => [path, digestOf(leaf), mayHaveChanged || !leaf.isForeign]);
   if (isLive && !isOwn(value as object)) ofClients.set(value as object, expected);
   return expected;
+}
+
+/** The same for a constant of one of the user's modules, of which only the user's own part counts. */
+export function constantLeavesOf(value: unknown): Expectation['leaves'] {
+  const own = [...shapeOf(value, CONSTANT_LIMIT, isOwnObject).leaves].filter(([, { isForeign }]) => !isForeign);
+  return own.map(([path, leaf]) => [path, digestOf(leaf), false]);
 }

@@ -139,7 +139,7 @@ class Generator {
 
   /** Imports what the user's modules must be told: the labels of their classes, the script's state, and what to watch. Returns the telling. */
   #declareModuleWork(): { classes: string; states: string; watches: string } {
-    const { moduleClasses = [], states = [], watched = [], cells } = this.#closure;
+    const { moduleClasses = [], states = [], watched = [], constants = [], cells } = this.#closure;
     const work = { classes: '', states: '', watches: '' };
     for (const [at, one] of this.#isDefinition ? [] : watched.entries()) {
       const way = 'way' in one ? one.way : undefined;
@@ -153,6 +153,10 @@ class Generator {
             ? this.#variablesOf(one.way) + access(one.way.members)
             : `$fanrayWatched${at}`;
       work.watches += `${LINKER}.watch(${value}, ${JSON.stringify(one.name)}, ${JSON.stringify(one.place)});\n`;
+    }
+    for (const [at, way] of constants.entries()) {
+      this.#code += this.#expose(way);
+      work.watches += `${LINKER}.expect(${at}, () => ${this.#variablesOf(way)}${access(way.members)});\n`;
     }
     for (const [at, { way, label }] of moduleClasses.entries()) {
       this.#code += this.#declare(`$fanrayClass${at}`, { ...way, isAside: true });

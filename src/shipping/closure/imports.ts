@@ -1,6 +1,6 @@
 import { existsSync } from 'node:fs';
 import { isBuiltin } from 'node:module';
-import { dirname, join } from 'node:path';
+import { dirname, join, resolve } from 'node:path';
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
 import { quote, ShippingError } from '../../protocol/errors.js';
@@ -176,4 +176,11 @@ function fromViteId(id: string): string {
   if (!path.startsWith('/')) return path;
   const underRoot = join(vitestState()?.config?.root ?? process.cwd(), path);
   return existsSync(underRoot) ? underRoot : path;
+}
+
+/** The JSON file of the user's that a request names by its path. */
+export function jsonFileOf({ specifier, from }: ModuleRequest): string | undefined {
+  return /^[./].*\.json$/.test(specifier) && packageOf({ specifier }) === undefined
+    ? resolve(from, specifier)
+    : undefined;
 }

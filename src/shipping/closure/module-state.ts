@@ -1,3 +1,4 @@
+// Decides what workers must be given of the user's modules, which they load afresh, and what they cannot be given.
 import { runInThisContext } from 'node:vm';
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
@@ -6,13 +7,15 @@ import { classHooks } from '../../protocol/values/classes.js';
 import { canonicalText } from '../../protocol/values/digest.js';
 import { hasEveryClass, lower } from '../../protocol/values/lower.js';
 import type { Warning } from '../../protocol/warnings.js';
-import { reasonNotToRepeat } from './declarations.js';
+import type { ConstantExpectation } from '../../protocol/worker-global.js';
+import { isUsersEmitter } from './declarations.js';
+import { changesStoredData, effectsOf, type RelativesOf } from './effects.js';
+import { constantLeavesOf } from './expectations.js';
 import { type Import, initializerOf } from './imports.js';
 import { functionAround, mayMutate, mayMutateIndirectly, mentionsOf } from './mentions.js';
 import { isPlain, isUsersInstance, type ModuleWalk } from './module-walk.js';
 import type { Script } from './script.js';
-import { calleeName, childrenOf, isClass, isFunction, keyOf } from './syntax.js';
-import { DESTROYS } from './verbs.js';
+import { childrenOf, keyOf } from './syntax.js';
 import { isClassWithStatics, isWorthWatching, type Writes } from './writes.js';
 
 export interface State {
@@ -25,44 +28,28 @@ export interface State {
 /** Once a variable has been sent it always is, since a warm worker would otherwise keep the old value. */
 const everSent = new WeakSet<Variable>();
 const literalTexts = new WeakMap<Variable, string | undefined>();
-/** What workers must be given, and what they cannot be. `isChangedOutside` says if other modules write to a module's exports. */
-export function statesOf(
-  walk: ModuleWalk,
-  writes: Writes,
-  isChangedOutside: (script: Script) => boolean,
-): {
+
+/** Says whether other scripts of the user's may have changed what a module, or a JSON file, exports. */
+export type IsChangedOutside = (module: Script | string) => boolean;
+
+export interface ModuleStates {
   states: State[];
+  /** What is not sent, and should come out the same when a worker loads its module. */
+  constants: { way: Import; expectation: ConstantExpectation }[];
+  /** Each says whether something that was not sent is still as it was. */
   checks: (() => boolean)[];
   warnings: Warning[];
-} {
-  const found = { states: [] as State[], checks: [] as (() => boolean)[], warnings: [] as Warning[] };
-  for (const { way, value, declared, script } of walk.holders.values()) {
-    const isOutside = Object(value) === value && script !== undefined && isChangedOutside(script);
-    if (declared === undefined) {
-      if (isOutside || (script && typeof value === 'function' && changesStatics(script, value.name)))
-        found.states.push(...dataIn(way, value));
-      continue;
-    }
-    const { variable } = declared;
-    const mentions = mentionsOf(declared.script, variable).filter((one) => functionAround(declared.script, one));
-    const isAssigned = mentions.some(({ write, path }) => write && path.length === 0);
-    const mayBeChanged =
-      isAssigned ||
-      isOutside ||
-      (Object(value) === value && mentions.some((one) => mayMutateIndirectly(declared.script, one))) ||
-      (isUsersInstance(value) && mentions.some(({ call }) => call));
-    const [initial, text] = [literalTextOf(declared.script, variable), (): string | undefined => textOfData(value)];
-    if (initial !== undefined && !everSent.has(variable) && initial === text()) {
-      if (mayBeChanged && Object(value) === value) found.checks.push(() => initial === text());
-    } else if (initial === undefined && !mayBeChanged)
-      found.warnings.push(...varyingWarning(declared.script, variable, value));
-    else if (isData(value)) {
-      everSent.add(variable);
-      found.states.push({ way, value, isCache: writes.has(variable) });
-    } else if (isAssigned || initial !== undefined) {
-      if (!writes.has(variable))
-        found.warnings.push(stateWarning(declared.script, variable, 'has set to something that is not data'));
-    } else found.states.push(...dataIn(way, value));
+}
+
+export function statesOf(walk: ModuleWalk, writes: Writes, isChangedOutside: IsChangedOutside): ModuleStates {
+  const found: ModuleStates = { states: [], constants: [], checks: [], warnings: [] };
+  for (const holder of walk.holders.values()) {
+    const { way, value, declared, script, json } = holder;
+    const module = script ?? json;
+    const isOutside = Object(value) === value && module !== undefined && isChangedOutside(module);
+    if (declared !== undefined) decideOnVariable(found, { way, value, ...declared }, isOutside, writes);
+    else if (isOutside || (script && typeof value === 'function' && changesStatics(script, value.name)))
+      found.states.push(...dataIn(way, value));
   }
   for (const [variable, { script, value }] of walk.enclosed) {
     const isChanged = mentionsOf(script, variable).some(
@@ -74,6 +61,68 @@ export function statesOf(
   }
   walk.hasVariables ||= found.states.some(({ way }) => way.how !== 'variable' || way.members.length > 1);
   return found;
+}
+
+function decideOnVariable(
+  found: ModuleStates,
+  { way, value, script, variable }: State & { script: Script; variable: Variable },
+  isOutside: boolean,
+  writes: Writes,
+): void {
+  // Each worker runs the same set-up on the module as it loads, so a copy would have the change twice.
+  if (writes.isChangedBySetup(variable)) return;
+  const mentions = mentionsOf(script, variable).filter((one) => functionAround(script, one));
+  const isAssigned = mentions.some(({ write, path }) => write && path.length === 0);
+  const isMutated =
+    Object(value) === value &&
+    mentions.some((one) => mayMutateIndirectly(script, one) || (one.call && isUsersInstance(value)));
+  const mayBeChanged = isAssigned || isOutside || isMutated;
+  const [initial, text] = [literalTextOf(script, variable), (): string | undefined => textOfData(value)];
+  const expect = (): void => {
+    const leaves = writes.has(variable) ? [] : constantLeavesOf(value);
+    const place = script.placeOf(variable.identifiers[0] as AnyNode);
+    if (leaves.length > 0) found.constants.push({ way, expectation: { leaves, name: variable.name, place } });
+  };
+  if (initial !== undefined && !everSent.has(variable) && initial === text()) {
+    if (mayBeChanged && Object(value) === value) found.checks.push(() => initial === text());
+  } else if (
+    isUsersEmitter(value) &&
+    !mentionsOf(script, variable).some(({ path }) => /^(on|once|addListener)$/.test(path[0] ?? ''))
+  ) {
+    found.warnings.push(
+      stateWarning(
+        script,
+        variable,
+        'listens to',
+        'Return what the function has to say, and act on that in the script.',
+      ),
+    );
+  } else if (initial === undefined && !mayBeChanged) {
+    const warnings = varyingWarning(script, variable, value);
+    found.warnings.push(...warnings);
+    if (warnings.length === 0 && /\(|\.|\[/.test(script.originalText(variable.defs[0]?.node as AnyNode))) expect();
+  } else if (isData(value)) {
+    everSent.add(variable);
+    found.states.push({ way, value, isCache: writes.has(variable) });
+  } else if (isAssigned) {
+    if (!writes.has(variable))
+      found.warnings.push(stateWarning(script, variable, 'has set to something that is not data'));
+  } else {
+    found.states.push(...dataIn(way, value));
+    expect();
+  }
+}
+
+/** A module that the function loads only as it runs shows none of its state. */
+export function unseenStateWarning(script: Script): Warning {
+  const place = script.placeOf({ start: 0 });
+  return {
+    code: 'FANRAY_MODULE_STATE',
+    place,
+    message:
+      `The function loads ${place.replace(/:\d+$/, '')} as it runs, and the script may have changed that module's state. A ` +
+      'worker loads it afresh. Import it at the top of the file instead, and its state is sent.',
+  };
 }
 
 /** The modules' objects that no shipped code is seen to write to. */
@@ -93,45 +142,43 @@ export function watchedIn(walk: ModuleWalk, writes: Writes): { way: Import; name
 }
 
 /** A module's top level runs again in every worker, so what it destroys there is destroyed again. */
-export function actionWarnings(script: Script): Warning[] {
-  const actsIn = (node: AnyNode): AnyNode[] => {
-    if (isFunction(node) || isClass(node) || node.type === 'IfStatement') return [];
-    const name = calleeName(node) ?? '';
-    const text = script.source.slice(node.start, node.end);
-    const isFileAction = /^(rm|rmdir|unlink|truncate|writeFile|appendFile|rename)(Sync)?$/.test(name);
-    const truncates = name === 'createWriteStream' && !/flags:\s*['"]a/.test(text);
-    const isWriteOfData =
-      (DESTROYS.test(name) || name === 'query') &&
-      /\b(DELETE\s+FROM|INSERT\s+INTO|DROP\s+TABLE|TRUNCATE|UPDATE\s+\w+\s+SET)\b/i.test(text);
-    return isFileAction || truncates || isWriteOfData ? [node] : childrenOf(node).flatMap(actsIn);
-  };
-  return script.topLevel.statements.flatMap(actsIn).map((node) => ({
-    code: 'FANRAY_MODULE_ACTION',
-    place: script.placeOf(node),
-    message:
-      `The function imports a module whose top level calls ${calleeName(node)}() (${script.placeOf(node)}). Every worker ` +
-      'loads the module, and so does that again. Move the call to the script.',
-  }));
+export function actionWarnings(script: Script, relativesOf: RelativesOf): Warning[] {
+  let warnings = actions.get(script);
+  if (warnings === undefined) {
+    const effects = script.topLevel.statements.flatMap((statement) => effectsOf(script, statement, relativesOf));
+    warnings = effects.filter(changesStoredData).map(({ script: home, node, what }) => ({
+      code: 'FANRAY_MODULE_ACTION',
+      place: home.placeOf(node),
+      message:
+        `The function imports a module whose top level ${what} (${home.placeOf(node)}). Every worker loads the ` +
+        'module, and so does that again. Move it to the script.',
+    }));
+    actions.set(script, warnings);
+  }
+  return warnings;
 }
 
-function stateWarning(script: Script, variable: Variable, how: string): Warning {
+const actions = new WeakMap<Script, Warning[]>();
+
+function stateWarning(
+  script: Script,
+  variable: Variable,
+  how: string,
+  cure = 'Make the call that sets it inside `setup(() => …)`.',
+): Warning {
   const place = script.placeOf(variable.identifiers[0] as AnyNode);
   return {
     code: 'FANRAY_MODULE_STATE',
     place,
     message:
       `The function uses \`${variable.name}\` (${place}), which the script ${how}. A worker ` +
-      'loads the module afresh, and will not have that. Make the call that sets it inside `setup(() => …)`.',
+      `loads the module afresh, and will not have that. ${cure}`,
   };
 }
 
 function varyingWarning(script: Script, variable: Variable, value: unknown): Warning[] {
   const init = initializerOf(variable);
-  if (
-    init === undefined ||
-    !reasonNotToRepeat(script, init, () => undefined)?.includes('another value') ||
-    !isData(value)
-  )
+  if (init === undefined || !effectsOf(script, init, () => []).some(({ kind }) => kind === 'varies') || !isData(value))
     return [];
   const place = script.placeOf(init);
   const message =

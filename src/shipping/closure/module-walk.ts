@@ -5,12 +5,12 @@ import type { Variable } from 'eslint-scope';
 import { type ClassLabel, classOf } from '../../protocol/values/classes.js';
 import { recipeOf } from '../recipe.js';
 import { isUsersProxy } from './captured-data.js';
-import { type Import, importOf, initializerOf, isProvided, isReassigned } from './imports.js';
+import { type Import, importOf, initializerOf, isProvided, isReassigned, jsonFileOf } from './imports.js';
 import type { AnyFunction, Inspector } from './inspector.js';
 import { findUsersFunction } from './loaded-scripts.js';
 import { mentionOf } from './mentions.js';
 import type { Script } from './script.js';
-import { contains, isClass } from './syntax.js';
+import { COVERAGE, contains, isClass } from './syntax.js';
 import { labelOf } from './user-classes.js';
 import type { Writes } from './writes.js';
 
@@ -24,6 +24,8 @@ interface Holder {
   /** Absent for an export that has no variable, or a class's static fields. */
   declared?: { script: Script; variable: Variable };
   script: Script | undefined;
+  /** The file, for the content of a JSON module. */
+  json?: string;
 }
 
 export function wayToVariable(script: Script, variable: Variable): Import {
@@ -77,7 +79,9 @@ export class ModuleWalk {
   ): void {
     this.#budget = MAX_OBJECTS;
     this.#isSetup = isSetup;
-    this.#followPath({ value, way, script }, path);
+    const json = jsonFileOf(way);
+    if (json === undefined) this.#followPath({ value, way, script }, path);
+    else if (Object(value) === value && !this.holders.has(value)) this.holders.set(value, { value, way, script, json });
   }
 
   followVariable(
@@ -96,7 +100,7 @@ export class ModuleWalk {
     this.hasVariables ||= isReassigned(variable);
     const way = wayToVariable(script, variable);
     // The variable says more about a value than an export of it does.
-    if (this.holders.get(value)?.declared === undefined) this.holders.delete(value);
+    if (typeof value !== 'function') this.holders.delete(value);
     if ((typeof value !== 'function' && !isWrapper(value)) || isReassigned(variable))
       this.holders.set(variable, { way, value, declared: { script, variable }, script });
     if (isWrapper(value)) this.#followWrapped(script, variable, value);
@@ -121,6 +125,7 @@ export class ModuleWalk {
   /** Of a module's exports, only the one that is named is followed. */
   #followPath(holder: Holder, [key, ...rest]: readonly (string | undefined)[]): void {
     const { value, way, script } = holder;
+    if (holder.declared === undefined && this.#followExported(holder, way.members.at(-1), [key, ...rest])) return;
     if (key !== undefined && holder.declared === undefined && isExports(value)) {
       const inner = { value: memberOf(value, key), way: { ...way, members: [...way.members, key] }, script };
       const usesThis =
@@ -130,12 +135,11 @@ export class ModuleWalk {
         !/^class\b/.test(String(inner.value));
       if (!usesThis) {
         if (!isLive(value)) this.#noteExport(holder);
-        if (!this.#followExported(inner, key, rest)) this.#followPath(inner, rest);
+        this.#followPath(inner, rest);
         return;
       }
     }
-    if (holder.declared === undefined && !this.#followExported(holder, way.members.at(-1), [key, ...rest]))
-      this.#noteExport(holder);
+    if (holder.declared === undefined) this.#noteExport(holder);
     this.#visit(value, way);
   }
 
@@ -216,11 +220,27 @@ export class ModuleWalk {
     for (const { identifier, resolved } of script.referencesIn(node)) {
       const variable = resolved as Variable | null;
       const scope = facts.scopes.slice(0, -1).find((one) => identifier.name in one);
-      if (!variable || !scope || contains(node, variable.scope.block as AnyNode) || isProvided(script, variable))
+      if (
+        !variable ||
+        !scope ||
+        COVERAGE.test(variable.name) ||
+        contains(node, variable.scope.block as AnyNode) ||
+        isProvided(script, variable)
+      )
         continue;
       const [value, mention] = [memberOf(scope, identifier.name), mentionOf(script, identifier as AnyNode)];
-      const source = importOf(script, variable);
-      if (source !== undefined) this.#followImport(value, source, mention.path, this.#isSetup);
+      // A primitive that was taken from a `require` is this module's own, and stays as it was then.
+      const isTaken = Object(value) !== value && typeof value !== 'symbol' && variable.defs[0]?.type === 'Variable';
+      const source = isTaken ? undefined : importOf(script, variable);
+      // To the bundler, JSON that is imported with attributes is another module than the same without.
+      if (source !== undefined && jsonFileOf(source) && variable.defs[0]?.type === 'ImportBinding')
+        this.holders.set(value, {
+          value,
+          way: wayToVariable(script, variable),
+          script: undefined,
+          json: jsonFileOf(source),
+        });
+      else if (source !== undefined) this.#followImport(value, source, mention.path, this.#isSetup);
       else {
         this.#writes.note(script, variable, mention, value, this.#isSetup);
         if (script.isTopLevel(variable)) this.#variable(script, variable, value, mention.path);

@@ -3,12 +3,13 @@ import { isBuiltin } from 'node:module';
 import type { Variable } from 'eslint-scope';
 import { isNative } from '../bundle/native.js';
 import { findPackage, packageNameOf } from '../bundle/packages.js';
-import { type Import, importOf, type ModuleRequest, packageOf } from './imports.js';
+import { type Import, importOf, jsonFileOf, type ModuleRequest, packageOf } from './imports.js';
 import type { Inspector } from './inspector.js';
-import { mayMutateIndirectly, mentionsOf } from './mentions.js';
+import { mayMutateIndirectly, mentionOf, mentionsOf } from './mentions.js';
 import { importsOf, ModuleGraph, requestsOf } from './module-graph.js';
 import { ModuleWalk } from './module-walk.js';
 import type { Script } from './script.js';
+import { requireCallsOf } from './settings.js';
 import { calleeName } from './syntax.js';
 import { ACTS, READS } from './verbs.js';
 import type { Writes } from './writes.js';
@@ -20,6 +21,7 @@ export class ReachedModules {
   readonly #external: readonly string[];
   readonly #packages = new Set<string>();
   readonly #imported = new Set<Script>();
+  readonly #followed = new Set<Script>();
   /** The scripts that code was cut from. */
   readonly #cut = new Set<Script>();
 
@@ -46,6 +48,10 @@ export class ReachedModules {
     ]);
   }
 
+  relativesOf(script: Script): Set<Script> {
+    return this.#graph.closureOf([script]);
+  }
+
   hasClients(isClient: (value: unknown) => boolean): boolean {
     return [...this.walk.ways.keys()].some(isClient);
   }
@@ -66,7 +72,9 @@ export class ReachedModules {
   /** Notes an import, and follows its value if it is of the user's own code. `path` are the members that are used. */
   follow(value: () => unknown, source: Import, path: readonly (string | undefined)[], isSetup: boolean): void {
     const script = this.addRequest(source);
-    if (script !== undefined || this.#isOwnByName(source)) this.walk.follow(value(), source, path, script, isSetup);
+    if (script !== undefined) this.#followed.add(script);
+    if (script !== undefined || jsonFileOf(source) !== undefined || this.#isOwnByName(source))
+      this.walk.follow(value(), source, path, script, isSetup);
   }
 
   /** The user's scripts whose top levels workers do not run, and that may have settings. The running scripts come last. */
@@ -74,7 +82,7 @@ export class ReachedModules {
     const { bundled } = this;
     const texts = [...this.packages].filter((name) => name !== 'fanray');
     const all = new Set([
-      ...this.#graph.mentioning([...texts, '.prototype.', 'polyfill'], this.#drivers),
+      ...this.#graph.mentioning([...texts, '.prototype.', 'polyfill', 'global.', 'globalThis.'], this.#drivers),
       ...this.#cut,
     ]);
     const scripts = [...all].filter(
@@ -102,6 +110,40 @@ export class ReachedModules {
       }),
     );
     return this.#graph.closureOf(changed);
+  }
+
+  /** The same for JSON files, by path. */
+  changedJson(): Set<string> {
+    const changed = [...this.unbundled(), ...this.bundled].flatMap((script) =>
+      importsOf(script).flatMap(({ variable, source }) => {
+        const file = jsonFileOf(source);
+        return file !== undefined && mentionsOf(script, variable).some((one) => mayMutateIndirectly(script, one))
+          ? file
+          : [];
+      }),
+    );
+    return new Set(changed);
+  }
+
+  /** The modules whose functions the script may have called for what they do. */
+  calledFromOutside(): Set<Script> {
+    const called = this.unbundled().flatMap((script) => [
+      ...importsOf(script).flatMap(({ variable }) => {
+        const isCalled = mentionsOf(script, variable).some(
+          ({ call, outer }) => call && outer.slice(1, 3).some(({ type }) => type === 'ExpressionStatement'),
+        );
+        return (isCalled && this.moduleOf(script, variable)) || [];
+      }),
+      ...requireCallsOf(script).flatMap(
+        ({ call, request }) => (mentionOf(script, call).call && this.#graph.resolve(request)) || [],
+      ),
+    ]);
+    return this.#graph.closureOf(called);
+  }
+
+  /** The modules that shipped code loads as it runs, and so names no value of. */
+  get unfollowed(): Script[] {
+    return [...this.#imported].filter((script) => !this.#followed.has(script) && !this.#drivers.has(script.file));
   }
 
   /** The user's module that a variable is an import of. */

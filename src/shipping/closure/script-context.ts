@@ -18,7 +18,7 @@ import type { AnyFunction, Inspector } from './inspector.js';
 import { findUsersFunction, isInPackage } from './loaded-scripts.js';
 import type { Lookup } from './lookup.js';
 import { mayMutate, mentionOf } from './mentions.js';
-import { actionWarnings, statesOf, watchedIn } from './module-state.js';
+import { actionWarnings, statesOf, unseenStateWarning, watchedIn } from './module-state.js';
 import { wayToVariable } from './module-walk.js';
 import type { Origin } from './origin.js';
 import { ReachedModules } from './reached-modules.js';
@@ -36,7 +36,7 @@ export interface ContextParts extends Pick<PlanHooks, 'cut' | 'addPart'> {
   partOf(value: unknown, chain: Chain): number;
 }
 
-export interface Finished extends Pick<Copy, 'warnings' | 'isCurrent' | 'unidentified'> {
+export interface Finished extends Pick<Copy, 'warnings' | 'isCurrent' | 'unidentified' | 'searched'> {
   /** The numbers of the set-up's parts, in order. */
   steps: number[];
   closure: Partial<Closure>;
@@ -57,6 +57,9 @@ export class ScriptContext implements CellHooks {
   /** The scripts whose top-level variables have been copied. */
   readonly #copiedFrom = new Set<Script>();
   readonly #watched = new Map<Cell, { name: string; place: string; variable?: Variable }>();
+  readonly #copied = new Set<Variable>();
+  /** The collections in which the code looks for something. */
+  readonly #searched: { name: string; value: unknown }[] = [];
   readonly #isImported = new Set<unknown>();
   /** The value whose declaration is being cut. */
   #remaking: object | undefined;
@@ -73,7 +76,9 @@ export class ScriptContext implements CellHooks {
       cut: (script, node, number, chain) =>
         this.#with(/Statement$/.test(node.type), () => parts.cut(script, node, number, chain)),
       isShipped: (script, node) => this.#isShipped(script, node),
-      findImported: (script, callee) => this.#findImported(script, callee),
+      relativesOf: (script) => this.#modules.relativesOf(script),
+      readsGlobal: (name) => this.#readsGlobal(name),
+      isUsedModule: (script, variable) => this.#modules.bundled.has(this.#modules.moduleOf(script, variable) as Script),
     });
   }
 
@@ -124,6 +129,14 @@ export class ScriptContext implements CellHooks {
     // What is written to a module's own export is not seen by the script either.
     const isUsers =
       isCopied || isModules || (mayMutate(mention) && this.#modules.moduleOf(script, variable) !== undefined);
+    if (isCopied) this.#copied.add(variable);
+    if (isCopied && /^(has|get|includes|indexOf)$/.test(mention.path.at(-1) ?? ''))
+      this.#searched.push({
+        name,
+        value: mention.path
+          .slice(0, -1)
+          .reduce((holder, key) => Object.getOwnPropertyDescriptor(Object(holder), key ?? '')?.value, value()),
+      });
     if (isUsers) this.#writes.note(script, variable, mention, value(), this.#isSetup);
     if (isCopied && (typeof value() === 'object' || isClassWithStatics(value())))
       this.watch(
@@ -188,7 +201,7 @@ export class ScriptContext implements CellHooks {
       for (const found of classesOf(object).flatMap((type) => findUsersFunction(inspector, type) ?? [])) {
         const declaration = fieldDeclaration(found, key);
         lookup.add(found);
-        if (declaration && !obstacleInDeclaration(declaration, (script, callee) => this.#findImported(script, callee)))
+        if (declaration && !obstacleInDeclaration(declaration, (script) => this.#modules.relativesOf(script)))
           findings.remade.set(value, declaration);
       }
     }
@@ -219,11 +232,17 @@ export class ScriptContext implements CellHooks {
     if (origin.repeatsSetup) this.#addSetup(name);
     const cut = [...this.#shipped].flatMap(([script, nodes]) => nodes.map((node) => [node, script] as const));
     if (!this.callsEveryMethod) this.#writes.keepCalled([...cut, ...walk.functions]);
-    const { states, checks, warnings } = statesOf(
-      walk,
-      this.#writes,
-      lazily(() => this.#modules.changedFromOutside()),
-    );
+    let changed: Set<Script | string> | undefined;
+    const isChangedOutside = (module: Script | string): boolean => {
+      changed ??= new Set<Script | string>([...this.#modules.changedFromOutside(), ...this.#modules.changedJson()]);
+      return changed.has(module);
+    };
+    const { states, constants, checks, warnings } = statesOf(walk, this.#writes, isChangedOutside);
+    data.circumstances.constants = constants.map(({ expectation }) => expectation);
+    const bundled = origin.repeatsSetup ? [...this.#modules.bundled] : [];
+    const called = bundled.length > 0 ? this.#modules.calledFromOutside() : undefined;
+    const mayHaveChanged = (script: Script): boolean => called?.has(script) || isChangedOutside(script);
+    warnings.push(...this.#modules.unfollowed.filter(mayHaveChanged).map(unseenStateWarning));
     if (origin.repeatsSetup)
       this.#restartIfModulesWereCopied(
         states.map(({ value }) => value),
@@ -235,7 +254,6 @@ export class ScriptContext implements CellHooks {
       variable && this.#writes.has(variable) ? [] : { cell, ...where },
     );
     const watched = this.#hasSetup ? [] : [...copies, ...watchedIn(walk, this.#writes)];
-    const bundled = origin.repeatsSetup ? [...this.#modules.bundled] : [];
     let scripts: Script[] | undefined;
     const rankOf = (script: Script | undefined): number => {
       scripts ??= this.#modules.unbundled();
@@ -244,19 +262,32 @@ export class ScriptContext implements CellHooks {
     const isShipped = (script: Script, node: AnyNode): boolean =>
       this.#isShipped(script, node) ||
       (walk.scripts.has(script) && script.nodesAround(node).some((one) => walk.functions.has(one)));
+    for (const script of bundled.filter(mayHaveChanged)) {
+      const clients = [...walk.holders.values()].flatMap(({ value, declared }) =>
+        declared?.script === script && Object(value) === value && !isOwnObject(value) ? declared.variable : [],
+      );
+      this.#plan.checkFunctionsOf(script, (node) => isShipped(script, node), clients);
+    }
     const moduleClasses = [...walk.classes].flatMap(([type, label]) =>
       parts.has(type) ? [] : { way: walk.ways.get(type) as Import, label },
     );
     return {
       steps: this.#plan.order(rankOf),
-      closure: { watched, moduleClasses, states: states.map(({ way }) => way), bareImports: this.#plan.bareImports },
+      closure: {
+        watched,
+        constants: constants.map(({ way }) => way),
+        moduleClasses,
+        states: states.map(({ way }) => way),
+        bareImports: this.#plan.bareImports,
+      },
       warnings: [
         ...findings.warnings,
         ...this.#plan.warnings,
         ...warnings,
-        ...bundled.flatMap(actionWarnings),
+        ...bundled.flatMap((script) => actionWarnings(script, (one) => this.#modules.relativesOf(one))),
         ...this.#writes.warnings(isShipped),
       ],
+      searched: this.#searched,
       unidentified: states.flatMap(({ way, value, isCache }) =>
         isCache ? [] : { name: way.members.join('.'), value },
       ),
@@ -286,6 +317,7 @@ export class ScriptContext implements CellHooks {
         ? Object.keys(value).filter((key) => isClient(Reflect.get(value, key)))
         : [];
     };
+    this.#writes.isInSetupCall = true;
     for (const fn of setups) {
       const found = findUsersFunction(inspector, fn);
       const isBundled =
@@ -296,6 +328,8 @@ export class ScriptContext implements CellHooks {
         this.#plan.addSetup(partOf(fn, ['The function given to setup()']), found?.script, found?.located.node),
       );
     }
+    this.#writes.isInSetupCall = false;
+    this.#checkSetupWrites();
     this.#parts.data.endIdentity();
     while (this.#plan.addSettings(this.#modules.unbundled(), this.#modules.packages, clientsIn, name));
   }
@@ -320,18 +354,27 @@ export class ScriptContext implements CellHooks {
     throw new Restart();
   }
 
-  #findImported(script: Script, callee: AnyNode): { script: Script; node: AnyNode } | undefined {
-    const [reference] = script.referencesIn(callee);
-    const variable = reference?.resolved as Variable | null | undefined;
-    if (!variable || this.#modules.moduleOf(script, variable) === undefined) return undefined;
-    const { path } = mentionOf(script, reference?.identifier as AnyNode);
-    const value = path.reduce(
-      (holder, key) => Reflect.get(Object(holder), key ?? ''),
-      this.#parts.lookup.valueOf(script, variable)?.value,
+  /** A copy has what the script's own call of the function added, and each worker's call would add that again. */
+  #checkSetupWrites(): void {
+    const copied = [...this.#writes.changedBySetup].find((variable) => this.#copied.has(variable));
+    if (copied === undefined) return;
+    throw new ShippingError(
+      `A function given to setup() adds to \`${copied.name}\`, of which workers get a copy that has the addition already. ` +
+        'Take that statement out of setup(), which is only for what cannot be copied.',
     );
-    const found =
-      typeof value === 'function' ? findUsersFunction(this.#parts.inspector, value as AnyFunction) : undefined;
-    return found && { script: found.script, node: found.located.node };
+  }
+
+  #readsGlobal(name: string): boolean {
+    const word = name.replace(/\W/g, '.');
+    const isInCut = [...this.#shipped].some(([script, nodes]) =>
+      nodes.some(({ start, end }) =>
+        new RegExp(`\\bglobal(This)?\\??\\.${word}\\b`).test(script.source.slice(start, end)),
+      ),
+    );
+    const isInModule = (script: Script): boolean =>
+      new RegExp(`\\bglobal(This)?\\??\\.${word}\\b`).test(script.source) ||
+      script.globalReferences.some(({ identifier }) => identifier.name === name);
+    return isInCut || [...this.#modules.bundled].some(isInModule);
   }
 
   #isShipped(script: Script, node: AnyNode): boolean {
@@ -347,12 +390,4 @@ export class ScriptContext implements CellHooks {
       this.#isSetup = before;
     }
   }
-}
-
-function lazily(find: () => Set<Script>): (script: Script) => boolean {
-  let found: Set<Script> | undefined;
-  return (script) => {
-    found ??= find();
-    return found.has(script);
-  };
 }

@@ -72,6 +72,11 @@ export class Script {
     for (const { index, 0: text } of source.matchAll(LINE_BREAK)) this.#lineStarts.push(index + text.length);
   }
 
+  /** Format 1 did not see through the function that tsx wraps a CommonJS module in. */
+  get isWrappedByTsx(): boolean {
+    return isTsxs(this.#program);
+  }
+
   get dir(): string {
     return dirname(this.file);
   }
@@ -213,15 +218,31 @@ export class Script {
   }
 }
 
-/** Vitest runs a module as the body of a function. */
+/** Vitest runs a module as the body of a function, and Jest as that of a method of an object. */
 function topLevelOf(program: Program): Script['topLevel'] {
   const last = program.body.at(-1);
-  const wrapper = last?.type === 'ExpressionStatement' ? last.expression : undefined;
+  const expression = last?.type === 'ExpressionStatement' ? last.expression : undefined;
+  const [method] = expression?.type === 'ObjectExpression' && program.body.length === 1 ? expression.properties : [];
+  if (method?.type === 'Property' && method.value.type === 'FunctionExpression')
+    return { block: method.value, statements: method.value.body.body };
+  // tsx wraps a CommonJS module in an arrow function, after a statement that sets `__filename`.
+  const called = expression?.type === 'CallExpression' && isTsxs(program) ? expression.callee : undefined;
+  if (called?.type === 'ArrowFunctionExpression' && called.body.type === 'BlockStatement')
+    return { block: called, statements: called.body.body };
+  const wrapper = expression;
   if (wrapper === undefined || !isFunction(wrapper) || wrapper.body.type !== 'BlockStatement') {
     return { block: program, statements: program.body };
   }
   const inner = wrapper.body.body.find((statement) => statement.type === 'BlockStatement');
   return inner ? { block: inner, statements: inner.body } : { block: wrapper, statements: wrapper.body.body };
+}
+
+function isTsxs({ body: [first, ...rest] }: Program): boolean {
+  const set =
+    first?.type === 'ExpressionStatement' && first.expression.type === 'AssignmentExpression'
+      ? first.expression.left
+      : undefined;
+  return rest.length === 1 && set?.type === 'Identifier' && set.name === '__filename';
 }
 
 function lastAtMost(sorted: readonly number[], value: number): number {

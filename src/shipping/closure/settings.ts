@@ -2,12 +2,15 @@
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
 import type { Warning } from '../../protocol/warnings.js';
-import { importOf } from './imports.js';
-import { functionAround, type Mention, mentionOf, mentionsOf } from './mentions.js';
+import { importOf, initializerOf, type ModuleRequest, packageOf, requestIn } from './imports.js';
+import { functionAround, type Mention, mayMutateIndirectly, mentionOf, mentionsOf } from './mentions.js';
 import type { CallSite } from './running-scripts.js';
 import type { Script } from './script.js';
 import { calleeName, childrenOf, contains, isFunction, type NodeOf } from './syntax.js';
 import { ACTS, CONFIGURES, PREPARES, READS } from './verbs.js';
+
+const UTILITIES =
+  /^(lodash.*|underscore|ramda|remeda|radash|es-toolkit|dot-prop|object-path|extend|async|fs-extra|assert|chai)$/;
 
 /** A statement that may have changed something which the function uses. */
 export interface Change {
@@ -17,6 +20,8 @@ export interface Change {
   name: string;
   /** A `setting` is safe to repeat. `preparing` was awaited to make a client ready. Of an `unknown` nothing can be said. */
   kind: 'setting' | 'preparing' | 'unknown';
+  /** Whether it would be a setting, if it were known to have run. */
+  isLikeSetting: boolean;
   /** Whether it is still to come, when the call is made. */
   isLater: boolean;
 }
@@ -52,6 +57,46 @@ export function prototypePatchesOf(script: Script, sites: readonly CallSite[]): 
     );
 }
 
+/** Assignments such as `global.config = …`, each under the name of what it sets. */
+export function globalsOf(script: Script, sites: readonly CallSite[]): Change[] {
+  return script.globalReferences
+    .filter(({ identifier }) => /^global(This)?$/.test(identifier.name))
+    .map(({ identifier }) => mentionOf(script, identifier as AnyNode))
+    .flatMap((mention) => {
+      const change = mention.write && changeAt(script, mention, 'object', sites);
+      return change ? { ...change, name: mention.path[0] ?? '' } : [];
+    });
+}
+
+/** Assignments of functions to what one of the user's modules exports. Its data reaches workers as the module's state. */
+export function replacedFunctionsOf(script: Script, variable: Variable, sites: readonly CallSite[]): Change[] {
+  return mentionsOf(script, variable).flatMap((mention) => {
+    const given = mention.write?.type === 'AssignmentExpression' ? mention.write.right : undefined;
+    const named = given && (script.variable(given)?.defs[0]?.node as AnyNode | undefined);
+    const isCode = [given, named, named?.type === 'VariableDeclarator' ? named.init : undefined].some(
+      (node) => node && (isFunction(node) || calleeName(node) === '__name'),
+    );
+    return (isCode && changeAt(script, mention, 'object', sites)) || [];
+  });
+}
+
+/** The calls of `require` that start a statement, as in `require('moment').locale('de')`. */
+export function requireCallsOf(script: Script): { call: AnyNode; request: ModuleRequest }[] {
+  return script.isModule
+    ? []
+    : script.topLevel.statements.flatMap((statement) => {
+        const [first] = statement.type === 'ExpressionStatement' ? script.referencesIn(statement) : [];
+        const call =
+          first?.identifier.name === 'require' ? mentionOf(script, first.identifier as AnyNode).call : undefined;
+        const request = call && requestIn(script, call);
+        return request ? { call, request } : [];
+      });
+}
+
+export function changesAt(script: Script, call: AnyNode, sites: readonly CallSite[]): Change[] {
+  return [changeAt(script, mentionOf(script, call), 'package', sites) ?? []].flat();
+}
+
 export function changeWarning(
   { script, statement, name }: Change,
   why = 'fanray cannot tell that it is safe to run again',
@@ -85,12 +130,20 @@ function changeAt(script: Script, mention: Mention, subject: Subject, sites: rea
   const kind = found === 'setting' && timing === 'maybe' ? 'unknown' : found;
   // A declaration that is made again has its call repeated with it.
   if (statement.type === 'VariableDeclaration') statement = mention.call ?? statement;
-  return { script, statement, name: nameIn(script, mention), kind, isLater: timing === 'later' };
+  return {
+    script,
+    statement,
+    name: nameIn(script, mention),
+    kind,
+    isLikeSetting: found === 'setting',
+    isLater: timing === 'later',
+  };
 }
 
 /** A loader's own name for a module means nothing to the user, who wrote the name of its member. */
 function nameIn(script: Script, { identifier, path }: Mention): string {
-  const { name } = identifier as NodeOf<'Identifier'>;
+  if (identifier.type !== 'Identifier') return script.originalText(identifier);
+  const { name } = identifier;
   if (!/^(import_|__vi)/.test(name)) return name;
   const variable = script.variable(identifier);
   return path[0] !== undefined && path[0] !== 'default'
@@ -105,12 +158,27 @@ function kindOf(script: Script, mention: Mention, subject: Subject): Change['kin
   const path = mention.path.filter((key, at) => at > 0 || key !== 'default');
   const isNamespace =
     /^(import_|__vi)/.test((identifier as NodeOf<'Identifier'>).name) && mention.path[0] !== 'default';
+  const source = script.variable(identifier) && importOf(script, script.variable(identifier) as Variable);
+  // Such a library's `set` and `extend` change what they are given, and nothing of its own.
+  if (source && UTILITIES.test(packageOf(source) ?? '') && mention.path.at(-1) !== 'mixin') return undefined;
+  const given =
+    call?.arguments.length && call.arguments.length > 1 ? script.variable(call.arguments[0] as AnyNode) : undefined;
+  if (given && subject === 'package' && /^(Object|Array)Expression$/.test(initializerOf(given)?.type ?? ''))
+    return undefined;
+  if (
+    subject === 'object' &&
+    call &&
+    /^['"`]\s*BEGIN\b/i.test(script.source.slice(call.arguments[0]?.start ?? call.end, call.end))
+  )
+    return 'unknown';
   if (call === undefined) {
+    if (outer[0]?.type === 'VariableDeclarator' && mayMutateIndirectly(script, mention) && subject === 'object')
+      return 'unknown';
     // A plugin is most often a function that is given what it extends, and whose result nobody wants.
-    const [given, around] = outer;
+    const [plugin, around] = outer;
     const isGiven =
-      given?.type === 'CallExpression' && given.arguments[0] === target && path.length === Number(isNamespace);
-    const name = calleeName(given) ?? '';
+      plugin?.type === 'CallExpression' && plugin.arguments[0] === target && path.length === Number(isNamespace);
+    const name = calleeName(plugin) ?? '';
     const isPlugin =
       isGiven &&
       around?.type === 'ExpressionStatement' &&

@@ -1,5 +1,6 @@
 // Plans what a worker does before its first item: the declarations that it runs again, the script's settings, and the
 // functions given to `setup`. The three come in the order in which the script ran them.
+
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
 import { ShippingError } from '../../protocol/errors.js';
@@ -10,22 +11,30 @@ import type { Part } from './closure.js';
 import {
   type Declaration,
   declarationOf,
-  type FindImported,
   obstacleInDeclaration,
   obstacleInValue,
   perWorkerCure,
-  reasonNotToRepeat,
 } from './declarations.js';
+import { effectsOf, type RelativesOf } from './effects.js';
 import type { Excerpt } from './excerpt.js';
 import { expectationOf } from './expectations.js';
 import { type Findings, Restart } from './findings.js';
-import { type ModuleRequest, packageOf } from './imports.js';
+import { initializerOf, type ModuleRequest, packageOf } from './imports.js';
 import { isInPackage } from './loaded-scripts.js';
-import { functionAround, mentionsOf } from './mentions.js';
+import { functionAround, mayMutate, mentionsOf } from './mentions.js';
 import { importsOf, requestsOf } from './module-graph.js';
 import type { CallSite } from './running-scripts.js';
 import type { Script } from './script.js';
-import { type Change, changesOf, changeWarning, prototypePatchesOf } from './settings.js';
+import {
+  type Change,
+  changesAt,
+  changesOf,
+  changeWarning,
+  globalsOf,
+  prototypePatchesOf,
+  replacedFunctionsOf,
+  requireCallsOf,
+} from './settings.js';
 import { calleeName, isClass, isFunction } from './syntax.js';
 import { CONFIGURES } from './verbs.js';
 
@@ -39,7 +48,11 @@ export interface PlanHooks {
   /** Adds a part, which `make` is given the number of. */
   addPart(make: (number: number) => Part): number;
   isShipped(script: Script, node: AnyNode): boolean;
-  findImported: FindImported;
+  /** Whether shipped code reads a global in a way that does not copy it. */
+  readsGlobal(name: string): boolean;
+  /** Whether a variable is an import of one of the user's modules that workers load. */
+  isUsedModule(script: Script, variable: Variable): boolean;
+  relativesOf: RelativesOf;
 }
 
 interface Step {
@@ -78,7 +91,7 @@ export class SetupPlan {
 
   /** Marks a value to be made again from a declaration, or throws why it must not be. `why` says that it cannot be copied. */
   mark(value: unknown, declaration: Declaration, why: string): void {
-    const obstacle = obstacleInValue(value) ?? obstacleInDeclaration(declaration, this.#hooks.findImported);
+    const obstacle = obstacleInValue(value) ?? obstacleInDeclaration(declaration, this.#hooks.relativesOf);
     if (obstacle !== undefined)
       throw new ShippingError(`${why}. Nor can it be made again there, as ${obstacle.why}. ${obstacle.cure}`);
     this.#findings.remade.set(value, declaration);
@@ -118,7 +131,7 @@ export class SetupPlan {
       (isFunction(node) && node.id === variable.identifiers[0]) || isClass(node)
         ? { script, variable, name: variable.name, init: node, members: [] }
         : declarationOf(script, variable);
-    const why = declaration && reasonNotToRepeat(script, declaration.init, this.#hooks.findImported);
+    const why = declaration && effectsOf(script, declaration.init, this.#hooks.relativesOf)[0];
     if (declaration === undefined || why !== undefined) {
       throw cannotCopy(
         chain,
@@ -169,11 +182,39 @@ export class SetupPlan {
           for (const change of changesOf(script, variable, isPackage ? 'package' : 'object', this.#sites, key))
             this.#apply(change, name);
       }
-      if (this.#isNew(script))
-        for (const change of prototypePatchesOf(script, this.#sites)) this.#apply(change, name, true);
+      for (const { call, request } of requireCallsOf(script)) {
+        if (isUsed(request) && this.#isNew(call))
+          for (const change of changesAt(script, call, this.#sites)) this.#apply(change, name);
+      }
+      if (!this.#isNew(script)) continue;
+      for (const change of prototypePatchesOf(script, this.#sites)) this.#apply(change, name, true);
+      for (const change of globalsOf(script, this.#sites))
+        if (this.#hooks.readsGlobal(change.name)) this.#apply(change, name);
+      for (const { variable } of importsOf(script)) {
+        const replaced = this.#hooks.isUsedModule(script, variable)
+          ? replacedFunctionsOf(script, variable, this.#sites)
+          : [];
+        for (const change of replaced) this.#apply(change, name);
+      }
     }
     for (const remade of this.#remade) if (this.#isNew(remade)) this.#addSettingsOf(remade, name);
     return this.#steps.length + this.bareImports.length > before;
+  }
+
+  /** Warns of the settings in those functions of a module that only the script calls, as workers load the module without them. */
+  checkFunctionsOf(script: Script, isShipped: (node: AnyNode) => boolean, clients: readonly Variable[]): void {
+    const packages = importsOf(script).filter(({ source }) => !NOT_REPEATED.test(packageOf(source) ?? 'fanray'));
+    const changes = [
+      ...packages.flatMap(({ variable }) => changesOf(script, variable, 'package', [])),
+      ...clients.flatMap((variable) => changesOf(script, variable, 'object', [])),
+    ];
+    for (const change of changes) {
+      const isInFunction =
+        functionAround(script, { outer: script.nodesAround(change.statement).reverse() }) !== undefined;
+      const isSetting = change.isLikeSetting && isInFunction && change.kind === 'unknown';
+      if (isSetting && !isShipped(change.statement))
+        this.warnings.push(changeWarning(change, 'only the script calls the function that it stands in'));
+    }
   }
 
   /** What each thing that is made again must turn out like. */
@@ -247,7 +288,7 @@ export class SetupPlan {
       return;
     }
     try {
-      const why = reasonNotToRepeat(script, statement, this.#hooks.findImported, isAllowed);
+      const why = effectsOf(script, statement, this.#hooks.relativesOf, isAllowed)[0]?.what;
       if (why !== undefined) return void this.warnings.push(changeWarning(change, `it ${why}`));
       const chain = [name, change.name];
       this.#checkInputs(script, statement, chain);
@@ -277,14 +318,20 @@ export class SetupPlan {
         resolved.identifiers.some((one) => (one as AnyNode).start >= node.start && (one as AnyNode).end <= node.end)
       )
         continue;
-      const isLater = mentionsOf(script, resolved as Variable).some(
+      const isData = /^(Object|Array)Expression$/.test(initializerOf(resolved)?.type ?? '');
+      const around = functionAround(script, { outer: script.nodesAround(node).reverse() });
+      const isLater = mentionsOf(script, resolved).some(
         (one) =>
-          one.write &&
-          one.path.length === 0 &&
+          (isData ? mayMutate(one) : one.write && one.path.length === 0) &&
           one.identifier.start > node.end &&
-          functionAround(script, one) === functionAround(script, { outer: script.nodesAround(node).reverse() }),
+          functionAround(script, one) === around,
       );
-      if (isLater) throw cannotCopy([...chain, identifier.name], 'has been given another value since');
+      if (isLater)
+        throw cannotCopy(
+          [...chain, identifier.name],
+          'has been changed since',
+          'Give each declaration a value of its own.',
+        );
     }
   }
 

@@ -54,3 +54,13 @@ export function calleeName(node: AnyNode | null | undefined): string | undefined
   if (callee?.type === 'MemberExpression') return keyOf(callee.property, callee.computed);
   return callee?.type === 'Identifier' ? callee.name : undefined;
 }
+
+/** The name of the function by which Istanbul's instrumented code reaches its counters. */
+export const COVERAGE = /^cov_\w+$/;
+
+/** Whether a node is such as `cov_1x2y().s[0]++`. The counts change as the script runs, and are no part of its code. */
+export function isCoverageCounter(node: AnyNode): boolean {
+  let root = node.type === 'UpdateExpression' ? node.argument : undefined;
+  while (root?.type === 'MemberExpression' && root.object.type !== 'Super') root = root.object;
+  return COVERAGE.test(calleeName(root) ?? '');
+}

@@ -21,6 +21,9 @@ interface Written {
 }
 
 export class Writes {
+  /** Set while the functions given to `setup` are followed. Those have already run in the script. */
+  isInSetupCall = false;
+  readonly #accumulated = new Set<Variable>();
   readonly #variables = new Map<Variable, Written>();
 
   /** `isSetup` says that the code runs once before any item, as a pool's initializer does. */
@@ -29,6 +32,11 @@ export class Writes {
     const written = this.#variables.get(variable) ?? { script, value, isBySetup: false, mentions: [] };
     this.#variables.set(variable, written);
     written.isBySetup ||= isSetup;
+    const { write, path } = mention;
+    const adds = write
+      ? write.type === 'UpdateExpression' || /^[-+*/]=/.test((write as { operator?: string }).operator ?? '')
+      : /^(push|unshift|splice|pop|shift|reverse)$/.test(path.at(-1) ?? '');
+    if (this.isInSetupCall && adds) this.#accumulated.add(variable);
     if (changesData(mention, value)) written.mentions.push(mention);
   }
 
@@ -54,6 +62,15 @@ export class Writes {
       );
     };
     for (const written of this.#variables.values()) written.mentions = written.mentions.filter(isCalled);
+  }
+
+  /** Whether a function given to `setup` changes the variable in a way that would count twice, as a `push` does. */
+  isChangedBySetup(variable: Variable): boolean {
+    return this.#accumulated.has(variable);
+  }
+
+  get changedBySetup(): ReadonlySet<Variable> {
+    return this.#accumulated;
   }
 
   /** Whether shipped code writes to the variable, with or without harm. */

@@ -104,7 +104,7 @@ export class SourceFeed implements Feed {
         epochSize: options.epochSize,
         needsState: options.checkpoint !== undefined,
       },
-      name: `The source ${plainNameOf(node.step.fn as Shippable) ?? ''}`.trim(),
+      name: `The source ${node.step.instance?.constructor?.name ?? plainNameOf(node.step.fn as Shippable) ?? ''}`.trim(),
       state: states.get(slotOf(node.id, index, 'own')),
       crashRetries: options.crashRetries ?? 2,
     });

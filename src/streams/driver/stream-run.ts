@@ -3,6 +3,7 @@ import type { HeldInput } from '../../map/input.js';
 import { executorMemoryMb } from '../../map/plan.js';
 import type { Code, Identity } from '../../protocol/archive.js';
 import type { Subject } from '../../report/subject.js';
+import { onAbort } from '../../runtime/abort.js';
 import type { Activity } from '../../runtime/runtime.js';
 import type { DriverSession } from '../../tasks/driver/driver-session.js';
 import type { Route } from '../../tasks/driver/scheduler.js';
@@ -56,9 +57,8 @@ export class StreamRun implements Running, Activity {
   async *batches(): AsyncGenerator<unknown[]> {
     const { signal } = this.#options;
     const stop = this.#stop.signal;
-    const onAbort = (): void => this.#end(signal?.reason);
     signal?.throwIfAborted();
-    signal?.addEventListener('abort', onAbort);
+    const stopListening = signal && onAbort(signal, () => this.#end(signal.reason));
     try {
       for (const input of this.#inputs.values()) input.begin();
       this.#opening = this.#open();
@@ -69,7 +69,7 @@ export class StreamRun implements Running, Activity {
       if (reason === SILENCED) await new Promise(() => {});
       if (reason !== OVER) throw reason;
     } finally {
-      signal?.removeEventListener('abort', onAbort);
+      stopListening?.();
       this.leave();
       await this.settled;
     }

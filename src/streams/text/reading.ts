@@ -1,9 +1,8 @@
-import { pipeline, Readable } from 'node:stream';
-import { createGunzip } from 'node:zlib';
 import { FanrayError, quote } from '../../protocol/errors.js';
 import { type Block, breakEnd, lastBreakEnd, MAX_LINE_BYTES, nextBreak, tooLong, unitOf } from './block.js';
 import type { Files, TextFile } from './files.js';
 import { type Form, formOf, isGzip } from './form.js';
+import { gunzip } from './gunzip.js';
 
 /** How far past its end a range is first read, for the rest of its last line. */
 const OVERHANG_BYTES = 16 * 1024;
@@ -72,9 +71,7 @@ async function* unpacked(chunks: AsyncGenerator<Buffer>, path: string): AsyncGen
     yield* chunks;
   }
   try {
-    yield* isGzip(first)
-      ? pipeline(Readable.from(all(), { highWaterMark: 1 }), createGunzip({ chunkSize: 2 ** 18 }), () => {})
-      : all();
+    yield* isGzip(first) ? gunzip(all()) : all();
   } catch (error) {
     if (!(error as NodeJS.ErrnoException).code?.startsWith('Z_')) throw error;
     throw new FanrayError(

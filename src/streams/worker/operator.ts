@@ -1,50 +1,78 @@
-import { packLists, thaw, unpackLists } from '../../protocol/values/list.js';
+// A step's function, class or instance, as one epoch uses it.
+import { freeze, packLists, thaw, unpackLists } from '../../protocol/values/list.js';
+import { Refusal } from '../../protocol/values/refusal.js';
+import type { Warning } from '../../protocol/warnings.js';
 import { isClass, type Method } from '../graph.js';
 import { freezeElement } from '../pieces.js';
 import type { Lifecycle, StepContext } from '../stream.js';
-import { type Fields, FieldWatch } from './field-watch.js';
+import { FieldState, fieldsOf, type SavedFields, setFields } from './field-state.js';
 
 export type Apply = (value: unknown, second?: unknown) => unknown;
 
-/** A step's function, or an instance of its class, for one epoch. */
+/** What the user gave for a step: a function, a class with its arguments, or an instance. */
+export interface Given {
+  fn?: unknown;
+  args?: readonly unknown[];
+  instance?: object;
+}
+
 export interface Operator {
   apply: Apply;
   /** Resolves to its state, if it has any. After a failure it only lets go of what it holds. */
   close?(hasFailed: boolean): Promise<Buffer | undefined>;
 }
 
-function packState(state: unknown, subject: string): Buffer {
-  return packLists([[freezeElement(state, subject)]]);
+export interface OperatorHost {
+  context(): Omit<StepContext, 'isFirst'>;
+  warn(warning: Warning): void;
 }
 
-/** A source's may follow its earlier states in one list. */
-export function unpackState(saved: Buffer): unknown {
-  return thaw(unpackLists(saved)[0]?.at(-1) ?? null);
-}
+/** For an instance that cannot be copied whole, its fields as they were before any epoch. Those that are data are frozen. */
+const originals = new WeakMap<object, Map<string, () => unknown>>();
 
 export function savesItself(object: Lifecycle): boolean {
   if ((object.saveState === undefined) === (object.loadState === undefined)) return object.saveState !== undefined;
-  throw new TypeError(
-    `saveState() and loadState(state) go together. Give ${object.constructor.name || 'the class'} both, or neither.`,
-  );
+  throw new TypeError(`saveState() and loadState(state) go together. Give ${nameOfObject(object)} both, or neither.`);
+}
+
+export function nameOfObject(object: object): string {
+  return object.constructor?.name || 'the class';
+}
+
+/** A process runs many epochs of many instances, and each must begin from what the script gave. */
+export function instantiate({ fn, args = [], instance }: Given): object {
+  if (instance === undefined) return Reflect.construct(fn as Apply, copier(args)() as unknown[]);
+  const copy = copier(instance)();
+  if (copy !== instance) return copy as object;
+  if (!originals.has(instance))
+    originals.set(instance, new Map(Array.from(fieldsOf(instance), ([name, value]) => [name, copier(value)])));
+  const original = originals.get(instance) as Map<string, () => unknown>;
+  const added = [...fieldsOf(instance).keys()].filter((name) => !original.has(name));
+  setFields(instance, new Map(Array.from(original, ([name, give]) => [name, give()])), added, []);
+  return instance;
 }
 
 export async function openOperator(
-  fn: unknown,
+  given: Given,
   kind: Method,
   saved: Buffer | undefined,
-  context: () => StepContext,
+  host: OperatorHost,
 ): Promise<Operator> {
-  if (typeof fn !== 'function') throw new TypeError(`${kind}: what fromModule() names is not a function or a class`);
-  if (!isClass({ fn: fn as Apply, kind })) return { apply: fn as Apply };
-  const object: Lifecycle & Partial<Record<Method, Apply>> = Reflect.construct(fn, []);
+  const { fn, instance } = given;
+  // A `reduce` with no key has one for all its elements.
+  if (kind === 'keyBy' && fn === undefined && instance === undefined) return { apply: () => 0 };
+  if (typeof fn !== 'function' && instance === undefined)
+    throw new TypeError(`${kind}: what fromModule() names is not a function or a class`);
+  if (!isClass({ fn: fn as Apply, kind, instance })) return { apply: fn as Apply };
+  const object: Lifecycle & Partial<Record<Method, Apply>> = instantiate(given);
+  const name = nameOfObject(object);
   const apply = object[kind]?.bind(object);
-  if (apply === undefined) throw new TypeError(`${kind}: the class ${fn.name} has no method \`${kind}\``);
-  const isOwn = savesItself(object);
-  const fields = isOwn ? undefined : new FieldWatch(object as Fields);
-  await object.open?.(context());
-  const state = saved && unpackState(saved);
-  fields?.restore(state as Fields | undefined);
+  if (apply === undefined) throw new TypeError(`${kind}: the class ${name} has no method \`${kind}\``);
+  const fields = savesItself(object) ? undefined : new FieldState(object);
+  await object.open?.({ ...host.context(), isFirst: saved === undefined });
+  const state = saved && thaw(unpackLists(saved)[0]?.at(-1) ?? null);
+  for (const field of fields?.restore(state as SavedFields | undefined) ?? [])
+    host.warn(varyingFieldWarning(name, field));
   if (saved !== undefined) await object.loadState?.(state);
   return {
     apply,
@@ -52,10 +80,35 @@ export async function openOperator(
       if (!hasFailed && object.close !== undefined) fields?.look(false);
       await object.close?.();
       if (hasFailed) return undefined;
-      if (fields === undefined) return packState(await object.saveState?.(), `what ${fn.name}.saveState() returned`);
-      fields.look(object.close !== undefined);
-      const changed = fields.state();
-      return changed && packState(changed, `the state of ${fn.name}`);
+      fields?.look(object.close !== undefined);
+      return packLists([
+        [fields?.save() ?? freezeElement(await object.saveState?.(), `what ${name}.saveState() returned`)],
+      ]);
     },
+  };
+}
+
+/** Gives fresh copies of a value, or the value itself where it is not data. */
+function copier(value: unknown): () => unknown {
+  try {
+    const frozen = freeze(value);
+    return () => (Array.isArray(frozen) ? frozen.slice() : thaw(frozen));
+  } catch (error) {
+    if (!(error instanceof Refusal)) throw error;
+    return Array.isArray(value)
+      ? (
+          (parts) => () =>
+            parts.map((give) => give())
+        )(value.map(copier))
+      : () => value;
+  }
+}
+
+function varyingFieldWarning(name: string, field: string): Warning {
+  return {
+    code: 'FANRAY_STEP_REOPENED',
+    message:
+      `${name} is constructed again in each epoch of its stream, and its field \`${field}\` got another value this time. ` +
+      'To keep the first, pass it to the constructor from the script. If it is meant to differ, set it in open().',
   };
 }

@@ -2,6 +2,8 @@ import { currentSession } from '../../tasks/session.js';
 import type { WorkerSession } from '../../tasks/worker/worker-session.js';
 import type { SourceJob, StageJob } from '../jobs.js';
 import type { Program } from '../program.js';
+import type { StreamSource } from '../stream.js';
+import { type Given, instantiate } from './operator.js';
 import { runSource } from './source.js';
 import { StageRun } from './stage.js';
 
@@ -17,13 +19,8 @@ export function serveJob(
   inputs: readonly Buffer[],
 ): unknown {
   const program = ingredients.at(-1) as Program;
-  const functionOf = (id: number): unknown => ingredients[program[id]?.fn as number];
+  const givenOf = (id: number): Given => ({ ...program[id], fn: ingredients[program[id]?.fn as number] });
   session.channel.line.place = { actorId: undefined, index: job.index, parallelism: job.parallelism };
-  if (job.kind === 'stage') return new StageRun(session, functionOf, job, inputs).run();
-  return runSource(
-    session,
-    job,
-    () => Reflect.construct(functionOf(job.id) as new () => never, program[job.id]?.args ?? []),
-    inputs[0],
-  );
+  if (job.kind === 'stage') return new StageRun(session, givenOf, job, inputs).run();
+  return runSource(session, job, () => instantiate(givenOf(job.id)) as StreamSource<unknown>, inputs[0]);
 }

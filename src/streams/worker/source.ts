@@ -1,12 +1,13 @@
 import { types } from 'node:util';
 import { FanrayError } from '../../protocol/errors.js';
-import { type Frozen, packLists, weightOf } from '../../protocol/values/list.js';
+import { type Frozen, packLists, thaw, weightOf } from '../../protocol/values/list.js';
 import type { WorkerSession } from '../../tasks/worker/worker-session.js';
 import type { SourceHello, SourceJob, SourceNote } from '../jobs.js';
 import { freezeElement, packPiece } from '../pieces.js';
 import type { StreamSource } from '../stream.js';
 import { isThenable } from './chain.js';
-import { savesItself, unpackState } from './operator.js';
+import { nameOfObject, savesItself } from './operator.js';
+import { type Position, PositionTracker, readPosition } from './source-position.js';
 
 const PIECE = { count: 1024, bytes: 2 ** 20 };
 
@@ -14,7 +15,7 @@ const PIECE = { count: 1024, bytes: 2 ** 20 };
  * A checkpoint can fall only where there is a state. States up to the first size are sent for every element, in up to the
  * second together, so that the driver has them at hand. Of larger ones only a piece's last is.
  */
-const STATE_BYTES = { each: 256, all: 6 * 1024 };
+const STATE_BYTES = { each: 256, all: 6 * 1024, least: 7 };
 
 /** So much can gather only if nobody awaits `collect`. */
 const UNAWAITED_BYTES = 128 * 2 ** 20;
@@ -33,7 +34,7 @@ export async function* runSource(
 ): AsyncGenerator<Buffer | SourceHello | SourceNote> {
   const { line } = session.channel;
   const source = make();
-  const name = source.constructor.name || 'the class';
+  const name = nameOfObject(source);
   if (typeof source.fetch !== 'function') throw new TypeError(`stream.source: ${name} has no method \`fetch\``);
   const isResumable = savesItself(source);
   if (job.needsState && !isResumable)
@@ -48,11 +49,13 @@ export async function* runSource(
   };
   context.signal.addEventListener('abort', () => void close().catch(() => {}));
   await source.init?.(job.parallelism, job.index);
-  await source.open?.({ ...context, isLast: false });
+  await source.open?.({ ...context, isFirst: saved === undefined, isLast: false });
   try {
-    if (saved !== undefined) await source.loadState?.(unpackState(saved));
+    const position = saved && readPosition(saved);
+    if (position !== undefined)
+      await source.loadState?.(thaw(Array.isArray(position.state) ? position.state.slice() : position.state));
     yield { life, isResumable };
-    const collector = new Collector(source, name, session, job);
+    const collector = new Collector(source, new PositionTracker(position), session, job);
     for (let isEnd = false; !isEnd; ) {
       const { values, states, ...cut } = await collector.next();
       isEnd = cut.isEnd;
@@ -60,7 +63,7 @@ export async function* runSource(
       if (isEnd) await close();
       const piece = packPiece(values);
       yield piece;
-      yield packLists([states]);
+      yield packLists([states as unknown as Frozen[]]);
       yield { life, count: values.length, bytes: piece.length, isEnd };
     }
   } finally {
@@ -74,9 +77,10 @@ class Collector {
   readonly #subjects: { value: string; state: string };
   readonly #clock: WorkerSession['channel']['line']['clock'];
   readonly #job: SourceJob;
+  readonly #tracker: PositionTracker;
   #values: Frozen[] = [];
   #bytes = 0;
-  #states: Frozen[] = [];
+  #states: Position[] = [];
   #stateBytes = 0;
   #saving: Promise<void> | undefined;
   #ending: { error?: unknown } | undefined;
@@ -85,7 +89,9 @@ class Collector {
   #room: { promise: Promise<void>; resolve(): void } | undefined;
   #wake: (() => void) | undefined;
 
-  constructor(source: StreamSource<unknown>, name: string, session: WorkerSession, job: SourceJob) {
+  constructor(source: StreamSource<unknown>, tracker: PositionTracker, session: WorkerSession, job: SourceJob) {
+    const name = nameOfObject(source);
+    this.#tracker = tracker;
     this.#source = source;
     this.#subjects = { value: `what ${name} collected`, state: `what ${name}.saveState() returned` };
     this.#clock = session.channel.line.clock;
@@ -95,13 +101,17 @@ class Collector {
         throw new TypeError(`${name}.fetch() is a generator. Let it await collect(value) instead of yielding.`);
     };
     DONE.then(fetch).then(
-      () => this.#end({}),
+      async () => {
+        await this.#saving;
+        this.#accept(tracker.end());
+        this.#end({});
+      },
       (error: unknown) => this.#end({ error }),
     );
   }
 
   /** Lets `fetch` go on, and waits until a piece is due. What it collected comes before what it threw. */
-  async next(): Promise<{ values: Frozen[]; states: Frozen[]; isEnd: boolean }> {
+  async next(): Promise<{ values: Frozen[]; states: Position[]; isEnd: boolean }> {
     this.#room?.resolve();
     this.#room = undefined;
     while (!this.#isDue || this.#saving !== undefined) {
@@ -140,10 +150,9 @@ class Collector {
         throw new FanrayError('A source has run far ahead of its stream. Await each call of collect().');
       const frozen = freezeElement(value, this.#subjects.value);
       const state = this.#source.saveState?.();
-      if (isThenable(state)) this.#saveLater(state);
-      else if (this.#source.saveState) this.#keep(state);
-      this.#bytes += weightOf(frozen);
-      if (this.#values.push(frozen) === 1) this.#wake?.();
+      if (isThenable(state)) this.#saveLater(frozen, state);
+      else if (this.#source.saveState) this.#keep(frozen, state);
+      else this.#push(frozen);
     } catch (error) {
       this.#end({ error });
       throw error;
@@ -151,20 +160,30 @@ class Collector {
     return this.#saving?.then(() => this.#holdBack()) ?? this.#holdBack();
   }
 
-  #keep(state: unknown): void {
-    const frozen = freezeElement(state, this.#subjects.state);
-    const bytes = weightOf(frozen);
-    if (bytes > STATE_BYTES.each) this.#states = [];
-    else this.#stateBytes += bytes;
-    this.#states.push(frozen);
+  #keep(element: Frozen, state: unknown): void {
+    if (this.#ending === undefined)
+      this.#accept(this.#tracker.add(element, freezeElement(state, this.#subjects.state)));
   }
 
-  #saveLater(state: PromiseLike<unknown>): void {
+  #accept(collected: readonly [Frozen, Position][]): void {
+    for (const [element, position] of collected) {
+      const bytes = weightOf(position[1]);
+      if (bytes > STATE_BYTES.each) this.#states = [];
+      else this.#stateBytes += Math.max(bytes, STATE_BYTES.least);
+      this.#states.push(position);
+      this.#push(element);
+    }
+  }
+
+  #push(element: Frozen): void {
+    this.#bytes += weightOf(element);
+    if (this.#values.push(element) === 1) this.#wake?.();
+  }
+
+  #saveLater(element: Frozen, state: PromiseLike<unknown>): void {
     const saving: Promise<void> = Promise.all([state, this.#saving])
-      .then(([awaited]) => this.#keep(awaited))
+      .then(([awaited]) => this.#keep(element, awaited))
       .catch((error: unknown) => {
-        // Elements must not go without the state that follows them.
-        this.#values = [];
         this.#ending = { error };
       })
       .then(() => {

@@ -5,7 +5,6 @@ import type { WorkerSession } from '../../tasks/worker/worker-session.js';
 import { isClass } from '../graph.js';
 import { type StageJob, type StageResult, slotOf } from '../jobs.js';
 import { freezeElement, openSlices } from '../pieces.js';
-import type { StepContext } from '../stream.js';
 import { Files } from '../text/files.js';
 import {
   filtering,
@@ -19,7 +18,7 @@ import {
   reducing,
 } from './chain.js';
 import { KeyedState } from './keyed-state.js';
-import { type Apply, type Operator, openOperator } from './operator.js';
+import { type Apply, type Given, type Operator, type OperatorHost, openOperator } from './operator.js';
 import { Outlet } from './outlet.js';
 
 type JobStep = StageJob['steps'][number];
@@ -28,16 +27,16 @@ type JobStep = StageJob['steps'][number];
 export class StageRun {
   readonly #session: WorkerSession;
   readonly #job: StageJob;
-  readonly #functionOf: (id: number) => unknown;
+  readonly #givenOf: (id: number) => Given;
   readonly #saved: Map<string, Buffer | undefined>;
   readonly #pieces: readonly Buffer[];
   readonly #operators = new Map<number, Operator>();
   #reduced: { id: number; state: KeyedState; atEnd: Push | undefined } | undefined;
 
-  constructor(session: WorkerSession, functionOf: (id: number) => unknown, job: StageJob, inputs: readonly Buffer[]) {
+  constructor(session: WorkerSession, givenOf: (id: number) => Given, job: StageJob, inputs: readonly Buffer[]) {
     this.#session = session;
     this.#job = job;
-    this.#functionOf = functionOf;
+    this.#givenOf = givenOf;
     this.#saved = new Map(job.slots.map((slot, at) => [slot, inputs[at]]));
     this.#pieces = inputs.slice(job.slots.length);
   }
@@ -46,7 +45,7 @@ export class StageRun {
     const { clock, deadline } = this.#session.channel.line;
     const { index, isLast, combiner } = this.#job;
     const startedAt = clock.now();
-    const combine = (combiner === undefined ? undefined : this.#functionOf(combiner)) as Apply | undefined;
+    const combine = (combiner === undefined ? undefined : this.#givenOf(combiner).fn) as Apply | undefined;
     const outlet = new Outlet(this.#job, isClass({ fn: combine, kind: 'reduce' }) ? undefined : combine);
     let workMs: number;
     let pieces: ReturnType<Outlet['finish']>;
@@ -81,12 +80,15 @@ export class StageRun {
 
   async #open(): Promise<void> {
     const { steps, index, isLast } = this.#job;
-    const context = (): StepContext => ({ ...this.#session.context(), isLast });
+    const host: OperatorHost = {
+      context: () => ({ ...this.#session.context(), isLast }),
+      warn: (warning) => this.#session.channel.say({ kind: 'warning', ...warning }),
+    };
     for (const { id, kind } of steps) {
       if (kind === 'read' || kind === 'pass') continue;
       this.#operators.set(
         id,
-        await openOperator(this.#functionOf(id), kind, this.#saved.get(slotOf(id, index, 'own')), context),
+        await openOperator(this.#givenOf(id), kind, this.#saved.get(slotOf(id, index, 'own')), host),
       );
     }
   }

@@ -47,7 +47,7 @@ function open(host: Host, makeAnnex: DriverParts['makeAnnex']): DriverSession {
     mapRoute(fn, terms, options, source) {
       // What has travelled earlier must not decide a checkpoint's identity.
       const earlier = options.checkpoint === undefined ? classesNeedingBundles : [];
-      return routeOf(fn, terms, prepareShipment(fn, options, [...classesIn(source), ...earlier]));
+      return routeOf(fn, terms, prepareShipment(fn, options, [...classesIn(source), ...earlier], source));
     },
   });
 }

@@ -55,15 +55,16 @@ export const CLASSES: ScriptCases = {
         shapes = [];
         account = new Account(0);
         layer = { owner: this };
-        add(shape) { this.shapes.push(shape); this.account.deposit(1); }
+        #added = 0;
+        add(shape) { this.shapes.push(shape); this.account.deposit(++this.#added); }
         exit() { process.exit(1); }
-        describe() { return [this.shapes.map((shape) => shape.describe()), this.account.balance, this.layer.owner === this]; }
+        describe() { return [this.shapes.map((shape) => shape.describe()), this.account.balance, this.layer.owner === this, this.#added]; }
       }
       const drawing = actor(Drawing, { maxRestarts: 2 }).remote();
       await drawing.add.remote(new Square(2));
       await told(() => drawing.exit.remote());
       print(await drawing.describe.remote());`,
-    prints: [[['Square of 4'], 1, true]],
+    prints: [[['Square of 4'], 1, true, 1]],
   },
   'a class of a package travels once it is registered': {
     main: `

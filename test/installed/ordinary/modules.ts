@@ -65,6 +65,43 @@ export const MODULES: ScriptCases = {
     prints: [['undefined']],
     warns: ['FANRAY_MODULE_STATE', 'FANRAY_MODULE_STATE', 'FANRAY_MODULE_ACTION'],
   },
+  'JSON, globals and replaced functions are as the script left them, and setup() counts once': {
+    files: {
+      'main.cjs': `
+        const { map, setup } = require('fanray');
+        const config = require('./config.json');
+        const fees = require('./fees.cjs');
+        config.rate = 5;
+        global.unit = 'EUR';
+        fees.format = (n) => '~' + n;
+        setup(() => fees.add(2));
+        map((x) => fees.format(fees.total(x * config.rate)) + global.unit, [10]).then((all) => console.log('=', JSON.stringify(all)));`,
+      'config.json': '{ "rate": 1 }',
+      'fees.cjs': `
+        const fees = [];
+        exports.add = (fee) => { fees.push(fee); };
+        exports.total = (x) => fees.reduce((a, b) => a + b, x);
+        exports.format = String;`,
+    },
+    args: ['main.cjs'],
+    prints: [['~52EUR']],
+  },
+  'a constant that comes out otherwise on a worker, and a setting in a function that only the script calls, are told': {
+    main: `
+      import { init as prepare, look } from './money.mjs';
+      prepare(3);
+      process.env.RATE = '7';
+      await map(look, [2]);`,
+    files: {
+      'money.mjs': `
+        import Decimal from 'decimal.js';
+        const rate = Number(process.env.RATE ?? 1);
+        export function init(precision) { Decimal.set({ precision }); }
+        export const look = (x) => new Decimal(x).times(rate).toString();`,
+    },
+    warns: ['FANRAY_SETUP_NOT_REPEATED', 'FANRAY_MODULE_STATE'],
+    says: /money\.mjs:4 may change `Decimal`.*`rate`/s,
+  },
   'a client that a module makes lazily, and its cache, draw no warning': {
     main: "import { encode } from './lazy.mjs'; print([encode('a'), ...(await map(encode, ['ab', 'a']))]);",
     files: {

@@ -178,6 +178,44 @@ export const PACKAGES: ScriptCases = {
     },
     prints: [['db1', 'db2'], expect.stringContaining('calls exec(), which must not run twice'), 'DELETE;row;chained;'],
   },
+  "a declaration whose action lies in a method of the user's is refused, and a helper's `set` is no setting": {
+    main: `
+      import fs from 'node:fs';
+      import _ from 'lodash';
+      class Base { reset() { this.clear(); } clear() { fs.writeFileSync('log.txt', ''); } }
+      class Log extends Base {
+        constructor(locale) { super(); this.format = new Intl.NumberFormat(locale); }
+        static create(locale) { const log = new Log(locale); log.reset(); return log; }
+      }
+      const log = Log.create('de');
+      print(await told(() => map((x) => log.format.format(x), [1])));
+      const config = {};
+      _.set(config, 'rate', 1);
+      config.rate = 5;
+      print(await map((x) => _.same(x * config.rate), [10]));`,
+    files: {
+      'node_modules/lodash/index.js': 'module.exports = { set(to, key, value) { to[key] = value; }, same: (x) => x };',
+    },
+    prints: [expect.stringMatching(/calls writeFileSync\(\), which must not run twice\. (?!.*perWorker)/), [50]],
+    only: 'local',
+  },
+  'a package that has loaded its own file by a computed name is shipped whole': {
+    files: {
+      'main.cjs': `
+        require('speaker').locale('de');
+        const speaker = require('speaker');
+        require('fanray').map(() => speaker.greet(), [0]).then((all) => console.log('=', JSON.stringify(all)));`,
+      'node_modules/speaker/package.json': '{}',
+      'node_modules/speaker/de.js': "module.exports = 'Hallo';",
+      'node_modules/speaker/index.js': `
+        let word = 'Hello';
+        const load = require;
+        exports.locale = (name) => { try { word = load('./' + name); } catch {} };
+        exports.greet = () => word;`,
+    },
+    args: ['main.cjs'],
+    prints: [['Hallo']],
+  },
   'a statement that cannot be repeated is told, and setup() repeats it': {
     main: `
       import settings from 'tweakable';

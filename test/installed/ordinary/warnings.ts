@@ -60,6 +60,16 @@ export const WARNINGS: ScriptCases = {
     ],
     warns: Array(3).fill('FANRAY_MISSING_ARGUMENT'),
   },
+  'a function that relies on its item being the very object of the script is told': {
+    main: `
+      const users = [{ n: 1 }, { n: 2 }];
+      const vips = new Set([users[0]]);
+      await map((user) => vips.has(user), users);
+      await map((user) => { user.score = user.n; }, users);
+      print(await map((user) => { user.score = user.n; return user; }, [{ n: 3 }]));`,
+    prints: [[{ n: 3, score: 3 }]],
+    warns: ['FANRAY_ITEM_COPIED', 'FANRAY_ITEM_COPIED'],
+  },
   'an array that grows while it is mapped is told': {
     main: 'const queue = [1]; for await (const n of imap((x) => x + 1, queue)) queue.push(n);',
     warns: ['FANRAY_INPUT_CHANGED'],

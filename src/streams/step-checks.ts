@@ -1,0 +1,59 @@
+// What can be told about a step from the script, before its stream runs.
+import { setImmediate } from '../protocol/timers.js';
+import { warn } from '../protocol/warnings.js';
+import type { Step } from './graph.js';
+
+/** A call that empties a file. The ones that append, and those whose name is new each time, are told apart afterwards. */
+const OPENS_FILE =
+  /\b(?:open(?:Sync)?\((?:[^()]|\([^()]*\))*['"`]w\+?['"`]|(?:createWriteStream|writeFile(?:Sync)?|truncate(?:Sync)?)\)?\((?:[^()]|\([^()]*\))*)/;
+const KEEPS_OLD = /flags?:\s*['"`]a|\+\+|random|uuid|now\(|mkdtemp/i;
+
+/** A step is opened once in each epoch, so one that empties its file as it opens would keep only the last epoch's lines. */
+export function checkOpening({ fn, instance }: Pick<Step, 'fn' | 'instance'>): void {
+  const { prototype } = (instance === undefined ? fn : { prototype: instance }) as {
+    prototype?: Record<string, unknown>;
+  };
+  if (prototype === undefined) return;
+  const methods = Object.values(Object.getOwnPropertyDescriptors(prototype)).flatMap(({ value }) =>
+    typeof value === 'function' && value !== fn ? String(value) : [],
+  );
+  const ofConstructor =
+    instance === undefined ? methods.reduce((text, method) => text.replace(method, ''), String(fn)) : '';
+  // A compiler writes `(0, fs.openSync)(…)`.
+  const text = `${prototype.open ?? ''}\n${ofConstructor}`.replace(/\(0, ?([\w$.]+)\)/g, '$1');
+  const [call] = OPENS_FILE.exec(text) ?? [];
+  if (call === undefined || KEEPS_OLD.test(call) || text.includes('isFirst')) return;
+  const name = (prototype.constructor as { name?: string }).name || 'A step';
+  warn({
+    code: 'FANRAY_STEP_REOPENED',
+    message:
+      `${name} empties a file as it is made or opened, and a stream does that again in each epoch. The lines of earlier ` +
+      "epochs would be lost. Open the file in open(context), with the flag `context.isFirst ? 'w' : 'a'`.",
+  });
+}
+
+/** The sinks that have been made, and not run. One stands for those that `parallelism` makes of it. */
+const unrun = new Set<object>();
+
+export function expectRun(sink: object): void {
+  if (unrun.size === 0) process.once('beforeExit', warnOfUnrun);
+  unrun.add(sink);
+}
+
+export function noteRun(sink: object): void {
+  unrun.delete(sink);
+  if (unrun.size === 0) process.off('beforeExit', warnOfUnrun);
+}
+
+/** Awaiting cannot start it, as an async function may return a sink for its caller to run. */
+export function noteAwaited(sink: object): void {
+  setImmediate(() => unrun.has(sink) && warnOfUnrun());
+}
+
+function warnOfUnrun(): void {
+  for (const sink of unrun) noteRun(sink);
+  warn({
+    code: 'FANRAY_STREAM_NOT_RUN',
+    message: 'A stream ends in sink(), and has not been run. Write `await s.sink(fn).run()`.',
+  });
+}

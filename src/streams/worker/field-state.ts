@@ -1,0 +1,251 @@
+// The state of a step that does not save itself: what its epochs have done to its fields.
+
+import { inspect, types } from 'node:util';
+import { crc32 } from 'node:zlib';
+import { quote, SerializationError } from '../../protocol/errors.js';
+import { mayHavePrivate, SHAPE_LIMIT, shapeOf } from '../../protocol/shape.js';
+import { classHooks } from '../../protocol/values/classes.js';
+import { EntryWriter } from '../../protocol/values/entries.js';
+import { handleOf } from '../../protocol/values/handles.js';
+import { hasEveryClass, type Lowered, lower } from '../../protocol/values/lower.js';
+import { Refusal } from '../../protocol/values/refusal.js';
+import { Placeholders } from '../../worker/placeholders.js';
+import { refillEntries } from '../../worker/refill.js';
+
+type Fields = Map<string, unknown>;
+
+/** What is stored. Format 1 stored only a plain object of the fields that had changed. */
+export type SavedFields = [
+  /** The fields that have changed, with those that share objects with them. A field may lead back to this object. */
+  changed: Record<string, unknown>,
+  /** The names of all the fields, in order. */
+  names: string[],
+  /** The names that the step has deleted. */
+  deleted: string[],
+  /** A checksum of each other field that the constructor has set to data. */
+  sums: Record<string, number>,
+];
+
+const CURE = 'Give the class saveState() and loadState(state).';
+const ALL = { depth: 8, maxArrayLength: null, maxStringLength: null, customInspect: false };
+
+/** The name under which the entries of a step that extends `Map` or `Set` are a field. */
+const ENTRIES = '<entries>';
+
+export class FieldState {
+  readonly #object: object;
+  readonly #constructed: Fields;
+  /** Those that `open` has set to what is not data, such as a connection. */
+  readonly #resources = new Set<string>();
+  readonly #setByOpen = new Set<string>();
+  readonly #changed = new Set<string>();
+  readonly #deleted = new Set<string>();
+  /** What each field that has not changed looked like once the step was open. */
+  #opened = new Map<string, string | Buffer>();
+
+  /** To be made before `open`. */
+  constructor(object: object) {
+    this.#object = object;
+    this.#constructed = fieldsOf(object);
+  }
+
+  /** After `open`, which may have given fields their first values. Returns those that the constructor has set otherwise than before. */
+  restore(state: SavedFields | Record<string, unknown> = {}): string[] {
+    const [saved, names, deleted, sums] = Array.isArray(state)
+      ? (state as SavedFields)
+      : [state, [], [], {} as SavedFields[3]];
+    const object = this.#object;
+    for (const [name, value] of fieldsOf(object)) {
+      if (Object.hasOwn(saved, name) || name === ENTRIES || Object.is(value, this.#constructed.get(name))) continue;
+      this.#setByOpen.add(name);
+      if (this.#isResource(value)) this.#resources.add(name);
+    }
+    new Placeholders([saved], new Set([saved])).replace(new Map([[saved, object]]));
+    for (const name of Object.keys(saved)) this.#changed.add(name);
+    for (const name of deleted) this.#deleted.add(name);
+    setFields(object, new Map(Object.entries(saved)), deleted, names);
+    this.#opened = this.#looks();
+    return Object.entries(this.#sums()).flatMap(([name, sum]) =>
+      Object.hasOwn(sums, name) && sums[name] !== sum ? name : [],
+    );
+  }
+
+  /** Once before `close`, and once after it. */
+  look(isClosed: boolean): void {
+    const [fields, looks] = [fieldsOf(this.#object), this.#looks()];
+    for (const name of [...this.#opened.keys(), ...this.#changed]) {
+      if (!fields.has(name) && !(isClosed && this.#setByOpen.has(name))) this.#deleted.add(name);
+    }
+    for (const [name, now] of looks) {
+      const [before, value] = [this.#opened.get(name), fields.get(name)];
+      const isReleased =
+        isClosed && this.#setByOpen.has(name) && (value === undefined || value === null || typeof value === 'boolean');
+      const isSame = Buffer.isBuffer(before) && Buffer.isBuffer(now) ? before.equals(now) : before === now;
+      if (!isReleased && (!isSame || this.#deleted.has(name))) this.#changed.add(name);
+    }
+  }
+
+  /** Gives the entry of what is to be stored. */
+  save(): Buffer {
+    const fields = fieldsOf(this.#object);
+    const changed = Object.fromEntries([...fields].filter(([name]) => this.#changed.has(name)));
+    const state: SavedFields = [
+      changed,
+      [...fields.keys()],
+      [...this.#deleted].filter((name) => !fields.has(name)),
+      this.#sums(),
+    ];
+    const [symbol] = Object.keys(changed).filter(
+      (name) => keyIn(this.#object, name) !== name && !this.#constructed.has(name),
+    );
+    if (symbol !== undefined)
+      throw unsavable(`this[${symbol}] has a symbol key, which its constructor has not set. ${CURE}`);
+    try {
+      return entryOf(
+        lower(
+          state,
+          (value, path) => {
+            if (value !== this.#object) return refuseRefs(value);
+            if (path.some((step) => typeof step === 'object' && /^(\.#|<encoded)/.test(step.text)))
+              throw new Refusal(path, 'is the step itself');
+            return changed;
+          },
+          hasEveryClass,
+        ),
+      );
+    } catch (error) {
+      if (!(error instanceof Refusal)) throw error;
+      const path = error.path.replace(/^\[0\](?:\.([\w$]+))?/, (_, name) =>
+        name === undefined ? '' : `[${quote(name)}]`,
+      );
+      throw unsavable(
+        `this${path} ${error.reason}. ${CURE} If it is no state, such as a connection, set it in open().`,
+      );
+    }
+  }
+
+  #sums(): SavedFields[3] {
+    const constant = [...this.#opened].filter(
+      ([name, look]) => Buffer.isBuffer(look) && !this.#changed.has(name) && !this.#setByOpen.has(name),
+    );
+    return Object.fromEntries(constant.map(([name, look]) => [name, crc32(look)]));
+  }
+
+  /** Fields that share an object are looked at together, so a link that is made or broken is a change to them all. */
+  #looks(): Map<string, string | Buffer> {
+    const fields = [...fieldsOf(this.#object)].filter(([name]) => !this.#resources.has(name));
+    const looks = new Map<string, string | Buffer>();
+    if (fields.every(([name]) => this.#changed.has(name))) return looks;
+    for (const group of this.#groupsOf(fields)) {
+      const isChanged = group.some(([name]) => this.#changed.has(name));
+      const look = isChanged ? '' : this.#lookOf(group);
+      for (const [name] of group) {
+        if (isChanged) this.#changed.add(name);
+        else looks.set(name, look);
+      }
+    }
+    return looks;
+  }
+
+  #groupsOf(fields: readonly [string, unknown][]): [string, unknown][][] {
+    const owners = new Map<unknown, number>();
+    const leaders = fields.map((_, at) => at);
+    const leaderOf = (at: number): number => (leaders[at] === at ? at : leaderOf(leaders[at] as number));
+    const hasSeveral = fields.filter(([, value]) => typeof value === 'object' && value !== null).length > 1;
+    for (const [at, [, root]] of hasSeveral ? fields.entries() : []) {
+      this.#tryLower(root, (value) => {
+        if (typeof value !== 'object' || value === this.#object) return {};
+        const owner = owners.get(value) ?? at;
+        owners.set(value, owner);
+        leaders[leaderOf(at)] = leaderOf(owner);
+        return owner === at ? undefined : {};
+      });
+    }
+    const groups = new Map<number, [string, unknown][]>();
+    for (const [at, field] of fields.entries()) groups.set(leaderOf(at), [...(groups.get(leaderOf(at)) ?? []), field]);
+    return [...groups.values()];
+  }
+
+  /** What is not data can still be seen to change, which must not go unnoticed. The shape also has private fields. */
+  #lookOf(group: readonly [string, unknown][]): string | Buffer {
+    const sorted = group.toSorted(([a], [b]) => (a < b ? -1 : 1));
+    const lowered = this.#tryLower(sorted);
+    if (lowered !== undefined) return entryOf(lowered);
+    const values = sorted.map(([, value]) => value);
+    return inspect(values, ALL) + Array.from(shapeOf(values, SHAPE_LIMIT).leaves.values(), ({ text }) => text).join();
+  }
+
+  /** An instance of the user's own class counts too, as it may stand for a connection though it could be copied. */
+  #isResource(value: unknown): boolean {
+    const classes = this.#tryLower(value)?.classes;
+    return classes === undefined || [...classes].some(({ type }) => !(type.prototype instanceof Error));
+  }
+
+  #tryLower(
+    value: unknown,
+    standIn = (inner: unknown): object | undefined => (inner === this.#object ? {} : refuseRefs(inner)),
+  ): Lowered | undefined {
+    try {
+      return lower(value, standIn, hasEveryClass);
+    } catch (error) {
+      if (error instanceof Refusal) return undefined;
+      throw error;
+    }
+  }
+}
+
+export function fieldsOf(object: object): Fields {
+  const own = Reflect.ownKeys(object).flatMap((key) => {
+    const descriptor = Object.getOwnPropertyDescriptor(object, key) as PropertyDescriptor;
+    return 'value' in descriptor ? [[String(key), descriptor.value] as const] : [];
+  });
+  const fields: Fields = new Map([...own, ...((mayHavePrivate(object) && classHooks.readPrivate?.(object)) || [])]);
+  if (types.isMap(object)) fields.set(ENTRIES, new Map(Map.prototype.entries.call(object)));
+  if (types.isSet(object)) fields.set(ENTRIES, new Set(Set.prototype.values.call(object)));
+  return fields;
+}
+
+/** `order` has the names as they are to come, where that is known. */
+export function setFields(object: object, fields: Fields, deleted: readonly string[], order: readonly string[]): void {
+  for (const name of deleted) Reflect.deleteProperty(object, keyIn(object, name));
+  const isPrivate = (name: string): boolean =>
+    name.startsWith('#') && mayHavePrivate(object) && !Object.hasOwn(object, name);
+  const hidden = [...fields].filter(([name]) => isPrivate(name));
+  if (hidden.length > 0 && !classHooks.writePrivate?.(object, hidden))
+    throw unsavable(`its private fields could not be set. ${CURE}`);
+  for (const [name, value] of fields) {
+    if (name === ENTRIES) refillEntries(object, value);
+    else if (!isPrivate(name)) {
+      const key = keyIn(object, name);
+      Reflect.defineProperty(
+        object,
+        key,
+        Object.hasOwn(object, key) ? { value } : { value, enumerable: true, writable: true, configurable: true },
+      );
+    }
+  }
+  const wanted = order.filter((name) => Object.hasOwn(object, name));
+  const present = Object.getOwnPropertyNames(object).filter((name) => wanted.includes(name));
+  for (const name of wanted.every((one, at) => one === present[at]) ? [] : wanted) {
+    const descriptor = Object.getOwnPropertyDescriptor(object, name) as PropertyDescriptor;
+    if (Reflect.deleteProperty(object, name)) Object.defineProperty(object, name, descriptor);
+  }
+}
+
+function keyIn(object: object, name: string): string | symbol {
+  return Object.getOwnPropertySymbols(object).find((symbol) => String(symbol) === name) ?? name;
+}
+
+function refuseRefs(value: unknown): undefined {
+  if (handleOf(value) !== undefined) throw new Refusal([], 'holds an object ref, which a stream cannot carry');
+}
+
+function entryOf(lowered: Lowered): Buffer {
+  const writer = new EntryWriter();
+  writer.lowered(lowered);
+  return writer.take();
+}
+
+function unsavable(why: string): SerializationError {
+  return new SerializationError(`A step's state cannot be saved: ${why}`);
+}
