@@ -1,6 +1,6 @@
 // Builds dist/. The library is one CommonJS file with an ESM face, so that both kinds of caller share one runtime.
 import { execFileSync } from 'node:child_process';
-import { rmSync, writeFileSync } from 'node:fs';
+import { copyFileSync, rmSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { type BuildOptions, build } from 'esbuild';
 
@@ -43,8 +43,8 @@ await build({
   outdir: 'dist/timeline',
 });
 
-// Node scans a CommonJS file that ESM imports for the names that it exports, which for the whole library takes long.
-writeFileSync('dist/bridge.cjs', "const library = require('./index.cjs');\n\nmodule.exports = library;\n");
+// It also keeps Node from scanning the whole library for the names that it exports, which takes long.
+copyFileSync('scripts/bridge.cjs', 'dist/bridge.cjs');
 const names = Object.keys(require('../dist/index.cjs'));
 writeFileSync(
   'dist/index.js',

@@ -1,4 +1,5 @@
 import { DriverDesk } from './actors/caller/driver-desk.js';
+import { provideInProcess } from './runtime/open-backend.js';
 import { useScriptsClasses } from './shipping/class-definitions.js';
 import { StreamRun } from './streams/driver/stream-run.js';
 import { provideStreams } from './streams/ends.js';
@@ -13,4 +14,5 @@ export { init, runStats, shutdown } from './runtime/runtime.js';
 
 useScriptsClasses();
 provideSession(() => scriptSession((session) => new DriverDesk(session)));
+provideInProcess(async (dir) => (await import('./in-process/backend.js')).openInProcessBackend(dir));
 provideStreams((session, end, options) => new StreamRun(session as DriverSession, end, options));

@@ -35,6 +35,7 @@ export type ToCaller =
 /** The one item of an actor's runner. */
 export interface Opening {
   place: Place;
+  actor: { id: string; name?: string };
   isSerial: boolean;
   isLasting: boolean;
   transient: readonly string[];

@@ -1,3 +1,4 @@
+import type { RowKey } from '../protocol/addresses.js';
 import { joined, lengthOf } from '../protocol/blob.js';
 import type { Clock } from '../protocol/clock.js';
 import {
@@ -53,6 +54,10 @@ export class Outbox {
     await this.#sending;
   }
 
+  forget(): void {
+    this.#host.records.forget?.(rowKeys(this.#address, 0, this.count));
+  }
+
   async #send(): Promise<void> {
     const { clock, blobs, records, spacingMs } = this.#host;
     do {
@@ -89,13 +94,17 @@ export class Inbox {
 
   /** The messages of the next packets that exist, up to `most` of them. */
   async read(most: number): Promise<Message[]> {
-    const keys = Array.from({ length: most }, (_, at) => mailRowKey(this.#address, this.count + at));
+    const keys = rowKeys(this.#address, this.count, most);
     const found = new Map((await this.#storage.records.get(keys)).map((row) => [row.sort, row]));
     const gap = keys.findIndex(({ sort }) => !found.has(sort));
     const rows = (gap === -1 ? keys : keys.slice(0, gap)).map(({ sort }) => found.get(sort) as Row);
     const packets = await Promise.all(rows.map((row, at) => this.#open(row, this.count + at)));
     this.count += rows.length;
     return packets.flat();
+  }
+
+  forget(): void {
+    this.#storage.records.forget?.(rowKeys(this.#address, 0, this.count));
   }
 
   async #open(row: Row, nth: number): Promise<Message[]> {
@@ -107,4 +116,8 @@ export class Inbox {
     this.#onBlobRead?.(key);
     return openPacket(blob, what);
   }
+}
+
+function rowKeys(address: MailAddress, first: number, count: number): RowKey[] {
+  return Array.from({ length: count }, (_, at) => mailRowKey(address, first + at));
 }

@@ -49,6 +49,8 @@ export interface Records {
   query(range: RowRange): Promise<RowPage>;
   /** A hint that another process has written a row. Returns the way to stop listening. */
   watch?(listener: (key: RowKey) => void): () => void;
+  /** Drops rows that have been read for the last time, sooner or later. Where an event can come twice, they must expire instead. */
+  forget?(keys: readonly RowKey[]): void;
 }
 
 export interface Storage {
@@ -123,6 +125,8 @@ export interface Backend extends Storage {
   isOnThisMachine?: boolean;
   /** Where blobs can be deleted without waiting, as the process exits. */
   deleteNow?(keys: readonly string[]): void;
+  /** Whether its storage has been taken away, so that it must be opened again. */
+  isLost?(): boolean;
   close(): Promise<void>;
 }
 

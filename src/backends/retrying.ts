@@ -79,6 +79,7 @@ export function retryingStorage({ blobs, records }: Storage, clock: Clock, setti
       put: (write) => retryRecords(() => records.put(write)),
       query: (range) => retryRecords(() => records.query(range)),
       watch: records.watch?.bind(records),
+      forget: records.forget?.bind(records),
     },
   };
 }

@@ -12,7 +12,7 @@ export const WHERE_HELP = `  --stack <name>     The stack, as <service>-<stage>.
 
 /** Runs `work` on the backend that the flags name. It is given that place in words, such as `on the stack "x"`. */
 export async function connected(flags: Given['flags'], work: (place: string) => Promise<number>): Promise<number> {
-  const options = { stack: flags.stack, region: flags.region, dir: flags.dir };
+  const options = { stack: flags.stack, region: flags.region, dir: flags.dir, inProcess: false };
   if (options.dir !== undefined && options.stack !== undefined)
     throw new TypeError('--dir is for this machine, and --stack for a stack. Give only one.');
   if (options.dir !== undefined) delete process.env.FANRAY_STACK;

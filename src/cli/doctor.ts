@@ -18,7 +18,7 @@ one item. With no stack named it checks this machine. It stops at the first fail
   --region <region>  Its region. Default: what the AWS SDK finds, such as AWS_REGION`,
   flags: ['stack', 'region'],
   async run({ flags: { stack, region } }) {
-    const config = readConfig({ stack, region }, process.env);
+    const config = readConfig({ stack, region, inProcess: false }, process.env);
     if (config.stack === undefined)
       console.log('No stack is named by --stack or FANRAY_STACK, so this checks this machine.');
     const onStack =

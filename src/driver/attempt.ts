@@ -97,7 +97,10 @@ export class Attempt implements Watcher {
       admission.claimed(this.#ticket);
       this.#engine.dispatcher.wake();
     }
-    if (record.state === 'done') return this.#end({ kind: 'done', completion: record.completion });
+    if (record.state === 'done') {
+      if (this.address.run.generation === undefined) this.#engine.backend.records.forget?.([row]);
+      return this.#end({ kind: 'done', completion: record.completion });
+    }
     const mailBefore = this.#mail;
     if (record.state === 'running' && record.beat.count !== this.#beats) {
       this.#mail = record.beat.mail;

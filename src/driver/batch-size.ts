@@ -70,6 +70,11 @@ export function beatMsFor({ pace, inFlight }: Pick<SizingFacts, 'pace' | 'inFlig
   return Math.max(pace.beatMs, Math.min(MAX_BEAT_MS, BEAT_SPACING_MS * inFlight));
 }
 
+/** Sending results ahead costs requests as a beat does, so a wide run waits longer for that too. */
+export function sendAheadAfterMs(facts: SizingFacts): number {
+  return beatMsFor(facts) / 5;
+}
+
 /** Halves the batch as the input runs out, so that no worker is left with a long last batch. */
 export function tailBatchSize(size: number, remaining: number, tail: TailPolicy): number {
   let halved = size;

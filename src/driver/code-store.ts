@@ -1,10 +1,10 @@
 import type { Blobs } from '../backends/ports.js';
 import { codeBlobKey } from '../protocol/addresses.js';
-import type { CodeBlob } from '../protocol/archive.js';
+import type { Code, CodeBlob } from '../protocol/archive.js';
 
 const REMEMBERED = 256;
 
-/** Uploads each bundle, archive and set of captured values once. */
+/** Uploads each bundle and archive once. */
 export class CodeStore {
   readonly #blobs: Blobs;
   readonly #stored = new Map<string, Promise<void>>();
@@ -13,13 +13,13 @@ export class CodeStore {
     this.#blobs = blobs;
   }
 
-  async ensure(code: readonly CodeBlob[]): Promise<void> {
-    await Promise.all(code.map((one) => this.#stored.get(one.hash) ?? this.#store(one, false)));
+  async ensure(code: Code): Promise<void> {
+    await Promise.all(archivesOf(code).map((one) => this.#stored.get(one.hash) ?? this.#store(one, false)));
   }
 
   /** Uploads again what an executor found missing or damaged. */
-  async repair(code: readonly CodeBlob[]): Promise<void> {
-    await Promise.all(code.map((one) => this.#store(one, true)));
+  async repair(code: Code): Promise<void> {
+    await Promise.all(archivesOf(code).map((one) => this.#store(one, true)));
   }
 
   #store({ hash, blob }: CodeBlob, overwrite: boolean): Promise<void> {
@@ -32,4 +32,8 @@ export class CodeStore {
     if (this.#stored.size > REMEMBERED) this.#stored.delete(this.#stored.keys().next().value as string);
     return storing;
   }
+}
+
+function archivesOf({ blobs, captured }: Code): CodeBlob[] {
+  return blobs.filter(({ hash }) => hash !== captured);
 }

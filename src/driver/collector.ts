@@ -1,8 +1,9 @@
+import { storeResults } from '../backends/store-results.js';
 import { type AttemptAddress, attemptBlobKey } from '../protocol/addresses.js';
 import { type BatchResults, openResults, type WillRetry } from '../protocol/batch-blobs.js';
 import { backoffMs } from '../protocol/clock.js';
 import { BackendError, ShippingError } from '../protocol/errors.js';
-import type { Completion, Problem } from '../protocol/records.js';
+import { type Completion, complete, type Problem } from '../protocol/records.js';
 import { readEntry } from '../protocol/values/entries.js';
 import { DamagedData } from '../protocol/version.js';
 import { NO_WORKER_CURE } from './admission.js';
@@ -11,7 +12,7 @@ import type { Conversation } from './conversation.js';
 import type { Engine } from './engine.js';
 import type { Flight } from './flight.js';
 import { type ItemList, pickItems, splitItems } from './items.js';
-import { failedOutcome, sortOutcomes } from './outcomes.js';
+import { failedOutcome, sortOutcomes, without } from './outcomes.js';
 import type { Batch, History, ResendQueue } from './resend-queue.js';
 import type { Feed, RunCounts, RunSettings } from './run-settings.js';
 
@@ -39,8 +40,18 @@ export class Collector {
   readonly #feed: Feed;
   readonly #queue: ResendQueue;
   readonly #counts: RunCounts;
+  readonly #repair: () => Promise<unknown>;
 
-  constructor(engine: Engine, settings: RunSettings, feed: Feed, queue: ResendQueue, counts: RunCounts) {
+  /** `repair` stores the run's code again. */
+  constructor(
+    engine: Engine,
+    settings: RunSettings,
+    feed: Feed,
+    queue: ResendQueue,
+    counts: RunCounts,
+    repair: () => Promise<unknown>,
+  ) {
+    this.#repair = repair;
     this.#engine = engine;
     this.#settings = settings;
     this.#feed = feed;
@@ -71,9 +82,24 @@ export class Collector {
     this.#sort(flight, results, conversation);
   }
 
+  /** What is yielded is in the checkpoint already. So outcomes that came ahead are first stored as an attempt of their own. */
+  async record({ items, history }: Flight, results: BatchResults, address: AttemptAddress): Promise<void> {
+    const { backend, clock } = this.#engine;
+    const stored = await storeResults(backend.blobs, address, {
+      keys: items.keys,
+      positions: [...results.positions],
+      outcomes: [results.outcomes.bytes],
+      itemAttempt: results.itemAttempt,
+      willRetry: willRetry(history, this.#settings),
+    });
+    await backend.records.put({ row: complete(address, { ...stored, busyMs: 0 }, clock.date()).row });
+  }
+
   /** Queues items in several batches, so that free workers can share them. */
   spread({ items, history }: Batch): void {
-    const pieces = Math.min(16, Math.max(2, this.#settings.slots.cap));
+    const { rate, slots } = this.#settings;
+    // Under a rate limit an executor hands back the items that may have crashed it, and only one alone can be blamed.
+    const pieces = rate === undefined ? Math.min(16, Math.max(2, slots.cap)) : items.args.length;
     for (const piece of splitItems(items, pieces)) this.#queue.push({ items: piece, history });
   }
 
@@ -91,7 +117,8 @@ export class Collector {
     let { history, open: rest } = flight;
     let { problem } = completion;
     try {
-      if (completion.outcomes > 0) rest = this.#sort(flight, await this.#fetch(address, completion), conversation);
+      if (completion.outcomes > 0)
+        rest = this.#sort(flight, without(await this.#fetch(address, completion), flight.settled), conversation);
       flight.onDelivered?.();
     } catch (error) {
       if (!(error instanceof DamagedData)) throw error;
@@ -162,7 +189,7 @@ export class Collector {
       );
     }
     this.#engine.warn(`${message}. Its batch is computed again.`);
-    await this.#engine.code.repair(code.blobs);
+    await this.#repair();
   }
 
   #checkHope(): void {

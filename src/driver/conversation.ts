@@ -39,7 +39,7 @@ export interface Correspondent {
 export interface ConversationHooks {
   answer(caller: Caller): Correspondent;
   /** Outcomes that were sent ahead of the rest of their batch. */
-  onResults?(results: Omit<BatchResults, 'itemAttempt'>): void;
+  onResults?(results: Omit<BatchResults, 'itemAttempt'>): Promise<void>;
   onPrinted?(printed: Printed): void;
   fail(error: unknown): void;
 }
@@ -98,6 +98,8 @@ export class Conversation {
     this.#correspondent.end();
     await this.#outbox.flushed();
     for (const key of this.#replyBlobs) this.#engine.sweeper.add(key);
+    this.#inbox.forget();
+    this.#outbox.forget();
   }
 
   async #read(count: number): Promise<void> {
@@ -106,7 +108,10 @@ export class Conversation {
         const messages = await this.#inbox.read(Math.min(count - this.#inbox.count, PACKETS_PER_READ));
         if (messages.length === 0 && count === Number.POSITIVE_INFINITY) return;
         if (messages.length === 0) throw new DamagedData('A message from a worker is missing');
-        for (const message of messages) this.#act(message);
+        for (const message of messages) {
+          const acting = this.#act(message);
+          if (acting !== undefined) await acting;
+        }
       }
     } catch (error) {
       if (!(error instanceof DamagedData)) throw error;
@@ -116,15 +121,17 @@ export class Conversation {
     }
   }
 
-  #act(message: Message): void {
+  #act(message: Message): Promise<void> | undefined {
     const head = message.head as ExecutorHead;
     if (head.kind === 'results') {
       const bytes = Buffer.concat(message.values);
-      this.#hooks.onResults?.({
+      return this.#hooks.onResults?.({
         positions: Uint32Array.from(head.positions),
         outcomes: { bytes, offsets: entryOffsets(bytes) },
       });
-    } else if (head.kind === 'printed') this.#hooks.onPrinted?.(head);
+    }
+    if (head.kind === 'printed') this.#hooks.onPrinted?.(head);
     else this.#correspondent.receive(message);
+    return undefined;
   }
 }

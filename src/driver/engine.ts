@@ -5,6 +5,7 @@ import { newId } from '../protocol/addresses.js';
 import type { Clock } from '../protocol/clock.js';
 import { Reporter } from '../report/reporter.js';
 import { Capacity, type Resources, type Slots } from './capacity.js';
+import { CapturedStore } from './captured-store.js';
 import { CodeStore } from './code-store.js';
 import { Dispatcher } from './dispatcher.js';
 import { Poller } from './poller.js';
@@ -21,8 +22,11 @@ export interface Engine {
   readonly poller: Poller;
   readonly sweeper: Sweeper;
   readonly code: CodeStore;
+  readonly captured: CapturedStore;
   readonly report: Reporter;
   warn(message: string): void;
+  /** Deletes the captured values that it has stored. It is for when nothing is in flight, or will be for long. */
+  tidy(): Promise<void>;
   close(): Promise<void>;
 }
 
@@ -43,6 +47,8 @@ export function createEngine(bare: Backend, settings: EngineSettings): Engine {
   const backend = retryingBackend(bare, clock, closed.signal);
   const id = newId(clock.date());
   const capacity = new Capacity(resources, backend.workerLimit);
+  const sweeper = new Sweeper(backend.blobs, clock, warn);
+  const captured = new CapturedStore(id, backend.blobs, clock, sweeper);
   return {
     id,
     backend,
@@ -51,10 +57,18 @@ export function createEngine(bare: Backend, settings: EngineSettings): Engine {
     capacity,
     dispatcher: new Dispatcher(clock, capacity, warn),
     poller: new Poller(backend.records, backend.pace, clock, id),
-    sweeper: new Sweeper(backend.blobs, clock, warn),
+    sweeper,
     code: new CodeStore(backend.blobs),
+    captured,
     report,
     warn,
+    tidy() {
+      const keys = captured.takeAll();
+      // The process may be exiting, and then only this is in time.
+      if (bare.deleteNow !== undefined) bare.deleteNow(keys);
+      else for (const key of keys) sweeper.add(key);
+      return sweeper.flush();
+    },
     close() {
       closed.abort();
       return bare.close();

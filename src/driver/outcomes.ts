@@ -58,6 +58,18 @@ export function sortOutcomes(items: ItemList, kept: number, results: BatchResult
 
 const NONE = 0xffff_ffff;
 
+/** A checkpoint's record repeats the outcomes that were sent ahead. */
+export function without(results: BatchResults, settled: ReadonlySet<number>): BatchResults {
+  if (settled.size === 0) return results;
+  const { positions, outcomes } = results;
+  const isNew = (_: number, nth: number): boolean => !settled.has(positions[nth] as number);
+  return {
+    ...results,
+    positions: positions.filter(isNew),
+    outcomes: { ...outcomes, offsets: outcomes.offsets.filter(isNew) },
+  };
+}
+
 /** The outcome of a single item, where no executor gave one. */
 export function failedOutcome(item: ItemList, failure: Failure, attempts: number): Outcomes {
   return { items: item, bytes: failureEntry(failure), offsets: Uint32Array.of(0), failed: 1, attempts };

@@ -126,8 +126,12 @@ export class Poller {
     for (const watcher of watchers) {
       if (!this.#watchers.has(watcher)) continue;
       const { address } = watcher;
-      if (watcher.observe(rows.get(rowId('run' in address ? attemptRowKey(address) : address)), watchedMs))
-        changed = true;
+      const row = rows.get(rowId('run' in address ? attemptRowKey(address) : address));
+      try {
+        if (watcher.observe(row, watchedMs)) changed = true;
+      } catch (error) {
+        watcher.fail(error);
+      }
     }
     return changed;
   }

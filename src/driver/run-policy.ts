@@ -13,6 +13,7 @@ import {
   nextBatchSize,
   rateLimitedSize,
   type SizingFacts,
+  sendAheadAfterMs,
 } from './batch-size.js';
 import { attemptNumber, willRetry } from './collector.js';
 import type { Engine } from './engine.js';
@@ -67,7 +68,7 @@ export class RunPolicy {
   }
 
   event(attempt: AttemptAddress, { history, kept, isRace }: Flight, itemConcurrency: number): BatchEvent {
-    const { code, calling, itemsPerRunner, timeoutMs, batchSize, handBack, rate } = this.#settings;
+    const { code, calling, itemsPerRunner, timeoutMs, batchSize, handBack, rate, speculate } = this.#settings;
     const facts = this.#facts();
     return {
       kind: 'batch',
@@ -81,6 +82,8 @@ export class RunPolicy {
       itemsPerRunner,
       timeoutMs,
       handBackAfterMs: handBack && !isRace ? handBackAfterMs(kept, facts) : undefined,
+      // Two attempts that race could each send another result for one item.
+      sendAheadAfterMs: speculate ? undefined : sendAheadAfterMs(facts),
       handBackAfterBytes: batchSize === 'auto' ? 2 * AUTO_BATCH_BYTES : MAX_BATCH_BYTES,
       announceStart: rate !== undefined,
       itemAttempt: attemptNumber(history),

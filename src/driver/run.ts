@@ -1,5 +1,7 @@
+import type { AttemptAddress } from '../protocol/addresses.js';
 import { BUDGET_WATCH_MS } from '../report/account.js';
 import { AUTO_BATCH_BYTES, MAX_BATCH_BYTES } from './batch-size.js';
+import type { CapturedUse } from './captured-store.js';
 import { Collector } from './collector.js';
 import type { Sender } from './dispatcher.js';
 import type { Engine } from './engine.js';
@@ -25,6 +27,7 @@ export class Run implements Sender {
   readonly #flights = new Set<Flight>();
   readonly #sorties = new Set<Sortie>();
   #prepared: Promise<void> | undefined;
+  #captured: CapturedUse | undefined;
   #cancelRecheck: (() => void) | undefined;
   #attempts = 0;
   #stopped = false;
@@ -41,7 +44,9 @@ export class Run implements Sender {
       const unread = feed.remaining();
       return unread === undefined ? undefined : unread + this.#queue.count;
     });
-    this.#collector = new Collector(engine, settings, feed, this.#queue, counts);
+    this.#collector = new Collector(engine, settings, feed, this.#queue, counts, () =>
+      Promise.all([engine.code.repair(settings.code), this.#captured?.repair?.()]),
+    );
     this.#stragglers = settings.speculate ? new StragglerWatch() : undefined;
     dispatcher.add(this);
   }
@@ -109,6 +114,9 @@ export class Run implements Sender {
     this.#cancelRecheck?.();
     for (const sortie of this.#sorties) sortie.cancel();
     await Promise.all([...this.#sorties].map(({ ended }) => ended));
+    const captured = this.#captured;
+    this.#captured = undefined;
+    await captured?.stored?.then(captured.release, () => {});
     await this.#engine.sweeper.flush();
   }
 
@@ -159,7 +167,10 @@ export class Run implements Sender {
   #send(flight: Flight, overlap: number): void {
     const engine = this.#engine;
     const settings = this.#settings;
-    this.#prepared ??= Promise.all([engine.code.ensure(settings.code.blobs), settings.prepare?.()]).then(() => {});
+    if (this.#captured === undefined || this.#captured.isGone?.()) this.#captured = engine.captured.use(settings.code);
+    const { stored, place } = this.#captured;
+    this.#prepared ??= Promise.all([engine.code.ensure(settings.code), settings.prepare?.()]).then(() => {});
+    const nextAddress = (): AttemptAddress => ({ run: settings.address, number: this.#attempts++ });
     const parts: SortieParts = {
       engine,
       settings,
@@ -167,17 +178,19 @@ export class Run implements Sender {
       collector: this.#collector,
       counts: this.#counts,
       terms: this.#policy.terms(flight.kept),
-      prepared: this.#prepared,
+      prepared: stored === undefined ? this.#prepared : Promise.all([this.#prepared, stored]).then(() => {}),
+      nextAddress,
       isStopped: () => this.#stopped,
       onLanded: (completion) => {
         this.#flights.delete(flight);
         if (completion === undefined) return;
-        const ran = { ...completion, outcomes: completion.outcomes + flight.settled.size };
+        const unrecorded = settings.address.generation === undefined ? flight.settled.size : 0;
+        const ran = { ...completion, outcomes: completion.outcomes + unrecorded };
         this.#policy.measure(ran, flight.isRace ? flight.kept : flight.items.args.length);
         if (!flight.isRace) this.#stragglers?.add(ran, engine.clock.now() - flight.sentAt);
       },
     };
-    const event = this.#policy.event({ run: settings.address, number: this.#attempts++ }, flight, overlap);
+    const event = { ...this.#policy.event(nextAddress(), flight, overlap), capturedPlace: place };
     const sortie = new Sortie(flight, event, parts);
     this.#flights.add(flight);
     this.#sorties.add(sortie);

@@ -1,3 +1,4 @@
+import type { AttemptAddress } from '../protocol/addresses.js';
 import { sealInput } from '../protocol/batch-blobs.js';
 import type { BatchEvent } from '../protocol/events.js';
 import type { Beat, Completion } from '../protocol/records.js';
@@ -21,6 +22,7 @@ export interface SortieParts {
   terms: OutingTerms;
   /** What must be stored before any executor starts. */
   prepared: Promise<void>;
+  nextAddress(): AttemptAddress;
   isStopped(): boolean;
   /** This attempt's ending is the one that counts for its batch. */
   onLanded(completion: Completion | undefined): void;
@@ -99,7 +101,7 @@ export class Sortie {
 
   #converse(): Conversation {
     if (this.#conversation !== undefined) return this.#conversation;
-    const { engine, settings, collector, feed } = this.#parts;
+    const { engine, settings, collector, feed, nextAddress } = this.#parts;
     const flight = this.#flight;
     this.#conversation = new Conversation(
       engine,
@@ -116,8 +118,10 @@ export class Sortie {
       },
       {
         answer: settings.answer,
-        onResults: (results) => {
-          collector.collectAhead(flight, { ...results, itemAttempt: this.#event.itemAttempt }, this.#conversation);
+        onResults: async (sent) => {
+          const results = { ...sent, itemAttempt: this.#event.itemAttempt };
+          if (settings.address.generation !== undefined) await collector.record(flight, results, nextAddress());
+          collector.collectAhead(flight, results, this.#conversation);
           feed.onFlightChange?.();
         },
         onPrinted: (printed) => this.#report.print(printed),

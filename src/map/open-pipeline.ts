@@ -1,8 +1,12 @@
 import { checkResources } from '../driver/capacity.js';
 import type { Engine } from '../driver/engine.js';
+import type { RunAddress } from '../protocol/addresses.js';
 import type { Code, Identity } from '../protocol/archive.js';
+import { quote } from '../protocol/errors.js';
+import { warnOfTrouble } from '../protocol/warnings.js';
 import type { Subject } from '../report/subject.js';
 import type { Host } from '../runtime/runtime.js';
+import { isUsedByAnother, noteRunEnded, registerRun } from './checkpoint/generation.js';
 import { openGeneration, purgeIfSuperseded } from './checkpoint/heads.js';
 import { StoredIndex } from './checkpoint/stored-index.js';
 import type { HeldInput } from './input.js';
@@ -51,11 +55,45 @@ export function openPipeline(request: PipelineRequest): MapRequest['open'] {
       checkpoint === undefined ? undefined : await openGeneration(engine, checkpoint, code, options.onCodeChange);
     const stored =
       generation === undefined ? undefined : await StoredIndex.load(engine, generation, options.replayErrors ?? false);
-    const afterRun = async (): Promise<void> => {
-      if (generation !== undefined && hooks.stats.invocations > 0)
-        await purgeIfSuperseded(engine, checkpoint as string, generation);
-    };
-    const settings = planRun(engine, code, options, { ...place(engine), subject }, generation);
+    const planned = planRun(engine, code, options, { ...place(engine), subject }, generation);
+    const { prepare, afterRun } =
+      checkpoint === undefined ? NO_CHECKPOINT : checkpointHooks(engine, checkpoint, planned.address);
+    const settings = { ...planned, prepare };
     return () => new Pipeline({ engine, settings, input, options, stored, resolve, afterRun, ...hooks });
+  };
+}
+
+interface CheckpointHooks {
+  prepare?(): Promise<void>;
+  afterRun(): Promise<void>;
+}
+
+const NO_CHECKPOINT: CheckpointHooks = { afterRun: async () => {} };
+
+/** A run that only replays never prepares, and writes nothing. */
+function checkpointHooks(engine: Engine, name: string, run: RunAddress): CheckpointHooks {
+  const generation = run.generation as string;
+  let checking: Promise<void> | undefined;
+  const check = async (): Promise<void> => {
+    if (!(await isUsedByAnother(engine, generation))) return;
+    warnOfTrouble(
+      `Another script is at work on the checkpoint ${quote(name)}. Neither sees what the other finishes from now on, ` +
+        'so each item that both have is computed twice. Unless they have different items, let one finish first.',
+      'FANRAY_CHECKPOINT_IN_USE',
+    );
+  };
+  return {
+    prepare() {
+      const registering = registerRun(engine, run);
+      // The run itself meets and reports any trouble with storage.
+      checking = registering.then(check).catch(() => {});
+      return registering;
+    },
+    async afterRun() {
+      if (checking === undefined) return;
+      await checking;
+      await noteRunEnded(engine, run);
+      await purgeIfSuperseded(engine, name, generation);
+    },
   };
 }

@@ -4,7 +4,6 @@ import { RateLimit } from '../driver/rate-limit.js';
 import { partitionsFor, type RunSettings } from '../driver/run-settings.js';
 import { newId } from '../protocol/addresses.js';
 import type { Code } from '../protocol/archive.js';
-import { registerRun } from './checkpoint/generation.js';
 import type { MapOptions } from './options.js';
 
 const MIB = 2 ** 20;
@@ -55,7 +54,6 @@ export function planRun(
     rate:
       placement.rate ?? (options.rateLimit === undefined ? undefined : new RateLimit(options.rateLimit, engine.clock)),
     memoryMb: executorMemoryMb(engine.backend, options.memoryMb),
-    prepare: generation === undefined ? undefined : () => registerRun(engine, address),
   };
 }
 

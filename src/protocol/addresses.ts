@@ -60,6 +60,10 @@ export function codeBlobKey(hash: string): string {
   return CODE_PREFIX + hash;
 }
 
+export function capturedBlobKey(driver: string, number: number): string {
+  return `${SCRATCH_PREFIX}${driver}-${number}.captured`;
+}
+
 export function driverRowKey(driver: string): RowKey {
   return { partition: `driver#${driver}`, sort: 'beat' };
 }

@@ -40,12 +40,19 @@ export interface Program {
   conditions?: string[];
   /** The names of the script's variables that a stack is not sent. */
   withheld?: string[];
+  /** On the driver's own machine: where its working folder really is, and which folder that is. */
+  workingFolder?: { path: string; id: string };
+  /** The id of a function that its driver runs in process. Without archives it can run nowhere else. */
+  inProcess?: string;
   /** Keeps its runners to itself, and each one's function from one run to the next, as a pool needs. */
   keeper?: string;
 }
 
 /** How a function is called: with an item, with an item and its index, with an item's elements as its arguments, or as a task. */
 export type Calling = 'item' | 'indexed' | 'spread' | 'task';
+
+/** Where the blob of captured values is: in the event, as base64, or under a key. */
+export type CapturedPlace = { inline: string } | { key: string };
 
 export interface BatchEvent {
   kind: 'batch';
@@ -56,6 +63,7 @@ export interface BatchEvent {
   program: Program;
   /** The hash of the blob that holds the values which the function captured, if it captured any. */
   captured?: string;
+  capturedPlace?: CapturedPlace;
   /** The input blob in base64. Without it the input is in the bucket. */
   input?: string;
   calling: Calling;
@@ -65,6 +73,8 @@ export interface BatchEvent {
   timeoutMs?: number;
   /** Start no further item after running this long. */
   handBackAfterMs?: number;
+  /** Once an item has taken this long, and far longer than those before it, send their outcomes ahead. */
+  sendAheadAfterMs?: number;
   /** Start no further item once the results are this large. */
   handBackAfterBytes: number;
   /** Beat as soon as every item has started. */

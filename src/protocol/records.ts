@@ -95,7 +95,7 @@ export function bury(attempt: AttemptAddress, date: number): Write {
 }
 
 export function driverBeat(driver: string, count: number, date: number): Write {
-  const body = writeBody({ count });
+  const body = writeBody({ count, date: Math.floor(date) });
   return { row: { ...driverRowKey(driver), state: 'running', owner: driver, body, expiresAt: expiryFrom(date) } };
 }
 

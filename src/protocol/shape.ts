@@ -1,7 +1,9 @@
 // A shallow description of a value of any kind, by which two values can be compared that could not be copied.
+
 import { hash } from 'node:crypto';
 import { types } from 'node:util';
 import { classHooks, classOf } from './values/classes.js';
+import { isBuiltInPrototype } from './values/realms.js';
 
 /** How many leaves are compared, of something that is made again. */
 export const SHAPE_LIMIT = 1500;
@@ -67,7 +69,8 @@ export function isOwnObject(object: unknown): boolean {
   if (typeof object !== 'object' || object === null) return false;
   const prototype = Object.getPrototypeOf(object);
   return (
-    [null, Object.prototype, Array.prototype, Map.prototype, Set.prototype].includes(prototype) ||
+    [null, Object.prototype, Array.prototype].includes(prototype) ||
+    isBuiltInPrototype(prototype, 'Object', 'Array', 'Map', 'Set') ||
     typeof classOf(prototype) === 'object'
   );
 }

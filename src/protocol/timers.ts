@@ -20,7 +20,7 @@ export const setImmediate = real('setImmediate');
 const { performance } = process.getBuiltinModule('node:perf_hooks');
 
 /** Monotonic milliseconds. */
-export const now: () => number = Object.getPrototypeOf(performance).now.bind(performance);
+export const now: () => number = (Object.getPrototypeOf(performance).now ?? performance.now).bind(performance);
 
 /** Milliseconds since the epoch. */
 export const date: () => number = real('Date').now;

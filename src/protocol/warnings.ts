@@ -13,7 +13,6 @@ export type WarningCode =
   | 'FANRAY_STEP_REOPENED'
   | 'FANRAY_STREAM_NOT_RUN'
   | 'FANRAY_SELF_CALL'
-  | 'FANRAY_CHECKPOINT_IN_USE'
   | 'FANRAY_ITEM_COPIED'
   | 'FANRAY_ENV_NOT_SENT'
   | 'FANRAY_CHECKPOINT_SURROUNDINGS';
@@ -52,8 +51,11 @@ export function warn({ code, message, place = message }: Warning): void {
 }
 
 /** Reports trouble that fanray has got past, and that changes no answer. Strict mode does not make it an error. */
-export function warnOfTrouble(message: string): void {
-  process.emitWarning(message, { type: 'FanrayWarning', code: 'FANRAY_TROUBLE' });
+export function warnOfTrouble(
+  message: string,
+  code: 'FANRAY_TROUBLE' | 'FANRAY_CHECKPOINT_IN_USE' = 'FANRAY_TROUBLE',
+): void {
+  process.emitWarning(message, { type: 'FanrayWarning', code });
 }
 
 /** Tells of arguments that a call has no use for. Those that an array's `map` or `forEach` adds do not count. */

@@ -19,6 +19,8 @@ export interface RecorderParts extends Pick<RunHead, 'id' | 'script' | 'stack'> 
   clock: Clock;
   cost(): Cost;
   inFlight(): number;
+  /** Whether writes land in order, so that a page which is not full can be written again with more. */
+  refillsPages: boolean;
   warn(message: string): void;
 }
 
@@ -29,6 +31,8 @@ export class Recorder {
   /** By worker, the waiting span that its next call may join. */
   readonly #lastCalls = new Map<string | undefined, Span>();
   #waiting: Span[] = [];
+  /** The spans of the last page, if it is to be filled up. */
+  #lastPage: Span[] = [];
   #count = 0;
   #beganAt: number | undefined;
   #cancelTimer: (() => void) | undefined;
@@ -63,18 +67,21 @@ export class Recorder {
 
   /** Its writes are begun before it returns, which on this machine completes them. Never rejects. */
   flush(): Promise<unknown> {
-    const { id, records, clock, cost, inFlight } = this.#parts;
+    const { id, records, clock, cost, inFlight, refillsPages } = this.#parts;
     if (this.#cancelTimer === undefined && this.#head.unfinished <= inFlight()) return this.#writing;
     this.#cancelTimer?.();
     this.#cancelTimer = undefined;
     this.#head.unfinished = inFlight();
-    const spans = this.#waiting.map((span) => ({
+    const fresh = this.#waiting.map((span) => ({
       ...span,
       name: shortened(span.name),
       usd: span.usd ? Number(span.usd.toPrecision(4)) : undefined,
     }));
     this.#waiting = [];
     this.#lastCalls.clear();
+    const spans = fresh.length === 0 ? [] : [...this.#lastPage, ...fresh];
+    if (spans.length > fresh.length) this.#head.pages--;
+    if (refillsPages && spans.length > 0) this.#lastPage = spans.slice(spans.length - (spans.length % PAGE_SPANS));
     const writes = Array.from({ length: Math.ceil(spans.length / PAGE_SPANS) }, (_, nth) =>
       pageWrite(id, this.#head.pages++, spans.slice(nth * PAGE_SPANS, (nth + 1) * PAGE_SPANS), clock.date()),
     );

@@ -65,7 +65,9 @@ export class Reporter implements Newsroom {
     const given = Object.entries(prices).filter(([, usd]) => usd !== undefined);
     if (!isOnThisMachine) this.prices = { ...listPrices(machine.architecture), ...Object.fromEntries(given) };
     const readings = { cost: () => this.stats.cost, inFlight: () => this.root.account.commitments.size };
-    this.#recorder = origin && new Recorder({ ...origin, ...readings, id: this.#id, records, clock });
+    this.#recorder =
+      origin &&
+      new Recorder({ ...origin, ...readings, id: this.#id, records, clock, refillsPages: isOnThisMachine === true });
     if (this.#beganAt !== undefined) this.#recorder?.begin(this.#beganAt);
   }
 

@@ -8,6 +8,7 @@ import {
   aText,
   checkOptions,
   checkValue,
+  oneOf,
   REPORT_RULES,
   type Rule,
 } from './option-rules.js';
@@ -41,6 +42,11 @@ export interface InitOptions extends ReportOptions {
   prices?: Readonly<Partial<Prices>>;
   /** Makes an error of each warning that a script's answer may be wrong. Default: `false`. */
   strict?: boolean;
+  /**
+   * Runs functions in this process, so that mocks, coverage and breakpoints apply. It is for tests, and uses no stack.
+   * Default: whether `FANRAY_IN_PROCESS` is `1` or `true`.
+   */
+  inProcess?: boolean;
 }
 
 export interface Config extends InitOptions {
@@ -52,6 +58,8 @@ const aStack: Rule = {
   expected: 'the name of a stack, such as "fanray-dev": up to 50 letters, digits and hyphens',
   inRange: (name: string) => /^[A-Za-z0-9][A-Za-z0-9-]{0,49}$/.test(name),
 };
+
+const aSwitch = oneOf('1', 'true', '0', 'false');
 
 const aPrice: Rule = {
   expected: 'a number of US dollars, 0 or more',
@@ -74,6 +82,7 @@ const RULES: Record<keyof InitOptions, Rule> = {
   resources: amounts,
   prices: { expected: 'an object', isType: (value) => typeof value === 'object' },
   strict: aBoolean,
+  inProcess: aBoolean,
   ...REPORT_RULES,
 };
 
@@ -90,11 +99,15 @@ export function readConfig(options: InitOptions, env: NodeJS.ProcessEnv): Config
     });
     return parse(text);
   };
+  if (options.inProcess && options.stack !== undefined)
+    throw new TypeError('init: `inProcess` runs functions here, and `stack` on AWS. Give only one.');
+  const inProcess = options.inProcess ?? /^(1|true)$/.test(variable('FANRAY_IN_PROCESS', aSwitch, String) ?? '');
   return {
     ...options,
+    inProcess,
     resources: options.resources && { ...options.resources },
     prices: options.prices && { ...options.prices },
-    stack: options.stack ?? variable('FANRAY_STACK', aStack, String),
+    stack: inProcess ? undefined : (options.stack ?? variable('FANRAY_STACK', aStack, String)),
     concurrency: options.concurrency ?? variable('FANRAY_CONCURRENCY', aConcurrency, Number),
     dir: resolve(options.dir ?? (env.FANRAY_DIR || '.fanray')),
   };

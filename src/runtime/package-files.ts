@@ -11,5 +11,5 @@ export function packageFile(path: string): string {
 
 /** The paths that a loader may have turned `import 'fanray'` into. */
 export function entryPoints(): string[] {
-  return ['dist/index.js', 'dist/index.cjs', 'src/index.ts'].map(packageFile);
+  return ['dist/index.js', 'dist/bridge.cjs', 'dist/index.cjs', 'src/index.ts'].map(packageFile);
 }

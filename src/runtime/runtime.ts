@@ -30,6 +30,7 @@ export interface Activity {
 /** What a call needs of the runtime. */
 export interface Host {
   readonly access?: Pick<Config, 'region' | 'credentials'>;
+  readonly isInProcess?: boolean;
   readonly report: Reporter;
   engine(): Promise<Engine>;
   enrol(activity: Activity): void;
@@ -39,13 +40,14 @@ export interface Host {
 
 class Runtime implements Host {
   readonly report: Reporter;
-  readonly #config: Config;
+  readonly config: Config;
   readonly #activities = new Set<Activity>();
   readonly #after: Promise<void> | undefined;
   #engine: Promise<Engine> | undefined;
+  #started: Engine | undefined;
 
   constructor(config: Config, after: Promise<void> | undefined) {
-    this.#config = config;
+    this.config = config;
     this.#after = after;
     setStrict(config.strict ?? false);
     const origin = { script: basename(process.argv[1] ?? 'node'), stack: config.stack, warn: warnOfTrouble };
@@ -53,11 +55,21 @@ class Runtime implements Host {
   }
 
   get access(): Host['access'] {
-    return this.#config;
+    return this.config;
+  }
+
+  get isInProcess(): boolean {
+    return this.config.inProcess === true;
   }
 
   get isBusy(): boolean {
     return [...this.#activities].some(({ isOver }) => !isOver);
+  }
+
+  /** Whether its storage is gone, and no call is left that would have to be told. */
+  get isLost(): boolean {
+    for (const { isOver } of this.#activities) if (!isOver) return false;
+    return this.#started?.backend.isLost?.() === true;
   }
 
   /** A start that fails is tried again by the next call, and never replaced by another backend. */
@@ -89,6 +101,7 @@ class Runtime implements Host {
     await this.#interrupt(SHUTDOWN_MS, new TaskCancelledError('The call was cancelled by shutdown().'));
     const engine = await this.#engine?.catch(() => undefined);
     process.off('beforeExit', this.#flush).off('exit', this.#flush);
+    await engine?.tidy();
     await this.report.close();
     await engine?.close();
   }
@@ -97,16 +110,17 @@ class Runtime implements Host {
     await this.#after;
     // What is on the meter by now was an earlier run's.
     processMeter.take();
-    const { concurrency, resources } = this.#config;
-    const backend = await openBackend(this.#config);
+    const { concurrency, resources } = this.config;
+    const backend = await openBackend(this.config);
     process.on('beforeExit', this.#flush).on('exit', this.#flush);
-    return createEngine(backend, {
+    this.#started = createEngine(backend, {
       clock: systemClock,
       concurrency,
       resources,
       warn: warnOfTrouble,
       report: this.report,
     });
+    return this.#started;
   }
 
   #interrupt(patienceMs: number, reason?: Error): Promise<void> {
@@ -127,7 +141,7 @@ class Runtime implements Host {
       if (activity.onExit !== undefined) activity.interrupt(new TaskCancelledError('The script has ended.'));
   };
 
-  readonly #flush = (): Promise<void> => this.report.flush();
+  readonly #flush = (): Promise<unknown> => Promise.all([this.report.flush(), this.#started?.tidy()]);
 
   readonly #onExit = (): void => {
     for (const activity of this.#activities) activity.onExit?.();
@@ -152,13 +166,18 @@ let closing: Promise<void> | undefined;
 
 /** The runtime in use. The first call starts it from the environment. */
 export function currentRuntime(): Host {
+  if (current?.isLost) {
+    const { config } = current;
+    void closeRuntime();
+    current = new Runtime(config, closing);
+  }
   current ??= new Runtime(readConfig({}, process.env), closing);
   return current;
 }
 
 /** The id of the script's run, and what it has cost so far. A run lasts until `init` or `shutdown` is called. */
 export function runStats(): RunStats {
-  return currentRuntime().report.stats;
+  return (current ?? currentRuntime()).report.stats;
 }
 
 /** Chooses where work runs, and connects. Optional: without it the first call starts from the environment. */

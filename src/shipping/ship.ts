@@ -5,6 +5,7 @@ import { sha256 } from '../protocol/addresses.js';
 import type { Code, Identity } from '../protocol/archive.js';
 import { snapshotEnvironment, variablesOf, watchVariables } from '../protocol/environment.js';
 import { ShippingError } from '../protocol/errors.js';
+import { checkHost } from '../protocol/processes.js';
 import type { Handle } from '../protocol/values/handles.js';
 import { warn } from '../protocol/warnings.js';
 import { type BuiltProgram, buildProgram } from './bundle/program.js';
@@ -22,6 +23,7 @@ import { nameOf } from './names.js';
 import { portablePath } from './paths.js';
 import { currentExtras, extrasCount } from './setup.js';
 import {
+  findWorkingFolder,
   hashSurroundings,
   hashValues,
   importConditions,
@@ -92,6 +94,7 @@ export function copyInScript(fn: Shippable, { external }: ShippingOptions = {}, 
       isCurrent: () => true,
     };
   }
+  checkHost('reads a function through the inspector of Node.js');
   const [sites, count] = [callStack(), extrasCount()];
   const copy = capture(fn, {
     ...scriptOrigin(runningScripts(sites)),
@@ -150,6 +153,7 @@ export function shipCopy(copy: Copy, options: ShippingOptions, former?: Copy): S
   const snapshot = {
     environment: snapshotEnvironment(),
     argv: [drivers.size > 0 ? (process.argv[1] ?? '') : '', ...process.argv.slice(2)],
+    workingFolder: findWorkingFolder(),
   };
   const own = readsOf(excerptsOf(closure.parts).map(({ script, node }) => script.source.slice(node.start, node.end)));
   watchVariables(likelyVariables(own));

@@ -1,4 +1,5 @@
 // Works out what a worker needs of the script's process: its variables, arguments, time zone and import conditions.
+import { realpathSync, statSync } from 'node:fs';
 import type { Machine } from '../backends/ports.js';
 import { sha256 } from '../protocol/addresses.js';
 import { isSendable, isSetting, type Variables } from '../protocol/environment.js';
@@ -25,6 +26,17 @@ export interface Reads {
 export interface Snapshot {
   environment: Readonly<Record<string, string>>;
   argv: string[];
+  workingFolder: Program['workingFolder'];
+}
+
+/** Node remembers the path that it was last given, though the folder may since have been renamed, or made again. */
+export function findWorkingFolder(): Program['workingFolder'] {
+  try {
+    return { path: realpathSync.native('.'), id: String(statSync('.', { bigint: true }).ino) };
+  } catch {
+    // It has been deleted.
+    return undefined;
+  }
 }
 
 export function readsOf(texts: readonly string[]): Reads {
@@ -55,11 +67,11 @@ export function importConditions(): string[] {
 
 /** Workers on this machine also inherit the variables that no code names. Those on a stack only learn their names. */
 export function surroundingsOf(
-  { environment, argv }: Snapshot,
+  { environment, argv, workingFolder }: Snapshot,
   reads: Reads,
   given: Variables,
   machine: Machine,
-): Pick<Program, 'env' | 'argv' | 'withheld'> {
+): Pick<Program, 'env' | 'argv' | 'withheld' | 'workingFolder'> {
   const named = [...reads.variables, ...reads.words].filter((name) => name in environment && isSendable(name));
   const sent = [...alwaysSentOf(environment), ...named].map((name) => [name, environment[name]]);
   const unset = likelyVariables(reads).flatMap((name) =>
@@ -68,7 +80,7 @@ export function surroundingsOf(
   const isLocal = machine.isOwn === true;
   const env = { ...(isLocal ? Object.fromEntries(unset) : localeVariables()), ...Object.fromEntries(sent), ...given };
   const withheld = isLocal ? undefined : Object.keys(environment).filter((name) => !(name in env) && isSetting(name));
-  const surroundings = { env, argv: reads.argv ? argv : undefined, withheld };
+  const surroundings = { env, argv: reads.argv ? argv : undefined, withheld, ...(isLocal && { workingFolder }) };
   if (Buffer.byteLength(JSON.stringify(surroundings)) <= MAX_BYTES) return surroundings;
   throw new ShippingError(
     `The arguments and environment variables that the function reads are larger than the limit of ${MAX_BYTES} bytes. ` +

@@ -1,4 +1,5 @@
 import { FanrayError } from '../protocol/errors.js';
+import { innerSession } from '../tasks/inner-session.js';
 import { currentSession, type Session } from '../tasks/session.js';
 import type { Step } from './graph.js';
 import type { RunOptions } from './options.js';
@@ -13,15 +14,18 @@ export interface Running {
 
 type Start = (session: Session, end: Step, options: RunOptions) => Running;
 
-let start: Start = () => {
-  throw new FanrayError(
-    'A stream was run inside a worker, where that is not available. Run it from the script, or use map() and lines().',
-  );
-};
+let provided: Start | undefined;
 
 /** Called by the face of the library that has a driver. */
 export function provideStreams(given: Start): void {
-  start = given;
+  provided = given;
+}
+
+function start(session: Session, end: Step, options: RunOptions): Running {
+  if (provided !== undefined && innerSession.getStore() === undefined) return provided(session, end, options);
+  throw new FanrayError(
+    'A stream was run inside a worker, where that is not available. Run it from the script, or use map() and lines().',
+  );
 }
 
 export async function runStream(end: Step, options: RunOptions): Promise<unknown[]> {

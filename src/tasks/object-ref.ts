@@ -1,4 +1,5 @@
 import { HANDLE, type Handle, handleOf } from '../protocol/values/handles.js';
+import { innerSession } from './inner-session.js';
 
 /** What an object ref stands for in this process. */
 export interface Referent extends Handle {
@@ -59,7 +60,9 @@ export class ObjectRef<T = unknown> implements PromiseLike<T> {
   ): Promise<Fulfilled | Rejected> {
     const fulfil = ([value]: unknown[]): Fulfilled | PromiseLike<Fulfilled> =>
       typeof onFulfilled === 'function' ? onFulfilled(value as T) : (value as Fulfilled);
-    return this.#referent.session.get([this.#referent]).then(fulfil, onRejected);
+    // In process a function has the script's own ref, and must give up its slot while it waits, as on a worker.
+    const session = (innerSession.getStore() as RefSession | undefined) ?? this.#referent.session;
+    return session.get([this.#referent]).then(fulfil, onRejected);
   }
 
   catch<Rejected = never>(

@@ -3,6 +3,7 @@ import type { Source } from '../map/input.js';
 import type { MapCall } from '../map/map-call.js';
 import type { MapOptions } from '../map/options.js';
 import type { SecondParameter, Shippable } from '../shipping/from-module.js';
+import { innerSession } from './inner-session.js';
 import type { Referent, RefSession } from './object-ref.js';
 import type { Terms } from './terms.js';
 
@@ -57,5 +58,5 @@ export function provideSession(provide: () => Session): void {
 }
 
 export function currentSession(): Session {
-  return (provider as () => Session)();
+  return (innerSession.getStore() as Session | undefined) ?? (provider as () => Session)();
 }

@@ -31,7 +31,7 @@ export interface BatchHost extends Pick<RunnerRequest, 'onCold'> {
 
 /** Runs a batch's items in runners, one runner after another if they die, and finds the item to blame when they do. */
 export class BatchRun {
-  /** The position of each outcome that has not been sent ahead, in the order of `outcomes`. */
+  /** The position of each outcome that is to be recorded, in the order of `outcomes`. */
   positions: number[] = [];
   outcomes: Buffer[] = [];
   busyMs = 0;
@@ -43,6 +43,8 @@ export class BatchRun {
   readonly #press: Press;
   #bytes = 0;
   #jobs = 0;
+  /** How many of `positions` and of `outcomes` have been sent ahead, and stay for the checkpoint. */
+  #sent = { positions: 0, outcomes: 0 };
   /** Items from `next` up to `keeps` have yet to start. Those beyond are handed back. */
   #next = 0;
   #keeps: number;
@@ -112,6 +114,8 @@ export class BatchRun {
         this.#keep(entries);
       },
       onStarted: (started, final) => careful || this.#announce(this.#next + started, final),
+      onSlow: () => this.#sendAhead(),
+      slowAfterMs: this.#event.sendAheadAfterMs,
     });
     post.stopListening();
     if (ending.reusable) runners.release(runner);
@@ -126,13 +130,15 @@ export class BatchRun {
     if (failure !== undefined) this.#charge(unfinished.pop() as number, failure);
     this.#suspects = careful ? [...unfinished, ...positions.slice(ending.started)] : unfinished;
     if (!careful) this.#next += ending.started;
-    if (this.#suspects.length > 0) this.#sendAhead();
+    // Only the driver can hold to a rate limit, so it is the one to start them again.
+    if (this.#event.announceStart) this.#suspects = [];
+    if (this.#suspects.length > 0 && this.#event.calling === 'task') this.#sendAhead();
   }
 
   #job(positions: readonly number[], careful: boolean, lastStart: number): Job {
     const { bytes, offsets } = this.#args;
     const { itemConcurrency, timeoutMs, handBackAfterMs = Number.POSITIVE_INFINITY, handBackAfterBytes } = this.#event;
-    const { attempt, calling, itemAttempt, itemsPerRunner } = this.#event;
+    const { attempt, calling, itemAttempt, itemsPerRunner, announceStart } = this.#event;
     const remainingMs = this.#deadline - this.#host.clock.now();
     const untilLastStart = lastStart - this.#host.clock.now();
     const budgetMs = Math.max(0, careful ? untilLastStart : Math.min(untilLastStart, handBackAfterMs - this.busyMs));
@@ -151,7 +157,7 @@ export class BatchRun {
       budgetMs: Number.isFinite(budgetMs) ? budgetMs : undefined,
       budgetBytes: handBackAfterBytes - (careful ? 0 : this.#bytes),
       // A task's result must not be stuck in the runner behind a neighbour that blocks the thread.
-      careful: careful || calling === 'task',
+      careful: careful || calling === 'task' || announceStart,
     };
   }
 
@@ -160,21 +166,30 @@ export class BatchRun {
       this.#keeps = started;
       this.#host.onNews({ keeps: started });
     }
-    if (final) this.#sendAhead();
+    if (final && this.#event.calling === 'task') this.#sendAhead();
     if (this.#event.announceStart && started >= this.#keeps) this.#host.onNews({ allStarted: true });
   }
 
-  /** Others may be waiting for the tasks that have finished, and the batch will take a while yet. */
+  /** Others may be waiting for what has finished, and the batch will take a while yet. */
   #sendAhead(): void {
-    if (this.#event.calling !== 'task' || this.positions.length === 0) return;
+    const { attempt, calling } = this.#event;
+    const positions = this.positions.slice(this.#sent.positions);
+    if (positions.length === 0) return;
     this.#press.flush();
-    this.#say({ kind: 'results', positions: this.positions }, this.outcomes.flatMap(splitEntries));
-    this.positions = [];
-    this.outcomes = [];
+    const outcomes = this.outcomes.slice(this.#sent.outcomes).flatMap(splitEntries);
+    const message = { head: { kind: 'results', positions } satisfies ExecutorHead, values: outcomes };
+    if (calling === 'task') this.#host.post.send(message);
+    else this.#host.post.sendWhole(message);
+    if (attempt.run.generation !== undefined)
+      this.#sent = { positions: this.positions.length, outcomes: this.outcomes.length };
+    else {
+      this.positions = [];
+      this.outcomes = [];
+    }
   }
 
-  #say(head: ExecutorHead, values: Buffer[] = []): void {
-    this.#host.post.send({ head, values });
+  #say(head: ExecutorHead): void {
+    this.#host.post.send({ head, values: [] });
   }
 
   /** What the one item that was running is charged with, if it alone can be to blame. */

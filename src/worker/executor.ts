@@ -1,7 +1,7 @@
 import { randomUUID } from 'node:crypto';
+import { storeResults } from '../backends/store-results.js';
 import { attemptBlobKey } from '../protocol/addresses.js';
-import { openInput, sealIndex, sealResults } from '../protocol/batch-blobs.js';
-import { joined, lengthOf } from '../protocol/blob.js';
+import { openInput } from '../protocol/batch-blobs.js';
 import { describeThrown } from '../protocol/errors.js';
 import type { BatchEvent } from '../protocol/events.js';
 import { INLINE_BYTES } from '../protocol/mail.js';
@@ -12,9 +12,6 @@ import { BatchRun } from './batch-run.js';
 import { Heartbeat, type HeartbeatHost, watchDriver } from './heartbeat.js';
 import { Post, type PostHost } from './post.js';
 import { LoadFailure, type Runners } from './runner.js';
-
-/** A larger index goes to a blob of its own, so that a record stays within one of DynamoDB's write units. */
-const INLINE_INDEX_BYTES = 448;
 
 const NOTHING = { outcomes: 0, bytes: 0, busyMs: 0 };
 
@@ -118,16 +115,8 @@ async function runAndStore(event: BatchEvent, host: ExecutorHost, control: Contr
 
     const isTasks = event.calling === 'task';
     const outcomes = isTasks ? await post.store(run.outcomes.flatMap(splitEntries)) : run.outcomes;
-    const results = sealResults(attempt, event.itemAttempt, positions, outcomes);
-    const recorded = { outcomes: positions.length, bytes: lengthOf(results), busyMs, problem };
-    if (isTasks && recorded.bytes <= INLINE_BYTES) return { ...recorded, results: joined(results).toString('base64') };
-    const index = isKept ? sealIndex(attempt, keys, positions, outcomes, event.willRetry) : undefined;
-    const isInline = index === undefined || index.length <= INLINE_INDEX_BYTES;
-    await Promise.all([
-      blobs.put(attemptBlobKey(attempt, 'results'), results),
-      isInline || blobs.put(attemptBlobKey(attempt, 'index'), index),
-    ]);
-    return { ...recorded, index: isInline ? index?.toString('base64') : undefined };
+    const finished = { ...event, keys, positions, outcomes };
+    return { ...(await storeResults(blobs, attempt, finished, isTasks ? INLINE_BYTES : 0)), busyMs, problem };
   } catch (error) {
     return { ...NOTHING, problem: toProblem(error) };
   }

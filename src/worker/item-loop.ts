@@ -26,8 +26,10 @@ export interface LoopHost {
   /** Must have delivered the report when it returns: the next item may block or end the process. */
   report(report: Report): void;
   isLittered(): boolean;
+  /** Is told while finished items may be waiting for the next report. */
+  stalls?: { hold(): void; release(): void };
   /** Called while the job can still speak to the driver, once all its items have run. */
-  afterItems?(): void;
+  afterItems?(): Promise<void> | undefined;
   /** Where items overlap, is given each one to start, so that it can tell later which is running. */
   overlapping?: { run(item: number, start: ItemFunction, arg: unknown): unknown };
   /** Items that this process has finished, over all its jobs. */
@@ -70,6 +72,7 @@ export class ItemLoop {
   #abandoned = false;
   #ended = false;
   #writing = 0;
+  #isInFunction = false;
   /** The first item that this process has run, to see whether the function changes it. */
   #first: unknown;
 
@@ -91,7 +94,11 @@ export class ItemLoop {
     const lanes = Math.min(this.#job.itemConcurrency, this.#offsets.length - 1);
     this.#host.line.beginJob(this.#job);
     await Promise.all(Array.from({ length: lanes }, () => this.#lane()));
-    if (!this.#ended) this.#host.afterItems?.();
+    const finishing = this.#ended ? undefined : this.#host.afterItems?.();
+    if (finishing !== undefined) {
+      this.flush();
+      await finishing;
+    }
     this.#host.line.endJob();
     if (!this.#ended) this.#report(this.#next, this.#abandoned || this.#next >= this.#allowed ? 'retire' : 'idle');
     this.#ended = true;
@@ -105,6 +112,11 @@ export class ItemLoop {
   /** Reports exactly what has started and finished. */
   flush(): void {
     if (!this.#ended) this.#report(this.#next);
+  }
+
+  /** Called in the middle of any code. Only inside the user's function is the loop's own state whole. */
+  flushIfInFunction(): void {
+    if (this.#isInFunction) this.flush();
   }
 
   /** Fails the items that are being awaited, when nothing is left that could settle them. */
@@ -126,12 +138,15 @@ export class ItemLoop {
         line.beginItem(this.#job.itemConcurrency === 1 ? item : undefined, startedAt);
         const arg = readEntry(this.#job.args, this.#offsets[item] as number, guest.revive);
         if (item === 0 && this.#host.itemsRun === 0) this.#first = arg;
+        this.#isInFunction = true;
         value = overlapping === undefined ? start(arg) : overlapping.run(item, start, arg);
+        this.#isInFunction = false;
         if (typeof (value as PromiseLike<unknown> | undefined)?.then === 'function') {
           await this.#await(item, value, startedAt);
           continue;
         }
       } catch (thrown) {
+        this.#isInFunction = false;
         this.#fail(item, { kind: 'throw', detail: thrown });
         continue;
       }
@@ -236,6 +251,8 @@ export class ItemLoop {
 
   #report(started: number, end?: Report['end']): void {
     const host = this.#host;
+    if (started > this.#next + 1) host.stalls?.hold();
+    else host.stalls?.release();
     const outcomes = this.#writer.take();
     const finished = this.#job.itemConcurrency === 1 ? this.#finished.length : this.#finished;
     const littered = this.#abandoned || (host.itemsRun + this.#finished.length > 0 && host.isLittered());

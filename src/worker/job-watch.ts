@@ -12,6 +12,9 @@ const OVERLAP_GRACE_MS = 250;
 /** An item that has its signal gets this long to act on it before it is killed. */
 const ABORT_GRACE_MS = 250;
 
+/** An item is slow once it has taken this many times the mean of those before it. */
+const SLOW_FACTOR = 4;
+
 export interface JobEnding {
   /** Why the job ended early: the runner died by itself, or was killed for one of the other reasons. */
   cut?: { cause: 'died' | 'timeout' | 'stopped'; how: string };
@@ -34,6 +37,9 @@ export interface JobHooks {
   onOutcomes(items: readonly number[], entries: Buffer): void;
   /** No item from this number on has started. With `final`, none of them will in this job. */
   onStarted(started: number, final: boolean): void;
+  /** An item has run for `slowAfterMs`, and for far longer than those before it. */
+  onSlow?(): void;
+  slowAfterMs?: number;
 }
 
 /** Gives a job to a runner and follows it to its end, killing the runner if an item overstays or `stop` aborts. */
@@ -48,6 +54,8 @@ export function watchJob(runner: Runner, job: Job, hooks: JobHooks): Promise<Job
   let cancelSilence: (() => void) | undefined;
   let cancelBudget: (() => void) | undefined;
   let cancelGrace: (() => void) | undefined;
+  let cancelSlow: (() => void) | undefined;
+  let isOverBudget = false;
   let isListening = false;
   let fetches = 0;
 
@@ -78,6 +86,13 @@ export function watchJob(runner: Runner, job: Job, hooks: JobHooks): Promise<Job
     );
   };
 
+  const watchSlowness = (leastMs: number): void => {
+    const meanMs = ((last?.busyMs ?? 0) * job.itemConcurrency) / Math.max(finishedCount, job.itemConcurrency);
+    const leftMs = heardAt + Math.max(leastMs, SLOW_FACTOR * meanMs) - clock.now();
+    if (leftMs <= 0) hooks.onSlow?.();
+    cancelSlow = clock.after(leftMs > 0 ? Math.min(leftMs, leastMs) : leastMs, () => watchSlowness(leastMs));
+  };
+
   /** The time that a download takes is not the item's. */
   const fetch = async (ask: string, key: string): Promise<void> => {
     const startedAt = clock.now();
@@ -101,7 +116,12 @@ export function watchJob(runner: Runner, job: Job, hooks: JobHooks): Promise<Job
     cancelSilence?.();
     const { timeoutMs, budgetMs, itemConcurrency } = job;
     if (timeoutMs !== undefined) watchSilence(timeoutMs + (itemConcurrency > 1 ? OVERLAP_GRACE_MS : 0));
-    if (budgetMs !== undefined) cancelBudget = after(budgetMs + 2, () => hooks.onStarted(last?.started ?? 0, true));
+    if (hooks.slowAfterMs !== undefined) watchSlowness(hooks.slowAfterMs);
+    if (budgetMs === undefined) return;
+    cancelBudget = after(budgetMs + 2, () => {
+      isOverBudget = true;
+      hooks.onStarted(last?.started ?? 0, true);
+    });
   };
 
   return new Promise((resolve) => {
@@ -109,6 +129,7 @@ export function watchJob(runner: Runner, job: Job, hooks: JobHooks): Promise<Job
       cancelSilence?.();
       cancelBudget?.();
       cancelGrace?.();
+      cancelSlow?.();
       stop.removeEventListener('abort', onStop);
       const { started = 0, littered = false, busyMs = 0 } = last ?? {};
       const unfinished: number[] = [];
@@ -131,7 +152,7 @@ export function watchJob(runner: Runner, job: Job, hooks: JobHooks): Promise<Job
         hooks.onOutcomes(items, heard.outcomes);
       }
       if (heard.end !== undefined) end();
-      else hooks.onStarted(heard.started, false);
+      else hooks.onStarted(heard.started, isOverBudget);
     };
 
     const died = (how: string): void => {

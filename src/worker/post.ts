@@ -53,6 +53,11 @@ export class Post {
     this.#outbox.post(isSmall ? { head, values } : this.store(values).then((values) => ({ head, values })));
   }
 
+  /** Leaves large values in the message, for a driver that reads them itself. */
+  sendWhole(message: Message): void {
+    this.#outbox.post(message);
+  }
+
   /** Moves each large value to a blob of its own. What was thrown stays, as the driver has to read it. */
   store(values: readonly Buffer[]): Promise<Buffer[]> {
     return Promise.all(

@@ -1,13 +1,15 @@
-import { mkdtemp, readdir, rm, stat } from 'node:fs/promises';
+import { mkdir, mkdtemp, readdir, rm, stat } from 'node:fs/promises';
 import { hostname, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { sha256 } from '../protocol/addresses.js';
+import { isAlive } from '../protocol/processes.js';
 
 // Containers can share a temporary folder without seeing each other's processes.
 const PREFIX = `fanray-${sha256(hostname()).slice(0, 6)}-`;
 
 /** A folder to unpack a program in, named for the process that owns it. */
-export function newProgramFolder(): Promise<string> {
+export async function newProgramFolder(): Promise<string> {
+  await mkdir(tmpdir(), { recursive: true });
   return mkdtemp(join(tmpdir(), `${PREFIX}${process.pid}-`));
 }
 
@@ -27,9 +29,5 @@ export async function removeOrphanedFolders(): Promise<void> {
 
 async function isOrphan(path: string, owner: number): Promise<boolean> {
   if (owner === process.pid) return (await stat(path)).mtimeMs < Date.now() - 1000 * process.uptime();
-  try {
-    return !process.kill(owner, 0);
-  } catch (error) {
-    return (error as NodeJS.ErrnoException).code === 'ESRCH';
-  }
+  return !isAlive(owner);
 }

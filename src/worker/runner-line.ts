@@ -57,6 +57,10 @@ export class RunnerLine {
     return this.#asked.size > 0 || this.tenant !== undefined;
   }
 
+  get openQuestions(): number {
+    return this.#asked.size;
+  }
+
   get isInJob(): boolean {
     return this.#job !== undefined;
   }

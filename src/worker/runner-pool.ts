@@ -9,7 +9,7 @@ import { lengthOf } from '../protocol/blob.js';
 import type { Program } from '../protocol/events.js';
 import { STDOUT } from '../protocol/printed.js';
 import { newProgramFolder } from './program-folders.js';
-import type { Runner, RunnerRequest, Runners } from './runner.js';
+import { LoadFailure, type Runner, type RunnerRequest, type Runners } from './runner.js';
 import { RunnerProcess } from './runner-process.js';
 import { type FetchCode, type Unpacked, unpack } from './unpack.js';
 
@@ -50,13 +50,19 @@ export class RunnerPool implements Runners {
   }
 
   async acquire(request: RunnerRequest, stop: AbortSignal): Promise<Runner> {
-    const { program, captured, attempt, keyOf = codeBlobKey, logs } = request;
+    const { program, captured, capturedPlace: place, attempt, keyOf = codeBlobKey, logs } = request;
+    if (program.archives.length === 0)
+      throw new LoadFailure('it was made under `inProcess` and could not be shipped, so it ended with that process');
     const startedAt = performance.now();
     const onPrint: RunnerRequest['onPrint'] = (fd, item, bytes) => {
       if (this.#settings.echoes || logs === 'inherit') process[fd === STDOUT ? 'stdout' : 'stderr'].write(bytes);
       if (logs === true) request.onPrint(fd, item, bytes);
     };
-    const fetch: FetchCode = (hash) => this.#settings.blobs.get(keyOf(hash));
+    const { blobs } = this.#settings;
+    const fetch: FetchCode = async (hash) => {
+      if (hash !== captured || place === undefined) return blobs.get(keyOf(hash));
+      return 'inline' in place ? Buffer.from(place.inline, 'base64') : blobs.get(place.key);
+    };
     const warm = await this.#unpacked(program, fetch);
     const { idle } = warm;
     const madeFor = captured && (program.keeper ?? attempt.run.id);
@@ -109,6 +115,9 @@ export class RunnerPool implements Runners {
 
   async #unpacked(program: Program, fetch: FetchCode): Promise<Warm> {
     const key = JSON.stringify(program);
+    const known = this.#programs.get(key);
+    // Temporary folders get emptied under processes that live long.
+    if (known !== undefined && !existsSync(known.bundlePath)) await this.#evict(key);
     let warm = this.#programs.get(key);
     this.#programs.delete(key);
     if (warm === undefined) {
@@ -142,7 +151,7 @@ export class RunnerPool implements Runners {
 
   #spawn(program: Program, warm: Warm): RunnerProcess {
     const { runnerScript, besideDriver, heapMb, cacheBytes } = this.#settings;
-    const driverCwd = resolve(program.root, program.cwd);
+    const driverCwd = program.workingFolder?.path ?? resolve(program.root, program.cwd);
     const flags = [
       '--enable-source-maps',
       ...(program.conditions ?? []).map((name) => `--conditions=${name}`),

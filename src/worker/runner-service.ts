@@ -13,8 +13,10 @@ import { captureOutput, overlappingItem } from './capture.js';
 import { encodeFrame, type FromRunner, frameReader, JOBS_FD, REPORTS_FD, type ToRunner } from './frames.js';
 import type { FunctionLoader } from './function-loader.js';
 import { type Guest, type ItemFunction, ItemLoop, type LoopHost } from './item-loop.js';
+import { flushLogThreads, watchLogThreads } from './log-threads.js';
 import type { Job } from './runner.js';
 import { RunnerLine } from './runner-line.js';
+import { StallWatch } from './stall-watch.js';
 import { adoptSurroundings } from './surroundings.js';
 
 /** Resources that will call back into the code that made them. Idle sockets and streams will not. */
@@ -40,6 +42,7 @@ export function serveJobs({ cacheBytes, makeGuest, makeLoader }: RunnerSettings)
     send: ({ head, values }) => send({ kind: 'message', head }, values),
   });
   captureOutput((fd, bytes) => send({ kind: 'print', fd, item: line.item ?? overlappingItem.getStore() }, [bytes]));
+  watchLogThreads();
   const guest = makeGuest(line);
   const loader = makeLoader(guest.revive);
   const warn = (warning: Warning): void => warnFrom(line, warning);
@@ -57,7 +60,11 @@ export function serveJobs({ cacheBytes, makeGuest, makeLoader }: RunnerSettings)
     guest,
     report: ({ outcomes, ...report }) => send({ kind: 'report', ...report }, [outcomes]),
     isLittered: () => countPendingWork() > pendingAtLoad,
-    afterItems: () => loader.checkWrites(warn),
+    afterItems() {
+      loader.checkWrites(warn);
+      return flushLogThreads();
+    },
+    stalls: new StallWatch(() => isSending || loop?.flushIfInFunction()),
     overlapping: overlappingItem,
     itemsRun: 0,
   };
@@ -155,9 +162,13 @@ function describe(thrown: unknown): string {
     .slice(0, 4000);
 }
 
+/** Whether a frame is half written. */
+let isSending = false;
+
 function send(header: FromRunner, body?: readonly Buffer[]): void {
   const usage = processMeter.take();
   if (usage !== undefined) send({ kind: 'used', usage });
+  isSending = true;
   try {
     for (const piece of encodeFrame(header, body)) {
       for (let written = 0; written < piece.length; ) written += writeSync(REPORTS_FD, piece, written);
@@ -166,4 +177,5 @@ function send(header: FromRunner, body?: readonly Buffer[]): void {
     // The executor is gone, and nobody is left to work for.
     process.kill(process.pid, 'SIGKILL');
   }
+  isSending = false;
 }

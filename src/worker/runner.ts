@@ -1,4 +1,4 @@
-import type { Calling, Program } from '../protocol/events.js';
+import type { Calling, CapturedPlace, Program } from '../protocol/events.js';
 import type { Message } from '../protocol/mail.js';
 import type { Logs, OutputFd } from '../protocol/printed.js';
 
@@ -60,6 +60,7 @@ export interface Runner {
 export interface RunnerRequest {
   program: Program;
   captured?: string;
+  capturedPlace?: CapturedPlace;
   /** Each run gets a fresh copy of the captured values, whatever an earlier one did to them. */
   attempt: { run: { id: string } };
   /** Where its code is, if that is not the usual place. */

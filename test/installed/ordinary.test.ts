@@ -2,6 +2,7 @@ import { beforeAll, describe, test } from 'vitest';
 import { backendEnvs, installedProject } from '../support/installed.js';
 import { checkScript } from '../support/ordinary-scripts.js';
 import { CLASSES } from './ordinary/classes.js';
+import { HOSTS } from './ordinary/hosts.js';
 import { MODULES } from './ordinary/modules.js';
 import { PACKAGES } from './ordinary/packages.js';
 import { SURROUNDINGS } from './ordinary/surroundings.js';
@@ -16,9 +17,11 @@ beforeAll(() => {
     'decimal.js',
     'dotenv',
     'handlebars',
+    'istanbul-lib-instrument',
     'openai',
     'pg',
     'pino',
+    'pino-pretty',
     'sharp',
     'tsx',
     'zod',
@@ -26,7 +29,7 @@ beforeAll(() => {
 });
 
 describe.each(backendEnvs())('on the %s backend', (backend, env) => {
-  const cases = Object.entries({ ...SURROUNDINGS, ...PACKAGES, ...MODULES, ...CLASSES, ...WARNINGS });
+  const cases = Object.entries({ ...SURROUNDINGS, ...PACKAGES, ...MODULES, ...CLASSES, ...WARNINGS, ...HOSTS });
   test.each(cases.filter(([, { only = backend }]) => only === backend))('%s', (_, script) =>
     checkScript(project, script, env),
   );

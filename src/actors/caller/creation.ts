@@ -68,7 +68,7 @@ export async function createActor(creation: Creation, parts: CreationParts): Pro
   const depth = lasts ? 0 : route.depth;
   await Promise.all([
     storeDefinition(backend.blobs, actor, { code, settings, depth, args: Buffer.concat(listEntry(entries)) }),
-    lasts || engine.code.ensure(code.blobs),
+    lasts || engine.code.ensure(code),
   ]);
   const first = await register(registry, actor);
   if (first.id === id) return { actor, nested: lasts ? undefined : { code, depth }, isNew: true };

@@ -1,8 +1,9 @@
 import { describeActor, isLasting, type Registration } from '../../protocol/actors.js';
 import { ActorDiedError, FanrayError, quote } from '../../protocol/errors.js';
 import type { Address } from '../desk.js';
+import { deathError, KILLED } from '../store/death.js';
 import { fetchCode, fetchDefinition } from '../store/definition.js';
-import { holderOf, lookUp, type Registry } from '../store/registry.js';
+import { holderOf, lookUp, type Registry, readLeases } from '../store/registry.js';
 import { Group } from './group.js';
 import type { Exchange, Known } from './line.js';
 
@@ -17,6 +18,8 @@ export class Directory {
   /** By name, the last thing that was asked and is not done yet. */
   readonly #turns = new Map<string, Promise<unknown>>();
   readonly #finding = new Map<string, Promise<Group>>();
+  /** Killed actors whose lines may still have calls to fail. */
+  readonly #killed = new Set<Group>();
 
   constructor(exchange: () => Promise<Exchange>) {
     this.#exchange = exchange;
@@ -66,6 +69,18 @@ export class Directory {
     return working;
   }
 
+  /** Keeps nothing of an actor once its last calls have failed. A later call finds in the registry that it is dead. */
+  noteKilled(killed: Group): void {
+    for (const group of this.#killed) {
+      if (!group.lines.every(({ isIdle }) => isIdle)) continue;
+      const { id, name = '' } = group.actor;
+      this.#killed.delete(group);
+      this.groups.delete(id);
+      if (this.#named.get(name) === group) this.#named.delete(name);
+    }
+    this.#killed.add(killed);
+  }
+
   async registry(): Promise<Registry> {
     const { backend, clock } = (await this.#exchange()).engine;
     return { ...backend, clock };
@@ -82,6 +97,8 @@ export class Directory {
     const registry = await this.registry();
     const found = await lookUp(registry, address);
     if (found?.isLive && found.actor.id === address.id) return this.#add(await this.#learn(registry, found.actor));
+    const [view] = found?.actor.id === address.id && found ? await readLeases(registry, found.actor) : [];
+    if (found && view?.status === 'dead' && view.lease.reason === KILLED.reason) throw deathError(found.actor, KILLED);
     const why = address.name === undefined ? 'it was killed, or has ended with its driver' : 'it was killed';
     throw new ActorDiedError(`The ${describeActor(address)} is dead: ${why}.`);
   }

@@ -9,11 +9,12 @@ import type { Row } from '../../protocol/rows.js';
 import { DamagedData } from '../../protocol/version.js';
 import type { Task } from '../../tasks/driver/task.js';
 import type { Invocation } from '../desk.js';
-import type { ToCaller } from '../messages.js';
+import { PACKET_MESSAGES, type ToCaller } from '../messages.js';
 import { deathError } from '../store/death.js';
+import { storeOwnCode } from '../store/definition.js';
 import { type Lease, type LeaseView, readLease, UNWRITTEN, viewOf } from '../store/lease.js';
 import { fetchParcel } from '../store/parcel.js';
-import { receiptsSince } from '../store/receipts.js';
+import { takeReceipts } from '../store/receipts.js';
 import { Calls, type CallsParts } from './calls.js';
 import { LineReport } from './line-report.js';
 import { type Letter, Sender } from './sender.js';
@@ -80,6 +81,15 @@ export class Line implements Watcher, Sleeper {
   /** How many of this driver's calls it has yet to finish. */
   get load(): number {
     return this.#calls.size;
+  }
+
+  get isIdle(): boolean {
+    return !this.#isWatched && this.#calls.size === 0 && this.#stays.size === 0;
+  }
+
+  /** The actor is dead, and will read none of them again. */
+  forgetCalls(): void {
+    this.#sender.forgetBefore(Number.POSITIVE_INFINITY);
   }
 
   send(task: Task, invocation: Invocation): void {
@@ -197,6 +207,7 @@ export class Line implements Watcher, Sleeper {
     this.#quietMs = view.owner === this.#view.owner ? this.#quietMs + watchedMs : 0;
     this.#view = view;
     this.#report.follow(view);
+    this.#sender.forgetBefore((lease.floor ?? 0) / PACKET_MESSAGES);
     for (const message of messages) this.#calls.receive(message);
     if (messages.some(({ head }) => head.kind !== 'printed')) this.#problems = 0;
     if (view.status === 'dead') this.death ??= deathError(this.actor, lease);
@@ -209,7 +220,7 @@ export class Line implements Watcher, Sleeper {
 
   async #fetch(lease: Lease, seen: number): Promise<Message<ToCaller>[]> {
     const { id, backend, sweeper } = this.#exchange.engine;
-    const mine = (await receiptsSince(backend, this, lease, seen)).flat().filter(({ caller }) => caller === id);
+    const mine = await takeReceipts(backend, this, lease, seen, id);
     const blobs = await Promise.all(mine.map(({ parcel }) => fetchParcel(backend.blobs, parcel)));
     for (const { parcel } of mine) if (parcel.key !== undefined) sweeper.add(parcel.key);
     return blobs.flatMap((blob) => {
@@ -224,7 +235,12 @@ export class Line implements Watcher, Sleeper {
   }
 
   async #recover(problem: string): Promise<void> {
-    if (++this.#problems < MOST_PROBLEMS) return this.#exchange.engine.code.repair(this.#nested?.code.blobs ?? []);
+    const { engine } = this.#exchange;
+    const code = this.#nested?.code;
+    if (++this.#problems < MOST_PROBLEMS)
+      return void (
+        code && (await Promise.all([engine.code.repair(code), storeOwnCode(engine.backend.blobs, this.actor, code)]))
+      );
     this.fail(
       new BackendError(`A worker could not run the ${describeActor(this.actor)}: ${problem.replace(/\.$/, '')}.`),
     );

@@ -1,10 +1,14 @@
 import type { Engine } from '../../driver/engine.js';
+import { callsKey } from '../../protocol/actors.js';
 import { lengthOf } from '../../protocol/blob.js';
 import type { Message } from '../../protocol/mail.js';
 import { PACKET_MESSAGES, type ToActor } from '../messages.js';
 import { appendPacket, type Seat } from '../store/mailbox.js';
 
 const PACKET_BYTES = 8 * 2 ** 20;
+
+/** A mailbox keeps this many of its finished packets, so that no caller whose view is a moment old takes a used place. */
+const KEPT_PACKETS = 32;
 
 export interface Letter extends Message<ToActor> {
   /** Set once it is written. */
@@ -29,6 +33,8 @@ export class Sender {
   #waiting: Letter[] = [];
   #sending: Promise<void> | undefined;
   #next = 0;
+  /** Where its packets are, if the backend can forget them. */
+  readonly #places: number[] = [];
   #sentAt = Number.NEGATIVE_INFINITY;
 
   constructor(engine: Engine, seat: Seat, hooks: SenderHooks) {
@@ -51,6 +57,13 @@ export class Sender {
     await this.#sending;
   }
 
+  /** The actor has finished every call in the packets before this place. */
+  forgetBefore(place: number): void {
+    const { actor, index } = this.#seat;
+    while ((this.#places[0] ?? place) < place - KEPT_PACKETS)
+      this.#engine.backend.records.forget?.([callsKey(actor, index, this.#places.shift() as number)]);
+  }
+
   async #send(): Promise<void> {
     const { id: caller, backend, clock } = this.#engine;
     const { ready, position, onSent } = this.#hooks;
@@ -65,6 +78,7 @@ export class Sender {
       const taken = (): number => Math.max(this.#next, position().read);
       const place = await appendPacket({ ...backend, clock }, this.#seat, [from, ...letters], taken);
       this.#next = place + 1;
+      if (backend.records.forget !== undefined) this.#places.push(place);
       for (const [at, letter] of letters.entries()) letter.serial = place * PACKET_MESSAGES + 1 + at;
       onSent();
     } while (this.#waiting.length > 0);

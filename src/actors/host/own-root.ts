@@ -84,6 +84,7 @@ export class OwnRoot extends Root {
     answerer.end();
     for (const one of activities) one.interrupt(new TaskCancelledError('The actor that started it has gone to sleep.'));
     await waitAtMost(engine.clock, CLOSING_MS, Promise.all(activities.map(({ settled }) => settled)));
+    await engine.tidy();
     await engine.close();
   }
 

@@ -169,7 +169,7 @@ export class Tenure {
     const request: RunnerRequest = {
       ...definition.code,
       attempt: event.attempt,
-      keyOf: (hash) => codeKeyOf(event.actor, hash),
+      keyOf: (hash) => codeKeyOf(event.actor, definition.code, hash),
       logs: event.logs,
       onPrint: (fd, serial, bytes) => this.#prints.add(fd, life.held.get(serial as number)?.call, bytes),
       onCold: host.billing?.noteCold,
@@ -205,6 +205,7 @@ export class Tenure {
     const { settings, args } = definition;
     const opening: Opening = {
       place: { actorId: instanceId(actor, index), index, parallelism: actor.replicas },
+      actor: { id: actor.id, name: actor.name },
       ...{ isSerial: isSerial(settings), isLasting: isLasting(actor), transient: settings.transient },
       ...{ args, state: this.#state, savesEach: this.#blame.savesEach },
     };

@@ -57,7 +57,7 @@ export function makeServed(type: unknown): (opening: Opening) => Promise<never> 
 export class ActorLoop implements Tenant {
   readonly #type: unknown;
   readonly #session: WorkerSession;
-  readonly #opening: Opening;
+  readonly opening: Opening;
   readonly #queue = new Map<number, Call>();
   readonly #running = new Map<number, Call>();
   #current: Call | undefined;
@@ -69,13 +69,13 @@ export class ActorLoop implements Tenant {
   constructor(type: unknown, session: WorkerSession, opening: Opening) {
     this.#type = type;
     this.#session = session;
-    this.#opening = opening;
+    this.opening = opening;
   }
 
   /** Never settles: the executor ends the process. */
   async serve(): Promise<never> {
     const { channel, revive } = this.#session;
-    const opening = this.#opening;
+    const opening = this.opening;
     Object.assign(channel.line, { place: opening.place, tenant: this });
     const construct = async (): Promise<object> =>
       this.#invoke(
@@ -97,7 +97,7 @@ export class ActorLoop implements Tenant {
   }
 
   current(): Call | undefined {
-    return this.#opening.isSerial ? this.#current : overlapping.getStore();
+    return this.opening.isSerial ? this.#current : overlapping.getStore();
   }
 
   hear(message: Message): void {
@@ -119,10 +119,10 @@ export class ActorLoop implements Tenant {
     let breathedAt = clock.now();
     do {
       for (const [serial, call] of this.#queue) {
-        if (this.#opening.isSerial) await saver.before(call.method);
+        if (this.opening.isSerial) await saver.before(call.method);
         if (this.#isLeaving) break;
         if (!this.#queue.delete(serial)) continue;
-        if (!this.#opening.isSerial) {
+        if (!this.opening.isSerial) {
           void this.#run(call, saver).then(() => saver.saveSoon());
           continue;
         }
@@ -134,7 +134,7 @@ export class ActorLoop implements Tenant {
         breathedAt = clock.now();
       }
       if (this.#isLeaving) await saver.save(true);
-      else if (this.#opening.isSerial) await saver.flush();
+      else if (this.opening.isSerial) await saver.flush();
     } while (this.#queue.size > 0 && !this.#isLeaving);
     this.#isDraining = false;
     if (this.#isLeaving && !saver.hasLeft) void this.#drain();
@@ -159,7 +159,7 @@ export class ActorLoop implements Tenant {
 
   #invoke(call: Call, fn: (...args: unknown[]) => unknown): unknown {
     const run = (): unknown => asTask(fn, this.#session)(readEntry(call.entry, 0, this.#session.revive));
-    if (!this.#opening.isSerial) return overlapping.run(call, run);
+    if (!this.opening.isSerial) return overlapping.run(call, run);
     this.#current = call;
     return run();
   }
@@ -177,7 +177,7 @@ export class ActorLoop implements Tenant {
   #encode(value: unknown): { entry: Buffer; holds?: string[] } {
     let holds: string[] | undefined;
     const writer = new EntryWriter((handles) => {
-      if (this.#opening.isLasting) lower(value, refuseRefs);
+      if (this.opening.isLasting) lower(value, refuseRefs);
       holds = this.#session.share(handles);
     });
     try {

@@ -5,6 +5,7 @@ import type { Call } from '../../tasks/session.js';
 import type { Terms } from '../../tasks/terms.js';
 import type { WorkerSession } from '../../tasks/worker/worker-session.js';
 import type { Creation, Desk, Inquiry, Invocation } from '../desk.js';
+import { isCallToSelf, watchSelfCall } from './self-call.js';
 
 /** Actors inside a runner. The driver calls them on its behalf. */
 export class WorkerDesk implements Desk {
@@ -20,7 +21,11 @@ export class WorkerDesk implements Desk {
   }
 
   call(invocation: Invocation, args: Call): Referent {
-    return this.#session.refer(invocation, args) as Referent;
+    const referent = this.#session.refer(invocation, args) as Referent;
+    const { line } = this.#session.channel;
+    if (isCallToSelf(invocation, line))
+      this.#session.watchWaits(referent, (waiting) => watchSelfCall(waiting, invocation, line));
+    return referent;
   }
 
   async consult(request: Inquiry): Promise<unknown> {

@@ -19,9 +19,18 @@ function definitionKey(actor: Registration): string {
   return `${homePrefix(actor)}definition`;
 }
 
-/** What lies under `code/` may be deleted at any time, so an actor that lasts has its own copy. */
-export function codeKeyOf(actor: Registration, hash: string): string {
-  return isLasting(actor) ? `${homePrefix(actor)}${hash}.code` : codeBlobKey(hash);
+/** What lies under `code/` may be deleted at any time, so an actor that lasts has its own copy. Any has its own captured values. */
+export function codeKeyOf(actor: Registration, code: Definition['code'], hash: string): string {
+  return isOwnCopy(actor, code, hash) ? `${homePrefix(actor)}${hash}.code` : codeBlobKey(hash);
+}
+
+function isOwnCopy(actor: Registration, { captured }: Definition['code'], hash: string): boolean {
+  return isLasting(actor) || hash === captured;
+}
+
+export async function storeOwnCode(blobs: Blobs, actor: Registration, code: Code): Promise<void> {
+  const own = code.blobs.filter(({ hash }) => isOwnCopy(actor, code, hash));
+  await Promise.all(own.map(({ hash, blob }) => blobs.put(codeKeyOf(actor, code, hash), blob)));
 }
 
 export async function storeDefinition(
@@ -34,7 +43,7 @@ export async function storeDefinition(
   const text = JSON.stringify({ code: { name, program, captured, files }, settings, depth });
   await Promise.all([
     blobs.put(definitionKey(actor), sealPieces([Buffer.from(text), args])),
-    ...(isLasting(actor) ? code.blobs : []).map(({ hash, blob }) => blobs.put(codeKeyOf(actor, hash), blob)),
+    storeOwnCode(blobs, actor, code),
   ]);
 }
 
@@ -47,7 +56,7 @@ export async function fetchDefinition(blobs: Blobs, actor: Registration): Promis
 /** The bundle that the actor's tasks are made from. */
 export async function fetchCode(blobs: Blobs, actor: Registration, { code }: Definition): Promise<Code> {
   const fetching = code.program.archives.map(async (hash) => {
-    const blob = await blobs.get(codeKeyOf(actor, hash));
+    const blob = await blobs.get(codeKeyOf(actor, code, hash));
     openCode(blob, hash);
     return { hash, blob: blob as Buffer };
   });

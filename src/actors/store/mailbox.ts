@@ -5,6 +5,7 @@ import { INLINE_BYTES, type Message, openPacket, sealPacket } from '../../protoc
 import { type Row, readBody, writeBody } from '../../protocol/rows.js';
 import { DamagedData } from '../../protocol/version.js';
 import type { ToActor } from '../messages.js';
+import { readLease, UNWRITTEN } from './lease.js';
 import { fetchParcel, type Parcel, storeParcel } from './parcel.js';
 import type { Registry } from './registry.js';
 
@@ -36,7 +37,9 @@ export async function appendPacket(
   const fields = { state: 'calls', owner, body: writeBody({ parcel }), expiresAt: transitExpiry(clock.date()) };
   // A write that timed out may have succeeded, so finding our own packet there is a win.
   const condition = { absent: true, states: ['calls'], owner };
-  for (let place = taken(); ; ) {
+  // Where finished packets are forgotten, a free place may be one that the actor has long passed.
+  const { read } = records.forget === undefined ? UNWRITTEN.lease : (await readLease(records, actor, index)).lease;
+  for (let place = Math.max(taken(), read); ; ) {
     if (await records.put({ row: { ...callsKey(actor, index, place), ...fields }, condition })) return place;
     // Other callers may be far ahead, and a write that fails costs many times what a read does.
     const from = Math.max(place + 1, taken());

@@ -15,20 +15,24 @@ export async function archiveReceipt(
   await records.put({ row: { ...receiptKey(actor, index, commits), ...fields } });
 }
 
-/** The receipts of the commits after the first `seen`, in order, but for those that all their callers had read. */
-export async function receiptsSince(
+/** What the commits after the first `seen` have for one caller, in order. */
+export async function takeReceipts(
   { records }: Storage,
   { actor, index }: Seat,
   { commits, receipt = [] }: Lease,
   seen: number,
-): Promise<Receipt[]> {
+  caller: string,
+): Promise<Receipt> {
   if (commits <= seen) return [];
   const keys = Array.from({ length: commits - seen - 1 }, (_, at) => receiptKey(actor, index, seen + 1 + at));
   const rows = new Map((keys.length === 0 ? [] : await records.get(keys)).map((row) => [row.sort, row]));
   const earlier = keys.flatMap(({ partition, sort }) => {
     const row = rows.get(sort);
     const isWhole = (body: { receipt?: Receipt }): boolean => Array.isArray(body.receipt);
-    return row ? [readBody<{ receipt: Receipt }>(row, `The record ${partition}/${sort}`, isWhole).receipt] : [];
+    if (row === undefined) return [];
+    const stored = readBody<{ receipt: Receipt }>(row, `The record ${partition}/${sort}`, isWhole).receipt;
+    if (stored.every((part) => part.caller === caller)) records.forget?.([row]);
+    return stored;
   });
-  return [...earlier, receipt];
+  return [...earlier, ...receipt].filter((part) => part.caller === caller);
 }

@@ -10,6 +10,7 @@ import {
 } from '../../protocol/actors.js';
 import type { Clock } from '../../protocol/clock.js';
 import { expiryFrom, isCount, type Row, readBody, writeBody } from '../../protocol/rows.js';
+import { DamagedData } from '../../protocol/version.js';
 import type { ActorInfo } from '../desk.js';
 import { type LeaseView, leaseRow, UNWRITTEN, viewOf } from './lease.js';
 
@@ -47,7 +48,11 @@ export async function readLeases({ records }: Storage, actor: Registration): Pro
 export async function holderOf(registry: Registry, name: string): Promise<Registration | undefined> {
   const found = await lookUp(registry, { name });
   if (!found?.isLive) return undefined;
-  const views = await readLeases(registry, found.actor);
+  const views = await readLeases(registry, found.actor).catch((error: unknown) => {
+    // Its calls say that it is damaged, and it can still be killed.
+    if (error instanceof DamagedData) return [UNWRITTEN];
+    throw error;
+  });
   if (views.some(({ status, lease }) => status !== 'dead' || lease.state !== undefined)) return found.actor;
   await destroy(registry, found.actor, views[0]?.lease.reason as string);
   return undefined;
@@ -115,8 +120,13 @@ export interface Listed extends ActorInfo {
 /** Nothing shows whether another driver is alive, so of its own actors only those that are awake are listed. */
 export async function readActors(storage: Storage, driver: string, warn: (message: string) => void): Promise<Listed[]> {
   const all = (await readRegistered(storage, warn)).map(({ actor }) => actor).sort((a, b) => (a.id < b.id ? -1 : 1));
+  const skip = (error: unknown): LeaseView[] => {
+    if (!(error instanceof DamagedData)) throw error;
+    warn(`Not listed: ${error.message}`);
+    return [];
+  };
   const listing = all.map(async (actor) =>
-    (await readLeases(storage, actor)).flatMap(({ status: state, lease: { restarts, reason } }, index) => {
+    (await readLeases(storage, actor).catch(skip)).flatMap(({ status: state, lease: { restarts, reason } }, index) => {
       if (!isLasting(actor) && actor.driver !== driver && state !== 'awake') return [];
       return { actor, id: instanceId(actor, index), class: actor.className, name: actor.name, state, restarts, reason };
     }),

@@ -2,8 +2,9 @@ import { existsSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { availableParallelism, totalmem } from 'node:os';
 import { join } from 'node:path';
 import { systemClock } from '../../protocol/clock.js';
-import type { Backend, Pace } from '../ports.js';
-import { diskError } from './disk-errors.js';
+import { checkHost } from '../../protocol/processes.js';
+import type { Backend, Invoker, Pace } from '../ports.js';
+import { diskError, lostError } from './disk-errors.js';
 import { FileBlobs } from './file-blobs.js';
 import { LmdbRecords } from './lmdb-records.js';
 import { ProcessInvoker } from './process-invoker.js';
@@ -27,8 +28,14 @@ export function localWorkerLimit(): number {
   return Math.max(16, Math.floor(totalmem() / MEMORY_PER_WORKER));
 }
 
-/** The backend that needs no set-up: child processes, files and LMDB, all under `dir`. */
-export async function openLocalBackend(dir: string, executorScript: string): Promise<Backend> {
+export interface LocalStorage {
+  dir: string;
+  blobs: FileBlobs;
+  records: LmdbRecords;
+}
+
+export async function openLocalStorage(dir: string): Promise<LocalStorage> {
+  checkHost('starts its workers as processes of Node.js');
   try {
     const created = mkdirSync(dir, { recursive: true });
     if (created !== undefined) writeFileSync(join(dir, '.gitignore'), '*\n');
@@ -36,9 +43,15 @@ export async function openLocalBackend(dir: string, executorScript: string): Pro
   } catch (error) {
     throw diskError(dir, error);
   }
-  const records = new LmdbRecords(dir);
+  const [blobs, records] = [new FileBlobs(dir), new LmdbRecords(dir)];
   records.expire(systemClock.date());
-  await new FileBlobs(dir).expire(systemClock.date());
+  await blobs.expire(systemClock.date());
+  return { dir, blobs, records };
+}
+
+/** The backend that needs no set-up: child processes, files and LMDB, all under `dir`. */
+export async function openLocalBackend(dir: string, executorScript: string): Promise<Backend> {
+  const { records } = await openLocalStorage(dir);
   const backend = localBackend(dir, executorScript, records);
   return { ...backend, close: () => backend.close().then(() => records.close()) };
 }
@@ -47,9 +60,22 @@ export async function openLocalBackend(dir: string, executorScript: string): Pro
 export function localBackend(dir: string, executorScript: string, records: LmdbRecords): Backend {
   const invoker = new ProcessInvoker(executorScript, dir, (key) => records.hint(key));
   const stopAnnouncing = records.onWrite((key) => invoker.announceWrite(key));
-  const blobs = new FileBlobs(dir);
   return {
-    invoker,
+    ...withInvoker({ dir, blobs: new FileBlobs(dir), records }, invoker),
+    async close() {
+      await invoker.close();
+      stopAnnouncing();
+    },
+  };
+}
+
+/** A backend on this machine, which closes neither of its parts. */
+export function withInvoker({ dir, blobs, records }: LocalStorage, invoker: Invoker): Backend {
+  return {
+    invoker: {
+      invoke: (event, options) => (records.isLost ? Promise.reject(lostError(dir)) : invoker.invoke(event, options)),
+    },
+    isLost: () => records.isLost,
     blobs,
     records,
     pace: PACE,
@@ -59,10 +85,7 @@ export function localBackend(dir: string, executorScript: string, records: LmdbR
     deleteNow: (keys) => blobs.deleteNow(keys),
     memorySizesMb: [Math.floor(totalmem() / 2 ** 20)],
     machine: { platform: process.platform, architecture: process.arch, nodeVersion: process.version, isOwn: true },
-    async close() {
-      await invoker.close();
-      stopAnnouncing();
-    },
+    close: async () => {},
   };
 }
 

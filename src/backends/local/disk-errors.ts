@@ -14,3 +14,10 @@ export function diskError(dir: string, error: unknown): BackendError {
       'Set FANRAY_DIR, or the `dir` option of init(), to a folder that you can write.';
   return new BackendError(message, { cause: error });
 }
+
+export function lostError(dir: string): BackendError {
+  return new BackendError(
+    `Fanray's folder ${quote(dir)} was deleted or moved while work was running, and its checkpoints and actors with it. ` +
+      'The next call starts a new one. Set FANRAY_DIR to a place that nothing cleans.',
+  );
+}

@@ -1,11 +1,16 @@
+import { statSync } from 'node:fs';
 import { join } from 'node:path';
-import { open, type RootDatabase } from 'lmdb';
+import type { RootDatabase } from 'lmdb';
 import type { RowKey } from '../../protocol/addresses.js';
+import { loadPackage } from '../../protocol/load-package.js';
 import { conditionHolds, type Row, type Write } from '../../protocol/rows.js';
 import type { Records, RowPage, RowRange } from '../ports.js';
 import { diskError } from './disk-errors.js';
 
 const PAGE_ROWS = 1000;
+
+/** Rows are dropped in the transaction of the next write, or in one of their own once there are this many. */
+const MOST_FORGOTTEN = 128;
 
 // Keys are arrays, which LMDB orders part by part: [ROW, partition, sort], and [EXPIRY, time, partition, sort] for
 // each row that expires, so that expiring costs nothing for the rows that stay.
@@ -20,12 +25,21 @@ export class LmdbRecords implements Records {
   readonly #db: RootDatabase<Row | true, Key>;
   readonly #announcers = new Set<(key: RowKey) => void>();
   readonly #listeners = new Set<(key: RowKey) => void>();
+  readonly #fileId: bigint | undefined;
+  readonly #forgotten: RowKey[] = [];
 
   constructor(dir: string) {
     this.#dir = dir;
     // Without the sync of the meta page a power cut can undo the last write, but cannot corrupt the file.
     const options = { encoding: 'json', overlappingSync: false, noMetaSync: true, maxReaders: 4096 } as const;
+    const { open } = loadPackage<typeof import('lmdb')>('lmdb');
     this.#db = this.#guard(() => open({ path: join(dir, 'records.mdb'), ...options }));
+    this.#fileId = this.#findFile();
+  }
+
+  /** Whether the file has been deleted or moved. A process that started now would open another. */
+  get isLost(): boolean {
+    return this.#findFile() !== this.#fileId;
   }
 
   async get(keys: readonly RowKey[]): Promise<Row[]> {
@@ -38,6 +52,7 @@ export class LmdbRecords implements Records {
   async put({ row, condition }: Write): Promise<boolean> {
     const written = this.#guard(() =>
       this.#db.transactionSync(() => {
+        this.#dropForgotten();
         const old = this.#read(row);
         if (!conditionHolds(condition, old)) return false;
         if (old?.expiresAt !== undefined) this.#db.removeSync([EXPIRY, old.expiresAt, row.partition, row.sort]);
@@ -70,6 +85,16 @@ export class LmdbRecords implements Records {
     return () => this.#listeners.delete(listener);
   }
 
+  forget(keys: readonly RowKey[]): void {
+    for (const key of keys) this.#forgotten.push(key);
+    if (this.#forgotten.length < MOST_FORGOTTEN) return;
+    try {
+      this.#db.transactionSync(() => this.#dropForgotten());
+    } catch {
+      // The rows still expire, and the next write reports what is wrong with the file.
+    }
+  }
+
   /** Hears of this process's writes, which is how the others come to call their own `hint`. */
   onWrite(announce: (key: RowKey) => void): () => void {
     this.#announcers.add(announce);
@@ -96,6 +121,22 @@ export class LmdbRecords implements Records {
 
   close(): Promise<void> {
     return this.#db.close();
+  }
+
+  #findFile(): bigint | undefined {
+    try {
+      return statSync(join(this.#dir, 'records.mdb'), { bigint: true }).ino;
+    } catch {
+      return undefined;
+    }
+  }
+
+  #dropForgotten(): void {
+    for (const key of this.#forgotten.splice(0)) {
+      const { expiresAt } = this.#read(key) ?? {};
+      if (expiresAt !== undefined) this.#db.removeSync([EXPIRY, expiresAt, key.partition, key.sort]);
+      this.#db.removeSync([ROW, key.partition, key.sort]);
+    }
   }
 
   #read({ partition, sort }: RowKey): Row | undefined {

@@ -12,8 +12,11 @@ import {
 } from '../../protocol/addresses.js';
 import { expiryFrom, isCount, type Row, readBody, writeBody } from '../../protocol/rows.js';
 import { DamagedData } from '../../protocol/version.js';
+import { isAtWork, type Presence, presenceOf } from './other-drivers.js';
 
 const AT_ONCE = 16;
+
+type RegisteredRun = RunAddress & { presence?: Presence };
 
 export interface StoredAttempt {
   address: AttemptAddress;
@@ -29,23 +32,37 @@ export async function forEachFew<T>(items: readonly T[], work: (item: T) => Prom
   await Promise.all(Array.from({ length: Math.min(AT_ONCE, items.length) }, lane));
 }
 
-function registration({ id, partitions, generation }: RunAddress): Row {
+function registration({ id, partitions, generation }: RunAddress, presence?: Presence): Row {
   const partition = generationPartition(generation as string);
-  return { partition, sort: id, state: 'run', owner: '-', body: writeBody({ partitions }) };
+  return { partition, sort: id, state: 'run', owner: '-', body: writeBody({ partitions, presence }) };
 }
 
 /** A run registers before it sends anything, so that whoever resumes finds all that its workers record. */
-export async function registerRun({ backend }: Engine, run: RunAddress): Promise<void> {
-  await backend.records.put({ row: registration(run) });
+export async function registerRun(engine: Engine, run: RunAddress): Promise<void> {
+  await engine.backend.records.put({ row: registration(run, presenceOf(engine)) });
 }
 
-async function readRuns({ backend }: Engine, generation: string): Promise<RunAddress[]> {
+export async function noteRunEnded({ backend }: Engine, run: RunAddress): Promise<void> {
+  await backend.records.put({ row: registration(run), condition: { absent: false, states: ['run'] } });
+}
+
+export async function isUsedByAnother(engine: Engine, generation: string): Promise<boolean> {
+  for (const { presence } of await readRuns(engine, generation))
+    if (presence !== undefined && (await isAtWork(engine, presence))) return true;
+  return false;
+}
+
+async function readRuns({ backend }: Engine, generation: string): Promise<RegisteredRun[]> {
   const rows = await readRange(backend.records, { partition: generationPartition(generation) });
   return rows.map((row) => {
     try {
       const what = `The record ${row.partition}/${row.sort}`;
-      const { partitions } = readBody<RunAddress>(row, what, (body) => isCount(body.partitions) && body.partitions > 0);
-      return { id: row.sort, partitions, generation };
+      const { partitions, presence } = readBody<RegisteredRun>(
+        row,
+        what,
+        (body) => isCount(body.partitions) && body.partitions > 0,
+      );
+      return { id: row.sort, partitions, generation, presence };
     } catch (error) {
       if (!(error instanceof DamagedData)) throw error;
       return { id: row.sort, partitions: 0, generation };

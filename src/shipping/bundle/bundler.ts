@@ -14,6 +14,7 @@ import type {
 import { sha256 } from '../../protocol/addresses.js';
 import { BUNDLE_FILE } from '../../protocol/archive.js';
 import { ShippingError } from '../../protocol/errors.js';
+import { loadPackage } from '../../protocol/load-package.js';
 import { type GeneratedModule, REQUEST_PREFIX, type Request, WORKER } from '../closure/generate.js';
 import { isInPackage } from '../closure/loaded-scripts.js';
 import { portablePath } from '../paths.js';
@@ -56,7 +57,7 @@ const SOURCE_FILE = /\.[cm]?[jt]sx?$/;
 
 /** Bundles a generated module with all that it imports. */
 export async function bundle(request: BundleRequest, files: FileSet): Promise<Bundle> {
-  const { build } = await import('esbuild');
+  const { build } = loadPackage<typeof import('esbuild')>('esbuild');
   const { module, root } = request;
   const plugin = new Resolver(request, files);
   const inlineMap = `//# sourceMappingURL=data:application/json;base64,${Buffer.from(module.sourceMap()).toString('base64')}`;

@@ -1,8 +1,10 @@
 // Follows a function to all that it refers to, and takes the copy.
+
 import { promisify } from 'node:util';
 import type { AnyNode } from 'acorn';
 import { ShippingError } from '../../protocol/errors.js';
 import { type ClassLabel, classOf, type KnownClass } from '../../protocol/values/classes.js';
+import { isBuiltInPrototype } from '../../protocol/values/realms.js';
 import { packageHolding } from '../bundle/packages.js';
 import type { Copy } from '../copy.js';
 import { isModuleFunction } from '../from-module.js';
@@ -259,7 +261,10 @@ class Capture {
     const excerpt = this.#cut(script, located, number, chain, facts, {
       base: () => {
         const base = Object.getPrototypeOf(fn);
-        const cell = this.#cells.holding('Base', base === Function.prototype ? null : base, [...chain, base.name]);
+        const cell = this.#cells.holding('Base', isBuiltInPrototype(base, 'Function') ? null : base, [
+          ...chain,
+          base.name,
+        ]);
         this.#needs.get(number)?.push(this.#numbers.get(base));
         return cell;
       },

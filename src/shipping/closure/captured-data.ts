@@ -1,4 +1,5 @@
 // Gathers the data that a closure captures. Each function inside it is replaced by a stand-in until it is linked.
+
 import { types } from 'node:util';
 import { type CodeBlob, sealCode } from '../../protocol/archive.js';
 import type { KnownClass } from '../../protocol/values/classes.js';
@@ -6,6 +7,7 @@ import { canonicalText } from '../../protocol/values/digest.js';
 import { EntryWriter } from '../../protocol/values/entries.js';
 import { ACTOR_ADDRESS, type Handle } from '../../protocol/values/handles.js';
 import { hasEveryClass, type Lowered, lower, type StandIn } from '../../protocol/values/lower.js';
+import { isObjectPrototype } from '../../protocol/values/realms.js';
 import { Refusal } from '../../protocol/values/refusal.js';
 import { Tag } from '../../protocol/values/tree.js';
 import type { Captured, Circumstances, CopiedProperty } from '../../protocol/worker-global.js';
@@ -40,7 +42,7 @@ export function isUsersProxy(value: unknown): value is object {
 /** Whether it is a plain object that copying its fields would change. */
 function hasMoreThanFields(object: object): boolean {
   const prototype = Object.getPrototypeOf(object);
-  if (prototype !== Object.prototype && prototype !== null) return false;
+  if (prototype !== null && !isObjectPrototype(prototype)) return false;
   return Reflect.ownKeys(object).some((key) => {
     const descriptor = Object.getOwnPropertyDescriptor(object, key) as PropertyDescriptor;
     return typeof key === 'symbol' || !descriptor.enumerable || !('value' in descriptor);
@@ -190,7 +192,7 @@ export class CapturedData {
           found.set(inner, named(new Refusal(steps, '').path));
           return {};
         }
-        if (Object.getPrototypeOf(inner) !== Object.prototype && !Array.isArray(inner))
+        if (!isObjectPrototype(Object.getPrototypeOf(inner)) && !Array.isArray(inner))
           this.#hooks.onInstance(inner as object);
         return undefined;
       }));

@@ -1,8 +1,10 @@
 // Follows what a function imports from the user's own modules, to find the variables, classes and objects that it uses.
+
 import { types } from 'node:util';
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
 import { type ClassLabel, classOf } from '../../protocol/values/classes.js';
+import { isObjectPrototype } from '../../protocol/values/realms.js';
 import { recipeOf } from '../recipe.js';
 import { isUsersProxy } from './captured-data.js';
 import { type Import, importOf, initializerOf, isProvided, isReassigned, jsonFileOf } from './imports.js';
@@ -276,7 +278,9 @@ function isWrapper(value: unknown): value is object {
 }
 
 export function isPlain(value: unknown): value is object {
-  return typeof value === 'object' && value !== null && [null, Object.prototype].includes(Object.getPrototypeOf(value));
+  return (
+    typeof value === 'object' && value !== null && isObjectPrototype(Object.getPrototypeOf(value) ?? Object.prototype)
+  );
 }
 
 export function isUsersInstance(value: unknown): value is object {

@@ -1,9 +1,11 @@
 // The part of a capture that concerns the script around the function: what it has made, configured and changed.
+
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
 import { ShippingError } from '../../protocol/errors.js';
 import { isOwnObject } from '../../protocol/shape.js';
 import { classOf } from '../../protocol/values/classes.js';
+import { isObjectPrototype } from '../../protocol/values/realms.js';
 import type { Copy } from '../copy.js';
 import { classesOf, fieldDeclaration } from './borrowed.js';
 import { builtInOf } from './built-ins.js';
@@ -196,7 +198,7 @@ export class ScriptContext implements CellHooks {
         typeof value !== 'object' ||
         value === null ||
         Array.isArray(value) ||
-        Object.getPrototypeOf(value) === Object.prototype;
+        isObjectPrototype(Object.getPrototypeOf(value));
       if (isPlain || data.kindOf(value) !== 'foreign' || obstacleInValue(value)) continue;
       for (const found of classesOf(object).flatMap((type) => findUsersFunction(inspector, type) ?? [])) {
         const declaration = fieldDeclaration(found, key);

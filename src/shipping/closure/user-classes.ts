@@ -1,4 +1,5 @@
 // Decides which classes are the user's own, and whether their instances can be copied field by field.
+
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
 import {
@@ -11,6 +12,7 @@ import {
   knownClassOf,
   versionOf,
 } from '../../protocol/values/classes.js';
+import { isBuiltIn } from '../../protocol/values/realms.js';
 import { ERROR_CLASSES } from '../../protocol/values/tree.js';
 import { importOf, packageOf } from './imports.js';
 import { type AnyFunction, withInspector } from './inspector.js';
@@ -18,7 +20,7 @@ import { type Found, findUsersFunction } from './loaded-scripts.js';
 import { textOf } from './own-properties.js';
 import { calleeName, childrenOf, isClass, isFunction, keyOf } from './syntax.js';
 
-const COPIED_BASES = new Set<unknown>([Array, Map, Set, Date]);
+const COPIED_BASES = ['Array', 'Map', 'Set', 'Date'];
 
 /** How compilers, and people before them, keep private state in a WeakMap. */
 const KEEPS_STATE_OUTSIDE = /\.(set|add)\(this\s*[,)]|__privateAdd\(|__classPrivateField/;
@@ -52,7 +54,11 @@ function examine(type: Constructor): KnownClass | string | undefined {
   const texts: string[] = [];
   let base: Constructor | undefined = type;
   withInspector((inspector) => {
-    for (; base !== undefined && base !== Object; base = Object.getPrototypeOf(base.prototype)?.constructor) {
+    for (
+      ;
+      base !== undefined && !isBuiltIn(base, 'Object');
+      base = Object.getPrototypeOf(base.prototype)?.constructor
+    ) {
       const found = findUsersFunction(inspector, base as unknown as AnyFunction);
       if (found === undefined) break;
       chain.push(found);
@@ -60,8 +66,8 @@ function examine(type: Constructor): KnownClass | string | undefined {
     }
   });
   if (chain.length === 0) return undefined;
-  const isPlain = base === undefined || base === Object;
-  if (!isPlain && !COPIED_BASES.has(base) && !ERROR_CLASSES.has(base.name))
+  const isPlain = base === undefined || isBuiltIn(base, 'Object');
+  if (base !== undefined && !isPlain && !isBuiltIn(base, ...COPIED_BASES) && !ERROR_CLASSES.has(base.name))
     return `whose base class ${base.name} is not your own`;
   if (texts.some((text) => KEEPS_STATE_OUTSIDE.test(text))) return 'which keeps state in a WeakMap or a WeakSet';
   const names = chain.flatMap(({ located }) => [...new Set(privateNamesIn(located.node))]);

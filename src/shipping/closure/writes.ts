@@ -1,5 +1,6 @@
 // Finds where shipped code changes a variable from outside it. Each worker changes its own copy, so the script does not
 // see the change, and an item sees only the changes of some other items.
+import { types } from 'node:util';
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
 import { type Warning, writeWarning } from '../../protocol/warnings.js';
@@ -111,7 +112,7 @@ function changesData({ write, call, path, outer }: Mention, value: unknown): boo
     (holder, key) => Object.getOwnPropertyDescriptor(Object(holder), key as string)?.value,
     value,
   );
-  return Array.isArray(receiver) || receiver instanceof Map || receiver instanceof Set || ArrayBuffer.isView(receiver);
+  return Array.isArray(receiver) || types.isMap(receiver) || types.isSet(receiver) || ArrayBuffer.isView(receiver);
 }
 
 /** The script may also fill a cache itself, or close a client, without wanting anything that workers wrote. */

@@ -6,6 +6,7 @@ import { currentRuntime, type Host } from '../../runtime/runtime.js';
 import { classesIn } from '../../shipping/class-definitions.js';
 import { type Copy, copyAgain } from '../../shipping/copy.js';
 import type { Shippable } from '../../shipping/from-module.js';
+import { keepInProcess } from '../../shipping/in-process.js';
 import { nameOf } from '../../shipping/names.js';
 import { secondParameterOf } from '../../shipping/parameters.js';
 import { copyInScript, prepareShipment, type Shipment, shipCopy } from '../../shipping/ship.js';
@@ -49,7 +50,20 @@ function open(host: Host, makeAnnex: DriverParts['makeAnnex']): DriverSession {
       const earlier = options.checkpoint === undefined ? classesNeedingBundles : [];
       return routeOf(fn, terms, prepareShipment(fn, options, [...classesIn(source), ...earlier], source));
     },
+    ...(host.isInProcess && inProcessRoutes()),
   });
+}
+
+function inProcessRoutes(): Pick<DriverParts, 'taskRoute' | 'mapRoute'> {
+  const routes = new WeakMap<Terms, WeakMap<Shippable, Route>>();
+  return {
+    taskRoute(fn, terms) {
+      const route = routes.get(terms)?.get(fn) ?? routeOf(fn, terms, keepInProcess(fn, terms));
+      routes.set(terms, (routes.get(terms) ?? new WeakMap()).set(fn, route));
+      return route;
+    },
+    mapRoute: (fn, terms, options) => routeOf(fn, terms, keepInProcess(fn, options)),
+  };
 }
 
 function routeOf(fn: Shippable, terms: Terms, shipment: Shipment): Route {

@@ -26,6 +26,8 @@ const KNOWN_BYTES = 16 * 2 ** 20;
 /** Takes the copy of a function, and throws if it cannot go. Equal copies should be the same object. */
 export type ShipNested = (fn: Shippable) => { blob: CodeBlob; holds: readonly Handle[] };
 
+type WaitWatcher = <T>(waiting: Promise<T>) => Promise<T>;
+
 /** What a ref stands for on a worker, which knows only its id. */
 class WorkerObject implements Referent {
   readonly session: Session;
@@ -50,6 +52,7 @@ export class WorkerSession implements Session, Guest {
   readonly #known = new ByteCache(KNOWN_BYTES);
   /** The objects made here whose refs have been dropped, without ever having been inside a value. */
   readonly #dropped = new FinalizationRegistry<string>((id) => this.channel.mention({ kind: 'release', id }));
+  readonly #watchers = new WeakMap<Referent, WaitWatcher>();
   /** The functions that the present job has sent, by hash. */
   #sentCode = new Set<string>();
 
@@ -94,6 +97,11 @@ export class WorkerSession implements Session, Guest {
     return made;
   }
 
+  /** Has each endless wait for a ref pass through `watcher`. */
+  watchWaits(referent: Referent, watcher: WaitWatcher): void {
+    this.#watchers.set(referent, watcher);
+  }
+
   put({ entry, holds }: Packed): Referent {
     const made = this.#make();
     this.channel.say({ kind: 'put', id: made.name(), holds: this.share(holds) }, entry);
@@ -105,7 +113,7 @@ export class WorkerSession implements Session, Guest {
     const ids = idsOf(referents);
     let entries: readonly (Buffer | undefined)[] = ids.map((id) => this.#known.get(id));
     if (entries.includes(undefined)) {
-      entries = (await this.channel.ask('get', { ids, timeoutMs })).values;
+      entries = (await this.#watched(referents, timeoutMs, this.channel.ask('get', { ids, timeoutMs }))).values;
       for (const [at, id] of ids.entries()) this.#known.set(id, Buffer.from(entries[at] as Buffer));
     }
     const values = await Promise.all(entries.map((entry) => this.#decode(entry as Buffer)));
@@ -175,6 +183,11 @@ export class WorkerSession implements Session, Guest {
     for (const handle of handles) this.#dropped.unregister(handle);
     return idsOf(handles);
   };
+
+  #watched<T>(referents: readonly Referent[], timeoutMs: number | undefined, waiting: Promise<T>): Promise<T> {
+    const watched = timeoutMs === undefined ? referents.find((one) => this.#watchers.has(one)) : undefined;
+    return watched === undefined ? waiting : (this.#watchers.get(watched) as WaitWatcher)(waiting);
+  }
 
   #referent(id: string): Referent {
     return new WorkerObject(this, id);
