@@ -1,5 +1,6 @@
 // The entry point of an executor process of the local backend: node local-executor.cjs <dir>
 
+import { availableParallelism, totalmem } from 'node:os';
 import { join } from 'node:path';
 import { FileBlobs } from '../src/backends/local/file-blobs.js';
 import { LmdbRecords } from '../src/backends/local/lmdb-records.js';
@@ -20,7 +21,9 @@ records.onWrite((key) => send({ kind: 'written', key }));
 const runnerScript = join(import.meta.dirname, 'runner.cjs');
 const cacheBytes = 256 * 2 ** 20;
 const objects = new ByteCache(cacheBytes);
-const runners = new RunnerPool({ blobs, runnerScript, besideDriver: true, capacity: 4, cacheBytes });
+// A script that takes turns among more functions than this starts a process at each call. An idle one takes about 50 MB.
+const capacity = Math.max(4, Math.min(16, Math.floor(totalmem() / availableParallelism() / (256 * 2 ** 20))));
+const runners = new RunnerPool({ blobs, runnerScript, besideDriver: true, capacity, cacheBytes });
 const driverGone = new AbortController();
 const shared = {
   blobs,

@@ -4,40 +4,60 @@ import { actor, get } from 'fanray';
 
 const SIZE = 12;
 
+/** Its edges wrap around. */
+class Board {
+  readonly cells: boolean[][];
+
+  constructor(isAlive: (x: number, y: number) => boolean) {
+    this.cells = Array.from({ length: SIZE }, (_, y) => Array.from({ length: SIZE }, (_, x) => isAlive(x, y)));
+  }
+
+  at(x: number, y: number): number {
+    return Number(this.cells[(y + SIZE) % SIZE]?.[(x + SIZE) % SIZE]);
+  }
+
+  next(): Board {
+    return new Board((x, y) => {
+      const block = [-1, 0, 1].reduce(
+        (sum, d) => sum + this.at(x - 1, y + d) + this.at(x, y + d) + this.at(x + 1, y + d),
+        0,
+      );
+      return block === 3 || (this.at(x, y) === 1 && block === 4);
+    });
+  }
+
+  drawRow(y: number): string {
+    return (this.cells[y] ?? []).map((isAlive) => (isAlive ? '██' : '· ')).join('');
+  }
+}
+
 class Game {
-  cells: boolean[][];
+  board: Board;
 
-  constructor(pattern: string[]) {
-    this.cells = Array.from({ length: SIZE }, (_, y) =>
-      Array.from({ length: SIZE }, (_, x) => pattern[y - 4]?.[x - 4] === '#'),
-    );
+  constructor(board: Board) {
+    this.board = board;
   }
 
-  /** The board's edges wrap around. */
   step(): void {
-    const at = (x: number, y: number): number => Number(this.cells[(y + SIZE) % SIZE]?.[(x + SIZE) % SIZE]);
-    this.cells = this.cells.map((row, y) =>
-      row.map((isAlive, x) => {
-        const block = [-1, 0, 1].reduce((sum, d) => sum + at(x - 1, y + d) + at(x, y + d) + at(x + 1, y + d), 0);
-        return block === 3 || (isAlive && block === 4);
-      }),
-    );
+    this.board = this.board.next();
   }
 
-  draw(): string[] {
-    return this.cells.map((row) => row.map((isAlive) => (isAlive ? '██' : '· ')).join(''));
+  getBoard(): Board {
+    return this.board;
   }
 }
 
 const PATTERNS = { glider: ['.#.', '..#', '###'], toad: ['.###', '###.'], pentomino: ['.##', '##.', '.#.'] };
-const games = Object.values(PATTERNS).map((pattern) => actor(Game).remote(pattern));
+const games = Object.values(PATTERNS).map((pattern) =>
+  actor(Game).remote(new Board((x, y) => pattern[y - 4]?.[x - 4] === '#')),
+);
 const generations = Number(process.argv[2] ?? 96);
 
 for (let generation = 1; generation <= generations; generation++) {
   // One caller's calls run in order, so the steps need no waiting for.
   for (const game of games) game.step.remote();
   if (!process.stdout.isTTY && generation < generations) continue;
-  const boards = await get(games.map((game) => game.draw.remote()));
+  const boards = await get(games.map((game) => game.getBoard.remote()));
   console.clear();
   console.log(`Generation ${generation}`);
   console.log(
@@ -45,6 +65,6 @@ for (let generation = 1; generation <= generations; generation++) {
       .map((name) => name.padEnd(2 * SIZE))
       .join('  '),
   );
-  for (let y = 0; y < SIZE; y++) console.log(boards.map((board) => board[y]).join('  '));
+  for (let y = 0; y < SIZE; y++) console.log(boards.map((board) => board.drawRow(y)).join('  '));
   await sleep(80);
 }

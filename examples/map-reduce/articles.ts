@@ -10,7 +10,22 @@ export const ROUNDS = 4;
 /** How many articles each mapper reads in each round. */
 export const PER_ROUND = 20;
 
-export function fetchArticle(number: number): string {
+/** The articles of one mapper, which has every third. */
+export class ArticleStream {
+  #number: number;
+
+  constructor(mapper: number) {
+    this.#number = mapper;
+  }
+
+  next(): string {
+    const article = fetchArticle(this.#number);
+    this.#number += MAPPERS;
+    return article;
+  }
+}
+
+function fetchArticle(number: number): string {
   let seed = number + 1;
   const words = Array.from({ length: 300 }, () => {
     seed = (seed * 48_271) % 2_147_483_647;

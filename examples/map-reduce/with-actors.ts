@@ -1,16 +1,16 @@
 // A streaming MapReduce of actors. Mappers count the words of articles, and each reducer owns a range of letters.
 import { type ActorHandle, actor, get } from 'fanray';
-import { fetchArticle, MAPPERS, PER_ROUND, ROUNDS, topTen, wordsOf } from './articles.js';
+import { ArticleStream, MAPPERS, PER_ROUND, ROUNDS, topTen, wordsOf } from './articles.js';
 
 type Letters = [first: string, last: string];
 
 class Mapper {
-  index: number;
+  articles: ArticleStream;
   round = -1;
   counts = new Map<string, number>();
 
-  constructor(index: number) {
-    this.index = index;
+  constructor(articles: ArticleStream) {
+    this.articles = articles;
   }
 
   /** The first reducer to ask for a round makes it read on. */
@@ -18,8 +18,7 @@ class Mapper {
     if (round > this.round) {
       [this.round, this.counts] = [round, new Map()];
       for (let nth = 0; nth < PER_ROUND; nth++) {
-        for (const word of wordsOf(fetchArticle((round * MAPPERS + this.index) * PER_ROUND + nth)))
-          this.counts.set(word, (this.counts.get(word) ?? 0) + 1);
+        for (const word of wordsOf(this.articles.next())) this.counts.set(word, (this.counts.get(word) ?? 0) + 1);
       }
     }
     return [...this.counts].filter(([word]) => word.charAt(0) >= first && word.charAt(0) <= last);
@@ -47,7 +46,7 @@ const ranges: Letters[] = [
   ['a', 'm'],
   ['n', 'z'],
 ];
-const mappers = Array.from({ length: MAPPERS }, (_, index) => actor(Mapper).remote(index));
+const mappers = Array.from({ length: MAPPERS }, (_, index) => actor(Mapper).remote(new ArticleStream(index)));
 const reducers = ranges.map((letters) => actor(Reducer).remote(letters, mappers));
 
 let totals: [string, number][] = [];

@@ -1,10 +1,23 @@
 // The count of with-actors.ts, as a stream.
-import { range, stream } from 'fanray';
-import { fetchArticle, MAPPERS, PER_ROUND, ROUNDS, topTen, wordsOf } from './articles.js';
+import { stream } from 'fanray';
+import { ArticleStream, MAPPERS, PER_ROUND, ROUNDS, topTen, wordsOf } from './articles.js';
+
+class Reader {
+  articles = new ArticleStream(0);
+
+  init(_: number, index: number): void {
+    this.articles = new ArticleStream(index);
+  }
+
+  async fetch(collect: (article: string) => Promise<void>): Promise<void> {
+    for (let nth = 0; nth < ROUNDS * PER_ROUND; nth++) await collect(this.articles.next());
+  }
+}
 
 const totals = await stream
-  .from(range(ROUNDS * MAPPERS * PER_ROUND))
-  .flatMap((number) => wordsOf(fetchArticle(number)))
+  .source(Reader)
+  .parallelism(MAPPERS)
+  .flatMap(wordsOf)
   .map((word) => [word, 1] as const)
   .keyBy(([word]) => word)
   .reduce((a, b) => [a[0], a[1] + b[1]] as const, { emit: 'final', associative: true })

@@ -3,25 +3,31 @@ import { actor, get, put, remote } from 'fanray';
 
 type Point = [x: number, y: number];
 
-/** For each label, the sum and the count of its points. */
-type Model = Map<string, { x: number; y: number; count: number }>;
+/** Gives a point the label whose points have the nearest mean. */
+class Model {
+  readonly #sums = new Map<string, { x: number; y: number; count: number }>();
 
-const predict = remote((model: Model, points: Point[]) =>
-  points.map(([x, y]) => {
-    const distances = [...model].map(([label, sum]) => ({
+  learn(label: string, [x, y]: Point): void {
+    const sum = this.#sums.get(label) ?? { x: 0, y: 0, count: 0 };
+    this.#sums.set(label, { x: sum.x + x, y: sum.y + y, count: sum.count + 1 });
+  }
+
+  predict([x, y]: Point): string {
+    const distances = [...this.#sums].map(([label, sum]) => ({
       label,
       far: Math.hypot(sum.x / sum.count - x, sum.y / sum.count - y),
     }));
     return distances.reduce((a, b) => (a.far <= b.far ? a : b)).label;
-  }),
-);
+  }
+}
+
+const predict = remote((model: Model, points: Point[]) => points.map((point) => model.predict(point)));
 
 class Coordinator {
-  model: Model = new Map();
+  model = new Model();
 
-  learn(label: string, [x, y]: Point): void {
-    const sum = this.model.get(label) ?? { x: 0, y: 0, count: 0 };
-    this.model.set(label, { x: sum.x + x, y: sum.y + y, count: sum.count + 1 });
+  learn(label: string, point: Point): void {
+    this.model.learn(label, point);
   }
 
   async classify(points: Point[]): Promise<string[]> {

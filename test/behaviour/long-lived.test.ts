@@ -24,7 +24,7 @@ test('captured values are deleted once nothing needs them', async () => {
   // Other tests share the stack's bucket.
   const holding = async (): Promise<number> => {
     const keys = [...(await stored.list('code/')), ...(await stored.list('scratch/'))].filter(
-      (key) => !before.has(key),
+      (key) => !before.has(key) && /code|captured/.test(key),
     );
     const blobs = await Promise.all(keys.map((key) => stored.blobs.get(key)));
     return blobs.filter((blob) => blob?.includes(tag)).length;

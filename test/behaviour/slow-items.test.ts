@@ -21,7 +21,7 @@ async function readAll(dir: string, results: AsyncIterable<number>): Promise<voi
   const seen: number[] = [];
   for await (const x of results) if (seen.push(x) === COUNT - 1) mark(dir, 'others');
   expect(seen.at(-1)).toBe(SLOW);
-  expect(seen.sort(ascending)).toEqual(upTo(COUNT));
+  expect(ascending(seen)).toEqual(upTo(COUNT));
 }
 
 test.each([false, true])('a slow item holds back no other result, if blocking its thread is %s', async (isBusy) => {

@@ -78,9 +78,9 @@ test.each(upTo(Number(process.env.SEEDS ?? 6)))(
   'random changes to fields, with seed %i, end as in one plain instance',
   async (seed) => {
     const random = new Random(seed);
-    const name = (): string => 'abcdefg'[random.int(0, 6)] as string;
-    const epochSize = random.int(1, 6);
-    const changes = upTo(8 * epochSize).map((): Change => [random.int(0, 9), name(), name()]);
+    const name = (): string => random.pick([...'abcdefg']);
+    const epochSize = 1 + random.below(6);
+    const changes = upTo(8 * epochSize).map((): Change => [random.below(10), name(), name()]);
     const plain = new Scribbler();
     const mapped = seed % 2 ? stream.from(changes).map(Scribbler) : stream.from(changes).map(new Scribbler());
     expect(await mapped.toArray({ epochSize })).toEqual(changes.map((change) => plain.map(change)));

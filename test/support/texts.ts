@@ -18,6 +18,10 @@ export function savedWays(lines: readonly string[]): [name: string, bytes: Buffe
     ['UTF-16LE with no mark', utf16(crlf), 'utf-16le'],
     ['gzip', gzipSync(crlf)],
     [
+      'gzip with zero bytes between its members',
+      Buffer.concat([gzipSync(crlf.slice(0, 3)), Buffer.alloc(1), gzipSync(crlf.slice(3))]),
+    ],
+    [
       'gzip of UTF-16 in two members',
       Buffer.concat([gzipSync(utf16(`\ufeff${crlf}`).subarray(0, 31)), gzipSync(utf16(`\ufeff${crlf}`).subarray(31))]),
     ],

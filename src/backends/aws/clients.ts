@@ -1,4 +1,5 @@
 import type { LambdaClientConfig } from '@aws-sdk/client-lambda';
+import { date, setTimeout } from '../../protocol/timers.js';
 
 export interface AwsAccess {
   region?: string;
@@ -6,7 +7,8 @@ export interface AwsAccess {
 }
 
 interface ClientConfig extends AwsAccess {
-  maxAttempts: number;
+  maxAttempts(): Promise<number>;
+  systemClockOffset: number;
   cacheMiddleware: boolean;
   requestHandler: object;
 }
@@ -20,7 +22,9 @@ export function clientConfig({ region, credentials }: AwsAccess, silenceMs = SIL
   return {
     region,
     credentials,
-    maxAttempts: 3,
+    // The SDK waits between its attempts by the global timers, and signs by the global date. A test may have faked both.
+    maxAttempts: async () => (globalThis.setTimeout === setTimeout ? 3 : 1),
+    systemClockOffset: date() - Date.now(),
     cacheMiddleware: true,
     requestHandler: { connectionTimeout: 5000, socketTimeout: silenceMs, httpAgent: agent, httpsAgent: agent },
   };

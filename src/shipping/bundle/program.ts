@@ -75,7 +75,9 @@ async function build(request: ProgramRequest, files: FileSet): Promise<BuiltProg
   const { module, root, machine } = request;
   const { code, sourceMap, addons, contents, ownTexts, incomplete, ...made } =
     module.requests.length > 0 ? await bundle(request, files) : alone(request);
-  const missed = request.isFormat1 ? [] : incomplete.filter((name) => !request.external.includes(name));
+  const missed = [...incomplete, ...logTransports(request, ownTexts)].filter(
+    (name) => !request.isFormat1 && !request.external.includes(name),
+  );
   if (missed.length > 0) return build({ ...request, external: [...request.external, ...missed] }, files);
   const packages = [...made.packages, ...unimported(request, made.packages)];
   const included = request.include.flatMap((path) => readIncluded(path, request, files));
@@ -97,6 +99,17 @@ async function build(request: ProgramRequest, files: FileSet): Promise<BuiltProg
     reads: readsOf([module.code, ...ownTexts]),
     readsArguments: packages.length > 0 || mentionsArguments(code),
   };
+}
+
+/** pino loads a transport in a thread, from its own files and by the name of its package. */
+function logTransports({ module, root }: ProgramRequest, ownTexts: readonly string[]): string[] {
+  const importsPino = module.requests.some(({ specifier }) => specifier === 'pino');
+  const texts = [importsPino ? module.code : '', ...ownTexts.filter((text) => /['"]pino['"]/.test(text))];
+  const targets = Array.from(
+    texts.join().matchAll(/\btarget:\s*['"]([@\w][\w./-]*)['"]/g),
+    ([, name]) => name as string,
+  );
+  return [...new Set(targets.length > 0 ? ['pino', ...targets] : [])].filter((name) => findPackage(name, root));
 }
 
 /** A function that imports nothing needs no bundler, and starts sooner without. */

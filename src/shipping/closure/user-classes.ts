@@ -72,7 +72,12 @@ function examine(type: Constructor): KnownClass | string | undefined {
   if (texts.some((text) => KEEPS_STATE_OUTSIDE.test(text))) return 'which keeps state in a WeakMap or a WeakSet';
   const names = chain.flatMap(({ located }) => [...new Set(privateNamesIn(located.node))]);
   const hasPrivate = names.length > 0;
-  if (hasPrivate && (!isPlain || new Set(names).size < names.length || !chain.every(onlyFillsFields))) {
+  if (
+    hasPrivate &&
+    (!isPlain ||
+      new Set(names).size < names.length ||
+      !chain.every(({ script, located }) => onlyFillsFields(script, located.node)))
+  ) {
     return 'whose private members only its constructor can give, and that does more than fill its fields';
   }
   const version = versionOf(texts);
@@ -89,7 +94,11 @@ function privateNamesIn(node: AnyNode): string[] {
 }
 
 /** Whether making one more instance, to be given other fields, would go unnoticed. */
-function onlyFillsFields({ script, located: { node: root } }: Found): boolean {
+function onlyFillsFields(
+  script: Found['script'],
+  root: Found['located']['node'],
+  within: readonly AnyNode[] = [],
+): boolean {
   const isHarmless = (node: AnyNode): boolean => {
     if (isFunction(node)) return true;
     if (node.type === 'CallExpression' || node.type === 'NewExpression') {
@@ -102,7 +111,13 @@ function onlyFillsFields({ script, located: { node: root } }: Found): boolean {
         node.type === 'NewExpression' &&
         (!variable || packageOf(importOf(script, variable) ?? { specifier: '.' }) !== undefined) &&
         !/Worker|Socket|Server/.test(script.originalText(node.callee));
-      if (!isPure && !isOthers) return false;
+      const own = variable?.defs[0]?.node as AnyNode | undefined;
+      const isHarmlessOwn =
+        own?.type === 'ClassDeclaration' &&
+        !own.superClass &&
+        !within.includes(own) &&
+        onlyFillsFields(script, own, [...within, root]);
+      if (!isPure && !isOthers && !isHarmlessOwn) return false;
     }
     let target =
       node.type === 'AssignmentExpression' ? node.left : node.type === 'UpdateExpression' ? node.argument : undefined;

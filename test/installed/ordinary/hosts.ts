@@ -132,7 +132,7 @@ export const HOSTS: ScriptCases = {
     main: `
       import pino from 'pino';
       const log = pino({ transport: { target: 'pino-pretty', options: { destination: 2 } } });
-      await map((x) => log.info('item ' + x), [7], { external: ['pino-pretty'] });`,
+      await map((x) => log.info('item ' + x), [7]);`,
     says: /INFO.*item 7/,
   },
   'a script that runs in process ends by itself, and leaves its named actor asleep': {
