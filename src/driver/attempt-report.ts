@@ -59,7 +59,7 @@ export class AttemptReport {
     const short = ending?.kind === 'void' ? 'unclaimed' : completion ? undefined : 'lost';
     this.#subject.record({
       ...this.#outing.timing(),
-      items: completion && !isCancelled ? completion.outcomes + this.#flight.settled.size : kept,
+      items: completion && !isCancelled ? Math.min(kept, completion.outcomes + this.#flight.settled.size) : kept,
       first: this.#numberAt(0),
       attempt: attemptNumber(history) > 1 ? attemptNumber(history) : undefined,
       failed: failed?.count,

@@ -25,7 +25,15 @@ import { type AnyFunction, type FunctionFacts, type Inspector, withInspector } f
 import { type Found, factsOf, findFunction, isInPackage, scriptById } from './loaded-scripts.js';
 import { Lookup } from './lookup.js';
 import type { Origin } from './origin.js';
-import { addedProperties, countKeys, keyOfMethod, ownProperties, textOf } from './own-properties.js';
+import {
+  addedProperties,
+  countKeys,
+  hasOwnPrototypeChain,
+  isOwnFunction,
+  keyOfMethod,
+  ownProperties,
+  textOf,
+} from './own-properties.js';
 import type { Script } from './script.js';
 import { ScriptContext } from './script-context.js';
 import { contains, isClass } from './syntax.js';
@@ -383,22 +391,4 @@ class Capture {
     const value = this.#data.addValue([key ?? target, self, Array.from(args as unknown[])], [...chain, target.name]);
     return { kind: 'made', maker: 'bound', parts: [], value };
   }
-}
-
-/** Whether a field still holds the function that its initializer made, which may use the class as its `this`. */
-function isOwnFunction(script: Script, initializer: AnyNode, value: unknown): boolean {
-  return (
-    typeof value === 'function' &&
-    script.source.slice(initializer.start, initializer.end).includes(textOf(value as AnyFunction))
-  );
-}
-
-/** A package may give its functions methods by way of a prototype. An old constructor inherits statics so, and is copied. */
-function hasOwnPrototypeChain(fn: AnyFunction): boolean {
-  const above = Object.getPrototypeOf(fn);
-  return (
-    above === null ||
-    (!Object.hasOwn(above, 'constructor') && typeof fn.prototype !== 'object') ||
-    !String(above.constructor?.name).endsWith('Function')
-  );
 }

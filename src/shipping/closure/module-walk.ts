@@ -11,6 +11,8 @@ import { type Import, importOf, initializerOf, isProvided, isReassigned, jsonFil
 import type { AnyFunction, Inspector } from './inspector.js';
 import { findUsersFunction } from './loaded-scripts.js';
 import { mentionOf } from './mentions.js';
+import { Mocks } from './mocks.js';
+import { readMember } from './own-properties.js';
 import type { Script } from './script.js';
 import { COVERAGE, contains, isClass } from './syntax.js';
 import { labelOf } from './user-classes.js';
@@ -53,6 +55,7 @@ export class ModuleWalk {
   readonly functions = new Map<AnyNode, Script>();
   /** Whether a variable was reached that could be assigned another value. */
   hasVariables = false;
+  readonly mocks: Mocks;
   readonly #inspector: Inspector;
   readonly #writes: Writes;
   readonly #drivers: ReadonlySet<string>;
@@ -67,6 +70,7 @@ export class ModuleWalk {
   constructor(inspector: Inspector, writes: Writes, drivers: ReadonlySet<string>, followImport: FollowImport) {
     this.#followImport = followImport;
     this.#inspector = inspector;
+    this.mocks = new Mocks(inspector);
     this.#writes = writes;
     this.#drivers = drivers;
   }
@@ -129,7 +133,7 @@ export class ModuleWalk {
     const { value, way, script } = holder;
     if (holder.declared === undefined && this.#followExported(holder, way.members.at(-1), [key, ...rest])) return;
     if (key !== undefined && holder.declared === undefined && isExports(value)) {
-      const inner = { value: memberOf(value, key), way: { ...way, members: [...way.members, key] }, script };
+      const inner = { value: readMember(value, key), way: { ...way, members: [...way.members, key] }, script };
       const usesThis =
         typeof inner.value === 'function' &&
         !types.isModuleNamespaceObject(value) &&
@@ -192,7 +196,7 @@ export class ModuleWalk {
     if (Array.isArray(object) && object.length > MAX_OBJECTS) return;
     for (const key of Object.keys(object)) {
       const { value, get } = isLive(object)
-        ? { value: memberOf(object, key), get: undefined }
+        ? { value: readMember(object, key), get: undefined }
         : (Object.getOwnPropertyDescriptor(object, key) as PropertyDescriptor);
       this.#visit(get ?? value, get || !way ? undefined : { ...way, members: [...way.members, key] });
     }
@@ -221,6 +225,7 @@ export class ModuleWalk {
     if (fn.prototype) this.#visitMembers(fn.prototype, undefined);
     for (const { identifier, resolved } of script.referencesIn(node)) {
       const variable = resolved as Variable | null;
+      if (!variable) this.mocks.checkGlobal(identifier.name);
       const scope = facts.scopes.slice(0, -1).find((one) => identifier.name in one);
       if (
         !variable ||
@@ -230,7 +235,7 @@ export class ModuleWalk {
         isProvided(script, variable)
       )
         continue;
-      const [value, mention] = [memberOf(scope, identifier.name), mentionOf(script, identifier as AnyNode)];
+      const [value, mention] = [readMember(scope, identifier.name), mentionOf(script, identifier as AnyNode)];
       // A primitive that was taken from a `require` is this module's own, and stays as it was then.
       const isTaken = Object(value) !== value && typeof value !== 'symbol' && variable.defs[0]?.type === 'Variable';
       const source = isTaken ? undefined : importOf(script, variable);
@@ -296,7 +301,7 @@ export function isUsersInstance(value: unknown): value is object {
 function isLive(value: unknown): boolean {
   return (
     types.isModuleNamespaceObject(value) ||
-    memberOf(value, Symbol.toStringTag) === 'Module' ||
+    readMember(value, Symbol.toStringTag) === 'Module' ||
     (Object.hasOwn(Object(value), '__esModule') &&
       Object.values(Object.getOwnPropertyDescriptors(value)).some(({ get }) => get))
   );
@@ -304,13 +309,4 @@ function isLive(value: unknown): boolean {
 
 function isExports(value: unknown): boolean {
   return isPlain(value) || (typeof value === 'object' && value !== null && isLive(value));
-}
-
-/** A variable whose declaration has not run yet throws when it is read. */
-function memberOf(holder: unknown, key: PropertyKey): unknown {
-  try {
-    return Reflect.get(Object(holder), key);
-  } catch {
-    return undefined;
-  }
 }

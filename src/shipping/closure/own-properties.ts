@@ -1,3 +1,4 @@
+import type { AnyNode } from 'acorn';
 import type { CopiedProperty } from '../../protocol/worker-global.js';
 import { builtInOf } from './built-ins.js';
 import type { AnyFunction } from './inspector.js';
@@ -65,5 +66,32 @@ export function countKeys(functions: readonly AnyFunction[]): number {
   return functions.reduce(
     (sum, fn) => sum + Reflect.ownKeys(fn).length + Reflect.ownKeys(Object(fn.prototype)).length,
     0,
+  );
+}
+
+/** A variable whose declaration has not run yet throws when it is read. */
+export function readMember(holder: unknown, key: PropertyKey): unknown {
+  try {
+    return Reflect.get(Object(holder), key);
+  } catch {
+    return undefined;
+  }
+}
+
+/** Whether a field still holds the function that its initializer made, which may use the class as its `this`. */
+export function isOwnFunction(script: Script, initializer: AnyNode, value: unknown): boolean {
+  return (
+    typeof value === 'function' &&
+    script.source.slice(initializer.start, initializer.end).includes(textOf(value as AnyFunction))
+  );
+}
+
+/** A package may give its functions methods by way of a prototype. An old constructor inherits statics so, and is copied. */
+export function hasOwnPrototypeChain(fn: AnyFunction): boolean {
+  const above = Object.getPrototypeOf(fn);
+  return (
+    above === null ||
+    (!Object.hasOwn(above, 'constructor') && typeof fn.prototype !== 'object') ||
+    !String(above.constructor?.name).endsWith('Function')
   );
 }

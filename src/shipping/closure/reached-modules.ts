@@ -72,6 +72,7 @@ export class ReachedModules {
   /** Notes an import, and follows its value if it is of the user's own code. `path` are the members that are used. */
   follow(value: () => unknown, source: Import, path: readonly (string | undefined)[], isSetup: boolean): void {
     const script = this.addRequest(source);
+    this.walk.mocks.checkImport(value, source, path);
     if (script !== undefined) this.#followed.add(script);
     if (script !== undefined || jsonFileOf(source) !== undefined || this.#isOwnByName(source))
       this.walk.follow(value(), source, path, script, isSetup);

@@ -119,6 +119,7 @@ export class ScriptContext implements CellHooks {
   }
 
   onUse({ script, variable, identifier, name }: Use, cell: Cell | undefined, value: () => unknown): void {
+    if (variable === undefined) this.#modules.walk.mocks.checkGlobal(name);
     if (this.#parts.origin.isFormat1 || variable === undefined || cell?.kind === 'namer') return;
     const mention = mentionOf(script, identifier);
     const isModules = cell?.kind === 'import' && cell.source.how === 'variable';
@@ -285,6 +286,7 @@ export class ScriptContext implements CellHooks {
       warnings: [
         ...findings.warnings,
         ...this.#plan.warnings,
+        ...walk.mocks.warnings,
         ...warnings,
         ...bundled.flatMap((script) => actionWarnings(script, (one) => this.#modules.relativesOf(one))),
         ...this.#writes.warnings(isShipped),
