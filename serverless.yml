@@ -93,6 +93,10 @@ resources:
               Status: Enabled
               Prefix: scratch/
               ExpirationInDays: 7
+            - Id: expire-code
+              Status: Enabled
+              Prefix: code/
+              ExpirationInDays: 30
             - Id: drop-unfinished-uploads
               Status: Enabled
               AbortIncompleteMultipartUpload:

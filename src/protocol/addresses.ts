@@ -21,7 +21,7 @@ export interface AttemptAddress {
   number: number;
 }
 
-/** The bucket's lifecycle rule expires what is under this prefix, and nothing else. */
+/** The bucket's lifecycle rule expires what is under this prefix within days. Only code expires besides. */
 export const SCRATCH_PREFIX = 'scratch/';
 
 export const CODE_PREFIX = 'code/';

@@ -20,9 +20,15 @@ export function headWrite(head: RunHead, date: number): Write {
   return write(RUNS_PARTITION, head.id, head, date);
 }
 
+/** Each time is stored as its distance from the one before, which halves a page. Format 1 stored dates. */
 export function pageWrite(id: string, page: number, spans: readonly Span[], date: number): Write {
-  const packed = gzipSync(JSON.stringify(spans)).toString('base64');
-  return write(`events#${id}`, String(page).padStart(8, '0'), { spans: packed }, date);
+  const relative = spans.map((span, at) => ({
+    ...span,
+    sent: span.sent - (spans[at - 1]?.sent ?? 0),
+    start: span.start - span.sent,
+  }));
+  const packed = gzipSync(JSON.stringify(relative)).toString('base64');
+  return write(`events#${id}`, String(page).padStart(8, '0'), { spans: packed, isRelative: true }, date);
 }
 
 /** The latest first. */
@@ -37,14 +43,23 @@ export async function readHeads(records: Records, date: number): Promise<RunHead
 export async function readSpans(records: Records, head: RunHead): Promise<{ spans: Span[]; missing: number }> {
   const rows = await readRange(records, { partition: `events#${head.id}` });
   const pages = rows.flatMap((row): Span[][] => {
-    const body = unlessDamaged<{ spans: string }>(row, ({ spans }) => typeof spans === 'string');
+    const body = unlessDamaged<{ spans: string; isRelative?: boolean }>(row, ({ spans }) => typeof spans === 'string');
     try {
-      return [JSON.parse(gunzipSync(Buffer.from(body?.spans ?? '', 'base64')).toString())];
+      const spans = JSON.parse(gunzipSync(Buffer.from(body?.spans ?? '', 'base64')).toString());
+      return [body?.isRelative ? withDates(spans) : spans];
     } catch {
       return [];
     }
   });
   return { spans: pages.flat(), missing: Math.max(0, head.pages - pages.length) };
+}
+
+function withDates(relative: readonly Span[]): Span[] {
+  let sent = 0;
+  return relative.map((span) => {
+    sent += span.sent;
+    return { ...span, sent, start: sent + span.start };
+  });
 }
 
 function unlessDamaged<Body>(row: Row, isValid: (body: Partial<Body>) => boolean): Body | undefined {

@@ -1,7 +1,7 @@
 // What a driver that lives long, or lives inside a server, must not suffer from.
 import { AsyncLocalStorage } from 'node:async_hooks';
 import { getEventListeners } from 'node:events';
-import { type ActorHandle, actor, getActor, kill, listActors, map, remote, shutdown } from 'fanray';
+import { type ActorHandle, actor, getActor, init, kill, listActors, map, remote, shutdown } from 'fanray';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
 import { lookUp } from '../../src/actors/store/registry.js';
 import { readRow } from '../../src/backends/ports.js';
@@ -72,10 +72,14 @@ test("a damaged actor's row fails only its own calls, and it can still be killed
   await expect(getActor(name)).rejects.toThrow('There is no actor named');
 });
 
-test('a killed actor still says why it is dead after the driver has forgotten it', async () => {
-  const [first, ...others] = upTo(3).map(() => actor(Waiter).remote()) as [ActorHandle<Waiter>];
-  for (const one of [first, ...others]) await kill(one);
-  await expect(first.wait.remote('')).rejects.toThrow('it was killed by kill()');
+test('a killed actor is still dead after the driver has forgotten it', async () => {
+  // Each is killed before it can start, as it waits for a resource that the first one holds.
+  await init({ resources: { one: 1 } });
+  const all = upTo(36).map(() => actor(Waiter, { resources: { one: 1 } }).remote());
+  for (const one of all.toReversed()) await kill(one);
+  await expect(all.at(0)?.wait.remote('')).rejects.toThrow('it was killed by kill()');
+  await expect(all.at(-1)?.wait.remote('')).rejects.toThrow('it was killed, or has ended with its driver');
+  await shutdown();
 });
 
 test('an actor that awaits a call to itself is told, and one that only sends such a call is not', async () => {

@@ -84,7 +84,7 @@ test('the default stack fits a new account, leaves retrying to the driver, and k
   const expiring = resources.Bucket.Properties.LifecycleConfiguration.Rules.filter(
     (rule: object) => 'ExpirationInDays' in rule,
   );
-  expect(expiring).toMatchObject([{ Prefix: 'scratch/' }]);
+  expect(expiring).toMatchObject([{ Prefix: 'scratch/' }, { Prefix: 'code/' }]);
 });
 
 test('the parameters change the stack, and a bad one is refused by name', async () => {

@@ -2,6 +2,7 @@
 import { mkdirSync, readdirSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { BackendError, init, map, shutdown } from 'fanray';
+import { open } from 'lmdb';
 import { expect, test } from 'vitest';
 import { diskError } from '../../src/backends/local/disk-errors.js';
 import { freshDir, writeFiles } from '../support/folders.js';
@@ -86,4 +87,18 @@ test('a worker that cannot store its results fails the map with the reason', asy
   expect(String(await rejection(map((x) => x, [1], { checkpoint: 'job' })))).toMatch(
     /^BackendError: A worker could not.*ENOTDIR/,
   );
+});
+
+test('small calls of every kind leave no row of an attempt and no blob behind', async () => {
+  const dir = freshDir();
+  await output(process.execPath, ['--expose-gc', ...script('many-captures', { looks: [200] })], {
+    env: { FANRAY_DIR: dir },
+  });
+  const db = open({ path: join(dir, 'records.mdb'), readOnly: true });
+  const partitions = Array.from(db.getKeys(), (key) => (key as string[]).slice(0, 2).join());
+  await db.close();
+  // The last few are dropped only with the next write.
+  expect(partitions.filter((name) => /^row,(run|mail)#/.test(name)).length).toBeLessThan(20);
+  expect(partitions.filter((name) => name.startsWith('row,events#')).length).toBeLessThan(4);
+  expect(readdirSync(join(dir, 'blobs/scratch'))).toEqual([]);
 });

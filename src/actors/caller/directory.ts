@@ -1,11 +1,13 @@
 import { describeActor, isLasting, type Registration } from '../../protocol/actors.js';
 import { ActorDiedError, FanrayError, quote } from '../../protocol/errors.js';
 import type { Address } from '../desk.js';
-import { deathError, KILLED } from '../store/death.js';
 import { fetchCode, fetchDefinition } from '../store/definition.js';
-import { holderOf, lookUp, type Registry, readLeases } from '../store/registry.js';
+import { holderOf, lookUp, type Registry } from '../store/registry.js';
 import { Group } from './group.js';
 import type { Exchange, Known } from './line.js';
+
+/** So many of the latest actors that were killed can still say that they were, and be listed on this machine. */
+const KEPT_KILLED = 32;
 
 /** Finds the actors that addresses stand for. What is asked about one name is done in the order of asking. */
 export class Directory {
@@ -18,7 +20,6 @@ export class Directory {
   /** By name, the last thing that was asked and is not done yet. */
   readonly #turns = new Map<string, Promise<unknown>>();
   readonly #finding = new Map<string, Promise<Group>>();
-  /** Killed actors whose lines may still have calls to fail. */
   readonly #killed = new Set<Group>();
 
   constructor(exchange: () => Promise<Exchange>) {
@@ -69,16 +70,17 @@ export class Directory {
     return working;
   }
 
-  /** Keeps nothing of an actor once its last calls have failed. A later call finds in the registry that it is dead. */
+  /** Keeps nothing of the actors that were killed long ago. A later call finds in the registry that they are dead. */
   noteKilled(killed: Group): void {
-    for (const group of this.#killed) {
+    this.#killed.add(killed);
+    for (const group of [...this.#killed].slice(0, -KEPT_KILLED)) {
       if (!group.lines.every(({ isIdle }) => isIdle)) continue;
       const { id, name = '' } = group.actor;
       this.#killed.delete(group);
       this.groups.delete(id);
       if (this.#named.get(name) === group) this.#named.delete(name);
+      for (const line of group.lines) line.forgetRows();
     }
-    this.#killed.add(killed);
   }
 
   async registry(): Promise<Registry> {
@@ -97,8 +99,6 @@ export class Directory {
     const registry = await this.registry();
     const found = await lookUp(registry, address);
     if (found?.isLive && found.actor.id === address.id) return this.#add(await this.#learn(registry, found.actor));
-    const [view] = found?.actor.id === address.id && found ? await readLeases(registry, found.actor) : [];
-    if (found && view?.status === 'dead' && view.lease.reason === KILLED.reason) throw deathError(found.actor, KILLED);
     const why = address.name === undefined ? 'it was killed, or has ended with its driver' : 'it was killed';
     throw new ActorDiedError(`The ${describeActor(address)} is dead: ${why}.`);
   }

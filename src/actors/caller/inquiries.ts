@@ -4,12 +4,14 @@ import { readEntry } from '../../protocol/values/entries.js';
 import type { Revive } from '../../protocol/values/handles.js';
 import { DamagedData } from '../../protocol/version.js';
 import type { ActorInfo, Address, Inquiry } from '../desk.js';
-import { deathError, KILLED } from '../store/death.js';
+import { deathError } from '../store/death.js';
 import { fetchState, readLease } from '../store/lease.js';
 import type { Seat } from '../store/mailbox.js';
 import { destroy, type Registry, readActors } from '../store/registry.js';
 import type { Directory } from './directory.js';
 import type { Exchange } from './line.js';
+
+const KILLED = { reason: 'it was killed by kill()' };
 
 /** Answers `getActor`, `kill`, `listActors` and `savedState`. */
 export async function answer(
@@ -44,7 +46,6 @@ async function kill(address: Partial<Address>, directory: Directory, exchange: (
     await destroy(await directory.registry(), group.actor, KILLED.reason);
     for (const line of group.lines) line.death ??= deathError(group.actor, KILLED);
     group.holds = undefined;
-    for (const line of group.lines) line.forgetCalls();
     directory.noteKilled(group);
     (await exchange()).poller.hint();
   });

@@ -1,6 +1,13 @@
 import { DEAD } from '../../driver/attempt.js';
 import type { Poller, Watcher } from '../../driver/poller.js';
-import { describeActor, leaseKey, type Registration } from '../../protocol/actors.js';
+import {
+  describeActor,
+  isLasting,
+  leaseKey,
+  type Registration,
+  receiptKey,
+  registrationKey,
+} from '../../protocol/actors.js';
 import type { RowKey } from '../../protocol/addresses.js';
 import type { Code } from '../../protocol/archive.js';
 import { BackendError, BudgetExceededError } from '../../protocol/errors.js';
@@ -87,9 +94,15 @@ export class Line implements Watcher, Sleeper {
     return !this.#isWatched && this.#calls.size === 0 && this.#stays.size === 0;
   }
 
-  /** The actor is dead, and will read none of them again. */
-  forgetCalls(): void {
+  /** The actor has long been dead. The rows of one that outlives drivers are left to expire, as others may read them. */
+  forgetRows(): void {
+    const { actor, index } = this;
     this.#sender.forgetBefore(Number.POSITIVE_INFINITY);
+    if (isLasting(actor)) return;
+    const receipts = Array.from({ length: Math.min(this.#view.lease.commits, 100) }, (_, at) =>
+      receiptKey(actor, index, at + 1),
+    );
+    this.#exchange.engine.backend.records.forget?.([registrationKey(actor), this.address, ...receipts]);
   }
 
   send(task: Task, invocation: Invocation): void {

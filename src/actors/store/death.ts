@@ -11,5 +11,3 @@ export function deathError(
   const details = cause === undefined ? {} : { cause: readEntry(Buffer.from(cause, 'base64'), 0) };
   return new ActorDiedError(`The ${describeActor(actor)} is dead: ${reason?.replace(/\.$/, '')}.`, details);
 }
-
-export const KILLED = { reason: 'it was killed by kill()' };
