@@ -1,7 +1,7 @@
 // The Lambda handler.
 
 import { join } from 'node:path';
-import { hostActor } from '../src/actors/host/stay.js';
+import { hostActor } from '../src/actors/host/host-actor.js';
 import { awsBackend } from '../src/backends/aws/backend.js';
 import { DynamoRecords } from '../src/backends/aws/dynamo-records.js';
 import { S3Blobs } from '../src/backends/aws/s3-blobs.js';

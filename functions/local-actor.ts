@@ -1,6 +1,6 @@
 // What an executor process of the local backend loads when it is given an actor.
 import { join } from 'node:path';
-import { hostActor } from '../src/actors/host/stay.js';
+import { hostActor } from '../src/actors/host/host-actor.js';
 import { localBackend } from '../src/backends/local/backend.js';
 import type { LmdbRecords } from '../src/backends/local/lmdb-records.js';
 import type { ActorEvent } from '../src/protocol/events.js';

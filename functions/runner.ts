@@ -1,7 +1,7 @@
 // The entry point of a runner process: node runner.cjs <bundle> <root> <cache bytes>
 import { makeActorClass } from '../src/actors/actor.js';
 import { makeServed } from '../src/actors/runner/actor-loop.js';
-import { WorkerDesk } from '../src/actors/runner/worker-desk.js';
+import { WorkerActorClient } from '../src/actors/runner/worker-client.js';
 import { classHooks } from '../src/protocol/values/classes.js';
 import { WORKER_GLOBAL } from '../src/protocol/worker-global.js';
 import { usePrivateFields } from '../src/shipping/closure/inspector.js';
@@ -42,17 +42,17 @@ let loader: FunctionLoader;
 
 serveJobs({
   cacheBytes: Number(cacheBytes),
-  makeGuest(line) {
+  makeHooks(runnerContext) {
     const ship: ShipNested = (fn) =>
       shipping().shipNested(fn, {
         path: bundlePath,
         library,
         evaluate: (code) => loader.evaluate(code),
-        warn: (warning) => warnFrom(line, warning),
+        warn: (warning) => warnFrom(runnerContext, warning),
         setUpWith: loader.setUpWith,
         remade: support.setUp?.remade.map((number) => [number, support.setUp?.parts[number]]),
       });
-    const session = new WorkerSession(line, ship, (own) => new WorkerDesk(own));
+    const session = new WorkerSession(runnerContext, ship, (own) => new WorkerActorClient(own));
     session.secondParameterOf = (fn) => shipping().secondParameterOf(fn);
     provideSession(() => session);
     return session;

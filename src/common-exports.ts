@@ -1,6 +1,6 @@
 // The part of the public face that is the same in a script and inside a worker.
 export { type ActorClass, type ActorConstructor, actor } from './actors/actor.js';
-export type { ActorInfo } from './actors/desk.js';
+export type { ActorInfo } from './actors/client.js';
 export { type ActorHandle, type ActorMethod, replicasOf } from './actors/handle.js';
 export { type AnyActor, getActor, type HandleOf, kill, listActors, savedState } from './actors/manage.js';
 export type { ActorOptions, CallOptions } from './actors/options.js';
@@ -26,7 +26,7 @@ export {
 } from './protocol/errors.js';
 export type { ClassCodec } from './protocol/values/classes.js';
 export type { Cost, CostLine, Prices } from './report/prices.js';
-export type { ReportOptions } from './report/subject.js';
+export type { ReportOptions } from './report/report-scope.js';
 export type { Credentials, InitOptions } from './runtime/config.js';
 export { fromModule, type ModuleFunction } from './shipping/from-module.js';
 export { type PerWorkerOptions, perWorker, registerClass, setup } from './shipping/setup.js';

@@ -1,4 +1,4 @@
-import { DriverDesk } from './actors/caller/driver-desk.js';
+import { DriverActorClient } from './actors/caller/driver-client.js';
 import { provideInProcess } from './runtime/open-backend.js';
 import { useScriptsClasses } from './shipping/class-definitions.js';
 import { StreamRun } from './streams/driver/stream-run.js';
@@ -13,6 +13,6 @@ export type { RunStats } from './report/reporter.js';
 export { init, runStats, shutdown } from './runtime/runtime.js';
 
 useScriptsClasses();
-provideSession(() => scriptSession((session) => new DriverDesk(session)));
+provideSession(() => scriptSession((session) => new DriverActorClient(session)));
 provideInProcess(async (dir) => (await import('./in-process/backend.js')).openInProcessBackend(dir));
 provideStreams((session, end, options) => new StreamRun(session as DriverSession, end, options));

@@ -1,4 +1,4 @@
-import { AWS_PACE } from '../../src/backends/aws/backend.js';
+import { AWS_TUNING } from '../../src/backends/aws/backend.js';
 import type { Backend, Storage } from '../../src/backends/ports.js';
 import { ByteCache } from '../../src/protocol/byte-cache.js';
 import type { Clock } from '../../src/protocol/clock.js';
@@ -57,7 +57,7 @@ export class AwsModel {
         this.#time.after(this.#vary(PARAMETERS.eventQueueMs), () => this.#deliver(event as BatchEvent, sentAt, 1000));
       });
     const machine = { platform: 'linux', architecture: 'x64', nodeVersion: 'v24' };
-    const fixed = { pace: AWS_PACE, concurrency: this.#limit, memorySizesMb: [PARAMETERS.memoryMb], machine };
+    const fixed = { tuning: AWS_TUNING, concurrency: this.#limit, memorySizesMb: [PARAMETERS.memoryMb], machine };
     return { ...this.#storage(driver, spend), ...fixed, invoker: { invoke }, close: async () => {} };
   }
 
@@ -194,7 +194,7 @@ export class AwsModel {
             finished: count,
             outcomes: args.subarray(0, count * ENTRY_BYTES),
             busyMs,
-            littered: false,
+            hasLeakedHandles: false,
             end: 'idle',
           });
         });

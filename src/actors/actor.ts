@@ -6,11 +6,11 @@ import { warnOfExtra } from '../protocol/warnings.js';
 import { overlay, show } from '../runtime/option-rules.js';
 import { isModuleFunction, type ModuleFunction, type Shippable } from '../shipping/from-module.js';
 import { learnName, plainNameOf } from '../shipping/names.js';
-import { type Notes, withRecipe } from '../shipping/recipe.js';
+import { type Notes, withWrapperSpec } from '../shipping/wrapper-spec.js';
 import { packCall } from '../tasks/packing.js';
 import type { RemoteArgs } from '../tasks/remote.js';
-import { termsOf } from '../tasks/terms.js';
-import { type Address, currentDesk } from './desk.js';
+import { schedulingOf } from '../tasks/scheduling-options.js';
+import { type Address, currentActorClient } from './client.js';
 import { type ActorHandle, newHandle } from './handle.js';
 import { type ActorOptions, checkActorOptions, settingsOf } from './options.js';
 
@@ -55,7 +55,7 @@ export function makeActorClass(type: Shippable, options: ActorOptions, notes: No
     throw new TypeError('An actor is created with .remote(…), and not by a call or with `new`.');
   };
   // What is shipped is the function that serves the class's calls.
-  const served = withRecipe(
+  const served = withWrapperSpec(
     Object.defineProperty(() => {}, 'name', { get: () => plainNameOf(type) }),
     type,
     () => ({
@@ -71,7 +71,7 @@ export function makeActorClass(type: Shippable, options: ActorOptions, notes: No
       return makeActorClass(type, overlay(options, more), notes);
     },
   };
-  return withRecipe(Object.assign(plain, methods), type, () => ({
+  return withWrapperSpec(Object.assign(plain, methods), type, () => ({
     maker: 'actor',
     functions: [type],
     data: withoutOwnVariables(options),
@@ -87,10 +87,10 @@ function create(type: Shippable, served: Shippable, options: ActorOptions, args:
     if (!(method in (type as { prototype: object }).prototype))
       throw new TypeError(`The option \`methods\` names ${quote(method)}, but the class has no such method.`);
   }
-  const desk = currentDesk();
-  const terms = termsOf('task', { env, include, external }, {});
+  const client = currentActorClient();
+  const scheduling = schedulingOf('task', { env, include, external }, {});
   // Taking the copy is what finds the name of a class that has only its variable's.
-  const send = desk.copy(served, terms);
+  const send = client.copy(served, scheduling);
   const className = plainNameOf(type) ?? '';
   const address: Address = { id: getIfExists ? undefined : newId(systemClock.date()), name, className, replicas };
   const call = packCall(args, `the constructor of ${className || 'the actor'}`);

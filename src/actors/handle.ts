@@ -4,7 +4,7 @@ import { ACTOR_ADDRESS, actorAddressOf, actorHandles } from '../protocol/values/
 import { overlay, show } from '../runtime/option-rules.js';
 import { packCall } from '../tasks/packing.js';
 import type { RemoteArgs, RemoteResult, TaskFunction } from '../tasks/remote.js';
-import { type Address, currentDesk, type Invocation, nameOfCall } from './desk.js';
+import { type Address, currentActorClient, type MethodCall, nameOfCall } from './client.js';
 import { type CallOptions, checkCallOptions } from './options.js';
 
 export interface ActorMethod<F extends TaskFunction> {
@@ -50,13 +50,13 @@ export function newHandle({ id, name, className, replicas, index }: Address): ob
 
 actorHandles.revive = (text) => newHandle(JSON.parse(text));
 
-function newMethod(invocation: Invocation): object {
+function newMethod(invocation: MethodCall): object {
   const name = nameOfCall(invocation);
   const plain = (): never => {
     throw new TypeError(`${name} runs in the actor. Call it as handle.${invocation.method}.remote(…).`);
   };
   return Object.assign(plain, {
-    remote: (...args: unknown[]) => currentDesk().call(invocation, packCall(args, name)).ref,
+    remote: (...args: unknown[]) => currentActorClient().call(invocation, packCall(args, name)).ref,
     options(options: CallOptions) {
       checkCallOptions('options', options);
       return newMethod(overlay(invocation, { ...invocation, ...options }));

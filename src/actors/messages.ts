@@ -1,5 +1,5 @@
 import type { Printed } from '../protocol/printed.js';
-import type { Place } from '../worker/runner-line.js';
+import type { InstancePlace } from '../worker/runner-context.js';
 import type { CallOptions } from './options.js';
 
 // A caller is a driver, for itself and for its workers. It numbers its calls. An actor knows a call by its serial,
@@ -14,7 +14,7 @@ export type ToActor =
   | { kind: 'cancel'; call: number; isRecursive: boolean }
   /** A generator may yield this many more values. */
   | { kind: 'room'; call: number; allowed: number }
-  /** The stay of this id should end as soon as it is idle. With `dropsTasks`, its own tasks do not keep it awake. */
+  /** The activation of this id should end as soon as it is idle. With `dropsTasks`, its own tasks do not keep it awake. */
   | { kind: 'rest'; stay: string; dropsTasks?: boolean };
 
 /** Where a call ran, when it began by that worker's clock, and for how long. Absent if its events are off. */
@@ -33,8 +33,8 @@ export type ToCaller =
   | { kind: 'keeps'; holds: string[] };
 
 /** The one item of an actor's runner. */
-export interface Opening {
-  place: Place;
+export interface ActorInit {
+  place: InstancePlace;
   actor: { id: string; name?: string };
   isSerial: boolean;
   isLasting: boolean;
@@ -46,13 +46,13 @@ export interface Opening {
   savesEach: boolean;
 }
 
-export type ToRunner =
+export type ToActorRunner =
   | { kind: 'run'; serial: number; method?: string; attempt: number }
   | { kind: 'stop'; serial: number }
   /** Start nothing more, save, and say so. */
   | { kind: 'leave' };
 
-export type FromRunner =
+export type FromActorRunner =
   | { kind: 'started'; serial: number }
   /** Its outcome waits for the next save. */
   | { kind: 'ended'; serial: number }

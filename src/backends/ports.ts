@@ -84,7 +84,7 @@ export interface Objects {
 }
 
 /** The delays and sizes that suit a backend, so that nothing above the ports needs to know which one it has. */
-export interface Pace {
+export interface BackendTuning {
   /** Automatic batches grow from the first duration to the second as a run goes on. */
   batchMs: [first: number, most: number];
   /** A batch shorter than this is mostly overhead. */
@@ -113,11 +113,11 @@ export interface Machine {
 
 export interface Backend extends Storage {
   invoker: Invoker;
-  pace: Pace;
+  tuning: BackendTuning;
   /** The cap when the user names none. */
   concurrency: number;
   /** How many executors can exist at once, where that is known, and the way to more. */
-  workerLimit?: { count: number; cure: string };
+  workerLimit?: { count: number; remedy: string };
   /** The memory of each size of executor. */
   memorySizesMb: readonly number[];
   machine: Machine;

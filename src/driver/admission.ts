@@ -8,15 +8,15 @@ const PROMPT_MS = 3000;
 const CLAIM_TIMEOUT_MS = [15_000, 60_000] as const;
 
 /** With nothing running or claimed for this long, and over too many attempts for it to be chance, waiting will not help. */
-const HOPELESS = { ms: 300_000, attempts: 16 };
+const STALLED = { ms: 300_000, attempts: 16 };
 
 /** Less where workers are waiting, as they cost money and would run into the function's timeout first. */
-const HOPELESS_WITH_IDLE = { ms: 180_000, attempts: 5 };
+const STALLED_WITH_IDLE = { ms: 180_000, attempts: 5 };
 
 /** After this long the user is told why nothing is happening. */
 const WORRYING_MS = 45_000;
 
-export const NO_WORKER_CURE =
+export const NO_WORKER_REMEDY =
   "Other functions may be using all of the account's Lambda concurrency, or the executor may be failing: look at " +
   'its logs, and run `npx fanray doctor`.';
 
@@ -40,7 +40,7 @@ export class Admission {
   #running = 0;
   #timeoutMs: number = CLAIM_TIMEOUT_MS[0];
   #shrunkAt = Number.NEGATIVE_INFINITY;
-  #barren = { ms: 0, attempts: 0 };
+  #stall = { ms: 0, attempts: 0 };
 
   constructor(clock: Clock, warn: (message: string) => void, idle: () => number) {
     this.#idle = idle;
@@ -57,9 +57,9 @@ export class Admission {
     return this.#timeoutMs;
   }
 
-  get isHopeless(): boolean {
-    const { ms, attempts } = this.#idle() > 0 ? HOPELESS_WITH_IDLE : HOPELESS;
-    return this.#barren.ms >= ms && this.#barren.attempts >= attempts;
+  get isStalled(): boolean {
+    const { ms, attempts } = this.#idle() > 0 ? STALLED_WITH_IDLE : STALLED;
+    return this.#stall.ms >= ms && this.#stall.attempts >= attempts;
   }
 
   enter(): Ticket {
@@ -73,7 +73,7 @@ export class Admission {
     const [oldest = ticket] = this.#unclaimed;
     if (!this.#unclaimed.delete(ticket)) return;
     this.#running++;
-    this.#barren = { ms: 0, attempts: 0 };
+    this.#stall = { ms: 0, attempts: 0 };
     if (now - ticket.sentAt > PROMPT_MS) this.#window = Math.max(1, this.#window - 1);
     else if (now - oldest.sentAt <= PROMPT_MS) {
       this.#timeoutMs = CLAIM_TIMEOUT_MS[0];
@@ -85,13 +85,13 @@ export class Admission {
 
   /** The attempt was never claimed in its time. Those sent together are lost together, and count as one sign. */
   timedOut(ticket: Ticket): void {
-    this.#barren.attempts++;
+    this.#stall.attempts++;
     if (ticket.sentAt <= this.#shrunkAt) return;
     this.#shrunkAt = this.#clock.now();
-    const wasWorrying = this.#barren.ms >= WORRYING_MS;
-    if (this.#running <= this.#idle()) this.#barren.ms += this.#timeoutMs;
-    if (!wasWorrying && this.#barren.ms >= WORRYING_MS)
-      this.#warn(`Still waiting for a worker to start. ${NO_WORKER_CURE}`);
+    const wasWorrying = this.#stall.ms >= WORRYING_MS;
+    if (this.#running <= this.#idle()) this.#stall.ms += this.#timeoutMs;
+    if (!wasWorrying && this.#stall.ms >= WORRYING_MS)
+      this.#warn(`Still waiting for a worker to start. ${NO_WORKER_REMEDY}`);
     this.#window = Math.max(1, Math.floor(this.#window / 2));
     this.#timeoutMs = Math.min(CLAIM_TIMEOUT_MS[1], 2 * this.#timeoutMs);
   }
@@ -101,8 +101,8 @@ export class Admission {
   }
 
   /** Lets the next run try afresh, after one has given up. */
-  forgive(): void {
-    this.#barren = { ms: 0, attempts: 0 };
+  resetStall(): void {
+    this.#stall = { ms: 0, attempts: 0 };
     this.#timeoutMs = CLAIM_TIMEOUT_MS[0];
   }
 }

@@ -1,4 +1,4 @@
-import type { Pace } from '../backends/ports.js';
+import type { BackendTuning } from '../backends/ports.js';
 
 const MAX_AUTO_ITEMS = 65_536;
 const BEAT_SPACING_MS = 8;
@@ -30,7 +30,7 @@ export interface SizingFacts {
   /** Each task has someone waiting for it alone, so their batches stay short. */
   isTasks: boolean;
   estimate: Estimate | undefined;
-  pace: Pace;
+  tuning: BackendTuning;
   elapsedMs: number;
   concurrency: number;
   /** The attempts in flight in the whole runtime. */
@@ -60,14 +60,14 @@ export function addMeasurement(
  * Short batches give early results, and long ones waste less, so they lengthen as the run goes on. One driver can only
  * send and collect so many a second, so they also lengthen as it widens.
  */
-function targetMs({ pace, elapsedMs, inFlight, isTasks }: SizingFacts): number {
-  const [first, most] = isTasks ? [pace.batchMs[0], pace.batchMs[0]] : pace.batchMs;
-  return Math.max(Math.min(most, Math.max(first, elapsedMs / 4)), inFlight * pace.spacingMs);
+function targetMs({ tuning, elapsedMs, inFlight, isTasks }: SizingFacts): number {
+  const [first, most] = isTasks ? [tuning.batchMs[0], tuning.batchMs[0]] : tuning.batchMs;
+  return Math.max(Math.min(most, Math.max(first, elapsedMs / 4)), inFlight * tuning.spacingMs);
 }
 
 /** Beats are requests too, so those of a wide run are spaced as its batches are. */
-export function beatMsFor({ pace, inFlight }: Pick<SizingFacts, 'pace' | 'inFlight'>): number {
-  return Math.max(pace.beatMs, Math.min(MAX_BEAT_MS, BEAT_SPACING_MS * inFlight));
+export function beatMsFor({ tuning, inFlight }: Pick<SizingFacts, 'tuning' | 'inFlight'>): number {
+  return Math.max(tuning.beatMs, Math.min(MAX_BEAT_MS, BEAT_SPACING_MS * inFlight));
 }
 
 /** Sending results ahead costs requests as a beat does, so a wide run waits longer for that too. */
@@ -85,7 +85,7 @@ export function tailBatchSize(size: number, remaining: number, tail: TailPolicy)
 }
 
 export function nextBatchSize(facts: SizingFacts): number {
-  const { batchSize, estimate, pace, concurrency, window, tail } = facts;
+  const { batchSize, estimate, tuning, concurrency, window, tail } = facts;
   const shorten = (size: number): number => (tail === undefined ? size : tailBatchSize(size, tail.remaining, tail));
   if (batchSize !== 'auto') return shorten(batchSize);
   const least = Math.max(1, Math.min(facts.itemConcurrency, Math.floor(window / concurrency)));
@@ -95,7 +95,7 @@ export function nextBatchSize(facts: SizingFacts): number {
   // Every slot should be able to hold a batch, with another to follow, inside the window.
   const fair = Math.min(most, itemsIn(targetMs(facts)), window / (2 * concurrency));
   // But spreading work so thin that it is mostly overhead gains nothing, once enough items have shown that it is quick.
-  const worthwhile = Math.min(most, itemsIn(pace.overheadMs), 16 * estimate.measured, window / 8);
+  const worthwhile = Math.min(most, itemsIn(tuning.overheadMs), 16 * estimate.measured, window / 8);
   return Math.max(shorten(Math.max(least, Math.floor(fair))), Math.floor(worthwhile));
 }
 
@@ -109,11 +109,11 @@ export function rateLimitedSize(facts: SizingFacts, tokens: number): number {
 
 /** How long a batch may run before it hands back the items that it has not started. */
 export function handBackAfterMs(count: number, facts: SizingFacts): number | undefined {
-  const { batchSize, estimate, pace } = facts;
+  const { batchSize, estimate, tuning } = facts;
   if (count === 1 || (estimate === undefined && !facts.isTasks)) return undefined;
   const expectedMs = estimate === undefined ? 0 : (count * estimate.ms) / estimate.items;
   // A task may be waiting for one of its own batch-mates, so there is always a limit.
-  if (facts.isTasks) return Math.max(pace.batchMs[0], Math.min(2 * expectedMs, 2 * targetMs(facts)));
+  if (facts.isTasks) return Math.max(tuning.batchMs[0], Math.min(2 * expectedMs, 2 * targetMs(facts)));
   if (batchSize !== 'auto') return Math.max(1000, 4 * expectedMs);
-  return Math.max(3 * expectedMs, Math.min(targetMs(facts), 5 * pace.overheadMs + 20));
+  return Math.max(3 * expectedMs, Math.min(targetMs(facts), 5 * tuning.overheadMs + 20));
 }

@@ -14,12 +14,12 @@ export type Resources = Readonly<Record<string, number>>;
  * `waiting`: for other work. `paused`: a generator, for its reader. `resting`: an actor with no calls, which can be sent
  * to sleep. All three give up their slot and keep their worker.
  */
-export type Occupation = 'running' | 'waiting' | 'paused' | 'resting';
+export type WorkerState = 'running' | 'waiting' | 'paused' | 'resting';
 
 /** What one attempt holds. */
-export interface Lease {
-  readonly occupation: Occupation;
-  change(occupation: Occupation): void;
+export interface Reservation {
+  readonly workerState: WorkerState;
+  change(workerState: WorkerState): void;
   end(): void;
 }
 
@@ -41,7 +41,7 @@ export function checkResources(needs: Resources | undefined, totals: Resources):
 /** Keeps count of the workers and resources that the attempts of a runtime hold. */
 export class Capacity {
   readonly totals: Resources;
-  readonly counts: Record<Occupation, number> = { running: 0, waiting: 0, paused: 0, resting: 0 };
+  readonly counts: Record<WorkerState, number> = { running: 0, waiting: 0, paused: 0, resting: 0 };
   /** Goes up with every change, so that a standstill can be told. */
   changes = 0;
   readonly #free: Map<string, number>;
@@ -84,14 +84,14 @@ export class Capacity {
     }
     return new BackendError(
       `${name} can never start: all ${this.#limit?.count} workers that can exist at once are held by tasks or actors that are ` +
-        `waiting for other work. Nest less, return refs instead of awaiting them, or ${this.#limit?.cure}.`,
+        `waiting for other work. Nest less, return refs instead of awaiting them, or ${this.#limit?.remedy}.`,
     );
   }
 
   /** `items` is how many items run at once, each with `needs`. */
-  lease(slots: Slots, needs: Resources | undefined, items: number): Lease {
-    let now: Occupation | undefined;
-    const move = (next: Occupation | undefined): void => {
+  lease(slots: Slots, needs: Resources | undefined, items: number): Reservation {
+    let now: WorkerState | undefined;
+    const move = (next: WorkerState | undefined): void => {
       if (now !== undefined) this.counts[now]--;
       if (next !== undefined) this.counts[next]++;
       slots.used += Number(next === 'running') - Number(now === 'running');
@@ -105,10 +105,10 @@ export class Capacity {
     move('running');
     hold(items);
     return {
-      get occupation() {
+      get workerState() {
         return now ?? 'running';
       },
-      change: (occupation) => void (now === undefined || move(occupation)),
+      change: (workerState) => void (now === undefined || move(workerState)),
       end() {
         move(undefined);
         hold(-items);

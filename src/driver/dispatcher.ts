@@ -3,9 +3,9 @@ import { Admission } from './admission.js';
 import type { Capacity } from './capacity.js';
 
 /** A standstill this long is a deadlock. Where a generator is part of it, its reader may only be slow. */
-const STANDSTILL_MS = { waiting: 5000, paused: 60_000 };
+const DEADLOCK_MS = { waiting: 5000, paused: 60_000 };
 
-export interface Sender {
+export interface Dispatchable {
   /** How many tasks it is nested in. */
   readonly depth: number;
   /** Whether it has work that only time holds back. */
@@ -27,10 +27,10 @@ export class Dispatcher {
   readonly #clock: Clock;
   readonly #capacity: Capacity;
   /** By depth. Whoever sent last goes to the back. */
-  readonly #senders: Set<Sender>[] = [];
+  readonly #senders: Set<Dispatchable>[] = [];
   #isDue = false;
-  #chores = 0;
-  #standstill: { changes: number; cancel(): void } | undefined;
+  #pendingIo = 0;
+  #deadlock: { changes: number; cancel(): void } | undefined;
 
   constructor(clock: Clock, capacity: Capacity, warn: (message: string) => void) {
     this.#clock = clock;
@@ -38,7 +38,7 @@ export class Dispatcher {
     this.admission = new Admission(clock, warn, () => capacity.idle);
   }
 
-  add(sender: Sender): void {
+  add(sender: Dispatchable): void {
     while (this.#senders.length <= sender.depth) this.#senders.push(new Set());
     this.#senders[sender.depth]?.add(sender);
     this.wake();
@@ -49,18 +49,18 @@ export class Dispatcher {
     return this.#senders.some((senders) => [...senders].some(({ isStarved }) => isStarved));
   }
 
-  remove(sender: Sender): void {
+  remove(sender: Dispatchable): void {
     this.#senders[sender.depth]?.delete(sender);
-    if (this.#standstill !== undefined) this.wake();
+    if (this.#deadlock !== undefined) this.wake();
   }
 
   /** While the driver is at `work`, such as an upload, workers that wait are not at a standstill. */
   async during<T>(work: Promise<T>): Promise<T> {
-    this.#chores++;
+    this.#pendingIo++;
     try {
       return await work;
     } finally {
-      this.#chores--;
+      this.#pendingIo--;
       this.wake();
     }
   }
@@ -72,7 +72,7 @@ export class Dispatcher {
     this.#clock.defer(() => {
       this.#isDue = false;
       this.#sendAll();
-      this.#watchForStandstill();
+      this.#watchForDeadlock();
     });
   }
 
@@ -86,24 +86,24 @@ export class Dispatcher {
     }
   }
 
-  #watchForStandstill(): void {
+  #watchForDeadlock(): void {
     const { changes, counts } = this.#capacity;
     const isStill = this.#starved() !== undefined;
-    if (isStill && this.#standstill?.changes === changes) return;
-    this.#standstill?.cancel();
-    this.#standstill = undefined;
+    if (isStill && this.#deadlock?.changes === changes) return;
+    this.#deadlock?.cancel();
+    this.#deadlock = undefined;
     if (!isStill) return;
-    const cancel = this.#clock.after(STANDSTILL_MS[counts.paused > 0 ? 'paused' : 'waiting'], () => {
-      this.#standstill = undefined;
+    const cancel = this.#clock.after(DEADLOCK_MS[counts.paused > 0 ? 'paused' : 'waiting'], () => {
+      this.#deadlock = undefined;
       if (this.#capacity.changes === changes) this.#starved()?.starve();
       this.wake();
     });
-    this.#standstill = { changes, cancel };
+    this.#deadlock = { changes, cancel };
   }
 
   /** The deepest sender that has no room, if nothing is under way that could make some. */
-  #starved(): Sender | undefined {
-    if (this.#capacity.idle === 0 || this.#capacity.counts.running + this.#chores > 0) return undefined;
+  #starved(): Dispatchable | undefined {
+    if (this.#capacity.idle === 0 || this.#capacity.counts.running + this.#pendingIo > 0) return undefined;
     const all = this.#senders.flatMap((senders) => [...senders]);
     return all.some(({ isDelayed }) => isDelayed) ? undefined : all.findLast(({ isStarved }) => isStarved);
   }

@@ -56,7 +56,7 @@ export function createEngine(bare: Backend, settings: EngineSettings): Engine {
     slots: { cap: concurrency ?? backend.concurrency, used: 0 },
     capacity,
     dispatcher: new Dispatcher(clock, capacity, warn),
-    poller: new Poller(backend.records, backend.pace, clock, id),
+    poller: new Poller(backend.records, backend.tuning, clock, id),
     sweeper,
     code: new CodeStore(backend.blobs),
     captured,

@@ -1,4 +1,4 @@
-import { type Pace, type Records, readRange } from '../backends/ports.js';
+import { type BackendTuning, type Records, readRange } from '../backends/ports.js';
 import { type AttemptAddress, attemptRowKey, type RowKey } from '../protocol/addresses.js';
 import type { Clock } from '../protocol/clock.js';
 import { DRIVER_BEAT_MS } from '../protocol/events.js';
@@ -22,7 +22,7 @@ const MS_PER_WATCHER = 0.25;
 /** Reads the rows of all of a runtime's attempts, or of all its actors. While it has any to watch, it also beats for the driver. */
 export class Poller {
   readonly #records: Records;
-  readonly #pace: Pace;
+  readonly #tuning: BackendTuning;
   readonly #clock: Clock;
   readonly #driver: string;
   readonly #watchers = new Set<Watcher>();
@@ -34,9 +34,9 @@ export class Poller {
   #beats = 0;
   #beatAt = 0;
 
-  constructor(records: Records, pace: Pace, clock: Clock, driver: string) {
+  constructor(records: Records, tuning: BackendTuning, clock: Clock, driver: string) {
     this.#records = records;
-    this.#pace = pace;
+    this.#tuning = tuning;
     this.#clock = clock;
     this.#driver = driver;
     records.watch?.(() => this.hint());
@@ -75,7 +75,7 @@ export class Poller {
   }
 
   #shortestWaitMs(): number {
-    return Math.max(this.#pace.pollMs[0], this.#watchers.size * MS_PER_WATCHER);
+    return Math.max(this.#tuning.pollMs[0], this.#watchers.size * MS_PER_WATCHER);
   }
 
   #pollIn(ms: number): void {
@@ -98,7 +98,7 @@ export class Poller {
     this.#timer = undefined;
     this.#hinted = false;
     this.#polling = true;
-    this.#waitMs = Math.max(this.#shortestWaitMs(), Math.min(this.#pace.pollMs[1], this.#waitMs * 1.3));
+    this.#waitMs = Math.max(this.#shortestWaitMs(), Math.min(this.#tuning.pollMs[1], this.#waitMs * 1.3));
     const watchers = [...this.#watchers];
     try {
       this.#beat();
@@ -120,7 +120,7 @@ export class Poller {
     const rows = new Map((await Promise.all(reads)).flat().map((row) => [rowId(row), row]));
     // Time in which this driver could not look, through an outage or a blocked thread, is not held against anyone.
     const now = this.#clock.now();
-    const watchedMs = Math.min(now - this.#lookedAt, this.#waitMs + this.#pace.beatMs);
+    const watchedMs = Math.min(now - this.#lookedAt, this.#waitMs + this.#tuning.beatMs);
     this.#lookedAt = now;
     let changed = false;
     for (const watcher of watchers) {

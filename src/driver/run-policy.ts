@@ -2,7 +2,7 @@ import type { AttemptAddress } from '../protocol/addresses.js';
 import type { BatchEvent } from '../protocol/events.js';
 import type { Completion } from '../protocol/records.js';
 import { PROTOCOL_VERSION } from '../protocol/version.js';
-import type { OutingTerms } from '../report/outing.js';
+import type { CostFactors } from '../report/invocation-cost.js';
 import {
   AUTO_BATCH_BYTES,
   addMeasurement,
@@ -15,9 +15,9 @@ import {
   type SizingFacts,
   sendAheadAfterMs,
 } from './batch-size.js';
-import { attemptNumber, willRetry } from './collector.js';
 import type { Engine } from './engine.js';
-import type { Flight } from './flight.js';
+import type { InFlightBatch } from './in-flight-batch.js';
+import { attemptNumber, willRetry } from './result-collector.js';
 import type { RunSettings } from './run-settings.js';
 
 /**
@@ -26,7 +26,7 @@ import type { RunSettings } from './run-settings.js';
  */
 const LEEWAY_MS = { timed: 5000, untimed: 60_000 };
 
-/** Learns what a run's items cost, and from that decides the size and the terms of its next batch. */
+/** Learns what a run's items cost, and from that decides the size and the settings of its next batch. */
 export class RunPolicy {
   readonly #engine: Engine;
   readonly #settings: RunSettings;
@@ -60,14 +60,14 @@ export class RunPolicy {
   }
 
   /** What decides the cost of a batch of so many items. */
-  terms(items: number): OutingTerms {
+  costFactors(items: number): CostFactors {
     const { memoryMb = this.#engine.backend.memorySizesMb[0] ?? 0 } = this.#settings;
     const expectedMs = this.#estimate === undefined ? 0 : (items * this.#estimate.ms) / this.#estimate.items;
-    const beatMs = beatMsFor({ pace: this.#engine.backend.pace, inFlight: this.#engine.poller.watching });
+    const beatMs = beatMsFor({ tuning: this.#engine.backend.tuning, inFlight: this.#engine.poller.watching });
     return { memoryMb, items, expectedMs, beatMs };
   }
 
-  event(attempt: AttemptAddress, { history, kept, isRace }: Flight, itemConcurrency: number): BatchEvent {
+  event(attempt: AttemptAddress, { history, kept, isRace }: InFlightBatch, itemConcurrency: number): BatchEvent {
     const { code, calling, itemsPerRunner, timeoutMs, batchSize, handBack, rate, speculate } = this.#settings;
     const facts = this.#facts();
     return {
@@ -88,9 +88,9 @@ export class RunPolicy {
       announceStart: rate !== undefined,
       itemAttempt: attemptNumber(history),
       willRetry: willRetry(history, this.#settings),
-      logs: this.#settings.subject.logs,
+      logs: this.#settings.reportScope.logs,
       beatMs: beatMsFor(facts),
-      mailMs: { spacing: facts.pace.mailMs, poll: facts.pace.pollMs },
+      mailMs: { spacing: facts.tuning.mailMs, poll: facts.tuning.pollMs },
     };
   }
 
@@ -101,7 +101,7 @@ export class RunPolicy {
       batchSize,
       isTasks: this.#settings.calling === 'task',
       estimate: this.#estimate,
-      pace: this.#engine.backend.pace,
+      tuning: this.#engine.backend.tuning,
       elapsedMs: this.#engine.clock.now() - this.#startedAt,
       concurrency: slots.cap,
       inFlight: this.#engine.poller.watching,

@@ -1,18 +1,18 @@
 import type { RunAddress } from '../protocol/addresses.js';
 import type { Code } from '../protocol/archive.js';
 import type { Calling } from '../protocol/events.js';
-import type { Subject } from '../report/subject.js';
+import type { ReportScope } from '../report/report-scope.js';
 import type { TailPolicy } from './batch-size.js';
 import type { Resources, Slots } from './capacity.js';
-import type { Caller, Correspondent } from './conversation.js';
 import type { ItemList } from './items.js';
 import type { Outcomes } from './outcomes.js';
 import type { RateLimit } from './rate-limit.js';
+import type { Caller, RequestHandler } from './worker-channel.js';
 
 export interface RunSettings {
   address: RunAddress;
   code: Code;
-  subject: Subject;
+  reportScope: ReportScope;
   /** What the function has captured refs to, which must live as long as the run. */
   holds?: readonly unknown[];
   calling: Calling;
@@ -35,13 +35,13 @@ export interface RunSettings {
   rate?: RateLimit;
   memoryMb?: number;
   /** Gives whoever answers an attempt whose items start work of their own. */
-  answer(caller: Caller): Correspondent;
+  answer(caller: Caller): RequestHandler;
   /** What else must be stored before the first batch is sent. */
   prepare?(): Promise<void>;
 }
 
 /** Where a run gets its items, and where their outcomes go. */
-export interface Feed {
+export interface WorkSource {
   /** Whether it has items at hand. */
   readonly hasWork: boolean;
   /** How many items have yet to be taken, where that is known. */
@@ -58,8 +58,8 @@ export interface Feed {
   numberOf?(arg: unknown): number;
   /** Where single items can be cancelled: whether one is still to be sent again. */
   isWanted?(arg: unknown): boolean;
-  /** A batch in flight has fewer open items than it had, or has landed. */
-  onFlightChange?(): void;
+  /** A batch in flight has fewer open items than it had, or has completed. */
+  onBatchChange?(): void;
 }
 
 export interface RunCounts {

@@ -1,5 +1,5 @@
 // The local backend, with executors that run in the script's own process. It is for tests.
-import { hostActor } from '../actors/host/stay.js';
+import { hostActor } from '../actors/host/host-actor.js';
 import { type LocalStorage, openLocalStorage, withInvoker } from '../backends/local/backend.js';
 import type { Backend, Invoker, Records } from '../backends/ports.js';
 import type { RowKey } from '../protocol/addresses.js';

@@ -4,23 +4,23 @@ import { pathToFileURL } from 'node:url';
 import { makeServed } from '../actors/runner/actor-loop.js';
 import { quote } from '../protocol/errors.js';
 import { isModuleFunction, type ModuleFunction, type Shippable } from '../shipping/from-module.js';
-import { recipeOf } from '../shipping/recipe.js';
-import type { Program } from '../streams/program.js';
+import { wrapperSpecOf } from '../shipping/wrapper-spec.js';
+import type { StreamProgram } from '../streams/program.js';
 import { makeStreamed } from '../streams/worker/serve.js';
 import { makeInitialized } from '../tasks/pool.js';
 import type { TaskFunction } from '../tasks/remote.js';
 
 /** For each stream that has an instance as a step, the end of its latest task. */
-const lastStages = new WeakMap<Program, Promise<unknown>>();
+const lastStages = new WeakMap<StreamProgram, Promise<unknown>>();
 
 export async function makeFunction(fn: Shippable): Promise<TaskFunction> {
   if (isModuleFunction(fn)) return loadExport(fn);
-  const { maker, functions = [], data } = recipeOf(fn) ?? {};
+  const { maker, functions = [], data } = wrapperSpecOf(fn) ?? {};
   if (maker !== 'served' && maker !== 'initialized' && maker !== 'streamed') return fn as TaskFunction;
   const made = (await Promise.all(functions.map(makeFunction))) as [TaskFunction, TaskFunction];
   if (maker === 'served') return makeServed(made[0]);
   if (maker === 'initialized') return makeInitialized(...made, data as unknown[]);
-  const program = data as Program;
+  const program = data as StreamProgram;
   const serve = makeStreamed(...made, program);
   if (program.every(({ instance }) => instance === undefined)) return serve;
   // An instance that cannot be copied is used itself, and must not be in two tasks at once.

@@ -1,11 +1,11 @@
 // Runners that work on the script's own thread, with the real item loop and session.
 import { AsyncResource } from 'node:async_hooks';
-import { WorkerDesk } from '../actors/runner/worker-desk.js';
+import { WorkerActorClient } from '../actors/runner/worker-client.js';
 import { systemClock as clock } from '../protocol/clock.js';
 import { describeThrown } from '../protocol/errors.js';
 import type { LocalHead, Message } from '../protocol/mail.js';
 import { splitEntries } from '../protocol/values/entries.js';
-import { enrolFunction, functionById } from '../shipping/in-process.js';
+import { functionById, registerFunction } from '../shipping/in-process.js';
 import { secondParameterOf } from '../shipping/parameters.js';
 import { innerSession } from '../tasks/inner-session.js';
 import { WorkerSession } from '../tasks/worker/worker-session.js';
@@ -18,7 +18,7 @@ import {
   type RunnerRequest,
   type Runners,
 } from '../worker/runner.js';
-import { RunnerLine } from '../worker/runner-line.js';
+import { RunnerContext } from '../worker/runner-context.js';
 import type { RunnerPool } from '../worker/runner-pool.js';
 import { makeFunction } from './functions.js';
 
@@ -37,7 +37,7 @@ export class InProcessRunners implements Runners {
     const { program, captured } = request;
     const fn = functionById(captured) ?? functionById(program.inProcess);
     if (fn === undefined) return this.#others.acquire(request, stop);
-    const key = `${enrolFunction(fn).hash} ${program.keeper}`;
+    const key = `${registerFunction(fn).hash} ${program.keeper}`;
     const at = this.#idle.findIndex((runner) => runner.key === key);
     if (at !== -1) return this.#idle.splice(at, 1)[0] as Runner;
     const made = await makeFunction(fn).catch((error: unknown) => {
@@ -60,7 +60,7 @@ class InProcessRunner implements Runner {
   readonly warm = false;
   readonly key: string;
   readonly #fn: ItemFunction;
-  readonly #line: RunnerLine;
+  readonly #runnerContext: RunnerContext;
   readonly #session: WorkerSession;
   readonly #host: LoopHost;
   /** Calls back as a pipe would: later, and outside the context of the user's function. */
@@ -72,20 +72,20 @@ class InProcessRunner implements Runner {
   constructor(key: string, fn: ItemFunction) {
     this.key = key;
     this.#fn = fn;
-    this.#line = new RunnerLine({
+    this.#runnerContext = new RunnerContext({
       clock,
       cacheBytes: 0,
       send: (message) => this.#deliver(copyOf(message), (listener, copy) => listener.message(copy)),
     });
-    const ship = (nested: Parameters<typeof enrolFunction>[0]) => ({ blob: enrolFunction(nested), holds: [] });
-    this.#session = new WorkerSession(this.#line, ship, (own) => new WorkerDesk(own));
+    const ship = (nested: Parameters<typeof registerFunction>[0]) => ({ blob: registerFunction(nested), holds: [] });
+    this.#session = new WorkerSession(this.#runnerContext, ship, (own) => new WorkerActorClient(own));
     this.#session.secondParameterOf = secondParameterOf;
     this.#host = {
       clock,
-      line: this.#line,
-      guest: this.#session,
+      runnerContext: this.#runnerContext,
+      runnerHooks: this.#session,
       itemsRun: 0,
-      isLittered: () => false,
+      hasLeakedHandles: () => false,
       report: (report) =>
         this.#deliver({ ...report, outcomes: Buffer.from(report.outcomes) }, (listener, copy) => listener.report(copy)),
     };
@@ -93,7 +93,7 @@ class InProcessRunner implements Runner {
 
   run(job: Job, listener: JobListener): void {
     this.#listener = listener;
-    const loop = new ItemLoop(this.#fn, { ...job, careful: true }, this.#host);
+    const loop = new ItemLoop(this.#fn, { ...job, reportsEachItem: true }, this.#host);
     this.#loop = loop;
     this.#later(() => void innerSession.run(this.#session, () => loop.run()));
   }
@@ -102,7 +102,7 @@ class InProcessRunner implements Runner {
     const head = message.head as LocalHead;
     if (head.kind === 'abort') {
       this.#loop?.halt();
-      this.#line.abort(head.cause);
+      this.#runnerContext.abort(head.cause);
     } else this.#hear(copyOf(message));
   }
 
@@ -111,13 +111,15 @@ class InProcessRunner implements Runner {
     if (this.#isDead) return;
     this.#isDead = true;
     this.#loop?.halt();
-    innerSession.run(this.#session, () => this.#line.tenant?.hear({ head: { kind: 'leave' }, values: [] }));
+    innerSession.run(this.#session, () =>
+      this.#runnerContext.callContext?.hear({ head: { kind: 'leave' }, values: [] }),
+    );
     const listener = this.#listener;
     this.#later(() => listener?.died('was stopped'));
   }
 
   #hear(message: Message): void {
-    this.#later(() => this.#isDead || innerSession.run(this.#session, () => this.#line.hear(message)));
+    this.#later(() => this.#isDead || innerSession.run(this.#session, () => this.#runnerContext.hear(message)));
   }
 
   #deliver<T extends object>(value: T, deliver: (listener: JobListener, value: T) => void): void {

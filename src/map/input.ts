@@ -7,8 +7,8 @@ import { setImmediate } from '../protocol/timers.js';
 
 export type Source = Iterable<unknown> | AsyncIterable<unknown>;
 
-type Step = IteratorResult<unknown>;
-type Elements = ArrayLike<unknown> & Iterable<unknown>;
+type InputStep = IteratorResult<unknown>;
+type HeldElements = ArrayLike<unknown> & Iterable<unknown>;
 type AnyIterator = Iterator<unknown> | AsyncIterator<unknown>;
 
 /** The state of one of Node's readable streams, or of a stream from the package that mirrors them. */
@@ -37,10 +37,10 @@ export class HeldInput {
   isEnded = false;
   readonly #source: Source;
   /** The elements that a collection had at the call. The script may empty or refill it afterwards. */
-  #elements: Elements = [];
+  #elements: HeldElements = [];
   #iterator: AnyIterator | undefined;
   /** Gives the outcome of the read that `begin` made. */
-  #first: (() => Step | Promise<Step>) | undefined;
+  #first: (() => InputStep | Promise<InputStep>) | undefined;
   #hasBegun = false;
   #release = ignore;
 
@@ -93,7 +93,7 @@ export class HeldInput {
     }
   }
 
-  next(): Step | Promise<Step> {
+  next(): InputStep | Promise<InputStep> {
     const first = this.#first;
     if (first === undefined) return this.iterator.next();
     this.#first = undefined;
@@ -108,7 +108,7 @@ export class HeldInput {
     await this.#iterator?.return?.();
   }
 
-  #take(elements: Elements): void {
+  #take(elements: HeldElements): void {
     this.#elements = elements;
     this.#iterator = elements[Symbol.iterator]();
     this.length = elements.length;
@@ -138,7 +138,7 @@ function isAsync(source: Source): boolean {
 }
 
 /** A copy of one of the language's own collections. */
-function elementsOf(source: Iterable<unknown>): Elements | undefined {
+function elementsOf(source: Iterable<unknown>): HeldElements | undefined {
   if (!Function.prototype.toString.call(source[Symbol.iterator]).includes('[native code]')) return undefined;
   if (Array.isArray(source)) return source.constructor?.name === 'Array' ? source.slice() : Array.from(source);
   if (types.isTypedArray(source)) return Uint8Array.prototype.slice.call(source);
@@ -150,7 +150,7 @@ function isClosedInterface(source: Source): boolean {
 }
 
 /** A `readline` interface that had closed before its iterator was taken never answers. */
-function unlessSilent(step: Step | Promise<Step>): Promise<Step> {
+function unlessSilent(step: InputStep | Promise<InputStep>): Promise<InputStep> {
   const message =
     'The input is a readline interface that had given all its lines before the call. Create it right before the ' +
     'call, with no `await` between them.';

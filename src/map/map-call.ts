@@ -7,19 +7,19 @@ import { warn, warnOfTrouble } from '../protocol/warnings.js';
 import type { Cost } from '../report/prices.js';
 import { onAbort } from '../runtime/abort.js';
 import type { Activity } from '../runtime/runtime.js';
-import type { Deliveries, Delivery } from './deliveries.js';
 import type { HeldInput } from './input.js';
 import { itemError } from './item-errors.js';
 import type { MapOptions, MapStats } from './options.js';
-import { Progress } from './progress.js';
+import { MapProgress } from './progress.js';
+import type { Delivery, ReorderBuffer } from './reorder-buffer.js';
 
 /** How long the reader is held up by cleaning, after its last result and after leaving early. The rest goes on behind it. */
 const FINISH_MS = 2000;
 const LEAVE_MS = 250;
 
 /** Where a map's outcomes come from: this driver's engine, or on a worker the driver. */
-export interface Supply {
-  readonly deliveries: Deliveries;
+export interface ResultSource {
+  readonly reorderBuffer: ReorderBuffer;
   /** Whether every item of the source has been yielded. */
   readonly isDrained: boolean;
   /** What the source threw, or that the budget is spent. It is due once the items before it have been yielded. */
@@ -32,7 +32,7 @@ export interface Supply {
   stop(): Promise<void>;
 }
 
-export interface SupplyHooks {
+export interface ResultSourceHooks {
   stats: MapStats;
   /** Gives the stats the way to find out the cost. */
   provideCost(read: () => Cost): void;
@@ -53,12 +53,12 @@ export interface MapRequest {
   options: MapOptions;
   revive?: Revive;
   /** Does what takes time, and resolves to the way to start, which is not used if the call is over by then. */
-  open(hooks: SupplyHooks & OpeningHooks): Promise<(() => Supply) | undefined>;
+  open(hooks: ResultSourceHooks & OpeningHooks): Promise<(() => ResultSource) | undefined>;
 }
 
 /** One call of `map` or `imap`, from its first read to its last result. */
 export class MapCall implements Activity {
-  readonly progress: Progress;
+  readonly progress: MapProgress;
   readonly settled: Promise<void>;
   readonly checkpoint: string | undefined;
   isOver = false;
@@ -67,7 +67,7 @@ export class MapCall implements Activity {
   #settle!: (cleaning: Promise<void>) => void;
   #starting: Promise<void> | undefined;
   #afterwards: (() => Promise<unknown>) | undefined;
-  #supply: Supply | undefined;
+  #resultSource: ResultSource | undefined;
   #onChange: (() => void) | undefined;
   #failure: { error: unknown } | undefined;
   /** What the reader waits for before it hears of the end. */
@@ -79,7 +79,7 @@ export class MapCall implements Activity {
     const bound = <T>(callback?: (value: T) => unknown): typeof callback => callback && AsyncResource.bind(callback);
     this.#request = { ...request, options: { ...request.options, onError: bound(request.options.onError) } };
     this.checkpoint = request.options.checkpoint;
-    this.progress = new Progress(request.clock, bound(request.options.onProgress), (error) => this.#end({ error }));
+    this.progress = new MapProgress(request.clock, bound(request.options.onProgress), (error) => this.#end({ error }));
     this.settled = new Promise((resolve) => {
       this.#settle = resolve;
     });
@@ -87,7 +87,7 @@ export class MapCall implements Activity {
 
   /** Whether `take` has a result to give. */
   get isReady(): boolean {
-    return this.#supply?.deliveries.current !== undefined;
+    return this.#resultSource?.reorderBuffer.current !== undefined;
   }
 
   get hasStarted(): boolean {
@@ -103,8 +103,8 @@ export class MapCall implements Activity {
   async wait(): Promise<boolean> {
     this.start();
     while (!this.isReady && !this.isOver) {
-      this.#supply?.demand?.();
-      if (this.#supply?.isDrained) this.#end(this.#supply.sourceFailure ?? this.#checkInput(), FINISH_MS);
+      this.#resultSource?.demand?.();
+      if (this.#resultSource?.isDrained) this.#end(this.#resultSource.sourceFailure ?? this.#checkInput(), FINISH_MS);
       else await new Promise<void>((resolve) => (this.#onChange = resolve));
     }
     if (this.isReady) return true;
@@ -117,8 +117,8 @@ export class MapCall implements Activity {
 
   /** The next result, or `FAILED` if it has ended the call, in which case `wait` rejects. */
   take(): unknown {
-    const supply = this.#supply as Supply;
-    const delivery = supply.deliveries.current as Delivery;
+    const resultSource = this.#resultSource as ResultSource;
+    const delivery = resultSource.reorderBuffer.current as Delivery;
     const { bytes, offsets, taken, items } = delivery;
     const { withArgs, limit } = this.#request.options;
     let result: unknown;
@@ -130,17 +130,17 @@ export class MapCall implements Activity {
       this.#end({ error });
     }
     if (this.isOver) return FAILED;
-    supply.advance();
-    if (supply.deliveries.yielded === limit) this.#end();
+    resultSource.advance();
+    if (resultSource.reorderBuffer.yielded === limit) this.#end();
     return withArgs ? [items.args[taken], result] : result;
   }
 
   /** The next outcome as it came, for a reader in another process. */
   takeEntry(): { index: number; entry: Buffer; attempts: number; holds: unknown } {
-    const supply = this.#supply as Supply;
-    const { items, bytes, offsets, taken, attempts, holds } = supply.deliveries.current as Delivery;
+    const resultSource = this.#resultSource as ResultSource;
+    const { items, bytes, offsets, taken, attempts, holds } = resultSource.reorderBuffer.current as Delivery;
     const index = items.indices[taken] as number;
-    supply.advance();
+    resultSource.advance();
     return { index, entry: entryAt(bytes, offsets[taken] as number), attempts, holds: holds?.get(index) };
   }
 
@@ -183,7 +183,7 @@ export class MapCall implements Activity {
       },
       fail: (error) => this.#end({ error }),
     });
-    if (!this.isOver) this.#supply = begin?.();
+    if (!this.isOver) this.#resultSource = begin?.();
   }
 
   /** A loop would go on to the elements that its body adds to the array, as a crawler's does. */
@@ -215,11 +215,11 @@ export class MapCall implements Activity {
     if (this.isOver) return;
     this.isOver = true;
     for (const undo of this.#undo) undo();
-    const run = this.#supply?.stop();
+    const run = this.#resultSource?.stop();
     // The source ends apart from the run, as it may never answer.
     const source = this.#request.input.close();
     this.#failure = failure;
-    this.#supply = undefined;
+    this.#resultSource = undefined;
     const report = (error: unknown): void =>
       warnOfTrouble(`A map could not clean up after itself: ${describeThrown(error)}`);
     const cleaning = Promise.all([this.#starting, run])

@@ -4,13 +4,13 @@ import type { RunAddress } from '../protocol/addresses.js';
 import type { Code, Identity } from '../protocol/archive.js';
 import { quote } from '../protocol/errors.js';
 import { warnOfTrouble } from '../protocol/warnings.js';
-import type { Subject } from '../report/subject.js';
+import type { ReportScope } from '../report/report-scope.js';
 import type { Host } from '../runtime/runtime.js';
 import { isUsedByAnother, noteRunEnded, registerRun } from './checkpoint/generation.js';
 import { openGeneration, purgeIfSuperseded } from './checkpoint/heads.js';
 import { StoredIndex } from './checkpoint/stored-index.js';
 import type { HeldInput } from './input.js';
-import type { IntakeHooks } from './intake.js';
+import type { InputReaderHooks } from './input-reader.js';
 import type { MapRequest } from './map-call.js';
 import type { MapOptions } from './options.js';
 import { Pipeline } from './pipeline.js';
@@ -20,11 +20,11 @@ export interface PipelineRequest {
   host: Host;
   name: string;
   /** Given if a worker has called it. */
-  parent?: Subject;
+  parent?: ReportScope;
   /** `id` identifies the code to a checkpoint. */
   ship(engine: Engine): Promise<Code & Partial<Identity>>;
-  place(engine: Engine): Omit<Placement, 'subject'>;
-  resolve?: IntakeHooks['resolve'];
+  place(engine: Engine): Omit<Placement, 'reportScope'>;
+  resolve?: InputReaderHooks['resolve'];
   input: HeldInput;
   options: MapOptions;
 }
@@ -34,17 +34,17 @@ export function openPipeline(request: PipelineRequest): MapRequest['open'] {
   const { host, name, parent = host.report.root, ship, place, resolve, input, options } = request;
   return async ({ activity, whenOver, ...hooks }) => {
     const { checkpoint, limit = Number.POSITIVE_INFINITY } = options;
-    const subject = parent.open('map', name, options);
+    const reportScope = parent.open('map', name, options);
     const total = Math.min(options.total ?? input.length ?? Number.POSITIVE_INFINITY, limit);
-    subject.counts = hooks.stats;
-    subject.total = Number.isFinite(total) ? total : undefined;
-    hooks.provideCost(() => subject.account.cost);
+    reportScope.counts = hooks.stats;
+    reportScope.total = Number.isFinite(total) ? total : undefined;
+    hooks.provideCost(() => reportScope.account.cost);
     whenOver(
-      () => subject.hide(),
-      () => subject.finish(),
+      () => reportScope.hide(),
+      () => reportScope.finish(),
     );
     const earlier = checkpoint === undefined ? undefined : host.settled(checkpoint);
-    host.enrol(activity);
+    host.register(activity);
     const engine = await host.engine();
     executorMemoryMb(engine.backend, options.memoryMb);
     checkResources(options.resources, engine.capacity.totals);
@@ -55,7 +55,7 @@ export function openPipeline(request: PipelineRequest): MapRequest['open'] {
       checkpoint === undefined ? undefined : await openGeneration(engine, checkpoint, code, options.onCodeChange);
     const stored =
       generation === undefined ? undefined : await StoredIndex.load(engine, generation, options.replayErrors ?? false);
-    const planned = planRun(engine, code, options, { ...place(engine), subject }, generation);
+    const planned = planRun(engine, code, options, { ...place(engine), reportScope }, generation);
     const { prepare, afterRun } =
       checkpoint === undefined ? NO_CHECKPOINT : checkpointHooks(engine, checkpoint, planned.address);
     const settings = { ...planned, prepare };

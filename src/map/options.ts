@@ -1,7 +1,7 @@
 import { variablesOf } from '../protocol/environment.js';
 import type { TaskError } from '../protocol/errors.js';
 import type { Cost } from '../report/prices.js';
-import type { ReportOptions } from '../report/subject.js';
+import type { ReportOptions } from '../report/report-scope.js';
 import {
   aBoolean,
   aConcurrency,

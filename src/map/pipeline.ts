@@ -1,19 +1,19 @@
+import { BatchScheduler } from '../driver/batch-scheduler.js';
 import { AUTO_BATCH_BYTES } from '../driver/batch-size.js';
 import type { Engine } from '../driver/engine.js';
 import { Backlog, encodedLength, type ItemList } from '../driver/items.js';
 import { failedOutcome, type Outcomes } from '../driver/outcomes.js';
-import { Run } from '../driver/run.js';
-import type { Feed, RunSettings } from '../driver/run-settings.js';
+import type { RunSettings, WorkSource } from '../driver/run-settings.js';
 import { refuseHandles } from '../protocol/values/refusal.js';
 import { ItemKeys } from './checkpoint/item-keys.js';
 import { Replayer } from './checkpoint/replayer.js';
 import type { StoredIndex } from './checkpoint/stored-index.js';
-import { Deliveries, type Delivery } from './deliveries.js';
 import type { HeldInput } from './input.js';
-import { Intake, type IntakeHooks } from './intake.js';
-import type { Supply, SupplyHooks } from './map-call.js';
+import { InputReader, type InputReaderHooks } from './input-reader.js';
+import type { ResultSource, ResultSourceHooks } from './map-call.js';
 import type { MapOptions } from './options.js';
 import { windowBytes } from './plan.js';
+import { type Delivery, ReorderBuffer } from './reorder-buffer.js';
 
 /** A part-filled batch goes once the source has kept it waiting this long, or has been busy filling it for ten times that. */
 const LINGER_MS = 20;
@@ -22,23 +22,23 @@ const LINGER_MS = 20;
 const READ_AHEAD_ITEMS = 1024;
 const READ_AHEAD_BATCHES = 200;
 
-export interface PipelineParts extends SupplyHooks {
+export interface PipelineParts extends ResultSourceHooks {
   engine: Engine;
   settings: RunSettings;
   input: HeldInput;
   options: MapOptions;
   stored: StoredIndex | undefined;
-  resolve: IntakeHooks['resolve'];
+  resolve: InputReaderHooks['resolve'];
   afterRun(): Promise<void>;
 }
 
 /** Carries items from the source, through the checkpoint or the workers, to the reader, within the window. */
-export class Pipeline implements Feed, Supply {
-  readonly deliveries: Deliveries;
+export class Pipeline implements WorkSource, ResultSource {
+  readonly reorderBuffer: ReorderBuffer;
   sourceFailure: { error: unknown } | undefined;
   readonly #parts: PipelineParts;
-  readonly #intake: Intake;
-  readonly #run: Run;
+  readonly #inputReader: InputReader;
+  readonly #run: BatchScheduler;
   readonly #replayer: Replayer;
   readonly #backlog = new Backlog();
   readonly #total: number | undefined;
@@ -55,12 +55,12 @@ export class Pipeline implements Feed, Supply {
     const { engine, settings, input, options, stored, stats } = parts;
     const { keepOrder = true, limit = Number.POSITIVE_INFINITY } = options;
     this.#parts = parts;
-    this.deliveries = new Deliveries(keepOrder);
+    this.reorderBuffer = new ReorderBuffer(keepOrder);
     this.#readLimit = keepOrder ? limit : Number.POSITIVE_INFINITY;
     const total = Math.min(options.total ?? input.length ?? Number.POSITIVE_INFINITY, this.#readLimit);
     this.#total = Number.isFinite(total) ? total : undefined;
     this.#windowBytes = windowBytes(settings.slots.cap);
-    this.#intake = new Intake(input, {
+    this.#inputReader = new InputReader(input, {
       clock: engine.clock,
       withIndex: options.withIndex,
       hasClass: ({ id }) => settings.code.classes?.has(id) ?? false,
@@ -76,7 +76,7 @@ export class Pipeline implements Feed, Supply {
         parts.onChange();
       },
     });
-    this.#run = new Run(engine, settings, this, stats);
+    this.#run = new BatchScheduler(engine, settings, this, stats);
     this.#replayer = new Replayer(engine, {
       hasRoomFor: (index) => this.hasRoomFor(index),
       deliver: (outcomes) => {
@@ -86,12 +86,12 @@ export class Pipeline implements Feed, Supply {
       recompute: (items) => this.#run.resend(items),
       fail: parts.fail,
     });
-    this.#intake.wake();
+    this.#inputReader.wake();
   }
 
   get isDrained(): boolean {
-    if (this.#isExhausted) return this.deliveries.current === undefined;
-    return this.#intake.isEnded && this.deliveries.yielded === this.#intake.count;
+    if (this.#isExhausted) return this.reorderBuffer.current === undefined;
+    return this.#inputReader.isEnded && this.reorderBuffer.yielded === this.#inputReader.count;
   }
 
   get hasWork(): boolean {
@@ -99,17 +99,17 @@ export class Pipeline implements Feed, Supply {
   }
 
   advance(): void {
-    const delivery = this.deliveries.current as Delivery;
-    if (this.deliveries.advance()) {
+    const delivery = this.reorderBuffer.current as Delivery;
+    if (this.reorderBuffer.advance()) {
       this.#argBytes -= encodedLength(delivery.items);
       this.#resultBytes -= delivery.bytes.length;
       this.#wakeAll();
-    } else if (this.deliveries.current === undefined) this.#wakeAll();
-    else if (this.#isWindowFull) this.#intake.wake();
+    } else if (this.reorderBuffer.current === undefined) this.#wakeAll();
+    else if (this.#isWindowFull) this.#inputReader.wake();
   }
 
   remaining(): number | undefined {
-    const { count, isEnded } = this.#intake;
+    const { count, isEnded } = this.#inputReader;
     if (this.#total === undefined || (count > this.#total && !isEnded)) return undefined;
     return this.#backlog.count + (isEnded ? 0 : this.#total - count);
   }
@@ -117,7 +117,7 @@ export class Pipeline implements Feed, Supply {
   take(count: number, maxBytes: number): ItemList | undefined {
     const first = this.#backlog.firstIndex;
     if (first === undefined || this.#isExhausted || !this.hasRoomFor(first)) return undefined;
-    this.#intake.wake();
+    this.#inputReader.wake();
     if (this.#backlog.count < count && this.#backlog.bytes < maxBytes && !this.#isPartDue()) return undefined;
     this.#stopLingering();
     return this.#backlog.take(count, maxBytes);
@@ -126,7 +126,9 @@ export class Pipeline implements Feed, Supply {
   /** In order, the item that the reader waits for always has room, or a full window could never empty. */
   hasRoomFor(index: number): boolean {
     const bytes = this.#resultBytes + this.#run.fetchingBytes + this.#replayer.fetchingBytes;
-    return bytes < this.#windowBytes || (index === this.deliveries.yielded && this.#parts.options.keepOrder !== false);
+    return (
+      bytes < this.#windowBytes || (index === this.reorderBuffer.yielded && this.#parts.options.keepOrder !== false)
+    );
   }
 
   deliver(outcomes: Outcomes, isRefusal = false): void {
@@ -135,7 +137,7 @@ export class Pipeline implements Feed, Supply {
     stats.failed += outcomes.failed;
     stats.completed += outcomes.items.args.length - outcomes.failed;
     this.#resultBytes += outcomes.bytes.length;
-    this.deliveries.add({ ...outcomes, taken: 0, isRefusal });
+    this.reorderBuffer.add({ ...outcomes, taken: 0, isRefusal });
     engine.dispatcher.wake();
     onChange();
   }
@@ -155,21 +157,21 @@ export class Pipeline implements Feed, Supply {
     this.#isStopped = true;
     this.#stopLingering();
     this.#replayer.stop();
-    this.deliveries.clear();
-    this.#intake.stop();
+    this.reorderBuffer.clear();
+    this.#inputReader.stop();
     return this.#run.stop().then(this.#parts.afterRun);
   }
 
   #wakeAll(): void {
-    this.#intake.wake();
+    this.#inputReader.wake();
     this.#replayer.wake();
     this.#parts.engine.dispatcher.wake();
   }
 
   #room(): number {
     const { settings, stored, engine } = this.#parts;
-    const { count } = this.#intake;
-    const inWindow = this.#argBytes >= this.#windowBytes ? 0 : settings.window - (count - this.deliveries.yielded);
+    const { count } = this.#inputReader;
+    const inWindow = this.#argBytes >= this.#windowBytes ? 0 : settings.window - (count - this.reorderBuffer.yielded);
     this.#isWindowFull = inWindow <= 0;
     const room = Math.min(inWindow, this.#readLimit - count);
     if (room <= 0) engine.dispatcher.wake();
@@ -192,12 +194,12 @@ export class Pipeline implements Feed, Supply {
   /** Whether a batch should go before it is full. */
   #isPartDue(): boolean {
     const { clock, dispatcher } = this.#parts.engine;
-    if (this.#intake.isEnded || this.#intake.count >= this.#readLimit) return true;
+    if (this.#inputReader.isEnded || this.#inputReader.count >= this.#readLimit) return true;
     // While the reader has results to take, it will make room for the batch to fill.
-    if (this.#isWindowFull && this.deliveries.current === undefined) return true;
+    if (this.#isWindowFull && this.reorderBuffer.current === undefined) return true;
     this.#linger ??= { since: clock.now() };
     const linger = this.#linger;
-    if (clock.now() - linger.since >= (this.#intake.isWaiting ? 1 : 10) * LINGER_MS) return true;
+    if (clock.now() - linger.since >= (this.#inputReader.isWaiting ? 1 : 10) * LINGER_MS) return true;
     linger.cancel ??= clock.after(LINGER_MS, () => {
       linger.cancel = undefined;
       dispatcher.wake();

@@ -10,7 +10,7 @@ const MIB = 2 ** 20;
 
 /** Where a run stands among the others. `slots` and `rate` are given where it shares its own with some of them. */
 export interface Placement
-  extends Pick<RunSettings, 'subject' | 'calling' | 'depth' | 'itemsPerRunner' | 'rate' | 'answer' | 'holds'>,
+  extends Pick<RunSettings, 'reportScope' | 'calling' | 'depth' | 'itemsPerRunner' | 'rate' | 'answer' | 'holds'>,
     Partial<Pick<RunSettings, 'slots'>> {
   keeper?: string;
 }

@@ -5,7 +5,7 @@ import type { MapOptions, MapStats } from './options.js';
 const REPORT_MS = 100;
 
 /** Keeps a call's stats, and calls the user's callbacks. An error in one of those ends the call. */
-export class Progress {
+export class MapProgress {
   readonly stats: MapStats;
   /** Replaced by whoever knows. */
   readCost = (): Cost => costOf([], undefined);

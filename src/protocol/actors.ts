@@ -24,7 +24,7 @@ export interface Registration {
 }
 
 /** Whether it outlives drivers. Such an actor has its own copy of its code, and schedules its own tasks. */
-export function isLasting({ driver }: Pick<Registration, 'driver'>): boolean {
+export function isDetached({ driver }: Pick<Registration, 'driver'>): boolean {
   return driver === undefined;
 }
 
@@ -48,7 +48,7 @@ export function receiptKey(actor: Registration, index: number, commit: number): 
 
 /** Starts the key of each blob that lasts as long as the actor. */
 export function homePrefix(actor: Registration): string {
-  return isLasting(actor) ? `actors/${actor.id}.` : transitPrefix(actor);
+  return isDetached(actor) ? `actors/${actor.id}.` : transitPrefix(actor);
 }
 
 /** Starts the key of each blob of calls or results. */

@@ -97,7 +97,7 @@ export interface ActorEvent extends Pick<BatchEvent, 'protocol' | 'logs' | 'beat
   index: number;
   /** The owner of the lease row when this was sent, if it had one. Once that has changed, the event is void. */
   from?: string;
-  /** Names this stay, and addresses its mail and its large values. */
+  /** Names this activation, and addresses its mail and its large values. */
   attempt: AttemptAddress;
   /** Who has woken it. Without one it woke itself. */
   driver?: string;

@@ -1,6 +1,6 @@
 import { type AttemptAddress, attemptRowKey, driverRowKey } from './addresses.js';
 import { type Condition, expiryFrom, isCount, type Row, readBody, type Write, writeBody } from './rows.js';
-import type { Bill } from './usage.js';
+import type { UsageReport } from './usage.js';
 import { DamagedData } from './version.js';
 
 // The life of an attempt's row:
@@ -20,7 +20,7 @@ export interface Beat {
   allStarted?: boolean;
   /** How many packets of mail it has written. */
   mail?: number;
-  bill?: Bill;
+  bill?: UsageReport;
 }
 
 /** Why an executor could not run its batch at all. */
@@ -45,7 +45,7 @@ export interface Completion {
   /** How many packets of mail it wrote in all. */
   mail?: number;
   problem?: Problem;
-  bill?: Bill;
+  bill?: UsageReport;
 }
 
 export type AttemptRecord =
@@ -59,7 +59,7 @@ function write(attempt: AttemptAddress, state: State, body: object, date: number
 }
 
 /** A write that timed out may have succeeded, so finding our own token in the row is a win. */
-export function claim(attempt: AttemptAddress, token: string, date: number, bill?: Bill): Write {
+export function claim(attempt: AttemptAddress, token: string, date: number, bill?: UsageReport): Write {
   const { row } = write(attempt, 'running', { count: 0, bill } satisfies Beat, date);
   return { row: { ...row, owner: token }, condition: { absent: true, states: ['running'], owner: token } };
 }
@@ -90,7 +90,7 @@ export function revoke(attempt: AttemptAddress, date: number): Write {
 }
 
 /** Replaces whatever is recorded with a tombstone. */
-export function bury(attempt: AttemptAddress, date: number): Write {
+export function tombstone(attempt: AttemptAddress, date: number): Write {
   return write(attempt, 'revoked', {}, date);
 }
 

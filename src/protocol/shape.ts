@@ -16,7 +16,7 @@ const ABSOLUTE_PATH = /^(\/|[A-Z]:\\|file:)/;
 const OF_THE_PROCESS = /pid|hostname|chindings|stack/i;
 
 /** What is at one path. A `size` counts the members of a collection or the keys of an object. */
-export interface Leaf {
+export interface ShapeLeaf {
   kind: 'text' | 'moment' | 'number' | 'other' | 'size';
   text: string;
   depth: number;
@@ -25,7 +25,7 @@ export interface Leaf {
 }
 
 export interface Shape {
-  leaves: Map<string, Leaf>;
+  leaves: Map<string, ShapeLeaf>;
   /** Whether it holds a socket, a timer, a promise or the like, and so changes by itself. */
   isLive: boolean;
 }
@@ -76,11 +76,11 @@ export function isOwnObject(object: unknown): boolean {
 }
 
 /** Hashed, since a value may be a secret. */
-export function digestOf({ text }: Leaf): string {
+export function digestOf({ text }: ShapeLeaf): string {
   return hash('sha256', text, 'base64').slice(0, 8);
 }
 
-function leafOf(value: unknown): Pick<Leaf, 'kind' | 'text'> | undefined {
+function leafOf(value: unknown): Pick<ShapeLeaf, 'kind' | 'text'> | undefined {
   // A file lies elsewhere on a worker.
   if (typeof value === 'string') return { kind: 'text', text: ABSOLUTE_PATH.test(value) ? 'a path' : value };
   if (typeof value === 'number')

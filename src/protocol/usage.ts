@@ -53,7 +53,7 @@ export class Meter {
 export const processMeter = new Meter();
 
 /** What one invocation of an executor says of itself so far. */
-export interface Bill {
+export interface UsageReport {
   /** Names the executor process. */
   worker: string;
   /** When it began, by its own clock, and how long it has run. */

@@ -17,7 +17,7 @@ export interface Expectation {
   leaves: [path: string, digest: string, isRequired: boolean][];
   /** How a message names it, and the way out. */
   subject: string;
-  cure: string;
+  remedy: string;
 }
 
 /** The same for a constant of one of the user's modules. */
@@ -52,7 +52,7 @@ export interface BundleModule {
 }
 
 /** What `import.meta`, `__dirname` and `require` are for one of the user's files. */
-export interface Place {
+export interface ModulePlace {
   url: string;
   filename: string;
   dirname: string;
@@ -66,7 +66,7 @@ export interface WorkerGlobal {
   /** For each kind of function that fanray makes of others, what makes it again. */
   makers: object;
   /** `path` is relative to the program's root. */
-  place(path: string): Place;
+  place(path: string): ModulePlace;
   requireFrom(url: string): NodeJS.Require;
   /** By path, the accessors that a user's module has offered for its top-level variables. */
   variables: Record<string, object>;

@@ -8,7 +8,7 @@ import { type Cost, costOf, type Prices, usdOf } from './prices.js';
 export const BUDGET_WATCH_MS = 250;
 
 /** What all the accounts of one run share. */
-export interface Books {
+export interface CostContext {
   readonly clock: Clock;
   /** Absent where work is free. */
   readonly prices: Prices | undefined;
@@ -17,7 +17,7 @@ export interface Books {
 }
 
 /** Work in flight, which will cost more than it has been charged. */
-export interface Commitment {
+export interface BudgetHold {
   /** How many items, tasks or calls it has. */
   readonly items: number;
   /** What it will have cost beyond its charges, if it is stopped now and if it takes as long as expected. */
@@ -34,23 +34,23 @@ export interface Budget {
 /** What some work has cost and may yet cost. All of that is on its parent's account too. */
 export class Account {
   readonly usage = noUsage();
-  readonly commitments = new Set<Commitment>();
+  readonly budgetHolds = new Set<BudgetHold>();
   onCharge: ((usage: Usage) => void) | undefined;
-  readonly #books: Books;
+  readonly #costContext: CostContext;
   readonly #budget: Budget | undefined;
   /** Itself and all above it. */
   readonly #chain: readonly Account[];
   #cancelWatch: (() => void) | undefined;
 
-  constructor(books: Books, parent: Account | undefined, budget: Budget | undefined) {
-    this.#books = books;
+  constructor(costContext: CostContext, parent: Account | undefined, budget: Budget | undefined) {
+    this.#costContext = costContext;
     this.#budget = budget;
     this.#chain = parent === undefined ? [this] : [this, ...parent.#chain];
   }
 
   get cost(): Cost {
-    this.#books.settle();
-    return costOf(this.usage, this.#books.prices);
+    this.#costContext.settle();
+    return costOf(this.usage, this.#costContext.prices);
   }
 
   charge(usage: Usage, share = 1): void {
@@ -61,13 +61,13 @@ export class Account {
   }
 
   /** Returns the way to end it. */
-  commit(commitment: Commitment): () => void {
+  commit(budgetHold: BudgetHold): () => void {
     for (const account of this.#chain) {
-      account.commitments.add(commitment);
+      account.budgetHolds.add(budgetHold);
       account.#watch();
     }
     return () => {
-      for (const account of this.#chain) account.commitments.delete(commitment);
+      for (const account of this.#chain) account.budgetHolds.delete(budgetHold);
     };
   }
 
@@ -83,7 +83,7 @@ export class Account {
 
   exceeded(): BudgetExceededError {
     const { usd, owner } = this.#budget as Budget;
-    const spent = showUsd(usdOf(this.usage, this.#books.prices));
+    const spent = showUsd(usdOf(this.usage, this.#costContext.prices));
     return new BudgetExceededError(
       `${owner} was stopped at an estimated ${spent}, as more work could take it past its maxCostUsd of $${usd}. ` +
         'Raise that to go on. A map or a stream with a `checkpoint` resumes from what that has stored.',
@@ -91,25 +91,25 @@ export class Account {
   }
 
   #leftUsd(outcome: 'stoppedUsd' | 'finishedUsd'): number {
-    const { prices } = this.#books;
+    const { prices } = this.#costContext;
     if (this.#budget === undefined || prices === undefined) return Number.POSITIVE_INFINITY;
-    this.#books.settle();
+    this.#costContext.settle();
     let left = this.#budget.usd - usdOf(this.usage, prices);
-    for (const commitment of this.commitments) left -= commitment.outlook()[outcome];
+    for (const budgetHold of this.budgetHolds) left -= budgetHold.outlook()[outcome];
     return left;
   }
 
   /** Items can take far longer than those before them, so work is stopped while there is still enough to stop it with. */
   #watch(): void {
-    if (this.#budget === undefined || this.#books.prices === undefined || this.commitments.size === 0) return;
+    if (this.#budget === undefined || this.#costContext.prices === undefined || this.budgetHolds.size === 0) return;
     const look = (): void => {
       this.#cancelWatch = undefined;
       if (this.#leftUsd('stoppedUsd') < 0) {
         const error = this.exceeded();
-        for (const commitment of [...this.commitments]) commitment.stop(error);
+        for (const budgetHold of [...this.budgetHolds]) budgetHold.stop(error);
       }
       this.#watch();
     };
-    this.#cancelWatch ??= this.#books.clock.after(BUDGET_WATCH_MS, look, true);
+    this.#cancelWatch ??= this.#costContext.clock.after(BUDGET_WATCH_MS, look, true);
   }
 }

@@ -14,7 +14,7 @@ export interface Reading {
 }
 
 /** What only watching it over time can tell. With `tookMs` it has ended. */
-export interface Pace {
+export interface ProgressRate {
   perSecond: number;
   tookMs?: number;
 }
@@ -23,7 +23,7 @@ const BAR = { least: 10, most: 30 };
 const NAME_CHARS = 28;
 
 /** One line of at most `columns` characters. Where that is too few, the least important parts go first. */
-export function barLine(reading: Reading, { perSecond, tookMs }: Pace, columns: number): string {
+export function barLine(reading: Reading, { perSecond, tookMs }: ProgressRate, columns: number): string {
   const { done, failed, replayed, inFlight, isBytes, costUsd } = reading;
   const settled = done + failed;
   const total = (reading.total ?? -1) >= settled ? reading.total : undefined;

@@ -53,8 +53,11 @@ export class Printer {
     this.#cancelNotice?.();
     this.#cancelNotice = undefined;
     if (this.#dropped === 0) return;
-    const cure = "Print less, return the text as a result, or pass `logs: 'inherit'`.";
-    this.#output(STDERR, `[fanray] Workers printed too fast: ${showCount(this.#dropped)} lines were left out. ${cure}`);
+    const remedy = "Print less, return the text as a result, or pass `logs: 'inherit'`.";
+    this.#output(
+      STDERR,
+      `[fanray] Workers printed too fast: ${showCount(this.#dropped)} lines were left out. ${remedy}`,
+    );
     this.#dropped = 0;
   }
 }

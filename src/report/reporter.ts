@@ -3,13 +3,13 @@ import { newId } from '../protocol/addresses.js';
 import type { Clock } from '../protocol/clock.js';
 import type { Printed } from '../protocol/printed.js';
 import type { Meter } from '../protocol/usage.js';
-import { board } from './board.js';
 import { type Cost, listPrices, type Prices, totalUsd } from './prices.js';
 import { type Output, Printer } from './printer.js';
+import { board } from './progress-display.js';
 import { Recorder, type RecorderParts } from './recorder.js';
-import { isTerminal } from './screen.js';
+import { type ReportOptions, ReportScope, type ReportSink } from './report-scope.js';
 import type { Span } from './spans.js';
-import { type Newsroom, type ReportOptions, Subject } from './subject.js';
+import { isTerminal } from './terminal-region.js';
 
 /** What the script's run has cost so far, over all its maps, tasks, actors and streams. */
 export interface RunStats {
@@ -30,16 +30,16 @@ export interface ReporterSettings extends ReportOptions {
 }
 
 /** Shows, prices and records all that one driver does. */
-export class Reporter implements Newsroom {
+export class Reporter implements ReportSink {
   readonly clock: Clock;
   /** The whole run. */
-  readonly root: Subject;
+  readonly root: ReportScope;
   prices: Prices | undefined;
   readonly #id: string;
   readonly #settings: ReporterSettings;
   readonly #printer: Printer;
-  /** The script's own subjects that have had work since the driver's requests were last charged. */
-  readonly #busy = new Set<Subject>();
+  /** The script's own scopes that have had work since the driver's requests were last charged. */
+  readonly #busy = new Set<ReportScope>();
   #meter: Meter | undefined;
   #recorder: Recorder | undefined;
   /** When the first work with events began, which can be before there is a backend to store them. */
@@ -48,7 +48,7 @@ export class Reporter implements Newsroom {
   constructor(settings: ReporterSettings) {
     const { clock, output = () => {} } = settings;
     this.clock = clock;
-    this.root = new Subject(this, 'run', 'The run', settings);
+    this.root = new ReportScope(this, 'run', 'The run', settings);
     this.#id = newId(clock.date());
     this.#settings = settings;
     this.#meter = settings.meter;
@@ -64,7 +64,7 @@ export class Reporter implements Newsroom {
     const { clock, prices = {}, origin } = this.#settings;
     const given = Object.entries(prices).filter(([, usd]) => usd !== undefined);
     if (!isOnThisMachine) this.prices = { ...listPrices(machine.architecture), ...Object.fromEntries(given) };
-    const readings = { cost: () => this.stats.cost, inFlight: () => this.root.account.commitments.size };
+    const readings = { cost: () => this.stats.cost, inFlight: () => this.root.account.budgetHolds.size };
     this.#recorder =
       origin &&
       new Recorder({ ...origin, ...readings, id: this.#id, records, clock, refillsPages: isOnThisMachine === true });
@@ -78,18 +78,18 @@ export class Reporter implements Newsroom {
       const payers = this.#busy.size > 0 ? [...this.#busy] : [this.root];
       for (const { account } of payers) account.charge(usage, 1 / payers.length);
     }
-    for (const subject of this.#busy) if (!subject.isBusy) this.#busy.delete(subject);
+    for (const reportScope of this.#busy) if (!reportScope.isBusy) this.#busy.delete(reportScope);
   }
 
-  onBusy(subject: Subject): void {
-    if (!this.#busy.has(subject) && this.prices !== undefined) this.settle();
-    this.#busy.add(subject);
-    // An actor's subject stands for all of its class, whatever their `events`.
-    if (subject.events && subject.kind !== 'actor') {
+  onBusy(reportScope: ReportScope): void {
+    if (!this.#busy.has(reportScope) && this.prices !== undefined) this.settle();
+    this.#busy.add(reportScope);
+    // An actor's scope stands for all of its class, whatever their `events`.
+    if (reportScope.events && reportScope.kind !== 'actor') {
       this.#beganAt ??= this.clock.date();
       this.#recorder?.begin(this.#beganAt);
     }
-    if (subject.progress ?? isTerminal()) board.show(subject);
+    if (reportScope.progress ?? isTerminal()) board.show(reportScope);
   }
 
   print(printed: Printed, markOf: (item: number | undefined) => string): void {

@@ -2,7 +2,7 @@ import type { Cost } from './prices.js';
 
 export type Kind = 'map' | 'task' | 'stream' | 'actor' | 'call';
 
-/** One run event: a batch, a stay of an actor, or some calls of one method in a row. Times are milliseconds since the epoch. */
+/** One run event: a batch, an activation of an actor, or some calls of one method in a row. Times are milliseconds since the epoch. */
 export interface Span {
   name: string;
   kind: Kind;
@@ -36,7 +36,7 @@ export interface RunHead {
   endedAt: number;
   batches: number;
   failed: number;
-  /** How many batches and stays of actors were in flight when this was written. They have no spans. */
+  /** How many batches and activations of actors were in flight when this was written. They have no spans. */
   unfinished: number;
   cost: Cost;
   /** How many pages of spans it has, and how many spans were left out. */

@@ -1,6 +1,6 @@
 import { resolve } from 'node:path';
 import { listPrices, type Prices } from '../report/prices.js';
-import type { ReportOptions } from '../report/subject.js';
+import type { ReportOptions } from '../report/report-scope.js';
 import {
   aBoolean,
   aConcurrency,

@@ -33,7 +33,7 @@ export interface Host {
   readonly isInProcess?: boolean;
   readonly report: Reporter;
   engine(): Promise<Engine>;
-  enrol(activity: Activity): void;
+  register(activity: Activity): void;
   /** Resolves once the calls that have left this checkpoint have recorded what they finished. */
   settled(checkpoint: string): Promise<unknown>;
 }
@@ -81,7 +81,7 @@ class Runtime implements Host {
     return this.#engine;
   }
 
-  enrol(activity: Activity): void {
+  register(activity: Activity): void {
     if (this.#activities.size === 0) this.#listen();
     this.#activities.add(activity);
     void activity.settled.then(() => {

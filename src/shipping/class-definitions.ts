@@ -8,7 +8,7 @@ import {
   type KnownClass,
 } from '../protocol/values/classes.js';
 import { entryOf } from '../protocol/values/entries.js';
-import { hasEveryClass, lower } from '../protocol/values/lower.js';
+import { hasEveryClass, toTree } from '../protocol/values/to-tree.js';
 import { capture } from './closure/capture.js';
 import { excerptsOf } from './closure/closure.js';
 import { generateDefinition } from './closure/generate.js';
@@ -16,7 +16,7 @@ import { type AnyFunction, usePrivateFields } from './closure/inspector.js';
 import { isInPackage } from './closure/loaded-scripts.js';
 import type { Origin } from './closure/origin.js';
 import { discoverClass } from './closure/user-classes.js';
-import { type Copy, copyAgain } from './copy.js';
+import { type ClosureSnapshot, cachedSnapshot } from './closure-snapshot.js';
 
 /** How many of an array's first items are searched through for classes. Of the others only the item itself is looked at. */
 const SEARCHED_ITEMS = 4;
@@ -33,7 +33,7 @@ const WITHOUT_IMPORTS: Origin = {
   },
 };
 
-const definitions = new WeakMap<Copy, Buffer | undefined>();
+const definitions = new WeakMap<ClosureSnapshot, Buffer | undefined>();
 const onWorker = new WeakMap<KnownClass, Buffer | undefined>();
 
 export function useScriptsClasses(): void {
@@ -56,7 +56,7 @@ function definitionOf(type: Constructor): Buffer | undefined {
   // The copy of the class as a task's function is kept under the class itself.
   if (!keys.has(type)) keys.set(type, () => {});
   try {
-    const copy = copyAgain(keys.get(type) as AnyFunction, () =>
+    const copy = cachedSnapshot(keys.get(type) as AnyFunction, () =>
       capture(type as unknown as AnyFunction, WITHOUT_IMPORTS),
     );
     const { closure, captured } = copy;
@@ -98,7 +98,7 @@ export function classesIn(source: unknown): Constructor[] {
     try {
       const skip = (value: unknown): object | undefined =>
         ++count > SEARCHED_OBJECTS || ArrayBuffer.isView(value) || value instanceof Blob ? {} : undefined;
-      if (typeof item === 'object') for (const known of lower(item, skip, hasEveryClass).classes) found.add(known);
+      if (typeof item === 'object') for (const known of toTree(item, skip, hasEveryClass).classes) found.add(known);
     } catch {
       // An item that cannot travel fails by itself, when it is read.
     }

@@ -1,8 +1,8 @@
 // The lines that `NODE_DEBUG=fanray:shipping` prints. They have names and places, and never a value.
 import type { Import } from './closure/imports.js';
-import type { Copy } from './copy.js';
+import type { ClosureSnapshot } from './closure-snapshot.js';
 
-export function describeCopy({ name, closure }: Copy): string[] {
+export function describeCopy({ name, closure }: ClosureSnapshot): string[] {
   const { cells, parts, order, states = [], bareImports = [] } = closure;
   const from = ({ specifier, members }: Import): string => `${members.join('.') || 'all'} from ${specifier}`;
   const ofCells = cells.flatMap((cell) =>

@@ -4,14 +4,14 @@ import { type Code, type CodeBlob, type Identity, sealCode } from '../protocol/a
 import { warn } from '../protocol/warnings.js';
 import type { Shippable } from './from-module.js';
 import { nameOf } from './names.js';
-import { recipeOf } from './recipe.js';
 import { copyInScript, type Shipment, type ShippingOptions, shipCopy } from './ship.js';
+import { wrapperSpecOf } from './wrapper-spec.js';
 
 const ids = new WeakMap<Shippable, CodeBlob>();
 const functions = new Map<string, Shippable>();
 
 /** The blob's hash is the function's id, which no other process has. */
-export function enrolFunction(fn: Shippable): CodeBlob {
+export function registerFunction(fn: Shippable): CodeBlob {
   const blob = ids.get(fn) ?? sealCode([Buffer.from(randomUUID())]);
   ids.set(fn, blob);
   functions.set(blob.hash, fn);
@@ -24,12 +24,12 @@ export function functionById(id: string | undefined): Shippable | undefined {
 
 /** A checkpoint and an actor outlive the process, so for them the function is also shipped, if it can be. */
 export function keepInProcess(fn: Shippable, options: ShippingOptions): Shipment {
-  const [name, inProcess] = [nameOf(fn), enrolFunction(fn).hash];
+  const [name, inProcess] = [nameOf(fn), registerFunction(fn).hash];
   if (Object.keys(options.env ?? {}).length > 0) {
     const message = `${name} runs in process, where the option \`env\` is ignored. Set process.env in the test.`;
     warn({ code: 'FANRAY_IGNORED_ARGUMENT', message });
   }
-  const isActor = recipeOf(fn)?.maker === 'served';
+  const isActor = wrapperSpecOf(fn)?.maker === 'served';
   const real = isActor || options.checkpoint !== undefined ? tryToShip(fn, options, isActor) : undefined;
   const program = { archives: [], root: process.cwd(), cwd: '.', env: {}, inProcess };
   const files = [...(options.include ?? []), ...(options.external ?? [])];

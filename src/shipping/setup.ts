@@ -15,7 +15,7 @@ import {
 import { warnOfExtra } from '../protocol/warnings.js';
 import type { Extras } from './closure/origin.js';
 import { callStack, entryPoint } from './closure/running-scripts.js';
-import { type Notes, withRecipe } from './recipe.js';
+import { type Notes, withWrapperSpec } from './wrapper-spec.js';
 
 type AnyFunction = (...args: never[]) => unknown;
 
@@ -94,7 +94,7 @@ function newPerWorker(functions: AnyFunction[], id: string, slot: { made?: { val
     else keep(made.value);
     return made.value;
   };
-  return withRecipe(get, create, () => ({
+  return withWrapperSpec(get, create, () => ({
     maker: 'perWorker',
     functions,
     setsUp: functions,
@@ -143,7 +143,7 @@ export function registerClass<Instance extends object, Data>(
     const functions = [known as unknown as AnyFunction, encode, decode];
     registrations.set(
       known,
-      withRecipe(
+      withWrapperSpec(
         () => {},
         encode,
         () => ({ maker: 'registered', functions, data: name, setsUp: [decode] }),

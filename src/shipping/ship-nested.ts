@@ -4,7 +4,7 @@ import type { Handle } from '../protocol/values/handles.js';
 import { BundleOrigin, type LoadedBundle } from './closure/bundle-origin.js';
 import { capture } from './closure/capture.js';
 import { generateFactory } from './closure/generate.js';
-import { type Copy, copyAgain } from './copy.js';
+import { type ClosureSnapshot, cachedSnapshot } from './closure-snapshot.js';
 import { isModuleFunction, type Shippable } from './from-module.js';
 import { nameOf } from './names.js';
 
@@ -14,11 +14,11 @@ export interface NestedShipment {
   holds: readonly Handle[];
 }
 
-const shipments = new WeakMap<Copy, NestedShipment>();
+const shipments = new WeakMap<ClosureSnapshot, NestedShipment>();
 
 /** Ships a function from a worker, which has no bundler. */
 export function shipNested(fn: Shippable, bundle: LoadedBundle): NestedShipment {
-  const take = (): Copy => {
+  const take = (): ClosureSnapshot => {
     if (isModuleFunction(fn)) {
       throw new ShippingError(
         `${nameOf(fn)} was named with fromModule() on a worker, which cannot bundle it. Import the function instead.`,
@@ -36,5 +36,5 @@ export function shipNested(fn: Shippable, bundle: LoadedBundle): NestedShipment 
     shipments.set(copy, { blob, holds: copy.captured?.holds ?? [] });
     return copy;
   };
-  return shipments.get(copyAgain(fn, take)) as NestedShipment;
+  return shipments.get(cachedSnapshot(fn, take)) as NestedShipment;
 }

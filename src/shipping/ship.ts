@@ -16,7 +16,7 @@ import { generateModule } from './closure/generate.js';
 import { moduleImport } from './closure/imports.js';
 import { scriptOrigin } from './closure/origin.js';
 import { callStack, runningScripts } from './closure/running-scripts.js';
-import type { Copy } from './copy.js';
+import type { ClosureSnapshot } from './closure-snapshot.js';
 import { describeCopy } from './describe.js';
 import { isModuleFunction, type Shippable } from './from-module.js';
 import { nameOf } from './names.js';
@@ -70,7 +70,11 @@ export function prepareShipment(
   }
 }
 
-export function copyInScript(fn: Shippable, { external }: ShippingOptions = {}, classes: Classes = []): Copy {
+export function copyInScript(
+  fn: Shippable,
+  { external }: ShippingOptions = {},
+  classes: Classes = [],
+): ClosureSnapshot {
   if (isModuleFunction(fn)) {
     const source = moduleImport(fn);
     const parts: Part[] = [{ kind: 'import', source }];
@@ -107,7 +111,7 @@ export function copyInScript(fn: Shippable, { external }: ShippingOptions = {}, 
 }
 
 /** A loop finds an item in a collection that holds the same object, and a worker has a separate copy of each. */
-function checkItemIdentity({ name, searched }: Copy, items: unknown): void {
+function checkItemIdentity({ name, searched }: ClosureSnapshot, items: unknown): void {
   if (searched.length === 0 || !Array.isArray(items) || typeof items[0] !== 'object') return;
   for (const { name: variable, value } of searched) {
     const members = Array.isArray(value)
@@ -124,7 +128,7 @@ function checkItemIdentity({ name, searched }: Copy, items: unknown): void {
 }
 
 /** What format 1 could not ship has no checkpoint of that format. */
-function copyAsFormat1(fn: Shippable, copy: Copy): Copy | undefined {
+function copyAsFormat1(fn: Shippable, copy: ClosureSnapshot): ClosureSnapshot | undefined {
   try {
     return isModuleFunction(fn) ? copy : capture(fn, { ...scriptOrigin(copy.drivers), isFormat1: true });
   } catch {
@@ -133,7 +137,7 @@ function copyAsFormat1(fn: Shippable, copy: Copy): Copy | undefined {
 }
 
 /** `former` is the copy that format 1 would have taken. */
-export function shipCopy(copy: Copy, options: ShippingOptions, former?: Copy): Shipment {
+export function shipCopy(copy: ClosureSnapshot, options: ShippingOptions, former?: ClosureSnapshot): Shipment {
   const { name, closure, captured, drivers } = copy;
   const isIdentified = options.checkpoint !== undefined;
   if (isIdentified && captured?.holds.length) {

@@ -6,7 +6,7 @@ import { isSendable, isSetting, type Variables } from '../protocol/environment.j
 import { ShippingError } from '../protocol/errors.js';
 import type { Program } from '../protocol/events.js';
 import { canonicalText } from '../protocol/values/digest.js';
-import { hasEveryClass, lower } from '../protocol/values/lower.js';
+import { hasEveryClass, toTree } from '../protocol/values/to-tree.js';
 
 const MAX_BYTES = 100_000;
 const ALWAYS_SENT = /^(NODE_ENV|TZ|LANG|LANGUAGE|LC_\w+)$/;
@@ -23,7 +23,7 @@ export interface Reads {
 }
 
 /** The script's process, as it was at a call. */
-export interface Snapshot {
+export interface ProcessSnapshot {
   environment: Readonly<Record<string, string>>;
   argv: string[];
   workingFolder: Program['workingFolder'];
@@ -67,7 +67,7 @@ export function importConditions(): string[] {
 
 /** Workers on this machine also inherit the variables that no code names. Those on a stack only learn their names. */
 export function surroundingsOf(
-  { environment, argv, workingFolder }: Snapshot,
+  { environment, argv, workingFolder }: ProcessSnapshot,
   reads: Reads,
   given: Variables,
   machine: Machine,
@@ -91,7 +91,7 @@ export function surroundingsOf(
 /** Short hashes of what the user's code reads, by which a checkpoint notices a change. Nothing secret is
  * hashed, nor what the option `env` sets, which is the way to vary something between the runs of one checkpoint. */
 export function hashSurroundings(
-  { environment, argv }: Snapshot,
+  { environment, argv }: ProcessSnapshot,
   reads: Reads,
   given: Variables,
 ): Record<string, string> {
@@ -111,7 +111,7 @@ export function hashValues(values: readonly { name: string; value: unknown }[]):
     try {
       return SECRET.test(name)
         ? []
-        : [[`\`${name}\``, sha256(canonicalText(lower(value, standIn, hasEveryClass))).slice(0, 4)]];
+        : [[`\`${name}\``, sha256(canonicalText(toTree(value, standIn, hasEveryClass))).slice(0, 4)]];
     } catch {
       // It holds something that is made again, which is compared in another way.
       return [];
@@ -122,7 +122,7 @@ export function hashValues(values: readonly { name: string; value: unknown }[]):
 
 const alwaysSent = new WeakMap<object, string[]>();
 
-function alwaysSentOf(environment: Snapshot['environment']): string[] {
+function alwaysSentOf(environment: ProcessSnapshot['environment']): string[] {
   if (!alwaysSent.has(environment))
     alwaysSent.set(
       environment,

@@ -8,12 +8,12 @@ export type Method = 'map' | 'flatMap' | 'filter' | 'keyBy' | 'partitionBy' | 'r
 export type WorkKind = Method | 'read' | 'pass';
 
 /** Where elements come from: the script's iterable, a class on workers, or files. */
-export type FeedKind = 'items' | 'source' | 'text';
+export type SourceKind = 'items' | 'source' | 'text';
 
 /** What the calls of a stream's methods build. It never changes, so a stream can be used again. */
 export interface Step {
   /** `end` is the script, which reads the results. */
-  readonly kind: WorkKind | FeedKind | 'end';
+  readonly kind: WorkKind | SourceKind | 'end';
   readonly inputs: readonly Tap[];
   readonly fn?: Shippable;
   /** Given in place of a class. */

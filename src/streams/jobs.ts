@@ -4,13 +4,13 @@ import type { Slice } from './pieces.js';
 
 // What a stream's driver and its tasks say to each other. `id` is a step's, and finds its function.
 
-interface Job {
+interface StreamJob {
   index: number;
   parallelism: number;
 }
 
 /** One instance of a stage, for one epoch. The task's further arguments are the states of `slots`, and then the pieces. */
-export interface StageJob extends Job {
+export interface StageJob extends StreamJob {
   kind: 'stage';
   steps: { id: number; kind: WorkKind; reduce?: Step['reduce'] }[];
   slots: string[];
@@ -26,7 +26,7 @@ export interface StageJob extends Job {
 }
 
 /** What an epoch's slowest task took for its elements and for all else, and the most that one gave. */
-export interface Cost {
+export interface StageCost {
   workMs: number;
   overheadMs: number;
   /** `workMs`, as a share of all that the function's timeout allows. */
@@ -34,14 +34,14 @@ export interface Cost {
   bytes: number;
 }
 
-export interface StageResult extends Cost {
+export interface StageResult extends StageCost {
   /** `to` is the instance that its router chose. */
   pieces: { to: number; count: number; ref: ObjectRef<Buffer> }[];
   states: [slot: string, ref: ObjectRef<Buffer>][];
 }
 
 /** One instance of a source class, for as long as its worker lasts. The task's further argument is its state, if any. */
-export interface SourceJob extends Job {
+export interface SourceJob extends StreamJob {
   kind: 'source';
   id: number;
   lingerMs: number;

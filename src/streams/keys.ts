@@ -1,6 +1,6 @@
 import { canonicalText } from '../protocol/values/digest.js';
-import { hasEveryClass, lower } from '../protocol/values/lower.js';
-import { Refusal, serializationError } from '../protocol/values/refusal.js';
+import { serializationError, UnserializableError } from '../protocol/values/refusal.js';
+import { hasEveryClass, toTree } from '../protocol/values/to-tree.js';
 import { survivesUtf8 } from '../protocol/values/tree.js';
 
 // A checkpoint holds state by these ids, in the places that their hashes gave. So both are part of the stored format.
@@ -21,9 +21,9 @@ export function storable(id: KeyId): KeyId {
 
 function canonicalId(key: unknown): string {
   try {
-    return `\0${canonicalText(lower(key, undefined, hasEveryClass))}`;
+    return `\0${canonicalText(toTree(key, undefined, hasEveryClass))}`;
   } catch (error) {
-    throw error instanceof Refusal ? serializationError('the key that keyBy gave', error.message) : error;
+    throw error instanceof UnserializableError ? serializationError('the key that keyBy gave', error.message) : error;
   }
 }
 

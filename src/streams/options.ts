@@ -1,5 +1,5 @@
 import { MAP_RULES, type MapOptions } from '../map/options.js';
-import type { ReportOptions } from '../report/subject.js';
+import type { ReportOptions } from '../report/report-scope.js';
 import { anInteger, checkOptions, REPORT_RULES } from '../runtime/option-rules.js';
 
 export interface StreamOptions

@@ -1,5 +1,5 @@
 import { type Frozen, freeze, packLists, thaw, unpackLists } from '../protocol/values/list.js';
-import { Refusal, serializationError } from '../protocol/values/refusal.js';
+import { serializationError, UnserializableError } from '../protocol/values/refusal.js';
 import type { KeyId } from './keys.js';
 
 // A piece is the elements that go from one instance to others in one epoch. Each element has a tag, a few numbers that
@@ -26,7 +26,7 @@ export function freezeElement(value: unknown, subject: string): Frozen {
   try {
     return freeze(value);
   } catch (error) {
-    throw error instanceof Refusal ? serializationError(subject, error.message) : error;
+    throw error instanceof UnserializableError ? serializationError(subject, error.message) : error;
   }
 }
 

@@ -1,9 +1,9 @@
 import type { Shippable } from '../shipping/from-module.js';
-import { withRecipe } from '../shipping/recipe.js';
+import { withWrapperSpec } from '../shipping/wrapper-spec.js';
 import type { Node } from './plan.js';
 
 /** By id, each step as workers and checkpoints know it. It goes into the code's identity, so its form must not change. */
-export type Program = { what: string; fn?: number; args?: readonly unknown[]; instance?: object }[];
+export type StreamProgram = { what: string; fn?: number; args?: readonly unknown[]; instance?: object }[];
 
 /** What must be the same for stored state to have a meaning. */
 export function shapeOf({ step, inputs }: Node): string {
@@ -14,11 +14,11 @@ export function shapeOf({ step, inputs }: Node): string {
 /** The one function that is shipped for a stream. It stands for all of the user's. */
 export function shippableOf(nodes: readonly Node[]): Shippable {
   const functions: Shippable[] = [];
-  const program: Program = nodes.map((node) => {
+  const program: StreamProgram = nodes.map((node) => {
     const { fn, args, instance, text } = node.step;
     const what = shapeOf(node) + (text ? JSON.stringify([text.given, text.encoding ?? null]) : '');
     return { what, ...(fn && { fn: functions.push(fn) - 1 }), ...(args && { args }), ...(instance && { instance }) };
   });
   const standIn = Object.defineProperty(() => {}, 'name', { value: 'stream' });
-  return withRecipe(standIn, standIn, () => ({ maker: 'streamed', functions, data: program }));
+  return withWrapperSpec(standIn, standIn, () => ({ maker: 'streamed', functions, data: program }));
 }

@@ -120,34 +120,34 @@ export interface Sink {
 }
 
 /** Stands behind all three interfaces' methods but `run`. */
-class Chain {
+class StreamBuilder {
   readonly #taps: readonly Tap[];
 
   constructor(taps: readonly Tap[]) {
     this.#taps = taps;
   }
 
-  map(fn: unknown, ...args: unknown[]): Chain {
+  map(fn: unknown, ...args: unknown[]): StreamBuilder {
     return chainOf(this.#step('map', fn, args));
   }
 
-  flatMap(fn: unknown, ...args: unknown[]): Chain {
+  flatMap(fn: unknown, ...args: unknown[]): StreamBuilder {
     return chainOf(this.#step('flatMap', fn, args));
   }
 
-  filter(fn: unknown, ...args: unknown[]): Chain {
+  filter(fn: unknown, ...args: unknown[]): StreamBuilder {
     return chainOf(this.#step('filter', fn, args));
   }
 
-  keyBy(fn: unknown, ...args: unknown[]): Chain {
+  keyBy(fn: unknown, ...args: unknown[]): StreamBuilder {
     return chainOf(this.#step('keyBy', fn, args));
   }
 
-  partitionBy(fn: unknown, ...args: unknown[]): Chain {
+  partitionBy(fn: unknown, ...args: unknown[]): StreamBuilder {
     return chainOf(this.#step('partitionBy', fn, args));
   }
 
-  reduce(fn: unknown, given?: ReduceOptions): Chain {
+  reduce(fn: unknown, given?: ReduceOptions): StreamBuilder {
     const options = given === undefined ? {} : given;
     const isKeyed = this.#taps.every(({ step }) => step.kind === 'keyBy');
     if (!isKeyed && this.#taps.some(({ step, route }) => route !== undefined || isRouter(step)))
@@ -162,31 +162,31 @@ class Chain {
     });
   }
 
-  broadcast(): Chain {
+  broadcast(): StreamBuilder {
     warnOfExtra('broadcast', arguments, 0);
     return this.#routed('broadcast');
   }
 
-  forward(): Chain {
+  forward(): StreamBuilder {
     warnOfExtra('forward', arguments, 0);
     return this.#routed('forward');
   }
 
-  union(...others: unknown[]): Chain {
+  union(...others: unknown[]): StreamBuilder {
     const taps = others.flatMap((other) => {
-      if (other instanceof Chain) return other.#taps;
+      if (other instanceof StreamBuilder) return other.#taps;
       throw new TypeError(`union: expected a stream, but got ${show(other)}. Make one with stream.from().`);
     });
-    return new Chain([...this.#taps, ...taps]);
+    return new StreamBuilder([...this.#taps, ...taps]);
   }
 
-  parallelism(count: number): Chain {
+  parallelism(count: number): StreamBuilder {
     const step = this.#last('parallelism');
     // The script itself reads an iterable, so the instances are those that it hands the elements to.
     return chainOf(withParallelism(step.kind === 'items' ? { kind: 'pass', inputs: [{ step }] } : step, count));
   }
 
-  disableChain(): Chain {
+  disableChain(): StreamBuilder {
     return chainOf({ ...this.#last('disableChain'), isUnchained: true });
   }
 
@@ -226,11 +226,11 @@ class Chain {
     return takesArgs && args.length > 0 ? { ...step, args } : step;
   }
 
-  #routed(route: NonNullable<Tap['route']>): Chain {
+  #routed(route: NonNullable<Tap['route']>): StreamBuilder {
     const earlier = this.#taps
       .map(({ step, route }) => route ?? (isRouter(step) ? step.kind : undefined))
       .find(Boolean);
-    if (earlier === undefined) return new Chain(this.#taps.map(({ step }) => ({ step, route })));
+    if (earlier === undefined) return new StreamBuilder(this.#taps.map(({ step }) => ({ step, route })));
     throw new TypeError(`${route}() comes straight after ${earlier}(), and both say where elements go. Leave one out.`);
   }
 
@@ -263,8 +263,8 @@ function withParallelism(step: Step, parallelism: number): Step {
   return { ...step, parallelism };
 }
 
-function chainOf(step: Step): Chain {
-  return new Chain([{ step }]);
+function chainOf(step: Step): StreamBuilder {
+  return new StreamBuilder([{ step }]);
 }
 
 /** `first` is the step that `sink` made, before any change to its parallelism. */

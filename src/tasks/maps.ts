@@ -8,9 +8,9 @@ import { warnOfExtra } from '../protocol/warnings.js';
 import { show } from '../runtime/option-rules.js';
 import { checkShippable, type ModuleFunction } from '../shipping/from-module.js';
 import type { ObjectRef } from './object-ref.js';
+import { type GroupOptions, schedulingOf } from './scheduling-options.js';
 import { wantsIndex } from './second-argument.js';
 import { currentSession } from './session.js';
-import { type Arrangement, termsOf } from './terms.js';
 
 /** The items of a map. One that is a ref arrives as its value. */
 export type MapInput<Arg> = Iterable<Arg | ObjectRef<Arg>> | AsyncIterable<Arg | ObjectRef<Arg>>;
@@ -59,7 +59,7 @@ export function createMapCall(
   fn: unknown,
   input: unknown,
   given: MapOptions = {},
-  arrangement: Arrangement = {},
+  groupOptions: GroupOptions = {},
 ): MapCall {
   checkShippable(`${caller}(fn, input)`, fn);
   if (!isSource(input)) {
@@ -69,7 +69,7 @@ export function createMapCall(
     );
   }
   checkMapOptions(caller, given);
-  const withIndex = given.withIndex ?? (!arrangement.spreads && wantsIndex(fn));
-  const terms = termsOf('map', given, { ...arrangement, isIndexed: withIndex || undefined });
-  return currentSession().map(fn, terms, input, { ...given, withIndex });
+  const withIndex = given.withIndex ?? (!groupOptions.spreads && wantsIndex(fn));
+  const scheduling = schedulingOf('map', given, { ...groupOptions, isIndexed: withIndex || undefined });
+  return currentSession().map(fn, scheduling, input, { ...given, withIndex });
 }

@@ -2,7 +2,7 @@ import { HANDLE, type Handle, handleOf } from '../protocol/values/handles.js';
 import { innerSession } from './inner-session.js';
 
 /** What an object ref stands for in this process. */
-export interface Referent extends Handle {
+export interface RefTarget extends Handle {
   readonly session: RefSession;
   readonly ref: ObjectRef<unknown>;
 }
@@ -15,13 +15,13 @@ export interface StreamReader {
 
 /** The part of a session that acts on the refs that it has made. */
 export interface RefSession {
-  get(referents: readonly Referent[], timeoutMs?: number): Promise<unknown[]>;
+  get(refTargets: readonly RefTarget[], timeoutMs?: number): Promise<unknown[]>;
   /** Resolves to the positions of the first `count` that are ready, or of fewer once the time is up. */
-  wait(referents: readonly Referent[], count: number, timeoutMs?: number): Promise<number[]>;
-  cancel(referent: Referent, isRecursive: boolean): Promise<void>;
+  wait(refTargets: readonly RefTarget[], count: number, timeoutMs?: number): Promise<number[]>;
+  cancel(refTarget: RefTarget, isRecursive: boolean): Promise<void>;
   /** Calls back once a task has ended, without counting as waiting for it. */
-  watch(referent: Referent, onEnd: (failure?: { error: unknown }) => void): void;
-  stream(referent: Referent): StreamReader;
+  watch(refTarget: RefTarget, onEnd: (failure?: { error: unknown }) => void): void;
+  stream(refTarget: RefTarget): StreamReader;
 }
 
 /**
@@ -29,23 +29,23 @@ export interface RefSession {
  * once it is ready. One that nobody awaits raises no unhandled rejection.
  */
 export class ObjectRef<T = unknown> implements PromiseLike<T> {
-  readonly #referent: Referent;
+  readonly #refTarget: RefTarget;
 
-  private constructor(referent: unknown) {
-    this.#referent = referent as Referent;
+  private constructor(refTarget: unknown) {
+    this.#refTarget = refTarget as RefTarget;
   }
 
   static {
     Object.defineProperties(ObjectRef.prototype, {
       [HANDLE]: {
         get(this: ObjectRef) {
-          return #referent in this ? this.#referent : undefined;
+          return #refTarget in this ? this.#refTarget : undefined;
         },
       },
       // Only the worker finds out whether a function is a generator, so every ref has this, and only its type differs.
       [Symbol.asyncIterator]: {
         value(this: ObjectRef) {
-          return iterate(this.#referent.session.stream(this.#referent));
+          return iterate(this.#refTarget.session.stream(this.#refTarget));
         },
       },
     });
@@ -61,8 +61,8 @@ export class ObjectRef<T = unknown> implements PromiseLike<T> {
     const fulfil = ([value]: unknown[]): Fulfilled | PromiseLike<Fulfilled> =>
       typeof onFulfilled === 'function' ? onFulfilled(value as T) : (value as Fulfilled);
     // In process a function has the script's own ref, and must give up its slot while it waits, as on a worker.
-    const session = (innerSession.getStore() as RefSession | undefined) ?? this.#referent.session;
-    return session.get([this.#referent]).then(fulfil, onRejected);
+    const session = (innerSession.getStore() as RefSession | undefined) ?? this.#refTarget.session;
+    return session.get([this.#refTarget]).then(fulfil, onRejected);
   }
 
   catch<Rejected = never>(
@@ -80,12 +80,12 @@ export class ObjectRef<T = unknown> implements PromiseLike<T> {
 /** What a generator task gives. `for await` reads its values as they come, once. Awaited, it is an array of them all. */
 export type ObjectStream<T> = ObjectRef<T[]> & AsyncIterable<T>;
 
-export function newObjectRef(referent: Referent): ObjectRef {
-  return Reflect.construct(ObjectRef, [referent]);
+export function newObjectRef(refTarget: RefTarget): ObjectRef {
+  return Reflect.construct(ObjectRef, [refTarget]);
 }
 
-export function referentOf(value: unknown): Referent | undefined {
-  return handleOf<Referent>(value);
+export function refTargetOf(value: unknown): RefTarget | undefined {
+  return handleOf<RefTarget>(value);
 }
 
 function iterate(reader: StreamReader): AsyncIterableIterator<unknown> {

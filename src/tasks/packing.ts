@@ -1,34 +1,34 @@
 import { EntryWriter } from '../protocol/values/entries.js';
-import { Refusal, serializationError } from '../protocol/values/refusal.js';
+import { serializationError, UnserializableError } from '../protocol/values/refusal.js';
 import { midSentence } from '../shipping/names.js';
-import { type Referent, referentOf } from './object-ref.js';
-import type { Call, Packed } from './session.js';
+import { type RefTarget, refTargetOf } from './object-ref.js';
+import type { Packed, PackedCall } from './session.js';
 
-const NONE: readonly Referent[] = [];
+const NONE: readonly RefTarget[] = [];
 
 /** Encodes a value as it is now. `subject` names it if it cannot travel. */
 export function pack(value: unknown, subject: string): Packed {
   let holds = NONE;
   const writer = new EntryWriter((handles) => {
-    holds = handles as Referent[];
+    holds = handles as RefTarget[];
   });
   try {
     writer.value(value);
   } catch (error) {
-    throw error instanceof Refusal ? serializationError(subject, error.message) : error;
+    throw error instanceof UnserializableError ? serializationError(subject, error.message) : error;
   }
   return { entry: writer.take(), holds };
 }
 
 /** Encodes arguments as one array, so that what they share stays shared, and ends it with the places of the refs. */
-export function packCall(args: readonly unknown[], name: string): Call {
+export function packCall(args: readonly unknown[], name: string): PackedCall {
   const places: number[] = [];
-  const needs: Referent[] = [];
+  const needs: RefTarget[] = [];
   const plain = args.map((arg, at) => {
-    const referent = referentOf(arg);
-    if (referent === undefined) return arg;
+    const refTarget = refTargetOf(arg);
+    if (refTarget === undefined) return arg;
     places.push(at);
-    needs.push(referent);
+    needs.push(refTarget);
     return null;
   });
   try {

@@ -8,13 +8,13 @@ import { warnOfExtra } from '../protocol/warnings.js';
 import { aConcurrency, aFunction, anInteger, checkOptions, overlay, type Rule, show } from '../runtime/option-rules.js';
 import { checkShippable, type ModuleFunction, type Shippable } from '../shipping/from-module.js';
 import { plainNameOf } from '../shipping/names.js';
-import { withRecipe } from '../shipping/recipe.js';
+import { withWrapperSpec } from '../shipping/wrapper-spec.js';
 import { createMapCall, type MapInput, type Mappable, type MapResult } from './maps.js';
-import { type ObjectRef, type Referent, referentOf } from './object-ref.js';
+import { type ObjectRef, type RefTarget, refTargetOf } from './object-ref.js';
 import { cancel, wait } from './refs.js';
 import { type RemoteArgs, type RemoteResult, startTask, type TaskFunction } from './remote.js';
+import { type GroupOptions, isTaskOption, schedulingOf } from './scheduling-options.js';
 import { wantsIndex } from './second-argument.js';
-import { type Arrangement, isTaskOption, termsOf } from './terms.js';
 
 /** It also takes a task's options, which hold for all its calls. `processes` stands for `concurrency`. */
 export interface PoolOptions<InitArgs extends readonly unknown[] = []>
@@ -73,7 +73,7 @@ export class Pool<InitArgs extends readonly unknown[] = []> {
   readonly #options: PoolOptions<InitArgs>;
   /** The options of all its calls. */
   readonly #shared: MapOptions;
-  readonly #arrangement: Arrangement;
+  readonly #groupOptions: GroupOptions;
   readonly #initialized = new WeakMap<Shippable, Shippable>();
   readonly #tasks = new Set<ObjectRef>();
   readonly #maps = new Set<MapCall>();
@@ -88,7 +88,7 @@ export class Pool<InitArgs extends readonly unknown[] = []> {
     const id = randomUUID();
     this.#options = { ...options };
     const hasOwnRunners = initializer !== undefined || maxTasksPerChild !== undefined;
-    this.#arrangement = { group: id, keeper: hasOwnRunners ? id : undefined, itemsPerRunner: maxTasksPerChild };
+    this.#groupOptions = { group: id, keeper: hasOwnRunners ? id : undefined, itemsPerRunner: maxTasksPerChild };
   }
 
   /** Starts one call, and returns its ref at once. */
@@ -100,11 +100,11 @@ export class Pool<InitArgs extends readonly unknown[] = []> {
     warnOfExtra('pool.apply', arguments, 2);
     const shipped = this.#accept('pool.apply', fn);
     if (!Array.isArray(args)) throw new TypeError(`pool.apply(fn, args): args must be an array, but is ${show(args)}.`);
-    const terms = termsOf('task', this.#shared, this.#arrangement);
-    const ref = startTask(shipped, terms, args, this.#shared);
-    const referent = referentOf(ref) as Referent;
+    const scheduling = schedulingOf('task', this.#shared, this.#groupOptions);
+    const ref = startTask(shipped, scheduling, args, this.#shared);
+    const refTarget = refTargetOf(ref) as RefTarget;
     this.#tasks.add(ref);
-    referent.session.watch(referent, () => this.#tasks.delete(ref));
+    refTarget.session.watch(refTarget, () => this.#tasks.delete(ref));
     return ref;
   }
 
@@ -177,14 +177,14 @@ export class Pool<InitArgs extends readonly unknown[] = []> {
     fn: unknown,
     input: unknown,
     options: PoolMapOptions = {},
-    { keepOrder, spreads }: Pick<MapOptions & Arrangement, 'keepOrder' | 'spreads'> = {},
+    { keepOrder, spreads }: Pick<MapOptions & GroupOptions, 'keepOrder' | 'spreads'> = {},
   ): MapCall {
     const shipped = this.#accept(caller, fn);
     checkOptions(caller, options, MAP_CALL_RULES);
     const { chunkSize: batchSize, ...own } = options;
     const withIndex = own.withIndex ?? (!spreads && wantsIndex(fn as Shippable));
     const given = overlay(this.#shared, { ...own, batchSize, keepOrder, withIndex });
-    const call = createMapCall(caller, shipped, input, given, { ...this.#arrangement, spreads });
+    const call = createMapCall(caller, shipped, input, given, { ...this.#groupOptions, spreads });
     this.#maps.add(call);
     void call.settled.then(() => this.#maps.delete(call));
     return call;
@@ -198,7 +198,7 @@ export class Pool<InitArgs extends readonly unknown[] = []> {
     if (initializer === undefined) return fn;
     if (!this.#initialized.has(fn)) {
       const standIn = Object.defineProperty(() => {}, 'name', { value: plainNameOf(fn) });
-      const recipe = {
+      const wrapperSpec = {
         maker: 'initialized',
         functions: [fn, initializer as TaskFunction],
         data: initArgs,
@@ -206,7 +206,7 @@ export class Pool<InitArgs extends readonly unknown[] = []> {
       };
       this.#initialized.set(
         fn,
-        withRecipe(standIn, fn, () => recipe),
+        withWrapperSpec(standIn, fn, () => wrapperSpec),
       );
     }
     return this.#initialized.get(fn) as Shippable;

@@ -1,6 +1,6 @@
 import { warnOfExtra } from '../protocol/warnings.js';
 import { aBoolean, aDuration, anInteger, checkOptions, show } from '../runtime/option-rules.js';
-import { type ObjectRef, type Referent, referentOf } from './object-ref.js';
+import { type ObjectRef, type RefTarget, refTargetOf } from './object-ref.js';
 import { pack } from './packing.js';
 import { currentSession } from './session.js';
 
@@ -24,7 +24,7 @@ export interface CancelOptions {
 /** Stores a copy of a value, for any number of tasks to use. A large one is uploaded once, and cached by each worker. */
 export function put<T>(value: T | ObjectRef<T>): ObjectRef<T> {
   warnOfExtra('put', arguments, 1);
-  return (referentOf(value) ?? currentSession().put(pack(value, 'put'))).ref as ObjectRef<T>;
+  return (refTargetOf(value) ?? currentSession().put(pack(value, 'put'))).ref as ObjectRef<T>;
 }
 
 /** The value of a ref. */
@@ -37,9 +37,9 @@ export function get<Refs extends readonly ObjectRef[] | []>(
 export async function get(refs: unknown, options: GetOptions = {}): Promise<unknown> {
   warnOfExtra('get', arguments, 2);
   checkOptions('get', options, { timeoutMs: aDuration(0) });
-  const single = referentOf(refs);
-  const referents = single === undefined ? referentsOf('get', refs, 'an object ref or an array of them') : [single];
-  const values = (await referents[0]?.session.get(referents, options.timeoutMs)) ?? [];
+  const single = refTargetOf(refs);
+  const refTargets = single === undefined ? refTargetsOf('get', refs, 'an object ref or an array of them') : [single];
+  const values = (await refTargets[0]?.session.get(refTargets, options.timeoutMs)) ?? [];
   return single === undefined ? values : values[0];
 }
 
@@ -49,10 +49,10 @@ export async function wait<Ref extends ObjectRef>(
   options: WaitOptions = {},
 ): Promise<{ ready: Ref[]; pending: Ref[] }> {
   warnOfExtra('wait', arguments, 2);
-  const referents = referentsOf('wait', refs, 'an array of object refs');
+  const refTargets = refTargetsOf('wait', refs, 'an array of object refs');
   const given = [...refs];
   checkOptions('wait', options, { numReturns: anInteger(0, Math.max(1, given.length)), timeoutMs: aDuration(0) });
-  const ready = new Set(await referents[0]?.session.wait(referents, options.numReturns ?? 1, options.timeoutMs));
+  const ready = new Set(await refTargets[0]?.session.wait(refTargets, options.numReturns ?? 1, options.timeoutMs));
   return { ready: given.filter((_, at) => ready.has(at)), pending: given.filter((_, at) => !ready.has(at)) };
 }
 
@@ -63,18 +63,18 @@ export async function wait<Ref extends ObjectRef>(
 export async function cancel(ref: ObjectRef, options: CancelOptions = {}): Promise<void> {
   warnOfExtra('cancel', arguments, 2);
   checkOptions('cancel', options, { recursive: aBoolean });
-  const referent = referentOf(ref);
-  if (referent === undefined)
+  const refTarget = refTargetOf(ref);
+  if (refTarget === undefined)
     throw new TypeError(`cancel: expected an object ref, but got ${show(ref)}.${hintFor(ref)}`);
-  await referent.session.cancel(referent, options.recursive ?? true);
+  await refTarget.session.cancel(refTarget, options.recursive ?? true);
 }
 
-function referentsOf(caller: string, refs: unknown, expected: string): Referent[] {
+function refTargetsOf(caller: string, refs: unknown, expected: string): RefTarget[] {
   if (!Array.isArray(refs))
     throw new TypeError(`${caller}: expected ${expected}, but got ${show(refs)}.${hintFor(refs)}`);
   return Array.from(refs, (ref, at) => {
-    const referent = referentOf(ref);
-    if (referent !== undefined) return referent;
+    const refTarget = refTargetOf(ref);
+    if (refTarget !== undefined) return refTarget;
     throw new TypeError(`${caller}: element ${at} must be an object ref, but is ${show(ref)}.${hintFor(ref)}`);
   });
 }

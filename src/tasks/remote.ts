@@ -8,11 +8,11 @@ import { onAbort } from '../runtime/abort.js';
 import { overlay } from '../runtime/option-rules.js';
 import { checkShippable, isModuleFunction, type ModuleFunction, type Shippable } from '../shipping/from-module.js';
 import { learnName, nameOf, plainNameOf } from '../shipping/names.js';
-import { type Notes, withRecipe } from '../shipping/recipe.js';
+import { type Notes, withWrapperSpec } from '../shipping/wrapper-spec.js';
 import { imapWith, type MapInput, type MapResult, mapWith } from './maps.js';
 import type { ObjectRef, ObjectStream } from './object-ref.js';
+import { isTaskOption, type SchedulingOptions, schedulingOf } from './scheduling-options.js';
 import { currentSession } from './session.js';
-import { isTaskOption, type Terms, termsOf } from './terms.js';
 
 /** A function's parameters, each of which may also be a ref to such a value. */
 export type RemoteArgs<Args extends readonly unknown[]> = { [At in keyof Args]: Args[At] | ObjectRef<Args[At]> };
@@ -76,7 +76,7 @@ export function makeRemote(fn: Shippable, options: MapOptions, notes: Notes = {}
   learnName(fn, notes.name);
   const hasLimits = (options.concurrency ?? options.rateLimit ?? options.maxCostUsd) !== undefined;
   const group = (): string | undefined => (hasLimits ? (notes.group ?? currentSession().groupOf(fn)) : undefined);
-  let terms: Terms | undefined;
+  let scheduling: SchedulingOptions | undefined;
   const over = (caller: string, more: MapOptions = {}): MapOptions => {
     checkMapOptions(caller, more);
     return overlay(options, more);
@@ -89,9 +89,9 @@ export function makeRemote(fn: Shippable, options: MapOptions, notes: Notes = {}
     Object.defineProperties(plain, { name: { value: fn.name }, length: { value: fn.length } });
   const methods = {
     remote(...args: unknown[]): ObjectRef {
-      if (terms === undefined) warnOfMapOptions(fn, options);
-      terms ??= termsOf('task', options, { group: group() });
-      return startTask(fn, terms, args, options);
+      if (scheduling === undefined) warnOfMapOptions(fn, options);
+      scheduling ??= schedulingOf('task', options, { group: group() });
+      return startTask(fn, scheduling, args, options);
     },
     options: (more: MapOptions) => makeRemote(fn, over('options', more), notes),
     async map(input: unknown, more?: MapOptions) {
@@ -103,7 +103,7 @@ export function makeRemote(fn: Shippable, options: MapOptions, notes: Notes = {}
       return imapWith('imap', fn, input, over('imap', more));
     },
   };
-  return withRecipe(Object.assign(plain, methods), fn, () => ({
+  return withWrapperSpec(Object.assign(plain, methods), fn, () => ({
     maker: 'remote',
     functions: [fn],
     data: withoutOwnVariables(options),
@@ -112,8 +112,13 @@ export function makeRemote(fn: Shippable, options: MapOptions, notes: Notes = {}
   }));
 }
 
-/** `options` are those that the caller acts on, and `terms` those that the driver does. */
-export function startTask(fn: Shippable, terms: Terms, args: readonly unknown[], options: MapOptions): ObjectRef {
+/** `options` are those that the caller acts on, and `scheduling` those that the driver does. */
+export function startTask(
+  fn: Shippable,
+  scheduling: SchedulingOptions,
+  args: readonly unknown[],
+  options: MapOptions,
+): ObjectRef {
   const { signal, checkpoint } = options;
   const onError = options.onError && AsyncResource.bind(options.onError);
   if (checkpoint !== undefined) {
@@ -122,11 +127,11 @@ export function startTask(fn: Shippable, terms: Terms, args: readonly unknown[],
     );
   }
   const session = currentSession();
-  const referent = session.submit(fn, terms, args);
-  if (signal === undefined && onError === undefined) return referent.ref;
-  const stop = (): void => void session.cancel(referent, true).catch(() => {});
+  const refTarget = session.submit(fn, scheduling, args);
+  if (signal === undefined && onError === undefined) return refTarget.ref;
+  const stop = (): void => void session.cancel(refTarget, true).catch(() => {});
   const forget = signal && onAbort(signal, stop);
-  session.watch(referent, (failure) => {
+  session.watch(refTarget, (failure) => {
     forget?.();
     const error = failure?.error;
     if (onError === undefined || failure === undefined || error instanceof TaskCancelledError) return;
@@ -134,7 +139,7 @@ export function startTask(fn: Shippable, terms: Terms, args: readonly unknown[],
     queueMicrotask(() => onError(error instanceof TaskError ? error : new TaskError(String(error), { cause: error })));
   });
   if (signal?.aborted) stop();
-  return referent.ref;
+  return refTarget.ref;
 }
 
 function warnOfMapOptions(fn: Shippable, options: MapOptions): void {

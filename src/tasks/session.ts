@@ -4,18 +4,18 @@ import type { MapCall } from '../map/map-call.js';
 import type { MapOptions } from '../map/options.js';
 import type { SecondParameter, Shippable } from '../shipping/from-module.js';
 import { innerSession } from './inner-session.js';
-import type { Referent, RefSession } from './object-ref.js';
-import type { Terms } from './terms.js';
+import type { RefSession, RefTarget } from './object-ref.js';
+import type { SchedulingOptions } from './scheduling-options.js';
 
 /** A value as it was at some moment, with what the refs inside it stand for. */
 export interface Packed {
   entry: Buffer;
-  holds: readonly Referent[];
+  holds: readonly RefTarget[];
 }
 
 /** A task's arguments. `needs` are the refs among them, whose values it is to be given. */
-export interface Call extends Packed {
-  needs: readonly Referent[];
+export interface PackedCall extends Packed {
+  needs: readonly RefTarget[];
 }
 
 /** What a function can know about its own run. */
@@ -36,13 +36,13 @@ export interface Context {
 /** All that the public functions need. The driver does it itself, and a worker asks the driver. */
 export interface Session extends RefSession {
   /** What the layer above adds to it: the means to use actors. */
-  readonly annex: unknown;
+  readonly actorService: unknown;
   /** What `init` was given, for reading the user's own buckets. */
   readonly access?: AwsAccess;
   /** Takes the copy of `fn` and `args` now, and throws if they cannot be sent. */
-  submit(fn: Shippable, terms: Terms, args: readonly unknown[]): Referent;
-  put(value: Packed): Referent;
-  map(fn: Shippable, terms: Terms, source: Source, options: MapOptions): MapCall;
+  submit(fn: Shippable, scheduling: SchedulingOptions, args: readonly unknown[]): RefTarget;
+  put(value: Packed): RefTarget;
+  map(fn: Shippable, scheduling: SchedulingOptions, source: Source, options: MapOptions): MapCall;
   context(): Context;
   /** Absent where functions have no source to read, as in a simulation. */
   readonly secondParameterOf?: (fn: Shippable) => SecondParameter | undefined;

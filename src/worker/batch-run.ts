@@ -4,10 +4,10 @@ import type { BatchEvent } from '../protocol/events.js';
 import type { ExecutorHead } from '../protocol/mail.js';
 import type { Beat } from '../protocol/records.js';
 import { type Failure, failureEntry, splitEntries } from '../protocol/values/entries.js';
+import type { DriverChannel } from './driver-channel.js';
 import { timeoutFailure } from './item-loop.js';
 import { countFrom, type JobEnding, watchJob } from './job-watch.js';
-import type { Post } from './post.js';
-import { Press } from './press.js';
+import { LogBuffer } from './log-buffer.js';
 import { type Job, LoadFailure, type RunnerRequest, type Runners } from './runner.js';
 
 /** An item that starts later than this share of the function's time is unlikely to finish in it. */
@@ -24,7 +24,7 @@ export interface BatchHost extends Pick<RunnerRequest, 'onCold'> {
   /** What that would have been if getting ready had taken no time, as it can take long in an outage. */
   fullMs: number;
   stop: AbortSignal;
-  post: Post;
+  driverChannel: DriverChannel;
   /** There is something that the driver should hear before the next beat is due. */
   onNews(news: Omit<Beat, 'count'>): void;
 }
@@ -40,7 +40,7 @@ export class BatchRun {
   readonly #host: BatchHost;
   readonly #cutOff = new AbortController();
   readonly #deadline: number;
-  readonly #press: Press;
+  readonly #logBuffer: LogBuffer;
   #bytes = 0;
   #jobs = 0;
   /** How many of `positions` and of `outcomes` have been sent ahead, and stay for the checkpoint. */
@@ -57,7 +57,9 @@ export class BatchRun {
     this.#host = host;
     this.#deadline = host.clock.now() + host.usableMs;
     this.#keeps = args.offsets.length - 1;
-    this.#press = new Press(host.clock, event.mailMs.spacing, (printed) => this.#say({ kind: 'printed', ...printed }));
+    this.#logBuffer = new LogBuffer(host.clock, event.mailMs.spacing, (printed) =>
+      this.#say({ kind: 'printed', ...printed }),
+    );
   }
 
   async run(): Promise<void> {
@@ -77,7 +79,7 @@ export class BatchRun {
       cancelDeadline?.();
       stop.removeEventListener('abort', cutOff);
       if (runners.drain !== undefined) await runners.drain();
-      this.#press.close();
+      this.#logBuffer.close();
     }
   }
 
@@ -87,11 +89,12 @@ export class BatchRun {
   }
 
   async #runJob(lastStart: number): Promise<void> {
-    const { clock, runners, post, onCold } = this.#host;
+    const { clock, runners, driverChannel, onCold } = this.#host;
     const stop = this.#cutOff.signal;
-    const careful = this.#suspects.length > 0;
-    const positions = careful ? this.#suspects : countFrom(this.#next, this.#keeps - this.#next);
-    const onPrint: RunnerRequest['onPrint'] = (fd, item, bytes) => this.#press.add(fd, positions[item ?? -1], bytes);
+    const reportsEachItem = this.#suspects.length > 0;
+    const positions = reportsEachItem ? this.#suspects : countFrom(this.#next, this.#keeps - this.#next);
+    const onPrint: RunnerRequest['onPrint'] = (fd, item, bytes) =>
+      this.#logBuffer.add(fd, positions[item ?? -1], bytes);
     const runner = await runners.acquire({ ...this.#event, onPrint, onCold }, stop).catch((error: unknown) => {
       if (!stop.aborted) throw error;
       if (!this.#host.stop.aborted) throw outOfTime();
@@ -100,24 +103,27 @@ export class BatchRun {
     if (stop.aborted) return runners.release(runner);
     const wasWarm = runner.warm;
     let hasSpoken = false;
-    const ending = await watchJob(runner, this.#job(positions, careful, lastStart), {
+    const ending = await watchJob(runner, this.#job(positions, reportsEachItem, lastStart), {
       clock,
       stop,
-      fetch: (key) => post.fetch(key),
+      fetch: (key) => driverChannel.fetch(key),
       onMessage: ({ head, values }) => {
         hasSpoken = true;
-        post.send({ head: { ...head, item: head.item === undefined ? undefined : positions[head.item] }, values });
-        if (head.ask !== undefined) post.listen((reply) => runner.tell(reply));
+        driverChannel.send({
+          head: { ...head, item: head.item === undefined ? undefined : positions[head.item] },
+          values,
+        });
+        if (head.ask !== undefined) driverChannel.listen((reply) => runner.tell(reply));
       },
       onOutcomes: (items, entries) => {
         for (const item of items) this.positions.push(positions[item] as number);
         this.#keep(entries);
       },
-      onStarted: (started, final) => careful || this.#announce(this.#next + started, final),
+      onStarted: (started, final) => reportsEachItem || this.#announce(this.#next + started, final),
       onSlow: () => this.#sendAhead(),
       slowAfterMs: this.#event.sendAheadAfterMs,
     });
-    post.stopListening();
+    driverChannel.stopListening();
     if (ending.reusable) runners.release(runner);
     else runner.kill();
     this.busyMs += ending.busyMs;
@@ -126,27 +132,30 @@ export class BatchRun {
     }
     const unfinished = ending.unfinished.map((item) => positions[item] as number).filter((at) => at < this.#keeps);
     if (hasSpoken && ending.cut !== undefined) this.#say({ kind: 'cut', positions: [...unfinished] });
-    const failure = unfinished.length === 1 ? this.#verdict(ending, careful) : undefined;
+    const failure = unfinished.length === 1 ? this.#verdict(ending, reportsEachItem) : undefined;
     if (failure !== undefined) this.#charge(unfinished.pop() as number, failure);
-    this.#suspects = careful ? [...unfinished, ...positions.slice(ending.started)] : unfinished;
-    if (!careful) this.#next += ending.started;
+    this.#suspects = reportsEachItem ? [...unfinished, ...positions.slice(ending.started)] : unfinished;
+    if (!reportsEachItem) this.#next += ending.started;
     // Only the driver can hold to a rate limit, so it is the one to start them again.
     if (this.#event.announceStart) this.#suspects = [];
     if (this.#suspects.length > 0 && this.#event.calling === 'task') this.#sendAhead();
   }
 
-  #job(positions: readonly number[], careful: boolean, lastStart: number): Job {
+  #job(positions: readonly number[], reportsEachItem: boolean, lastStart: number): Job {
     const { bytes, offsets } = this.#args;
     const { itemConcurrency, timeoutMs, handBackAfterMs = Number.POSITIVE_INFINITY, handBackAfterBytes } = this.#event;
     const { attempt, calling, itemAttempt, itemsPerRunner, announceStart } = this.#event;
     const remainingMs = this.#deadline - this.#host.clock.now();
     const untilLastStart = lastStart - this.#host.clock.now();
-    const budgetMs = Math.max(0, careful ? untilLastStart : Math.min(untilLastStart, handBackAfterMs - this.busyMs));
+    const budgetMs = Math.max(
+      0,
+      reportsEachItem ? untilLastStart : Math.min(untilLastStart, handBackAfterMs - this.busyMs),
+    );
     return {
-      args: careful
+      args: reportsEachItem
         ? Buffer.concat(positions.map((position) => bytes.subarray(offsets[position], offsets[position + 1])))
         : bytes.subarray(offsets[this.#next], offsets[this.#keeps]),
-      itemConcurrency: careful ? 1 : itemConcurrency,
+      itemConcurrency: reportsEachItem ? 1 : itemConcurrency,
       calling,
       itemsPerRunner,
       itemAttempt,
@@ -155,9 +164,9 @@ export class BatchRun {
       scope: `${attempt.run.id}-${attempt.number}-${this.#jobs++}`,
       isKept: attempt.run.generation !== undefined,
       budgetMs: Number.isFinite(budgetMs) ? budgetMs : undefined,
-      budgetBytes: handBackAfterBytes - (careful ? 0 : this.#bytes),
+      budgetBytes: handBackAfterBytes - (reportsEachItem ? 0 : this.#bytes),
       // A task's result must not be stuck in the runner behind a neighbour that blocks the thread.
-      careful: careful || calling === 'task' || announceStart,
+      reportsEachItem: reportsEachItem || calling === 'task' || announceStart,
     };
   }
 
@@ -175,11 +184,11 @@ export class BatchRun {
     const { attempt, calling } = this.#event;
     const positions = this.positions.slice(this.#sent.positions);
     if (positions.length === 0) return;
-    this.#press.flush();
+    this.#logBuffer.flush();
     const outcomes = this.outcomes.slice(this.#sent.outcomes).flatMap(splitEntries);
     const message = { head: { kind: 'results', positions } satisfies ExecutorHead, values: outcomes };
-    if (calling === 'task') this.#host.post.send(message);
-    else this.#host.post.sendWhole(message);
+    if (calling === 'task') this.#host.driverChannel.send(message);
+    else this.#host.driverChannel.sendWhole(message);
     if (attempt.run.generation !== undefined)
       this.#sent = { positions: this.positions.length, outcomes: this.outcomes.length };
     else {
@@ -189,11 +198,11 @@ export class BatchRun {
   }
 
   #say(head: ExecutorHead): void {
-    this.#host.post.send({ head, values: [] });
+    this.#host.driverChannel.send({ head, values: [] });
   }
 
   /** What the one item that was running is charged with, if it alone can be to blame. */
-  #verdict({ cut, littered, started, busyMs }: JobEnding, careful: boolean): Failure | undefined {
+  #verdict({ cut, hasLeakedHandles, started, busyMs }: JobEnding, reportsEachItem: boolean): Failure | undefined {
     if (cut === undefined) return undefined;
     if (cut.cause === 'stopped') {
       const hadAllTheTime = this.#cutOff.signal.aborted && this.#bytes === 0 && started === 1;
@@ -205,8 +214,8 @@ export class BatchRun {
         'Deploy the stack with a longer `timeout`, or split the item';
       return { kind: 'timeout', detail };
     }
-    const overlapped = !careful && this.#event.itemConcurrency > 1 && started > 1;
-    if (littered || overlapped) return undefined;
+    const overlapped = !reportsEachItem && this.#event.itemConcurrency > 1 && started > 1;
+    if (hasLeakedHandles || overlapped) return undefined;
     if (cut.cause === 'timeout') return timeoutFailure(this.#event.timeoutMs as number);
     return { kind: 'crash', detail: `the process that ran it ${cut.how}` };
   }

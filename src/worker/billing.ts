@@ -1,7 +1,7 @@
 import { randomBytes } from 'node:crypto';
 import { isMainThread } from 'node:worker_threads';
 import { systemClock as clock } from '../protocol/clock.js';
-import { addUsage, type Bill, computeUsage, noUsage, processMeter, usageOf } from '../protocol/usage.js';
+import { addUsage, computeUsage, noUsage, processMeter, type UsageReport, usageOf } from '../protocol/usage.js';
 
 /** An event that comes this soon after the process was ready is the one that it was started for. */
 const COLD_WITHIN_MS = 200;
@@ -14,7 +14,7 @@ export interface Billing {
   /** Adds to the time that went on starting a runner. */
   noteCold(ms: number): void;
   /** The bill so far, including the write of the row that is to carry it beside `bytes` of other things. */
-  bill(bytes?: number): Bill;
+  bill(bytes?: number): UsageReport;
 }
 
 /** To be called once, when an executor process is ready. Gives the way to begin each invocation's bill. */

@@ -1,7 +1,7 @@
 import { createRequire, isBuiltin } from 'node:module';
 import { dirname, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import type { Place, WorkerGlobal } from '../protocol/worker-global.js';
+import type { ModulePlace, WorkerGlobal } from '../protocol/worker-global.js';
 import { Linker } from './linker.js';
 
 /** What a bundle finds under the worker's global symbol. `root` stands for the program's root. */
@@ -32,7 +32,7 @@ function bound(binding: [target: string | ((...args: unknown[]) => unknown), sel
   };
 }
 
-function placeOf(filename: string): Place {
+function placeOf(filename: string): ModulePlace {
   const url = pathToFileURL(filename).href;
   const require = createRequire(filename);
   const resolveUrl = (specifier: string): string => {

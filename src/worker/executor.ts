@@ -9,8 +9,8 @@ import { type Completion, claim, complete, type Problem } from '../protocol/reco
 import { splitEntries } from '../protocol/values/entries.js';
 import { DamagedData, PROTOCOL_VERSION } from '../protocol/version.js';
 import { BatchRun } from './batch-run.js';
+import { DriverChannel, type DriverChannelHost } from './driver-channel.js';
 import { Heartbeat, type HeartbeatHost, watchDriver } from './heartbeat.js';
-import { Post, type PostHost } from './post.js';
 import { LoadFailure, type Runners } from './runner.js';
 
 const NOTHING = { outcomes: 0, bytes: 0, busyMs: 0 };
@@ -20,7 +20,7 @@ const REDEPLOYED: Problem = {
   message: 'the stack was redeployed with another version of fanray. Run the script again',
 };
 
-export interface ExecutorHost extends PostHost, HeartbeatHost {
+export interface ExecutorHost extends DriverChannelHost, HeartbeatHost {
   runners: Runners;
   /** The time until the platform ends this invocation. */
   remainingMs: number;
@@ -47,7 +47,7 @@ export async function executeBatch(event: BatchEvent, host: ExecutorHost): Promi
   driverGone?.addEventListener('abort', abort);
   if (driverGone?.aborted) abort();
   let mailProblem: Problem | undefined;
-  const post = new Post(event, host, {
+  const driverChannel = new DriverChannel(event, host, {
     onSent: (mail) => heartbeat.tell({ mail }),
     onError(error) {
       mailProblem ??= { ...toProblem(error), kind: 'backend' };
@@ -55,9 +55,9 @@ export async function executeBatch(event: BatchEvent, host: ExecutorHost): Promi
     },
   });
   try {
-    const stored = await runAndStore(event, host, { deadline, stop: stop.signal, heartbeat, post });
-    post.stopListening();
-    const mail = (await post.flushed()) || undefined;
+    const stored = await runAndStore(event, host, { deadline, stop: stop.signal, heartbeat, driverChannel });
+    driverChannel.stopListening();
+    const mail = (await driverChannel.flushed()) || undefined;
     // An outcome may name refs that the driver can only have heard of by mail.
     const completion: Completion = {
       ...(mailProblem && !isKept ? NOTHING : stored),
@@ -87,13 +87,13 @@ interface Control {
   deadline: number;
   stop: AbortSignal;
   heartbeat: Heartbeat;
-  post: Post;
+  driverChannel: DriverChannel;
 }
 
 async function runAndStore(event: BatchEvent, host: ExecutorHost, control: Control): Promise<Completion> {
   const { blobs, clock, runners } = host;
   const { attempt } = event;
-  const { deadline, stop, heartbeat, post } = control;
+  const { deadline, stop, heartbeat, driverChannel } = control;
   try {
     const inline = event.input === undefined ? undefined : Buffer.from(event.input, 'base64');
     const { args, keys } = openInput(inline ?? (await blobs.get(attemptBlobKey(attempt, 'input'))), attempt);
@@ -104,7 +104,7 @@ async function runAndStore(event: BatchEvent, host: ExecutorHost, control: Contr
       usableMs: deadline - clock.now(),
       fullMs: usableMs(host.remainingMs),
       stop,
-      post,
+      driverChannel,
       onNews,
       onCold: host.billing?.noteCold,
     });
@@ -114,7 +114,7 @@ async function runAndStore(event: BatchEvent, host: ExecutorHost, control: Contr
     if (positions.length === 0 || (stop.aborted && !isKept)) return { ...NOTHING, problem };
 
     const isTasks = event.calling === 'task';
-    const outcomes = isTasks ? await post.store(run.outcomes.flatMap(splitEntries)) : run.outcomes;
+    const outcomes = isTasks ? await driverChannel.store(run.outcomes.flatMap(splitEntries)) : run.outcomes;
     const finished = { ...event, keys, positions, outcomes };
     return { ...(await storeResults(blobs, attempt, finished, isTasks ? INLINE_BYTES : 0)), busyMs, problem };
   } catch (error) {

@@ -1,7 +1,7 @@
 // Makes a runner's function from its bundle and captured values, and watches whether the function changes those values.
 import { pathToFileURL } from 'node:url';
 import { FanrayError } from '../protocol/errors.js';
-import { isOwnObject, type Leaf, shapeOf } from '../protocol/shape.js';
+import { isOwnObject, type ShapeLeaf, shapeOf } from '../protocol/shape.js';
 import type { Revive } from '../protocol/values/handles.js';
 import { type Warning, writeWarning } from '../protocol/warnings.js';
 import { type BundleModule, type Captured, EVALUATE, type WorkerGlobal } from '../protocol/worker-global.js';
@@ -10,7 +10,7 @@ import { loadWarnings, readCaptured, type Watched, watchedIn } from './linker.js
 
 const WATCHED_LEAVES = 300;
 
-type Seen = Watched & { before: Map<string, Leaf> };
+type Seen = Watched & { before: Map<string, ShapeLeaf> };
 
 export class FunctionLoader {
   readonly #path: string;
@@ -86,6 +86,6 @@ function hasChanged({ value, before }: Seen): boolean {
   });
 }
 
-function leavesOf(value: unknown): Map<string, Leaf> {
+function leavesOf(value: unknown): Map<string, ShapeLeaf> {
   return shapeOf(value, WATCHED_LEAVES, (object) => typeof object === 'function' || isOwnObject(object)).leaves;
 }

@@ -2,15 +2,15 @@ import type { Clock } from '../protocol/clock.js';
 import { SHAPE_LIMIT, shapeOf } from '../protocol/shape.js';
 import { EntryWriter, entryOffsets, type Failure, readEntry } from '../protocol/values/entries.js';
 import { type Handle, type Revive, Stored } from '../protocol/values/handles.js';
-import { hasEveryClass } from '../protocol/values/lower.js';
-import { type Refusal, refuseHandles } from '../protocol/values/refusal.js';
+import { refuseHandles, type UnserializableError } from '../protocol/values/refusal.js';
+import { hasEveryClass } from '../protocol/values/to-tree.js';
 import type { Job, Report } from './runner.js';
-import type { RunnerLine } from './runner-line.js';
+import type { RunnerContext } from './runner-context.js';
 
 export type ItemFunction = (arg: unknown) => unknown;
 
 /** The part of fanray that user code calls inside a runner. */
-export interface Guest {
+export interface RunnerHooks {
   revive: Revive;
   /** The function to give a job's items to. */
   adapt(fn: ItemFunction, job: Job): ItemFunction;
@@ -21,11 +21,11 @@ export interface Guest {
 /** What the loop needs of the process that it runs in. */
 export interface LoopHost {
   clock: Clock;
-  line: RunnerLine;
-  guest: Guest;
+  runnerContext: RunnerContext;
+  runnerHooks: RunnerHooks;
   /** Must have delivered the report when it returns: the next item may block or end the process. */
   report(report: Report): void;
-  isLittered(): boolean;
+  hasLeakedHandles(): boolean;
   /** Is told while finished items may be waiting for the next report. */
   stalls?: { hold(): void; release(): void };
   /** Called while the job can still speak to the driver, once all its items have run. */
@@ -77,9 +77,9 @@ export class ItemLoop {
   #first: unknown;
 
   constructor(fn: ItemFunction, job: Job, host: LoopHost) {
-    this.#fn = host.guest.adapt(fn, job);
+    this.#fn = host.runnerHooks.adapt(fn, job);
     this.#writer = new EntryWriter(
-      job.isKept ? refuseHandles : (handles) => host.guest.onHandles(this.#writing, handles),
+      job.isKept ? refuseHandles : (handles) => host.runnerHooks.onHandles(this.#writing, handles),
       // A map's results go to the code that shipped the function, and a task's may go on to any other.
       job.calling === 'task' ? undefined : hasEveryClass,
     );
@@ -92,14 +92,14 @@ export class ItemLoop {
 
   async run(): Promise<void> {
     const lanes = Math.min(this.#job.itemConcurrency, this.#offsets.length - 1);
-    this.#host.line.beginJob(this.#job);
+    this.#host.runnerContext.beginJob(this.#job);
     await Promise.all(Array.from({ length: lanes }, () => this.#lane()));
     const finishing = this.#ended ? undefined : this.#host.afterItems?.();
     if (finishing !== undefined) {
       this.flush();
       await finishing;
     }
-    this.#host.line.endJob();
+    this.#host.runnerContext.endJob();
     if (!this.#ended) this.#report(this.#next, this.#abandoned || this.#next >= this.#allowed ? 'retire' : 'idle');
     this.#ended = true;
   }
@@ -127,16 +127,17 @@ export class ItemLoop {
   async #lane(): Promise<void> {
     // Called bare, so that the function does not get this loop as its `this`.
     const fn = this.#fn;
-    const { line, guest } = this.#host;
+    const { runnerContext, runnerHooks } = this.#host;
     const overlapping = this.#job.itemConcurrency > 1 ? this.#host.overlapping : undefined;
-    const start = (arg: unknown): unknown => (arg instanceof Stored ? line.load(arg, guest.revive).then(fn) : fn(arg));
+    const start = (arg: unknown): unknown =>
+      arg instanceof Stored ? runnerContext.load(arg, runnerHooks.revive).then(fn) : fn(arg);
     while (this.#mayStart()) {
       const item = this.#next++;
       const startedAt = this.#job.timeoutMs === undefined ? 0 : this.#host.clock.now();
       let value: unknown;
       try {
-        line.beginItem(this.#job.itemConcurrency === 1 ? item : undefined, startedAt);
-        const arg = readEntry(this.#job.args, this.#offsets[item] as number, guest.revive);
+        runnerContext.beginItem(this.#job.itemConcurrency === 1 ? item : undefined, startedAt);
+        const arg = readEntry(this.#job.args, this.#offsets[item] as number, runnerHooks.revive);
         if (item === 0 && this.#host.itemsRun === 0) this.#first = arg;
         this.#isInFunction = true;
         value = overlapping === undefined ? start(arg) : overlapping.run(item, start, arg);
@@ -161,8 +162,8 @@ export class ItemLoop {
     let now = clock.now();
     const isSlow = now - this.#reportedAt > STRIDE_MS || this.#writer.length > REPORT_BYTES;
     if (this.#next === this.#announced || isSlow) {
-      const { careful, timeoutMs } = this.#job;
-      const alone = careful || timeoutMs !== undefined || this.#host.itemsRun < ANNOUNCED_ALONE;
+      const { reportsEachItem, timeoutMs } = this.#job;
+      const alone = reportsEachItem || timeoutMs !== undefined || this.#host.itemsRun < ANNOUNCED_ALONE;
       const fitted = isSlow ? Math.ceil(this.#finished.length / 2) : 2 * this.#stride;
       this.#stride = alone ? 1 : Math.max(1, Math.min(fitted, MAX_STRIDE));
       this.#report(Math.min(count, this.#next + this.#stride));
@@ -222,7 +223,7 @@ export class ItemLoop {
     try {
       this.#writer.value(value);
     } catch (refusal) {
-      this.#writer.failure({ kind: 'value', detail: (refusal as Refusal).message });
+      this.#writer.failure({ kind: 'value', detail: (refusal as UnserializableError).message });
     }
     this.#finish(item);
   }
@@ -233,10 +234,10 @@ export class ItemLoop {
     const item = calling === 'indexed' ? (this.#first as unknown[] | undefined)?.[0] : this.#first;
     if (calling === 'task' || typeof item !== 'object' || item === null || item instanceof Stored) return;
     const leavesOf = (value: unknown): string => JSON.stringify([...shapeOf(value, SHAPE_LIMIT).leaves]);
-    if (leavesOf(this.#first) === leavesOf(readEntry(args, 0, this.#host.guest.revive))) return;
+    if (leavesOf(this.#first) === leavesOf(readEntry(args, 0, this.#host.runnerHooks.revive))) return;
     const message =
       "A function changed its item and returned nothing. It has only a copy, so the script's own is as it was. Return the item, and use the map's results.";
-    this.#host.line.say({ kind: 'warning', code: 'FANRAY_ITEM_COPIED', message });
+    this.#host.runnerContext.say({ kind: 'warning', code: 'FANRAY_ITEM_COPIED', message });
   }
 
   #fail(item: number, failure: Failure): void {
@@ -246,7 +247,7 @@ export class ItemLoop {
 
   #finish(item: number): void {
     this.#finished.push(item);
-    this.#host.line.endItem();
+    this.#host.runnerContext.endItem();
   }
 
   #report(started: number, end?: Report['end']): void {
@@ -255,11 +256,11 @@ export class ItemLoop {
     else host.stalls?.release();
     const outcomes = this.#writer.take();
     const finished = this.#job.itemConcurrency === 1 ? this.#finished.length : this.#finished;
-    const littered = this.#abandoned || (host.itemsRun + this.#finished.length > 0 && host.isLittered());
+    const hasLeakedHandles = this.#abandoned || (host.itemsRun + this.#finished.length > 0 && host.hasLeakedHandles());
     host.itemsRun += this.#finished.length;
     this.#finished = [];
     this.#announced = started;
     this.#reportedBytes += outcomes.length;
-    host.report({ started, finished, outcomes, busyMs: host.clock.now() - this.#startedAt, littered, end });
+    host.report({ started, finished, outcomes, busyMs: host.clock.now() - this.#startedAt, hasLeakedHandles, end });
   }
 }

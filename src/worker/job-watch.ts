@@ -22,7 +22,7 @@ export interface JobEnding {
   unfinished: number[];
   /** The items from here on never started. */
   started: number;
-  littered: boolean;
+  hasLeakedHandles: boolean;
   busyMs: number;
   reusable: boolean;
 }
@@ -131,13 +131,20 @@ export function watchJob(runner: Runner, job: Job, hooks: JobHooks): Promise<Job
       cancelGrace?.();
       cancelSlow?.();
       stop.removeEventListener('abort', onStop);
-      const { started = 0, littered = false, busyMs = 0 } = last ?? {};
+      const { started = 0, hasLeakedHandles = false, busyMs = 0 } = last ?? {};
       const unfinished: number[] = [];
       for (let item = job.itemConcurrency === 1 ? finishedCount : 0; item < started; item++) {
         if (!finished[item]) unfinished.push(item);
       }
       const reusable = last?.end === 'idle' && killedFor === undefined;
-      resolve({ cut, unfinished, started, littered, busyMs: busyMs + (cut ? clock.now() - heardAt : 0), reusable });
+      resolve({
+        cut,
+        unfinished,
+        started,
+        hasLeakedHandles,
+        busyMs: busyMs + (cut ? clock.now() - heardAt : 0),
+        reusable,
+      });
     };
 
     const report = (heard: Report): void => {

@@ -4,7 +4,7 @@
 import { isDeepStrictEqual } from 'node:util';
 import { runInThisContext } from 'node:vm';
 import { quote, ShippingError } from '../protocol/errors.js';
-import { CONSTANT_LIMIT, digestOf, type Leaf, mayHavePrivate, SHAPE_LIMIT, shapeOf } from '../protocol/shape.js';
+import { CONSTANT_LIMIT, digestOf, mayHavePrivate, SHAPE_LIMIT, type ShapeLeaf, shapeOf } from '../protocol/shape.js';
 import {
   addClass,
   type ClassLabel,
@@ -14,8 +14,8 @@ import {
   unknownClass,
 } from '../protocol/values/classes.js';
 import { readEntry } from '../protocol/values/entries.js';
+import type { Deferred } from '../protocol/values/from-tree.js';
 import type { Revive } from '../protocol/values/handles.js';
-import type { Deferred } from '../protocol/values/raise.js';
 import type { Warning } from '../protocol/warnings.js';
 import type {
   Captured,
@@ -149,7 +149,7 @@ export class Linker {
     if (compared.has(place + name)) return;
     compared.add(place + name);
     const found = shapeOf(read(), CONSTANT_LIMIT).leaves;
-    if (leaves.every(([path, digest]) => !found.has(path) || digestOf(found.get(path) as Leaf) === digest)) return;
+    if (leaves.every(([path, digest]) => !found.has(path) || digestOf(found.get(path) as ShapeLeaf) === digest)) return;
     loadWarnings.push({
       code: 'FANRAY_MODULE_STATE',
       place,
@@ -191,7 +191,7 @@ export class Linker {
   }
 }
 
-function check(value: unknown, { leaves, subject, cure }: Expectation): void {
+function check(value: unknown, { leaves, subject, remedy }: Expectation): void {
   const found = shapeOf(value, SHAPE_LIMIT).leaves;
   const isWhole = found.size < SHAPE_LIMIT * 0.9;
   const differing = leaves.find(([path, digest, isRequired]) => {
@@ -201,6 +201,6 @@ function check(value: unknown, { leaves, subject, cure }: Expectation): void {
   if (differing === undefined) return;
   const where = differing[0] === '' ? '' : ` at ${quote(differing[0].slice(0, 120))}`;
   throw new ShippingError(
-    `${subject} was made again from its declaration, and differs from the script's${where}. ${cure}`,
+    `${subject} was made again from its declaration, and differs from the script's${where}. ${remedy}`,
   );
 }

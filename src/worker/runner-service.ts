@@ -12,10 +12,10 @@ import { type Warning, warn as warnHere, warnOfTrouble } from '../protocol/warni
 import { captureOutput, overlappingItem } from './capture.js';
 import { encodeFrame, type FromRunner, frameReader, JOBS_FD, REPORTS_FD, type ToRunner } from './frames.js';
 import type { FunctionLoader } from './function-loader.js';
-import { type Guest, type ItemFunction, ItemLoop, type LoopHost } from './item-loop.js';
+import { type ItemFunction, ItemLoop, type LoopHost, type RunnerHooks } from './item-loop.js';
 import { flushLogThreads, watchLogThreads } from './log-threads.js';
 import type { Job } from './runner.js';
-import { RunnerLine } from './runner-line.js';
+import { RunnerContext } from './runner-context.js';
 import { StallWatch } from './stall-watch.js';
 import { adoptSurroundings } from './surroundings.js';
 
@@ -30,22 +30,24 @@ const NEVER_SETTLES = `its promise was still pending after ${IDLE_MS / 1000} s w
 export interface RunnerSettings {
   cacheBytes: number;
   /** Called before any user code is loaded. */
-  makeGuest(line: RunnerLine): Guest;
+  makeHooks(runnerContext: RunnerContext): RunnerHooks;
   makeLoader(revive: Revive): FunctionLoader;
 }
 
 /** The life of a runner process: loads a bundle, and runs the jobs that its executor sends. */
-export function serveJobs({ cacheBytes, makeGuest, makeLoader }: RunnerSettings): void {
-  const line = new RunnerLine({
+export function serveJobs({ cacheBytes, makeHooks, makeLoader }: RunnerSettings): void {
+  const runnerContext = new RunnerContext({
     clock: systemClock,
     cacheBytes,
     send: ({ head, values }) => send({ kind: 'message', head }, values),
   });
-  captureOutput((fd, bytes) => send({ kind: 'print', fd, item: line.item ?? overlappingItem.getStore() }, [bytes]));
+  captureOutput((fd, bytes) =>
+    send({ kind: 'print', fd, item: runnerContext.item ?? overlappingItem.getStore() }, [bytes]),
+  );
   watchLogThreads();
-  const guest = makeGuest(line);
-  const loader = makeLoader(guest.revive);
-  const warn = (warning: Warning): void => warnFrom(line, warning);
+  const runnerHooks = makeHooks(runnerContext);
+  const loader = makeLoader(runnerHooks.revive);
+  const warn = (warning: Warning): void => warnFrom(runnerContext, warning);
   onClosable(() => send({ kind: 'closable' }));
   let fn: ItemFunction;
   let loop: ItemLoop | undefined;
@@ -56,10 +58,10 @@ export function serveJobs({ cacheBytes, makeGuest, makeLoader }: RunnerSettings)
   let idle: { timer: NodeJS.Timeout; itemsRun: number } | undefined;
   const host: LoopHost = {
     clock: systemClock,
-    line,
-    guest,
+    runnerContext,
+    runnerHooks,
     report: ({ outcomes, ...report }) => send({ kind: 'report', ...report }, [outcomes]),
-    isLittered: () => countPendingWork() > pendingAtLoad,
+    hasLeakedHandles: () => countPendingWork() > pendingAtLoad,
     afterItems() {
       loader.checkWrites(warn);
       return flushLogThreads();
@@ -99,10 +101,10 @@ export function serveJobs({ cacheBytes, makeGuest, makeLoader }: RunnerSettings)
     if (head.kind === 'abort') {
       isAborted = true;
       loop?.halt();
-      line.abort(head.cause);
+      runnerContext.abort(head.cause);
       return;
     }
-    line.hear(message);
+    runnerContext.hear(message);
     // A reply is a sign of life, after which an item may be idle afresh.
     clearTimeout(idle?.timer);
     idle = undefined;
@@ -137,7 +139,7 @@ export function serveJobs({ cacheBytes, makeGuest, makeLoader }: RunnerSettings)
   });
   process.on('beforeExit', () => {
     jobs.ref();
-    if (line.isWaiting || isAborted) return;
+    if (runnerContext.isWaiting || isAborted) return;
     if (stray !== undefined) loop?.failAwaited(stray.reason);
     else if (idle?.itemsRun === host.itemsRun) loop?.failAwaited(new Error(NEVER_SETTLES));
     else idle = { timer: setTimeout(() => jobs.unref(), IDLE_MS).unref(), itemsRun: host.itemsRun };
@@ -145,8 +147,9 @@ export function serveJobs({ cacheBytes, makeGuest, makeLoader }: RunnerSettings)
 }
 
 /** The driver gives a warning once for all its workers, and knows whether to make an error of it. */
-export function warnFrom(line: RunnerLine, warning: Warning): void {
-  if (line.isInJob && line.tenant === undefined) line.say({ kind: 'warning', ...warning });
+export function warnFrom(runnerContext: RunnerContext, warning: Warning): void {
+  if (runnerContext.isInJob && runnerContext.callContext === undefined)
+    runnerContext.say({ kind: 'warning', ...warning });
   else warnHere(warning);
 }
 

@@ -22,7 +22,7 @@ export interface Job {
   budgetMs?: number;
   budgetBytes: number;
   /** Report every item as it starts, however quick the items are. */
-  careful: boolean;
+  reportsEachItem: boolean;
 }
 
 /** What a runner says before it starts items, and when its job ends. */
@@ -35,7 +35,7 @@ export interface Report {
   /** The time spent on the job so far. */
   busyMs: number;
   /** Earlier items left something running, which could be the cause if this process dies or blocks. */
-  littered: boolean;
+  hasLeakedHandles: boolean;
   /** `retire`: the process must not be used again, as an item was abandoned while it ran or it has run enough. */
   end?: 'idle' | 'retire';
 }

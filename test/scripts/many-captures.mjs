@@ -51,7 +51,7 @@ const SELDOM = [
 ];
 
 async function measure() {
-  // Idle lanes of tasks are kept for two seconds.
+  // Idle task queues are kept for two seconds.
   await sleep(2500);
   globalThis.gc();
   const files = readdirSync(dir, { recursive: true }).map((path) =>

@@ -1,6 +1,6 @@
 // What a simulated actor and its callers do, through the real desks and the real loop of a runner.
-import type { Address, Desk } from '../../src/actors/desk.js';
-import type { Opening } from '../../src/actors/messages.js';
+import type { ActorClient, Address } from '../../src/actors/client.js';
+import type { ActorInit } from '../../src/actors/messages.js';
 import { ActorLoop } from '../../src/actors/runner/actor-loop.js';
 import type { ObjectRef } from '../../src/tasks/object-ref.js';
 import { packCall } from '../../src/tasks/packing.js';
@@ -17,7 +17,7 @@ export type Hear = (step: Step, outcome: unknown) => void;
 export const STREAMED = 40;
 
 export function call(session: Session, address: Address, method: string, ...args: unknown[]): ObjectRef {
-  return (session.annex as Desk).call({ kind: 'call', address, method }, packCall(args, method)).ref;
+  return (session.actorService as ActorClient).call({ kind: 'call', address, method }, packCall(args, method)).ref;
 }
 
 /** Sends the steps in order, without waiting for their outcomes in between. */
@@ -48,7 +48,7 @@ export async function play(
 /** A runner's item is an actor's life, the task that a method starts, or a task that calls. */
 export function runInRunner(running: Running, [first, steps]: unknown[], hear: Hear): unknown {
   const { event, session, executor } = running;
-  if (event.kind === 'actor') return new ActorLoop(logClass(running), session, first as Opening).serve();
+  if (event.kind === 'actor') return new ActorLoop(logClass(running), session, first as ActorInit).serve();
   if (steps === undefined) return first;
   // Each run of a task is another caller, whose calls are others.
   const run = `${event.attempt.run.id}-${event.attempt.number}/`;

@@ -1,5 +1,5 @@
-import { hostActor } from '../../src/actors/host/stay.js';
-import { AWS_PACE } from '../../src/backends/aws/backend.js';
+import { hostActor } from '../../src/actors/host/host-actor.js';
+import { AWS_TUNING } from '../../src/backends/aws/backend.js';
 import { type Backend, type Storage, TransientError } from '../../src/backends/ports.js';
 import { retryingStorage } from '../../src/backends/retrying.js';
 import { ByteCache } from '../../src/protocol/byte-cache.js';
@@ -61,10 +61,10 @@ export class Cloud {
     return {
       ...this.#storageFor(driver),
       invoker: { invoke },
-      pace: AWS_PACE,
+      tuning: AWS_TUNING,
       concurrency: 100,
       workerLimit: this.#parts.scenario.isLimitKnown
-        ? { count: this.#parts.scenario.accountLimit, cure: 'raise it' }
+        ? { count: this.#parts.scenario.accountLimit, remedy: 'raise it' }
         : undefined,
       memorySizesMb: [1769],
       machine: { platform: 'linux', architecture: 'x64', nodeVersion: 'v24' },

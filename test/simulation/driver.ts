@@ -1,12 +1,12 @@
-import { DriverDesk } from '../../src/actors/caller/driver-desk.js';
+import { DriverActorClient } from '../../src/actors/caller/driver-client.js';
 import type { Backend } from '../../src/backends/ports.js';
 import { createEngine, type Engine } from '../../src/driver/engine.js';
 import { iterateResults } from '../../src/map/results.js';
 import { sealCode } from '../../src/protocol/archive.js';
 import type { Activity } from '../../src/runtime/runtime.js';
 import { DriverSession } from '../../src/tasks/driver/driver-session.js';
-import type { Route } from '../../src/tasks/driver/scheduler.js';
-import type { Terms } from '../../src/tasks/terms.js';
+import type { TaskSpec } from '../../src/tasks/driver/scheduler.js';
+import type { SchedulingOptions } from '../../src/tasks/scheduling-options.js';
 import type { Item, Scenario } from './scenario.js';
 import type { Process } from './time.js';
 
@@ -20,24 +20,24 @@ export interface DriverHooks {
 export function work(): void {}
 
 /** The real driver's session, with no runtime around it and nothing to bundle. */
-export function simulatedSession(engine: Engine, enrol: (activity: Activity) => void = () => {}): DriverSession {
+export function simulatedSession(engine: Engine, register: (activity: Activity) => void = () => {}): DriverSession {
   const blob = sealCode([]);
   const program = { archives: [blob.hash], root: '/', cwd: '.', env: {} };
   const code = { name: 'work()', id: 'work', program, blobs: [blob] };
-  const route = (_: unknown, terms: Terms): Route => ({
+  const route = (_: unknown, scheduling: SchedulingOptions): TaskSpec => ({
     name: code.name,
-    terms,
+    scheduling,
     depth: 0,
     holds: [],
     ship: async () => code,
   });
-  const host = { report: engine.report, engine: async () => engine, enrol, settled: async () => {} };
+  const host = { report: engine.report, engine: async () => engine, register, settled: async () => {} };
   return new DriverSession({
     host,
     clock: engine.clock,
-    taskRoute: route,
-    mapRoute: route,
-    makeAnnex: (own) => new DriverDesk(own),
+    taskSpec: route,
+    mapSpec: route,
+    makeActorService: (own) => new DriverActorClient(own),
   });
 }
 

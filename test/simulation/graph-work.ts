@@ -1,8 +1,8 @@
 // What the tasks of a graph do, through the real sessions of the driver and the workers.
 import { gatherResults } from '../../src/map/results.js';
 import type { ObjectRef } from '../../src/tasks/object-ref.js';
+import type { SchedulingOptions } from '../../src/tasks/scheduling-options.js';
 import type { Session } from '../../src/tasks/session.js';
-import type { Terms } from '../../src/tasks/terms.js';
 import { work } from './driver.js';
 import type { Node } from './graph.js';
 import { never, type Running } from './runners.js';
@@ -14,11 +14,16 @@ interface Part {
   padding?: string;
 }
 
-export const RETRIES = { retries: 1, crashRetries: 2 } satisfies Terms;
+export const RETRIES = { retries: 1, crashRetries: 2 } satisfies SchedulingOptions;
 
-export function submit(session: Session, terms: Terms, node: Node, refs: readonly ObjectRef[] = []): ObjectRef {
+export function submit(
+  session: Session,
+  scheduling: SchedulingOptions,
+  node: Node,
+  refs: readonly ObjectRef[] = [],
+): ObjectRef {
   const args = [node, node.awaits.map((id) => refs[id]), ...node.needs.map((id) => refs[id])];
-  return session.submit(work, terms, args).ref;
+  return session.submit(work, scheduling, args).ref;
 }
 
 /** The number that a task's result stands for. */

@@ -1,4 +1,4 @@
-import { WorkerDesk } from '../../src/actors/runner/worker-desk.js';
+import { WorkerActorClient } from '../../src/actors/runner/worker-client.js';
 import { sealCode } from '../../src/protocol/archive.js';
 import type { WorkEvent } from '../../src/protocol/events.js';
 import type { Message } from '../../src/protocol/mail.js';
@@ -6,7 +6,7 @@ import { splitEntries } from '../../src/protocol/values/entries.js';
 import { WorkerSession } from '../../src/tasks/worker/worker-session.js';
 import { ItemLoop } from '../../src/worker/item-loop.js';
 import type { Job, JobListener, Runner, Runners } from '../../src/worker/runner.js';
-import { RunnerLine } from '../../src/worker/runner-line.js';
+import { RunnerContext } from '../../src/worker/runner-context.js';
 import type { Process } from './time.js';
 
 /** What stands for a user's function can do in its runner. */
@@ -47,7 +47,7 @@ export function simulatedRunners(executor: Process, work: Work): Runners {
 class SimulatedRunner implements Runner {
   warm = false;
   readonly #executor: Process;
-  readonly #line: RunnerLine;
+  readonly #runnerContext: RunnerContext;
   readonly #session: WorkerSession;
   readonly #work: (...args: unknown[]) => unknown;
   #listener: JobListener | undefined;
@@ -56,11 +56,11 @@ class SimulatedRunner implements Runner {
   constructor(executor: Process, work: Work) {
     this.#executor = executor;
     const send = (message: Message): void => this.#pipe((listener) => listener.message(message));
-    this.#line = new RunnerLine({ clock: executor, cacheBytes: 0, send });
+    this.#runnerContext = new RunnerContext({ clock: executor, cacheBytes: 0, send });
     this.#session = new WorkerSession(
-      this.#line,
+      this.#runnerContext,
       () => NESTED_CODE,
-      (own) => new WorkerDesk(own),
+      (own) => new WorkerActorClient(own),
     );
     const runner: InRunner = {
       executor,
@@ -76,11 +76,11 @@ class SimulatedRunner implements Runner {
     this.#listener = listener;
     const loop = new ItemLoop(this.#work, job, {
       clock,
-      line: this.#line,
-      guest: this.#session,
+      runnerContext: this.#runnerContext,
+      runnerHooks: this.#session,
       // Half of the runners are past the items that are always announced one by one.
       itemsRun: clock.random() < 0.5 ? 0 : 1000,
-      isLittered: () => false,
+      hasLeakedHandles: () => false,
       report: (report) => {
         this.#pipe(() => listener.report(report));
         if (this.#isDead || report.end === undefined) return;
@@ -93,7 +93,7 @@ class SimulatedRunner implements Runner {
 
   tell({ head, values }: Message): void {
     const message = { head, values: splitEntries(Buffer.concat(values)) };
-    this.#executor.defer(() => this.#isDead || this.#line.hear(message));
+    this.#executor.defer(() => this.#isDead || this.#runnerContext.hear(message));
   }
 
   kill(): void {

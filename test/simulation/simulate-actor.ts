@@ -1,5 +1,5 @@
 import { inspect, isDeepStrictEqual } from 'node:util';
-import type { Address, Desk } from '../../src/actors/desk.js';
+import type { ActorClient, Address } from '../../src/actors/client.js';
 import { settingsOf } from '../../src/actors/options.js';
 import { createEngine } from '../../src/driver/engine.js';
 import { ActorDiedError, TaskCancelledError, TaskTimeoutError } from '../../src/protocol/errors.js';
@@ -64,7 +64,7 @@ export async function simulateActor(
   const { name } = plan.options;
   const address: Address = { id: name === undefined ? 'the-log' : undefined, name, className: 'Log', replicas: 1 };
   const create = ({ session }: Script): void =>
-    (session.annex as Desk).copy(work, {})(
+    (session.actorService as ActorClient).copy(work, {})(
       { kind: 'create', address, settings: settingsOf(plan.options) },
       packCall([plan.ballast], ''),
     );

@@ -1,6 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import { createEngine } from '../../src/driver/engine.js';
-import { recipeOf } from '../../src/shipping/recipe.js';
+import { wrapperSpecOf } from '../../src/shipping/wrapper-spec.js';
 import { StreamRun } from '../../src/streams/driver/stream-run.js';
 import { provideStreams } from '../../src/streams/ends.js';
 import type { StageJob } from '../../src/streams/jobs.js';
@@ -45,8 +45,8 @@ function newWorld(random: Random, share: number): World {
       createEngine(cloud.backendFor(clock), { clock, concurrency: random.pick([1, 3, 20]), warn() {} }),
     );
     provideStreams((_, end, options) => {
-      const recipe = recipeOf(shippableOf(nodesOf(end)));
-      ingredients = [...(recipe?.functions ?? []), recipe?.data];
+      const wrapperSpec = wrapperSpecOf(shippableOf(nodesOf(end)));
+      ingredients = [...(wrapperSpec?.functions ?? []), wrapperSpec?.data];
       return new StreamRun(session, end, options);
     });
     return clock;

@@ -4,7 +4,7 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { DIGEST_BYTES, writeDigest } from '../../src/protocol/values/digest.js';
 import { EntryWriter, readEntry } from '../../src/protocol/values/entries.js';
-import { Refusal } from '../../src/protocol/values/refusal.js';
+import { UnserializableError } from '../../src/protocol/values/refusal.js';
 import { MAX_DEPTH, MAX_VALUE_BYTES } from '../../src/protocol/values/tree.js';
 import { sampleValues } from '../support/sample-values.mjs';
 
@@ -69,7 +69,7 @@ test('anything else comes out the same or is refused, and is never changed', () 
       try {
         deepStrictEqual(roundTrip(value), value);
       } catch (error) {
-        if (!(error instanceof Refusal)) throw error;
+        if (!(error instanceof UnserializableError)) throw error;
         refused++;
       }
     }),

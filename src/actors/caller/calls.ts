@@ -6,14 +6,14 @@ import type { DriverSession } from '../../tasks/driver/driver-session.js';
 import { outcomeOf } from '../../tasks/driver/outcome.js';
 import type { Task } from '../../tasks/driver/task.js';
 import type { Value } from '../../tasks/driver/value-store.js';
-import type { Invocation } from '../desk.js';
+import type { MethodCall } from '../client.js';
 import type { ToActor, ToCaller } from '../messages.js';
-import type { LineReport } from './line-report.js';
-import type { Letter } from './sender.js';
+import type { OutgoingMessage } from './mailbox-writer.js';
+import type { ReplicaReport } from './replica-report.js';
 
 interface Pending {
   task: Task;
-  letter: Letter;
+  outgoing: OutgoingMessage;
   sentDate: number;
   /** What its arguments lead to, which the actor may still read after the task is cancelled. */
   inputs: readonly Value[];
@@ -25,19 +25,19 @@ interface Pending {
 export interface CallsParts {
   engine: Engine;
   session: DriverSession;
-  report: LineReport;
+  report: ReplicaReport;
   /** Whether this is a named actor's own driver. */
   isInActor: boolean;
   /** Gives a number that no call of this driver has had. */
   nextNumber(): number;
   /** Whether a call that is cancelled here is to be left to run. */
   isLettingGo(): boolean;
-  post(letter: Letter): void;
+  post(outgoing: OutgoingMessage): void;
 }
 
 /** The calls that one driver has sent to one replica, until the actor has given their outcomes. */
 export class Calls {
-  /** The refs in the actor's state, whose objects must outlive its stays. */
+  /** The refs in the actor's state, whose objects must outlive its activations. */
   keeps: readonly unknown[] = [];
   readonly #parts: CallsParts;
   readonly #pending = new Map<number, Pending>();
@@ -52,7 +52,7 @@ export class Calls {
 
   get isAnyWritten(): boolean {
     const [first] = this.#pending.values();
-    return first?.letter.serial !== undefined;
+    return first?.outgoing.serial !== undefined;
   }
 
   get areAllPaused(): boolean {
@@ -60,17 +60,17 @@ export class Calls {
     return true;
   }
 
-  add(task: Task, { method, group, events }: Invocation): void {
+  add(task: Task, { method, group, events }: MethodCall): void {
     const [call, isKept] = [this.#parts.nextNumber(), this.#parts.isInActor || undefined];
     const inputs = task.inputs as Value[];
-    const letter: Letter = {
+    const outgoing: OutgoingMessage = {
       head: { kind: 'call', call, method, group, events, isKept },
       values: inputs.map(({ entry }) => entry),
     };
-    const pending: Pending = { task, letter, inputs, sentDate: this.#parts.engine.clock.date() };
+    const pending: Pending = { task, outgoing, inputs, sentDate: this.#parts.engine.clock.date() };
     this.#pending.set(call, pending);
-    task.lane = { remove() {}, drop: (_, isRecursive) => this.#drop(call, pending, isRecursive) };
-    this.#parts.post(letter);
+    task.transport = { remove() {}, drop: (_, isRecursive) => this.#drop(call, pending, isRecursive) };
+    this.#parts.post(outgoing);
   }
 
   receive({ head, values: [entry] }: Message<ToCaller>): void {
@@ -110,7 +110,7 @@ export class Calls {
   /** The actor has no open call before this serial, and all its receipts have been read. */
   failPassed(floor: number): void {
     for (const [call, pending] of this.#pending) {
-      if ((pending.letter.serial ?? floor) >= floor) return;
+      if ((pending.outgoing.serial ?? floor) >= floor) return;
       const message =
         `${pending.task.name} or its result was lost in storage, so it may or may not have run. Results are kept for ` +
         "seven days. Check that nothing else changes what is in fanray's bucket, table or folder.";
@@ -138,7 +138,7 @@ export class Calls {
   #end(call: number, { task, onGone }: Pending, outcome: Parameters<Task['finish']>[0]): void {
     this.#pending.delete(call);
     if (task.end !== undefined && 'value' in outcome) this.#parts.session.scheduler.store.discard(outcome.value);
-    task.lane = undefined;
+    task.transport = undefined;
     task.finish(outcome);
     onGone?.();
   }

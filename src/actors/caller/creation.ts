@@ -2,22 +2,22 @@ import { deleteUnder } from '../../backends/ports.js';
 import { checkResources } from '../../driver/capacity.js';
 import type { Engine } from '../../driver/engine.js';
 import { executorMemoryMb } from '../../map/plan.js';
-import { homePrefix, isLasting, type Registration } from '../../protocol/actors.js';
+import { homePrefix, isDetached, type Registration } from '../../protocol/actors.js';
 import { newId } from '../../protocol/addresses.js';
 import { FanrayError, quote } from '../../protocol/errors.js';
 import { listEntry } from '../../protocol/values/entries.js';
-import type { Route } from '../../tasks/driver/scheduler.js';
+import type { TaskSpec } from '../../tasks/driver/scheduler.js';
 import type { Value, ValueStore } from '../../tasks/driver/value-store.js';
-import type { Creation } from '../desk.js';
+import type { Creation } from '../client.js';
 import { storeDefinition } from '../store/definition.js';
 import { holderOf, register } from '../store/registry.js';
-import { refsRefused } from './group.js';
-import type { Known } from './line.js';
+import type { KnownActor } from './replica-client.js';
+import { refsRefused } from './replica-set.js';
 
 export interface CreationParts {
   engine: Engine;
   store: ValueStore;
-  route: Route;
+  spec: TaskSpec;
   /** The constructor's arguments, then the values of their refs. */
   inputs: readonly Value[];
   /** The actor that creates it, if that outlives drivers. */
@@ -25,13 +25,13 @@ export interface CreationParts {
 }
 
 /** Stores a new actor and registers it. With `getIfExists` it may resolve to the one that has the name already. */
-export async function createActor(creation: Creation, parts: CreationParts): Promise<Known & { isNew: boolean }> {
+export async function createActor(creation: Creation, parts: CreationParts): Promise<KnownActor & { isNew: boolean }> {
   const { address, settings, resources, logs, events } = creation;
-  const { engine, store, route, inputs, parent } = parts;
+  const { engine, store, spec, inputs, parent } = parts;
   const { backend, clock } = engine;
   const { name, className, replicas, id = newId(clock.date()) } = address;
   const registry = { ...backend, clock };
-  const taken = (holder: Registration): Known & { isNew: false } => {
+  const taken = (holder: Registration): KnownActor & { isNew: false } => {
     if (address.id === undefined && holder.replicas === replicas) return { actor: holder, isNew: false };
     // The handle has been given out already, and `replicasOf` goes by what it says.
     if (address.id === undefined)
@@ -60,12 +60,12 @@ export async function createActor(creation: Creation, parts: CreationParts): Pro
     events,
     createdAt: clock.date(),
   };
-  const lasts = isLasting(actor);
-  if (lasts && route.holds.length > 0) throw refsRefused(`The class ${className} uses`);
+  const lasts = isDetached(actor);
+  if (lasts && spec.holds.length > 0) throw refsRefused(`The class ${className} uses`);
   if (lasts && inputs.some(({ holds }) => holds.length > 0)) throw refsRefused("The constructor's arguments hold");
-  const code = await route.ship(engine);
+  const code = await spec.ship(engine);
   const entries = await Promise.all(inputs.map((value) => (lasts ? store.read(value, (entry) => entry) : value.entry)));
-  const depth = lasts ? 0 : route.depth;
+  const depth = lasts ? 0 : spec.depth;
   await Promise.all([
     storeDefinition(backend.blobs, actor, { code, settings, depth, args: Buffer.concat(listEntry(entries)) }),
     lasts || engine.code.ensure(code),

@@ -1,35 +1,35 @@
-import { describeActor, isLasting, type Registration } from '../../protocol/actors.js';
+import { describeActor, isDetached, type Registration } from '../../protocol/actors.js';
 import { ActorDiedError, FanrayError, quote } from '../../protocol/errors.js';
-import type { Address } from '../desk.js';
+import type { Address } from '../client.js';
 import { fetchCode, fetchDefinition } from '../store/definition.js';
 import { holderOf, lookUp, type Registry } from '../store/registry.js';
-import { Group } from './group.js';
-import type { Exchange, Known } from './line.js';
+import type { ClientContext, KnownActor } from './replica-client.js';
+import { ReplicaSet } from './replica-set.js';
 
 /** So many of the latest actors that were killed can still say that they were, and be listed on this machine. */
 const KEPT_KILLED = 32;
 
 /** Finds the actors that addresses stand for. What is asked about one name is done in the order of asking. */
 export class Directory {
-  readonly groups = new Map<string, Group>();
-  readonly #exchange: () => Promise<Exchange>;
+  readonly replicaSets = new Map<string, ReplicaSet>();
+  readonly #clientContext: () => Promise<ClientContext>;
   /** What a handle without an id stands for. */
-  readonly #named = new Map<string, Group>();
+  readonly #named = new Map<string, ReplicaSet>();
   /** By id, the actors that are being created or looked up, and those whose creation has failed. */
-  readonly #coming = new Map<string, Promise<Group>>();
+  readonly #coming = new Map<string, Promise<ReplicaSet>>();
   /** By name, the last thing that was asked and is not done yet. */
   readonly #turns = new Map<string, Promise<unknown>>();
-  readonly #finding = new Map<string, Promise<Group>>();
-  readonly #killed = new Set<Group>();
+  readonly #finding = new Map<string, Promise<ReplicaSet>>();
+  readonly #killed = new Set<ReplicaSet>();
 
-  constructor(exchange: () => Promise<Exchange>) {
-    this.#exchange = exchange;
+  constructor(clientContext: () => Promise<ClientContext>) {
+    this.#clientContext = clientContext;
   }
 
-  find(address: Partial<Address>): Group | Promise<Group> {
+  find(address: Partial<Address>): ReplicaSet | Promise<ReplicaSet> {
     const { id, name = '' } = address;
     if (id !== undefined)
-      return this.groups.get(id) ?? this.#coming.get(id) ?? this.#expect(id, this.#lookUp(address), true);
+      return this.replicaSets.get(id) ?? this.#coming.get(id) ?? this.#expect(id, this.#lookUp(address), true);
     const known = this.#turns.has(name) ? this.#finding.get(name) : this.#named.get(name);
     if (known instanceof Promise || known?.isDead === false) return known;
     const finding = this.byName(name).catch((error: unknown) => {
@@ -42,7 +42,7 @@ export class Directory {
   }
 
   /** Looks a name up afresh. */
-  byName(name: string): Promise<Group> {
+  byName(name: string): Promise<ReplicaSet> {
     return this.inTurn(name, async () => {
       const holder = await holderOf(await this.registry(), name);
       if (holder !== undefined) return this.#add({ actor: holder });
@@ -51,7 +51,7 @@ export class Directory {
   }
 
   /** Calls through the handle wait for `create`, and reject if it does. */
-  create({ id, name }: Address, create: () => Promise<Known>): Promise<Group> {
+  create({ id, name }: Address, create: () => Promise<KnownActor>): Promise<ReplicaSet> {
     const creating = this.inTurn(name, async () => this.#add(await create()));
     if (name !== undefined && id === undefined) this.#finding.set(name, creating);
     return id === undefined ? creating : this.#expect(id, creating, false);
@@ -71,31 +71,31 @@ export class Directory {
   }
 
   /** Keeps nothing of the actors that were killed long ago. A later call finds in the registry that they are dead. */
-  noteKilled(killed: Group): void {
+  noteKilled(killed: ReplicaSet): void {
     this.#killed.add(killed);
-    for (const group of [...this.#killed].slice(0, -KEPT_KILLED)) {
-      if (!group.lines.every(({ isIdle }) => isIdle)) continue;
-      const { id, name = '' } = group.actor;
-      this.#killed.delete(group);
-      this.groups.delete(id);
-      if (this.#named.get(name) === group) this.#named.delete(name);
-      for (const line of group.lines) line.forgetRows();
+    for (const replicaSet of [...this.#killed].slice(0, -KEPT_KILLED)) {
+      if (!replicaSet.replicas.every(({ isIdle }) => isIdle)) continue;
+      const { id, name = '' } = replicaSet.actor;
+      this.#killed.delete(replicaSet);
+      this.replicaSets.delete(id);
+      if (this.#named.get(name) === replicaSet) this.#named.delete(name);
+      for (const replica of replicaSet.replicas) replica.forgetRows();
     }
   }
 
   async registry(): Promise<Registry> {
-    const { backend, clock } = (await this.#exchange()).engine;
+    const { backend, clock } = (await this.#clientContext()).engine;
     return { ...backend, clock };
   }
 
-  #expect(id: string, coming: Promise<Group>, mayPass: boolean): Promise<Group> {
+  #expect(id: string, coming: Promise<ReplicaSet>, mayPass: boolean): Promise<ReplicaSet> {
     const forget = (): boolean => this.#coming.delete(id);
     this.#coming.set(id, coming);
     coming.then(forget, () => mayPass && forget());
     return coming;
   }
 
-  async #lookUp(address: Partial<Address>): Promise<Group> {
+  async #lookUp(address: Partial<Address>): Promise<ReplicaSet> {
     const registry = await this.registry();
     const found = await lookUp(registry, address);
     if (found?.isLive && found.actor.id === address.id) return this.#add(await this.#learn(registry, found.actor));
@@ -104,19 +104,19 @@ export class Directory {
   }
 
   /** Whoever wakes an actor that ends with its driver answers it, and so needs its code. */
-  async #learn({ blobs }: Registry, actor: Registration): Promise<Known> {
-    if (isLasting(actor)) return { actor };
+  async #learn({ blobs }: Registry, actor: Registration): Promise<KnownActor> {
+    if (isDetached(actor)) return { actor };
     const definition = await fetchDefinition(blobs, actor);
     return { actor, nested: { code: await fetchCode(blobs, actor, definition), depth: definition.depth } };
   }
 
-  async #add(known: Known): Promise<Group> {
-    const exchange = await this.#exchange();
+  async #add(known: KnownActor): Promise<ReplicaSet> {
+    const clientContext = await this.#clientContext();
     const { id, name } = known.actor;
-    const group = this.groups.get(id) ?? new Group(exchange, known);
-    this.groups.set(id, group);
-    if (name !== undefined) this.#named.set(name, group);
-    return group;
+    const replicaSet = this.replicaSets.get(id) ?? new ReplicaSet(clientContext, known);
+    this.replicaSets.set(id, replicaSet);
+    if (name !== undefined) this.#named.set(name, replicaSet);
+    return replicaSet;
   }
 }
 

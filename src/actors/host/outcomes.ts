@@ -1,40 +1,40 @@
 import type { Registration } from '../../protocol/actors.js';
 import type { Clock } from '../../protocol/clock.js';
 import { failureEntry } from '../../protocol/values/entries.js';
-import { nameOfCall } from '../desk.js';
+import { nameOfCall } from '../client.js';
 import type { Ran } from '../messages.js';
-import type { Agenda, Call } from './agenda.js';
-import type { Journal } from './journal.js';
-import type { Prints } from './prints.js';
+import type { CallQueue, QueuedCall } from './call-queue.js';
+import type { Committer } from './committer.js';
+import type { LogRouter } from './log-router.js';
 
-export interface OutcomesParts {
+export interface CallOutcomesParts {
   actor: Registration;
-  agenda: Agenda;
-  journal: Journal;
-  prints: Prints;
+  callQueue: CallQueue;
+  committer: Committer;
+  logRouter: LogRouter;
   clock: Clock;
   /** The executor's name on the timeline. */
   worker: string | undefined;
 }
 
-/** Gives each call its one outcome. The call leaves the agenda as that enters the journal, so no commit has only half. */
-export class Outcomes {
+/** Gives each call its one outcome. The call leaves the queue as its outcome goes to the committer, so no commit has only one of the two. */
+export class CallOutcomes {
   /** How many it has given. */
   count = 0;
-  readonly #parts: OutcomesParts;
+  readonly #parts: CallOutcomesParts;
 
-  constructor(parts: OutcomesParts) {
+  constructor(parts: CallOutcomesParts) {
     this.#parts = parts;
   }
 
-  nameOf({ method }: Call): string {
+  nameOf({ method }: QueuedCall): string {
     return nameOfCall({ address: this.#parts.actor, method });
   }
 
   /** `entry` is what the method returned, or how it failed. */
-  give(call: Call, entry: Buffer, holds?: string[]): void {
+  give(call: QueuedCall, entry: Buffer, holds?: string[]): void {
     if (this.#close(call))
-      this.#parts.journal.tell(
+      this.#parts.committer.tell(
         call.caller,
         { kind: 'result', call: call.call, attempts: call.charges + 1, holds, ran: this.#ran(call) },
         entry,
@@ -42,16 +42,16 @@ export class Outcomes {
   }
 
   /** Its ref rejects with this very error. */
-  reject(call: Call, error: unknown): void {
+  reject(call: QueuedCall, error: unknown): void {
     if (this.#close(call))
-      this.#parts.journal.tell(
+      this.#parts.committer.tell(
         call.caller,
         { kind: 'failed', call: call.call, ran: this.#ran(call) },
         failureEntry({ kind: 'throw', detail: error }),
       );
   }
 
-  #ran({ method, startedAt, endedAt, events }: Call): Ran | undefined {
+  #ran({ method, startedAt, endedAt, events }: QueuedCall): Ran | undefined {
     const { actor, clock, worker } = this.#parts;
     if ((events ?? actor.events) === false) return undefined;
     if (worker === undefined || method === undefined || startedAt === undefined) return undefined;
@@ -59,11 +59,11 @@ export class Outcomes {
     return [worker, Math.round(clock.date() - (now - startedAt)), Math.round((endedAt ?? now) - startedAt)];
   }
 
-  #close(call: Call): boolean {
+  #close(call: QueuedCall): boolean {
     if (call.isClosed) return false;
-    this.#parts.prints.flush();
-    this.#parts.agenda.close(call);
-    if (this.count++ === 0) this.#parts.journal.note({ losses: 0 });
+    this.#parts.logRouter.flush();
+    this.#parts.callQueue.close(call);
+    if (this.count++ === 0) this.#parts.committer.note({ losses: 0 });
     return true;
   }
 }

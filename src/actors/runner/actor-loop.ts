@@ -3,29 +3,29 @@ import { setMaxListeners } from 'node:events';
 import { quote, TaskCancelledError } from '../../protocol/errors.js';
 import type { Message } from '../../protocol/mail.js';
 import { EntryWriter, failureEntry, readEntry } from '../../protocol/values/entries.js';
-import { lower } from '../../protocol/values/lower.js';
-import type { Refusal } from '../../protocol/values/refusal.js';
+import type { UnserializableError } from '../../protocol/values/refusal.js';
+import { toTree } from '../../protocol/values/to-tree.js';
 import { nearestName } from '../../runtime/option-rules.js';
 import { currentSession } from '../../tasks/session.js';
 import { asTask } from '../../tasks/worker/calling.js';
 import type { WorkerSession } from '../../tasks/worker/worker-session.js';
-import type { Tenant } from '../../worker/runner-line.js';
+import type { CallContextProvider } from '../../worker/runner-context.js';
 import type { ActorConstructor } from '../actor.js';
-import { CONSTRUCTOR, type FromRunner, type Opening, type ToRunner } from '../messages.js';
+import { type ActorInit, CONSTRUCTOR, type FromActorRunner, type ToActorRunner } from '../messages.js';
 import { Saver } from './saver.js';
-import { Instance, refuseRefs, type Saved } from './state.js';
+import { ActorInstance, refuseRefs, type Saved } from './state.js';
 
 /** Between quick calls it looks at its pipe this often. */
 const BREATHE_MS = 2;
 
-class Call {
+class RunningCall {
   readonly item: number;
   readonly attempt: number;
   readonly method: string | undefined;
   readonly entry: Buffer;
   #controller: AbortController | undefined;
 
-  constructor({ serial, attempt, method }: Omit<Extract<ToRunner, { kind: 'run' }>, 'kind'>, entry: Buffer) {
+  constructor({ serial, attempt, method }: Omit<Extract<ToActorRunner, { kind: 'run' }>, 'kind'>, entry: Buffer) {
     this.item = serial;
     this.attempt = attempt;
     this.method = method;
@@ -46,47 +46,47 @@ class Call {
 }
 
 /** It slows every promise, so only an actor whose calls overlap uses it. */
-const overlapping = new AsyncLocalStorage<Call>();
+const overlapping = new AsyncLocalStorage<RunningCall>();
 
 /** On a worker: the function whose one item is the life of an instance in this process. */
-export function makeServed(type: unknown): (opening: Opening) => Promise<never> {
-  return (opening) => new ActorLoop(type, currentSession() as WorkerSession, opening).serve();
+export function makeServed(type: unknown): (actorInit: ActorInit) => Promise<never> {
+  return (actorInit) => new ActorLoop(type, currentSession() as WorkerSession, actorInit).serve();
 }
 
 /** Runs the calls that its executor sends: in turn if the actor is serial, and otherwise each as it comes. */
-export class ActorLoop implements Tenant {
+export class ActorLoop implements CallContextProvider {
   readonly #type: unknown;
   readonly #session: WorkerSession;
-  readonly opening: Opening;
-  readonly #queue = new Map<number, Call>();
-  readonly #running = new Map<number, Call>();
-  #current: Call | undefined;
-  #instance: Instance | undefined;
+  readonly actorInit: ActorInit;
+  readonly #queue = new Map<number, RunningCall>();
+  readonly #running = new Map<number, RunningCall>();
+  #current: RunningCall | undefined;
+  #instance: ActorInstance | undefined;
   #saver: Saver | undefined;
   #isDraining = false;
   #isLeaving = false;
 
-  constructor(type: unknown, session: WorkerSession, opening: Opening) {
+  constructor(type: unknown, session: WorkerSession, actorInit: ActorInit) {
     this.#type = type;
     this.#session = session;
-    this.opening = opening;
+    this.actorInit = actorInit;
   }
 
   /** Never settles: the executor ends the process. */
   async serve(): Promise<never> {
     const { channel, revive } = this.#session;
-    const opening = this.opening;
-    Object.assign(channel.line, { place: opening.place, tenant: this });
+    const actorInit = this.actorInit;
+    Object.assign(channel.runnerContext, { place: actorInit.place, callContext: this });
     const construct = async (): Promise<object> =>
       this.#invoke(
-        new Call({ serial: CONSTRUCTOR, attempt: 1 }, opening.args),
+        new RunningCall({ serial: CONSTRUCTOR, attempt: 1 }, actorInit.args),
         (...args) => new (this.#type as ActorConstructor)(...args),
       ) as object;
     try {
-      const saved = opening.state && (readEntry(opening.state, 0, revive) as Saved);
-      const instance = await Instance.make(this.#type, opening, saved, construct);
+      const saved = actorInit.state && (readEntry(actorInit.state, 0, revive) as Saved);
+      const instance = await ActorInstance.make(this.#type, actorInit, saved, construct);
       this.#current = undefined;
-      const saver = new Saver(instance, this.#session, opening);
+      const saver = new Saver(instance, this.#session, actorInit);
       await saver.save();
       [this.#instance, this.#saver] = [instance, saver];
       void this.#drain();
@@ -96,13 +96,13 @@ export class ActorLoop implements Tenant {
     return new Promise(() => {});
   }
 
-  current(): Call | undefined {
-    return this.opening.isSerial ? this.#current : overlapping.getStore();
+  current(): RunningCall | undefined {
+    return this.actorInit.isSerial ? this.#current : overlapping.getStore();
   }
 
   hear(message: Message): void {
-    const head = message.head as ToRunner;
-    if (head.kind === 'run') this.#queue.set(head.serial, new Call(head, message.values[0] as Buffer));
+    const head = message.head as ToActorRunner;
+    if (head.kind === 'run') this.#queue.set(head.serial, new RunningCall(head, message.values[0] as Buffer));
     else if (head.kind === 'leave') this.#isLeaving = true;
     else {
       this.#say({ kind: 'stopping', serial: head.serial, wasQueued: this.#queue.delete(head.serial) });
@@ -115,14 +115,14 @@ export class ActorLoop implements Tenant {
     const saver = this.#saver;
     if (saver === undefined || this.#isDraining) return;
     this.#isDraining = true;
-    const { clock } = this.#session.channel.line;
+    const { clock } = this.#session.channel.runnerContext;
     let breathedAt = clock.now();
     do {
       for (const [serial, call] of this.#queue) {
-        if (this.opening.isSerial) await saver.before(call.method);
+        if (this.actorInit.isSerial) await saver.before(call.method);
         if (this.#isLeaving) break;
         if (!this.#queue.delete(serial)) continue;
-        if (!this.opening.isSerial) {
+        if (!this.actorInit.isSerial) {
           void this.#run(call, saver).then(() => saver.saveSoon());
           continue;
         }
@@ -134,15 +134,15 @@ export class ActorLoop implements Tenant {
         breathedAt = clock.now();
       }
       if (this.#isLeaving) await saver.save(true);
-      else if (this.opening.isSerial) await saver.flush();
+      else if (this.actorInit.isSerial) await saver.flush();
     } while (this.#queue.size > 0 && !this.#isLeaving);
     this.#isDraining = false;
     if (this.#isLeaving && !saver.hasLeft) void this.#drain();
   }
 
-  async #run(call: Call, saver: Saver): Promise<void> {
+  async #run(call: RunningCall, saver: Saver): Promise<void> {
     const { item: serial, method } = call;
-    const { clock } = this.#session.channel.line;
+    const { clock } = this.#session.channel.runnerContext;
     const startedAt = clock.now();
     this.#running.set(serial, call);
     this.#say({ kind: 'started', serial });
@@ -157,16 +157,16 @@ export class ActorLoop implements Tenant {
     saver.add({ serial, method, ms: clock.now() - startedAt, ...outcome });
   }
 
-  #invoke(call: Call, fn: (...args: unknown[]) => unknown): unknown {
+  #invoke(call: RunningCall, fn: (...args: unknown[]) => unknown): unknown {
     const run = (): unknown => asTask(fn, this.#session)(readEntry(call.entry, 0, this.#session.revive));
-    if (!this.opening.isSerial) return overlapping.run(call, run);
+    if (!this.actorInit.isSerial) return overlapping.run(call, run);
     this.#current = call;
     return run();
   }
 
   #apply(name: string | undefined, args: unknown[]): unknown {
     if (name === undefined) return undefined;
-    const { object } = this.#instance as Instance;
+    const { object } = this.#instance as ActorInstance;
     const method = Reflect.get(object, name);
     if (typeof method === 'function') return Reflect.apply(method, object, args);
     const names = methodNames(object);
@@ -177,19 +177,19 @@ export class ActorLoop implements Tenant {
   #encode(value: unknown): { entry: Buffer; holds?: string[] } {
     let holds: string[] | undefined;
     const writer = new EntryWriter((handles) => {
-      if (this.opening.isLasting) lower(value, refuseRefs);
+      if (this.actorInit.isLasting) toTree(value, refuseRefs);
       holds = this.#session.share(handles);
     });
     try {
       writer.value(value);
     } catch (refusal) {
-      writer.failure({ kind: 'value', detail: (refusal as Refusal).message });
+      writer.failure({ kind: 'value', detail: (refusal as UnserializableError).message });
     }
     return { entry: writer.take(), holds };
   }
 
-  #say(head: FromRunner, values?: Buffer[]): void {
-    this.#session.channel.line.say(head, values);
+  #say(head: FromActorRunner, values?: Buffer[]): void {
+    this.#session.channel.runnerContext.say(head, values);
   }
 }
 

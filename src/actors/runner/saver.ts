@@ -1,7 +1,7 @@
 import { failureEntry } from '../../protocol/values/entries.js';
 import type { WorkerSession } from '../../tasks/worker/worker-session.js';
-import type { FromRunner, Opening } from '../messages.js';
-import type { Instance, Snapshot } from './state.js';
+import type { ActorInit, FromActorRunner } from '../messages.js';
+import type { ActorInstance, StateSnapshot } from './state.js';
 
 /** State that takes less than this to save is saved after every call. */
 const CHEAP_MS = 0.25;
@@ -9,7 +9,7 @@ const CHEAP_MS = 0.25;
 /** Where it takes longer, quick calls share a save until they have run for this many times as long as it takes. */
 const SAVES_PER_GROUP = 8;
 
-export interface Finished {
+export interface FinishedCall {
   serial: number;
   method: string | undefined;
   ms: number;
@@ -20,12 +20,12 @@ export interface Finished {
 /** Hands the outcomes of calls to the executor, each together with state that has its effects. */
 export class Saver {
   hasLeft = false;
-  readonly #instance: Instance;
+  readonly #instance: ActorInstance;
   readonly #session: WorkerSession;
   readonly #savesEach: boolean;
   /** The longest that each method has taken. */
   readonly #longestMs = new Map<string | undefined, number>();
-  #finished: Finished[] = [];
+  #finished: FinishedCall[] = [];
   /** How many of those the executor has heard the end of. */
   #told = 0;
   #last: Buffer | undefined;
@@ -35,7 +35,7 @@ export class Saver {
   #saving: Promise<void> | undefined;
   #isDue = false;
 
-  constructor(instance: Instance, session: WorkerSession, { state, savesEach }: Opening) {
+  constructor(instance: ActorInstance, session: WorkerSession, { state, savesEach }: ActorInit) {
     this.#instance = instance;
     this.#session = session;
     this.#last = state;
@@ -46,7 +46,7 @@ export class Saver {
     return this.#savesEach || this.#costMs < CHEAP_MS;
   }
 
-  add(finished: Finished): void {
+  add(finished: FinishedCall): void {
     this.#finished.push(finished);
     this.#longestMs.set(finished.method, Math.max(finished.ms, this.#longestMs.get(finished.method) ?? 0));
   }
@@ -66,7 +66,7 @@ export class Saver {
     this.#tellEnds();
     if (this.#isDue) return;
     this.#isDue = true;
-    this.#session.channel.line.clock.defer(async () => {
+    this.#session.channel.runnerContext.clock.defer(async () => {
       await this.#saving;
       this.#isDue = false;
       await this.flush();
@@ -82,7 +82,7 @@ export class Saver {
     if (this.#saving !== undefined) return this.#saving.then(() => this.save(isLeaving));
     const [finished, startedAt] = [this.#finished, this.#now()];
     [this.#finished, this.#told] = [[], 0];
-    const send = (snapshot: Snapshot): void => {
+    const send = (snapshot: StateSnapshot): void => {
       this.#saving = undefined;
       this.#savedAt = this.#now();
       this.#costsMs = [this.#costsMs[1] as number, this.#savedAt - startedAt];
@@ -108,7 +108,7 @@ export class Saver {
     return Math.min(...this.#costsMs);
   }
 
-  #send(finished: readonly Finished[], { entry, handles }: Snapshot): void {
+  #send(finished: readonly FinishedCall[], { entry, handles }: StateSnapshot): void {
     const values = finished.map((one) => one.entry);
     if (!this.#last?.equals(entry)) values.push(entry);
     this.#last = entry;
@@ -123,10 +123,10 @@ export class Saver {
   }
 
   #now(): number {
-    return this.#session.channel.line.clock.now();
+    return this.#session.channel.runnerContext.clock.now();
   }
 
-  #say(head: FromRunner, values?: Buffer[]): void {
-    this.#session.channel.line.say(head, values);
+  #say(head: FromActorRunner, values?: Buffer[]): void {
+    this.#session.channel.runnerContext.say(head, values);
   }
 }

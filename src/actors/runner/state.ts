@@ -4,12 +4,12 @@ import { mayHavePrivate } from '../../protocol/shape.js';
 import { classHooks, type PrivateField } from '../../protocol/values/classes.js';
 import { EntryWriter } from '../../protocol/values/entries.js';
 import { type Handle, handleOf } from '../../protocol/values/handles.js';
-import { hasEveryClass, lower, type StandIn } from '../../protocol/values/lower.js';
-import { Refusal } from '../../protocol/values/refusal.js';
+import { UnserializableError } from '../../protocol/values/refusal.js';
+import { hasEveryClass, type StandIn, toTree } from '../../protocol/values/to-tree.js';
 import { privateNamesOf } from '../../shipping/closure/inspector.js';
 import { Placeholders } from '../../worker/placeholders.js';
 import { type ActorConstructor, checkClass } from '../actor.js';
-import type { Opening } from '../messages.js';
+import type { ActorInit } from '../messages.js';
 
 interface SavesItself {
   saveState(): unknown;
@@ -19,48 +19,51 @@ interface SavesItself {
 /** What is stored. `isBare` says that the fields alone make the instance whole, with no constructor. */
 export type Saved = [state: unknown, isBare: boolean];
 
-export interface Snapshot {
+export interface StateSnapshot {
   entry: Buffer;
   handles: readonly Handle[];
 }
 
 const OWN_SAVING = 'Give the class saveState() and loadState(state).';
 
-const CURE = 'Name that field in the option `transient`, or give the class saveState() and loadState(state).';
+const REMEDY = 'Name that field in the option `transient`, or give the class saveState() and loadState(state).';
 
 /** Finds refs where they lie, so that the refusal has their path. */
 export const refuseRefs: StandIn = (value, path) => {
   if (handleOf(value) === undefined) return undefined;
-  throw new Refusal(path, 'is an object ref, which a named actor can neither keep nor return. Await it first');
+  throw new UnserializableError(
+    path,
+    'is an object ref, which a named actor can neither keep nor return. Await it first',
+  );
 };
 
 /** An actor's instance, with the way to save it. */
-export class Instance {
+export class ActorInstance {
   readonly object: object;
-  readonly #opening: Opening;
+  readonly #actorInit: ActorInit;
   readonly #isBare: boolean;
 
-  private constructor(object: object, opening: Opening, isBare: boolean) {
+  private constructor(object: object, actorInit: ActorInit, isBare: boolean) {
     this.object = object;
-    this.#opening = opening;
+    this.#actorInit = actorInit;
     this.#isBare = isBare;
   }
 
   /** Makes it anew, or as it was. `construct` runs the constructor. */
   static async make(
     type: unknown,
-    opening: Opening,
+    actorInit: ActorInit,
     saved: Saved | undefined,
     construct: () => Promise<object>,
-  ): Promise<Instance> {
+  ): Promise<ActorInstance> {
     checkClass(type);
     const [state, isBare = false] = saved ?? [];
     const object = isBare ? Object.create((type as ActorConstructor).prototype) : await construct();
     if (savesItself(object)) {
       if (saved !== undefined) await object.loadState(state);
-      return new Instance(object, opening, false);
+      return new ActorInstance(object, actorInit, false);
     }
-    const { transient } = opening;
+    const { transient } = actorInit;
     const hasPrivate = !isBare && checkHiddenState(object, transient);
     if (saved !== undefined) {
       for (const key of Object.keys(object)) if (!transient.includes(key)) Reflect.deleteProperty(object, key);
@@ -78,14 +81,14 @@ export class Instance {
       for (const [name] of hidden) delete fields[name];
       Object.defineProperties(object, fields);
     }
-    return new Instance(object, opening, transient.length === 0 && !hasPrivate);
+    return new ActorInstance(object, actorInit, transient.length === 0 && !hasPrivate);
   }
 
   /** Throws, or rejects, with a `SerializationError` or with what `saveState` threw. */
-  save(): Snapshot | Promise<Snapshot> {
+  save(): StateSnapshot | Promise<StateSnapshot> {
     const { object } = this;
-    if (!savesItself(object)) return this.#encode(this.#fields(), 'this', CURE);
-    const encode = (state: unknown): Snapshot => this.#encode(state, 'saveState()', 'Let it return only data.');
+    if (!savesItself(object)) return this.#encode(this.#fields(), 'this', REMEDY);
+    const encode = (state: unknown): StateSnapshot => this.#encode(state, 'saveState()', 'Let it return only data.');
     const state = object.saveState();
     return state instanceof Promise ? state.then(encode) : encode(state);
   }
@@ -93,34 +96,34 @@ export class Instance {
   /** With their descriptors, so that one which a copy would drop or change is refused. */
   #fields(): object {
     const fields: Record<PropertyKey, PropertyDescriptor> = Object.getOwnPropertyDescriptors(this.object);
-    for (const key of this.#opening.transient) delete fields[key];
+    for (const key of this.#actorInit.transient) delete fields[key];
     for (const [key, field] of Object.entries(fields))
-      if (!('value' in field)) throw unsavable(`this[${quote(key)}] is a getter`, CURE);
+      if (!('value' in field)) throw unsavable(`this[${quote(key)}] is a getter`, REMEDY);
     const hidden =
-      this.#isBare || !mayHavePrivate(this.object) ? [] : privateFieldsOf(this.object, this.#opening.transient);
+      this.#isBare || !mayHavePrivate(this.object) ? [] : privateFieldsOf(this.object, this.#actorInit.transient);
     return Object.assign(Object.defineProperties({}, fields), Object.fromEntries(hidden));
   }
 
-  #encode(state: unknown, subject: string, cure: string): Snapshot {
+  #encode(state: unknown, subject: string, remedy: string): StateSnapshot {
     try {
       const standIn: StandIn = (value, path) => {
         if (value !== this.object || value === state)
-          return this.#opening.isLasting ? refuseRefs(value, path) : undefined;
+          return this.#actorInit.isLasting ? refuseRefs(value, path) : undefined;
         // A field may lead back to the actor, as a child's link to its parent does. The saved fields stand for it.
         const isReachable =
           subject === 'this' && !path.some((step) => typeof step === 'object' && /^(\.#|<encoded)/.test(step.text));
         if (isReachable) return state as object;
-        throw new Refusal(path, 'is the actor itself');
+        throw new UnserializableError(path, 'is the actor itself');
       };
-      const lowered = lower([state, this.#isBare] satisfies Saved, standIn, hasEveryClass);
+      const lowered = toTree([state, this.#isBare] satisfies Saved, standIn, hasEveryClass);
       const writer = new EntryWriter();
       writer.lowered(lowered);
       return { entry: writer.take(), handles: lowered.handles };
     } catch (error) {
-      if (!(error instanceof Refusal)) throw error;
+      if (!(error instanceof UnserializableError)) throw error;
       const path = error.path.replace(/^\[0\]/, '').replace(/^\["(#\w+)"\]/, '.$1');
       // No field is at fault where a base class, such as EventEmitter, has given the instance a symbol key.
-      throw unsavable(`${subject}${path} ${error.reason}`, path === '' && cure === CURE ? OWN_SAVING : cure);
+      throw unsavable(`${subject}${path} ${error.reason}`, path === '' && remedy === REMEDY ? OWN_SAVING : remedy);
     }
   }
 }
@@ -133,8 +136,8 @@ function savesItself(object: object): object is SavesItself {
   return 'saveState' in object && 'loadState' in object;
 }
 
-function unsavable(what: string, cure: string): SerializationError {
-  return new SerializationError(`The actor's state cannot be saved: ${what}. ${cure}`);
+function unsavable(what: string, remedy: string): SerializationError {
+  return new SerializationError(`The actor's state cannot be saved: ${what}. ${remedy}`);
 }
 
 /** Refuses state that its fields do not show. Returns whether it has private members, which only a constructor gives. */
@@ -159,6 +162,6 @@ function checkHiddenState(object: object, transient: readonly string[]): boolean
   const { fields, hasAny } = privateNamesOf(object);
   const field = fields.find((name, at) => fields.indexOf(name) < at);
   if (field !== undefined && !transient.includes(field))
-    throw unsavable(`this.${field} is a private field of two classes`, CURE);
+    throw unsavable(`this.${field} is a private field of two classes`, REMEDY);
   return hasAny;
 }

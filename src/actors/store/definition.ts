@@ -1,5 +1,5 @@
 import type { Blobs } from '../../backends/ports.js';
-import { homePrefix, isLasting, type Registration } from '../../protocol/actors.js';
+import { homePrefix, isDetached, type Registration } from '../../protocol/actors.js';
 import { codeBlobKey } from '../../protocol/addresses.js';
 import { type Code, openCode } from '../../protocol/archive.js';
 import { openBlob, sealPieces } from '../../protocol/blob.js';
@@ -25,7 +25,7 @@ export function codeKeyOf(actor: Registration, code: Definition['code'], hash: s
 }
 
 function isOwnCopy(actor: Registration, { captured }: Definition['code'], hash: string): boolean {
-  return isLasting(actor) || hash === captured;
+  return isDetached(actor) || hash === captured;
 }
 
 export async function storeOwnCode(blobs: Blobs, actor: Registration, code: Code): Promise<void> {

@@ -1,9 +1,9 @@
 import { type Blobs, type Records, readRow } from '../../backends/ports.js';
-import { isLasting, leaseKey, type Registration, transitExpiry } from '../../protocol/actors.js';
+import { isDetached, leaseKey, type Registration, transitExpiry } from '../../protocol/actors.js';
 import { openBlob } from '../../protocol/blob.js';
 import { isCount, type Row, readBody, writeBody } from '../../protocol/rows.js';
-import type { Bill } from '../../protocol/usage.js';
-import { fetchParcel, type Parcel } from './parcel.js';
+import type { UsageReport } from '../../protocol/usage.js';
+import { fetchPayload, type PayloadRef } from './payload.js';
 
 // The life of a lease row:
 //
@@ -15,21 +15,21 @@ import { fetchParcel, type Parcel } from './parcel.js';
 // reading can never undo a commit, and a holder that was replaced can write nothing.
 
 /** What one commit has for each caller: a packet of messages. */
-export type Receipt = { caller: string; parcel: Parcel }[];
+export type Receipt = { caller: string; parcel: PayloadRef }[];
 
 /** The body of a lease row. This is part of the stored format. */
 export interface Lease {
   /** Counts the writes. */
   version: number;
   /** The present or last time that it was awake: its id, who woke it, how many packets of mail it has written, and its bill. */
-  stay?: { id: string; driver?: string; mail: number; bill?: Bill };
+  stay?: { id: string; driver?: string; mail: number; bill?: UsageReport };
   /** How many packets of calls have been read, and the serial of the first call in them that has not finished. */
   read: number;
   floor?: number;
   /** All that have not finished, as JSON ranges of serials. */
-  open?: Parcel;
+  open?: PayloadRef;
   /** The instance's state, as one entry. Absent until the constructor has run. */
-  state?: Parcel;
+  state?: PayloadRef;
   /** Counts the commits that had a receipt. The earlier receipts that somebody may need are rows of their own. */
   commits: number;
   receipt?: Receipt;
@@ -42,7 +42,7 @@ export interface Lease {
   running?: number[];
   /** For each unfinished call that crashes have interrupted, how often. */
   charges?: [serial: number, count: number][];
-  /** Why the last stay could not do its work. */
+  /** Why the last activation could not do its work. */
   problem?: string;
   /** Why it is dead, to follow a colon, and the entry of what was thrown, in base64. */
   reason?: string;
@@ -76,12 +76,12 @@ export async function readLease(records: Records, actor: Registration, index: nu
 }
 
 export function leaseRow(actor: Registration, index: number, { status, owner, lease }: LeaseView, date: number): Row {
-  const isKept = isLasting(actor) && (status !== 'dead' || lease.state !== undefined);
+  const isKept = isDetached(actor) && (status !== 'dead' || lease.state !== undefined);
   const row = { ...leaseKey(actor, index), state: status, owner: owner as string, body: writeBody(lease) };
   return isKept ? row : { ...row, expiresAt: transitExpiry(date) };
 }
 
 /** The entry of the state that a lease leads to. */
 export async function fetchState(blobs: Blobs, { state }: Lease): Promise<Buffer | undefined> {
-  return state && openBlob(await fetchParcel(blobs, state), `The saved state ${state.key ?? 'in its record'}`)[0];
+  return state && openBlob(await fetchPayload(blobs, state), `The saved state ${state.key ?? 'in its record'}`)[0];
 }

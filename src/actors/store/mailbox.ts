@@ -6,7 +6,7 @@ import { type Row, readBody, writeBody } from '../../protocol/rows.js';
 import { DamagedData } from '../../protocol/version.js';
 import type { ToActor } from '../messages.js';
 import { readLease, UNWRITTEN } from './lease.js';
-import { fetchParcel, type Parcel, storeParcel } from './parcel.js';
+import { fetchPayload, type PayloadRef, storePayload } from './payload.js';
 import type { Registry } from './registry.js';
 
 // A mailbox is one numbered series of packets, with no gaps, that all callers add to.
@@ -14,7 +14,7 @@ import type { Registry } from './registry.js';
 const LOOK_AHEAD = 8;
 
 /** One replica of an actor. */
-export interface Seat {
+export interface ReplicaId {
   actor: Registration;
   index: number;
 }
@@ -28,12 +28,12 @@ export interface Packet {
 /** Writes a packet at the first free place, and resolves to that. `taken` says how many places are known to be taken. */
 export async function appendPacket(
   { blobs, records, clock }: Registry,
-  { actor, index }: Seat,
+  { actor, index }: ReplicaId,
   messages: readonly Message<ToActor>[],
   taken: () => number,
 ): Promise<number> {
   const owner = randomUUID();
-  const parcel = await storeParcel(blobs, sealPacket(messages), `${transitPrefix(actor)}${owner}.calls`, INLINE_BYTES);
+  const parcel = await storePayload(blobs, sealPacket(messages), `${transitPrefix(actor)}${owner}.calls`, INLINE_BYTES);
   const fields = { state: 'calls', owner, body: writeBody({ parcel }), expiresAt: transitExpiry(clock.date()) };
   // A write that timed out may have succeeded, so finding our own packet there is a win.
   const condition = { absent: true, states: ['calls'], owner };
@@ -55,7 +55,7 @@ export async function appendPacket(
 /** The rows at these places, with nothing where there is none. */
 export async function findPackets(
   { records }: Storage,
-  { actor, index }: Seat,
+  { actor, index }: ReplicaId,
   places: readonly number[],
 ): Promise<(Row | undefined)[]> {
   const keys = places.map((place) => callsKey(actor, index, place));
@@ -67,8 +67,8 @@ export async function fetchPacket({ blobs }: Storage, row: Row | undefined): Pro
   if (row === undefined) return { messages: [] };
   const what = `The calls ${row.partition}/${row.sort}`;
   try {
-    const { parcel } = readBody<{ parcel: Parcel }>(row, what, ({ parcel }) => parcel !== undefined);
-    return { messages: openPacket(await fetchParcel(blobs, parcel), what) as Message<ToActor>[], blobKey: parcel.key };
+    const { parcel } = readBody<{ parcel: PayloadRef }>(row, what, ({ parcel }) => parcel !== undefined);
+    return { messages: openPacket(await fetchPayload(blobs, parcel), what) as Message<ToActor>[], blobKey: parcel.key };
   } catch (error) {
     // Its caller sees that the actor has passed it by, and fails its calls.
     if (error instanceof DamagedData) return { messages: [] };

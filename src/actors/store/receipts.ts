@@ -2,13 +2,13 @@ import type { Storage } from '../../backends/ports.js';
 import { receiptKey, transitExpiry } from '../../protocol/actors.js';
 import { readBody, writeBody } from '../../protocol/rows.js';
 import type { Lease, Receipt } from './lease.js';
-import type { Seat } from './mailbox.js';
+import type { ReplicaId } from './mailbox.js';
 import type { Registry } from './registry.js';
 
 /** Keeps the receipt of a lease's last commit, which the next is about to replace. It is safe for anyone to repeat. */
 export async function archiveReceipt(
   { records, clock }: Registry,
-  { actor, index }: Seat,
+  { actor, index }: ReplicaId,
   { commits, receipt }: Lease,
 ): Promise<void> {
   const fields = { state: 'receipt', owner: '-', body: writeBody({ receipt }), expiresAt: transitExpiry(clock.date()) };
@@ -18,7 +18,7 @@ export async function archiveReceipt(
 /** What the commits after the first `seen` have for one caller, in order. */
 export async function takeReceipts(
   { records }: Storage,
-  { actor, index }: Seat,
+  { actor, index }: ReplicaId,
   { commits, receipt = [] }: Lease,
   seen: number,
   caller: string,

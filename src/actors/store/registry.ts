@@ -2,7 +2,7 @@ import { deleteUnder, readRange, readRow, type Storage } from '../../backends/po
 import {
   ACTORS_PARTITION,
   homePrefix,
-  isLasting,
+  isDetached,
   leaseKey,
   type Registration,
   registrationKey,
@@ -11,7 +11,7 @@ import {
 import type { Clock } from '../../protocol/clock.js';
 import { expiryFrom, isCount, type Row, readBody, writeBody } from '../../protocol/rows.js';
 import { DamagedData } from '../../protocol/version.js';
-import type { ActorInfo } from '../desk.js';
+import type { ActorInfo } from '../client.js';
 import { type LeaseView, leaseRow, UNWRITTEN, viewOf } from './lease.js';
 
 // An actor exists from when its row here is written. That row is `live`, and then `killed`, or `ended` with its driver.
@@ -62,7 +62,7 @@ export async function holderOf(registry: Registry, name: string): Promise<Regist
 export async function register(registry: Registry, actor: Registration): Promise<Registration> {
   const { records, clock } = registry;
   const live = { ...registrationKey(actor), state: 'live', owner: actor.id, body: writeBody(actor) };
-  const row = isLasting(actor) ? live : { ...live, expiresAt: transitExpiry(clock.date()) };
+  const row = isDetached(actor) ? live : { ...live, expiresAt: transitExpiry(clock.date()) };
   // Only a row that another left is replaced, or a repeat that arrived late could revive this actor after its end.
   for (let owner = '-'; ; ) {
     if (await records.put({ row, condition: { absent: true, states: ['killed', 'ended'], owner } })) return actor;
@@ -89,7 +89,7 @@ export async function destroy(
       return records.put({ row: leaseRow(actor, index, { status: 'dead', owner: '-', lease }, clock.date()) });
     }),
   );
-  const children = isLasting(actor) ? await readRegistered(registry) : [];
+  const children = isDetached(actor) ? await readRegistered(registry) : [];
   for (const { actor: child, isLive } of children)
     if (isLive && child.parent === actor.id) await destroy(registry, child, 'the actor that created it was killed');
   await deleteUnder(blobs, homePrefix(actor));
@@ -127,7 +127,7 @@ export async function readActors(storage: Storage, driver: string, warn: (messag
   };
   const listing = all.map(async (actor) =>
     (await readLeases(storage, actor).catch(skip)).flatMap(({ status: state, lease: { restarts, reason } }, index) => {
-      if (!isLasting(actor) && actor.driver !== driver && state !== 'awake') return [];
+      if (!isDetached(actor) && actor.driver !== driver && state !== 'awake') return [];
       return { actor, id: instanceId(actor, index), class: actor.className, name: actor.name, state, restarts, reason };
     }),
   );

@@ -31,8 +31,8 @@ export async function request<T>(doing: string, send: () => Promise<T>): Promise
 function explain(doing: string, error: SdkError): BackendError {
   const { name = '', code = '', message = '' } = error;
   const status = statusOf(error) ?? 0;
-  const say = (cure: string): string => `Could not ${doing} (${describeThrown(error) || code}). ${cure}`;
-  const lasting = (cure: string): BackendError => new BackendError(say(cure), { cause: error });
+  const say = (remedy: string): string => `Could not ${doing} (${describeThrown(error) || code}). ${remedy}`;
+  const lasting = (remedy: string): BackendError => new BackendError(say(remedy), { cause: error });
 
   if (/Region is missing/.test(message)) {
     return lasting('No AWS region is set: set AWS_REGION, or pass `region` to init().');
@@ -54,14 +54,14 @@ function explain(doing: string, error: SdkError): BackendError {
   }
   if (/AccessDenied/.test(name) || status === 403) {
     const isExecutor = process.env.FANRAY_DEPLOYMENT !== undefined;
-    const cure = isExecutor
+    const remedy = isExecutor
       ? "restore the executor's role with `npx serverless deploy --force`"
       : "check FANRAY_STACK and AWS_REGION, and attach that stack's DriverPolicyArn output to the identity that runs the driver";
-    return lasting(`Access is denied: ${cure}.`);
+    return lasting(`Access is denied: ${remedy}.`);
   }
   if (NETWORK.test(code) || name === 'TimeoutError' || name === 'AbortError') {
-    const cure = 'The endpoint does not answer: check the network, the region, and AWS_ENDPOINT_URL if it is set.';
-    return new UnansweredError(say(cure), { cause: error });
+    const remedy = 'The endpoint does not answer: check the network, the region, and AWS_ENDPOINT_URL if it is set.';
+    return new UnansweredError(say(remedy), { cause: error });
   }
   if (status === 429 || status >= 500 || PASSING.test(name) || error.$retryable !== undefined) {
     return new TransientError(say('AWS is throttling or failing: try again later.'), { cause: error });

@@ -1,6 +1,6 @@
 import { InvokeCommand, LambdaClient } from '@aws-sdk/client-lambda';
 import type { HelloReply } from '../../protocol/events.js';
-import type { Backend, Invoker, Pace } from '../ports.js';
+import type { Backend, BackendTuning, Invoker } from '../ports.js';
 import { request } from './aws-errors.js';
 import { type AwsAccess, clientConfig } from './clients.js';
 import { DynamoRecords } from './dynamo-records.js';
@@ -10,10 +10,10 @@ import { S3Blobs } from './s3-blobs.js';
 
 const DEFAULT_CONCURRENCY = 100;
 
-const LIMIT_CURE = "raise the account's Lambda concurrency, or the stack's `reservedConcurrency`";
+const LIMIT_REMEDY = "raise the account's Lambda concurrency, or the stack's `reservedConcurrency`";
 
 // A batch's requests cost as much as a quarter of a second of compute, so long runs get batches of seconds.
-export const AWS_PACE: Pace = {
+export const AWS_TUNING: BackendTuning = {
   batchMs: [500, 10_000],
   overheadMs: 100,
   spacingMs: 4,
@@ -40,9 +40,9 @@ export function awsBackend(greeting: Greeting, access: AwsAccess): Backend {
     invoker: lambdaInvoker(lambda, greeting.executors),
     blobs,
     records,
-    pace: AWS_PACE,
+    tuning: AWS_TUNING,
     concurrency: Math.max(1, Math.min(DEFAULT_CONCURRENCY, greeting.concurrencyLimit ?? DEFAULT_CONCURRENCY)),
-    workerLimit: greeting.concurrencyLimit ? { count: greeting.concurrencyLimit, cure: LIMIT_CURE } : undefined,
+    workerLimit: greeting.concurrencyLimit ? { count: greeting.concurrencyLimit, remedy: LIMIT_REMEDY } : undefined,
     memorySizesMb,
     machine: { platform, architecture, nodeVersion, libc: platform === 'linux' ? 'glibc' : undefined },
     async close() {

@@ -12,7 +12,7 @@ import { readBody, s3Config } from './s3-blobs.js';
 const CHANGED = 'It changed while it was being read. Read it once nothing writes to it';
 
 /** By the error's name. Those of the ports speak of fanray's own bucket. */
-const CURES = new Map([
+const REMEDIES = new Map([
   [
     'AccessDenied',
     "It takes s3:ListBucket and s3:GetObject, which a stack's `buckets` parameter grants, and under a KMS key kms:Decrypt",
@@ -84,10 +84,10 @@ export class S3Objects implements Objects {
       return send(this.#clients.get(bucket) as S3Client);
     };
     const explain = (error: Error): never => {
-      const cure = CURES.get(error.name);
-      throw cure === undefined
+      const remedy = REMEDIES.get(error.name);
+      throw remedy === undefined
         ? error
-        : new BackendError(`Could not ${doing} (${error.name}). ${cure}.`, { cause: error });
+        : new BackendError(`Could not ${doing} (${error.name}). ${remedy}.`, { cause: error });
     };
     return this.#retry(() =>
       request(doing, () =>

@@ -3,14 +3,14 @@ import { availableParallelism, totalmem } from 'node:os';
 import { join } from 'node:path';
 import { systemClock } from '../../protocol/clock.js';
 import { checkHost } from '../../protocol/processes.js';
-import type { Backend, Invoker, Pace } from '../ports.js';
+import type { Backend, BackendTuning, Invoker } from '../ports.js';
 import { diskError, lostError } from './disk-errors.js';
 import { FileBlobs } from './file-blobs.js';
 import { LmdbRecords } from './lmdb-records.js';
 import { ProcessInvoker } from './process-invoker.js';
 
 // Hints end most waits, so the polls are only a backstop.
-const PACE: Pace = {
+const TUNING: BackendTuning = {
   batchMs: [50, 1000],
   overheadMs: 6,
   spacingMs: 1,
@@ -78,10 +78,10 @@ export function withInvoker({ dir, blobs, records }: LocalStorage, invoker: Invo
     isLost: () => records.isLost,
     blobs,
     records,
-    pace: PACE,
+    tuning: TUNING,
     isOnThisMachine: true,
     concurrency: availableParallelism(),
-    workerLimit: { count: localWorkerLimit(), cure: 'use a machine with more memory' },
+    workerLimit: { count: localWorkerLimit(), remedy: 'use a machine with more memory' },
     deleteNow: (keys) => blobs.deleteNow(keys),
     memorySizesMb: [Math.floor(totalmem() / 2 ** 20)],
     machine: { platform: process.platform, architecture: process.arch, nodeVersion: process.version, isOwn: true },

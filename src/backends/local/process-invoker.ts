@@ -1,5 +1,5 @@
 import { type ChildProcess, spawn } from 'node:child_process';
-import { isLasting, leaseKey } from '../../protocol/actors.js';
+import { isDetached, leaseKey } from '../../protocol/actors.js';
 import { attemptRowKey, isSameRow, type RowKey } from '../../protocol/addresses.js';
 import { latestEnvironment } from '../../protocol/environment.js';
 import { BackendError } from '../../protocol/errors.js';
@@ -69,7 +69,7 @@ export class ProcessInvoker implements Invoker {
       [...this.#executors].map(async (executor) => {
         // An actor that outlives this driver may be in the middle of another's call, and ends by itself.
         const { event } = executor.invocation ?? {};
-        if (event?.kind === 'actor' && isLasting(event.actor)) return this.#retire(executor);
+        if (event?.kind === 'actor' && isDetached(event.actor)) return this.#retire(executor);
         const lastResort = setTimeout(() => executor.child.kill('SIGKILL'), 5000);
         this.#retire(executor);
         await executor.exited;

@@ -1,5 +1,5 @@
 import { deleteUnder, readRange, readRow } from '../../backends/ports.js';
-import { eraseAttempt } from '../../driver/attempt.js';
+import { eraseAttempt } from '../../driver/attempt-monitor.js';
 import type { Engine } from '../../driver/engine.js';
 import { MAX_PARTITIONS } from '../../driver/run-settings.js';
 import {

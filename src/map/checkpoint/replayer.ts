@@ -1,4 +1,4 @@
-import { eraseAttempt } from '../../driver/attempt.js';
+import { eraseAttempt } from '../../driver/attempt-monitor.js';
 import type { Engine } from '../../driver/engine.js';
 import { firstIndex, type ItemList } from '../../driver/items.js';
 import type { Outcomes } from '../../driver/outcomes.js';

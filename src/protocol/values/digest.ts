@@ -1,6 +1,6 @@
 import { hash } from 'node:crypto';
 import { nameIn } from './classes.js';
-import { hasEveryClass, type Lowered, lower } from './lower.js';
+import { hasEveryClass, toTree, type ValueTree } from './to-tree.js';
 import { type Branch, Tag, type Tree } from './tree.js';
 
 export const DIGEST_BYTES = 16;
@@ -20,7 +20,7 @@ export function writeDigest(value: unknown, target: Buffer, offset: number): voi
     return;
   }
   target.write(
-    hash('sha256', textWithVersions(lower(value, undefined, hasEveryClass)), 'hex'),
+    hash('sha256', textWithVersions(toTree(value, undefined, hasEveryClass)), 'hex'),
     offset,
     DIGEST_BYTES,
     'hex',
@@ -28,14 +28,14 @@ export function writeDigest(value: unknown, target: Buffer, offset: number): voi
 }
 
 /** An item's methods may be all that decides its result, so an edit to its class makes it another item. */
-function textWithVersions(lowered: Lowered): string {
+function textWithVersions(lowered: ValueTree): string {
   let text = canonicalText(lowered);
   for (const { type, version } of lowered.classes) if (!(type.prototype instanceof Error)) text += version;
   return text;
 }
 
 /** The text that a digest is the hash of. With `keepsOrder`, the order of a plain object's keys counts. */
-export function canonicalText({ tree, objects }: Lowered, keepsOrder = false): string {
+export function canonicalText({ tree, objects }: ValueTree, keepsOrder = false): string {
   /** What stands for an object that is being spelled out, or has been. */
   const texts = new Map<Branch, string>();
   /** Objects that lead back into a cycle. Their text depends on the way in, so later mentions go by number. */

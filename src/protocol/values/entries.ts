@@ -1,8 +1,8 @@
 import { Packr } from 'msgpackr/pack';
 import { lengthOf } from '../blob.js';
+import { type Deferred, fromTree } from './from-tree.js';
 import { type Handle, type Revive, Stored } from './handles.js';
-import { type HasClass, type Lowered, lower, lowerThrown, tooLarge } from './lower.js';
-import { type Deferred, raise } from './raise.js';
+import { type HasClass, lowerThrown, tooLarge, toTree, type ValueTree } from './to-tree.js';
 import { MAX_VALUE_BYTES, survivesUtf8, Tag, type Tree } from './tree.js';
 
 // An entry is one argument or outcome: a type byte, then a number, or a 32-bit length and that many bytes.
@@ -51,10 +51,10 @@ export class EntryWriter {
   value(value: unknown): void {
     if (typeof value === 'number') this.#number(value);
     else if (typeof value === 'string' && survivesUtf8(value)) this.#text(value);
-    else this.lowered(lower(value, undefined, this.#hasClass));
+    else this.lowered(toTree(value, undefined, this.#hasClass));
   }
 
-  lowered({ tree, handles }: Lowered): void {
+  lowered({ tree, handles }: ValueTree): void {
     if (handles.length > 0) this.#onHandles?.(handles);
     if (Array.isArray(tree) && tree[0] === Tag.binary && tree[1] === 'Buffer')
       this.#bytes(BYTES, tree[2] as Uint8Array);
@@ -217,6 +217,6 @@ export function readEntry(bytes: Buffer, offset: number, revive?: Revive, deferr
       return values;
     }
     default:
-      return raise(packr.unpack(bytes.subarray(offset + 5, entryEnd(bytes, offset))), revive, deferred);
+      return fromTree(packr.unpack(bytes.subarray(offset + 5, entryEnd(bytes, offset))), revive, deferred);
   }
 }

@@ -1,7 +1,7 @@
 import { Packr } from 'msgpackr/pack';
 import { classHooks } from './classes.js';
 import { EntryWriter, readEntry } from './entries.js';
-import { Refusal } from './refusal.js';
+import { UnserializableError } from './refusal.js';
 import { type Leaf, survivesUtf8 } from './tree.js';
 
 // A list holds many values as one MessagePack array, which is several times quicker than an entry for each. A primitive
@@ -19,7 +19,7 @@ const packr = new Packr({ useRecords: false });
 
 const writer = new EntryWriter(
   () => {
-    throw new Refusal([], 'holds an object ref, which a stream cannot carry');
+    throw new UnserializableError([], 'holds an object ref, which a stream cannot carry');
     // All the steps of a stream are in one bundle, so a worker's classes are known to whoever reads its elements.
   },
   () => classHooks.define !== undefined,

@@ -1,22 +1,22 @@
 // Keeps views that overlap in one buffer joined, so that a write through one is still seen through the other.
 import type { Branch } from './tree.js';
 
-/** A typed array, a `DataView` or a whole buffer, with the branch that it was lowered to. */
-export interface Span {
+/** A typed array, a `DataView` or a whole buffer, with the branch that stands for it. */
+export interface ByteSpan {
   bytes: Uint8Array;
   branch: Branch;
 }
 
 /** Adds to each branch that overlaps another the number of its group, its offset there, and the group's length. */
-export function markOverlaps(spans: readonly Span[]): void {
-  const byBuffer = new Map<ArrayBufferLike, Span[]>();
+export function markOverlaps(spans: readonly ByteSpan[]): void {
+  const byBuffer = new Map<ArrayBufferLike, ByteSpan[]>();
   for (const span of spans) {
     const { buffer } = span.bytes;
     if (!byBuffer.get(buffer)?.push(span)) byBuffer.set(buffer, [span]);
   }
   let count = 0;
   for (const sharing of byBuffer.values()) {
-    const groups: { members: Span[]; start: number; end: number }[] = [];
+    const groups: { members: ByteSpan[]; start: number; end: number }[] = [];
     for (const span of sharing.sort((a, b) => a.bytes.byteOffset - b.bytes.byteOffset)) {
       const { byteOffset, length } = span.bytes;
       const last = groups.at(-1);

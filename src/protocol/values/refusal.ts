@@ -2,14 +2,14 @@ import { types } from 'node:util';
 import { quote, SerializationError } from '../errors.js';
 
 /** One step into a value: a property, an index, or a ready-made piece such as `.get("k")`. */
-export type Step = string | number | { text: string };
+export type PathStep = string | number | { text: string };
 
 /** A value that cannot be carried. Whoever catches it knows what the value was, and names it. */
-export class Refusal extends Error {
+export class UnserializableError extends Error {
   readonly path: string;
   readonly reason: string;
 
-  constructor(steps: readonly Step[], reason: string) {
+  constructor(steps: readonly PathStep[], reason: string) {
     const shown = steps.length > 24 ? [...steps.slice(0, 12), { text: '…' }, ...steps.slice(-4)] : steps;
     const path = shown.map(formatStep).join('');
     super(`${path || 'the value'} ${reason}`);
@@ -20,10 +20,13 @@ export class Refusal extends Error {
 
 /** For the writer of what a checkpoint will keep. */
 export function refuseHandles(): never {
-  throw new Refusal([], 'holds an object ref, which ends with its driver and so cannot be kept in a checkpoint');
+  throw new UnserializableError(
+    [],
+    'holds an object ref, which ends with its driver and so cannot be kept in a checkpoint',
+  );
 }
 
-/** `subject` is what was refused, such as `item 3`, and `refusal` is a {@link Refusal}'s message. */
+/** `subject` is what was refused, such as `item 3`, and `refusal` is a {@link UnserializableError}'s message. */
 export function serializationError(subject: string, refusal: string): SerializationError {
   return new SerializationError(
     `${subject}: ${refusal}. Only data can travel to and from workers: primitives, arrays, plain objects, ` +
@@ -41,7 +44,7 @@ export function kindOf(value: unknown): string {
   return name === 'Object' ? 'an object with a prototype of its own' : `an instance of ${name}`;
 }
 
-function formatStep(step: Step): string {
+function formatStep(step: PathStep): string {
   if (typeof step === 'number') return `[${step}]`;
   if (typeof step === 'object') return step.text;
   return /^[\p{ID_Start}_$][\p{ID_Continue}$]*$/u.test(step) ? `.${step}` : `[${quote(step.slice(0, 80))}]`;

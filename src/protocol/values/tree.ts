@@ -1,6 +1,6 @@
 import * as errors from '../errors.js';
 
-// A value is lowered to a tree of only those things that MessagePack carries exactly. Whatever is not such a leaf is
+// A value becomes a tree of only those things that MessagePack carries exactly. Whatever is not such a leaf is
 // an array that starts with a tag. The numbers are part of the stored format.
 export const Tag = {
   undefined: 0,

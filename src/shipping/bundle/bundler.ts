@@ -210,9 +210,9 @@ function explain({ name }: BundleRequest, { text, location, detail }: Message): 
   if (detail instanceof ShippingError) return detail;
   const where =
     location === null || location.file.includes('fanray-entry') ? '' : ` (${location.file}:${location.line})`;
-  const cure = /Could not resolve|No loader/.test(text)
+  const remedy = /Could not resolve|No loader/.test(text)
     ? 'Check the path or install the package. A package that cannot be bundled can be shipped whole with `external`.'
     : 'Mend that, or ship the package that has it whole with `external`.';
   const said = text.replace(/No matching export in "(.*)" for import "(.*)"/, '$1 has no export named "$2"');
-  return new ShippingError(`${name} could not be bundled: ${said}${where}. ${cure}`);
+  return new ShippingError(`${name} could not be bundled: ${said}${where}. ${remedy}`);
 }

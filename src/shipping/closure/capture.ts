@@ -6,15 +6,15 @@ import { ShippingError } from '../../protocol/errors.js';
 import { type ClassLabel, classOf, type KnownClass } from '../../protocol/values/classes.js';
 import { isBuiltInPrototype } from '../../protocol/values/realms.js';
 import { packageHolding } from '../bundle/packages.js';
-import type { Copy } from '../copy.js';
+import type { ClosureSnapshot } from '../closure-snapshot.js';
 import { isModuleFunction } from '../from-module.js';
 import { learnName, nameOf } from '../names.js';
-import { isIngredient, type Recipe, recipeOf } from '../recipe.js';
+import { isWrapped, type WrapperSpec, wrapperSpecOf } from '../wrapper-spec.js';
 import { classesOf, noteHolder, selfOf } from './borrowed.js';
 import { builtInByName, builtInOf } from './built-ins.js';
+import { type CapturePath, cannotCopy, memberOf, refusal } from './capture-path.js';
 import { CapturedData, isUsersProxy } from './captured-data.js';
 import { Cells } from './cells.js';
-import { type Chain, cannotCopy, memberOf, refusal } from './chain.js';
 import { checkMappable, checkStrict } from './checks.js';
 import { isStep, type Part } from './closure.js';
 import { cutExcerpt, type Excerpt, type ExcerptHooks } from './excerpt.js';
@@ -39,7 +39,7 @@ import { ScriptContext } from './script-context.js';
 import { contains, isClass } from './syntax.js';
 import { labelOf } from './user-classes.js';
 
-export function capture(fn: AnyFunction, origin: Origin): Copy {
+export function capture(fn: AnyFunction, origin: Origin): ClosureSnapshot {
   const findings = new Findings();
   findings.aliases = origin.aliases ?? findings.aliases;
   return withInspector((inspector) => {
@@ -76,7 +76,7 @@ class Capture {
     this.#origin = origin;
     this.#findings = findings;
     this.#lookup = new Lookup(inspector);
-    const partOf = (value: unknown, chain: Chain): number => this.#partOf(value, chain);
+    const partOf = (value: unknown, chain: CapturePath): number => this.#partOf(value, chain);
     this.#data = new CapturedData({
       partOf,
       isMadeOtherwise: (object) =>
@@ -100,7 +100,7 @@ class Capture {
     this.#cells = new Cells(origin, this.#data, this.#context);
   }
 
-  run(fn: AnyFunction): Copy {
+  run(fn: AnyFunction): ClosureSnapshot {
     this.#context.copyUnnamed(fn, () => this.#partOf(fn, [nameOf(fn)]));
     const name = nameOf(fn);
     const {
@@ -158,11 +158,11 @@ class Capture {
     return number;
   }
 
-  #partOf(value: unknown, chain: Chain): number {
+  #partOf(value: unknown, chain: CapturePath): number {
     return this.#numbers.get(value) ?? this.#addPart(value, (number) => this.#part(value, number, chain));
   }
 
-  #part(value: unknown, number: number, chain: Chain): Part {
+  #part(value: unknown, number: number, chain: CapturePath): Part {
     const builtIn = builtInOf(value);
     if (builtIn !== undefined) return { kind: 'builtIn', source: builtIn };
     const other = this.#context.partFor(value, number, chain);
@@ -176,13 +176,13 @@ class Capture {
       : this.#function(value as AnyFunction, number, chain);
   }
 
-  #object(object: object, number: number, chain: Chain): Part {
+  #object(object: object, number: number, chain: CapturePath): Part {
     for (const property of ownProperties(object, false))
       this.#data.addProperty({ ...property, part: number }, memberOf(chain, property.key));
     return { kind: 'object', hasPrototype: Object.getPrototypeOf(object) !== null };
   }
 
-  #proxy(proxy: object, number: number, chain: Chain): Part {
+  #proxy(proxy: object, number: number, chain: CapturePath): Part {
     const internals = this.#inspector.internalsOf(proxy);
     const inner = [internals.get('[[Target]]'), internals.get('[[Handler]]')];
     const [target, handler] = inner.map((one, at) => {
@@ -198,7 +198,7 @@ class Capture {
   }
 
   /** An error whose class cannot go arrives as its nearest built-in ancestor, as it always has. */
-  #addClass({ type }: KnownClass, chain: Chain): void {
+  #addClass({ type }: KnownClass, chain: CapturePath): void {
     if (this.#origin.isFormat1) return;
     if (type.prototype instanceof Error) this.#context.ifPossible(type, () => this.#partOf(type, chain));
     else this.#partOf(type, chain);
@@ -209,10 +209,10 @@ class Capture {
     if (label !== undefined) this.#labels.set(number, label);
   }
 
-  #function(fn: AnyFunction, number: number, given: Chain): Part {
+  #function(fn: AnyFunction, number: number, given: CapturePath): Part {
     let chain = given;
-    const recipe = recipeOf(fn);
-    if (recipe !== undefined) return this.#made(recipe, number, chain);
+    const wrapperSpec = wrapperSpecOf(fn);
+    if (wrapperSpec !== undefined) return this.#made(wrapperSpec, number, chain);
     const known = this.#origin.known?.(fn);
     if (known !== undefined) return { kind: 'import', source: known };
     const facts = factsOf(this.#inspector, fn);
@@ -222,7 +222,7 @@ class Capture {
     if (found === undefined) throw cannotCopy(chain, 'has no source that can be found');
     const { script, located } = found;
     this.#home ??= script;
-    if (isIngredient(fn)) learnName(fn, variableGiven(located));
+    if (isWrapped(fn)) learnName(fn, variableGiven(located));
     if (number === 0) chain = [nameOf(fn)];
     this.#label(fn, number);
     const isPackages = this.#origin.repeatsSetup && isInPackage(script.file);
@@ -240,8 +240,8 @@ class Capture {
     }
   }
 
-  #made({ maker, functions, data, notes, files, setsUp = [] }: Recipe, number: number, chain: Chain): Part {
-    const partOf = (fn: Recipe['functions'][number]): number => {
+  #made({ maker, functions, data, notes, files, setsUp = [] }: WrapperSpec, number: number, chain: CapturePath): Part {
+    const partOf = (fn: WrapperSpec['functions'][number]): number => {
       if (!isModuleFunction(fn)) return this.#partOf(fn, chain);
       return this.#numbers.get(fn) ?? this.#addPart(fn, () => ({ kind: 'import', source: moduleImport(fn) }));
     };
@@ -255,7 +255,7 @@ class Capture {
     return { kind: 'made', maker, parts, value, notes: notes?.() };
   }
 
-  #inline(fn: AnyFunction, found: Found, number: number, chain: Chain): Part {
+  #inline(fn: AnyFunction, found: Found, number: number, chain: CapturePath): Part {
     const { facts, script, located } = found;
     const { isFormat1 } = this.#origin;
     const initialized = new Set<unknown>();
@@ -340,7 +340,7 @@ class Capture {
     script: Script,
     place: { node: AnyNode; ancestors: AnyNode[] },
     number: number,
-    chain: Chain,
+    chain: CapturePath,
     facts?: FunctionFacts,
     hooks?: Partial<ExcerptHooks>,
   ): Excerpt {
@@ -362,13 +362,13 @@ class Capture {
         return cell;
       },
       onRequest: (request) => this.#context.addRequest(request),
-      refuse: (what, cure) => {
-        throw refusal(chain, `uses ${what}`, cure);
+      refuse: (what, remedy) => {
+        throw refusal(chain, `uses ${what}`, remedy);
       },
     });
   }
 
-  #nodesFunction(fn: AnyFunction, { scopes }: FunctionFacts, number: number, chain: Chain): Part {
+  #nodesFunction(fn: AnyFunction, { scopes }: FunctionFacts, number: number, chain: CapturePath): Part {
     const source = builtInByName(fn);
     if (source !== undefined) return { kind: 'builtIn', source };
     const isPromisified = Reflect.get(fn, promisify.custom) === fn;

@@ -6,13 +6,13 @@ import type { KnownClass } from '../../protocol/values/classes.js';
 import { canonicalText } from '../../protocol/values/digest.js';
 import { EntryWriter } from '../../protocol/values/entries.js';
 import { ACTOR_ADDRESS, type Handle } from '../../protocol/values/handles.js';
-import { hasEveryClass, type Lowered, lower, type StandIn } from '../../protocol/values/lower.js';
 import { isObjectPrototype } from '../../protocol/values/realms.js';
-import { Refusal } from '../../protocol/values/refusal.js';
+import { UnserializableError } from '../../protocol/values/refusal.js';
+import { hasEveryClass, type StandIn, toTree, type ValueTree } from '../../protocol/values/to-tree.js';
 import { Tag } from '../../protocol/values/tree.js';
 import type { Captured, Circumstances, CopiedProperty } from '../../protocol/worker-global.js';
 import { builtInOf } from './built-ins.js';
-import { type Chain, cannotCopy, NOT_DATA_CURE, refusal } from './chain.js';
+import { type CapturePath, cannotCopy, NOT_DATA_REMEDY, refusal } from './capture-path.js';
 import { obstacleInValue } from './declarations.js';
 
 /** A copy of what a closure captures. */
@@ -26,12 +26,12 @@ export interface Sealed {
 }
 
 export interface DataHooks {
-  partOf(value: unknown, chain: Chain): number;
+  partOf(value: unknown, chain: CapturePath): number;
   /** Whether an object that could be copied, or could not, is made on the worker in some other way. */
   isMadeOtherwise(object: object): boolean;
   /** Hears of each object that is neither plain nor a part, before its fields are read. */
   onInstance(object: object): void;
-  onClass(known: KnownClass, chain: Chain): void;
+  onClass(known: KnownClass, chain: CapturePath): void;
 }
 
 /** An actor's handle is a proxy too, and travels as its address. */
@@ -49,8 +49,8 @@ function hasMoreThanFields(object: object): boolean {
   });
 }
 
-function lowerCaptured(value: unknown, standIn: StandIn): Lowered {
-  return lower(value, Object.assign(standIn, { copiesClasses: true }), hasEveryClass);
+function lowerCaptured(value: unknown, standIn: StandIn): ValueTree {
+  return toTree(value, Object.assign(standIn, { copiesClasses: true }), hasEveryClass);
 }
 
 export class CapturedData {
@@ -84,7 +84,7 @@ export class CapturedData {
    * only what can be copied, one that holds more and so is `mixed`, or a `foreign` one.
    */
   kindOf(value: unknown): 'data' | 'own' | 'mixed' | 'foreign' {
-    const attempt = (isShallow: boolean): Lowered | undefined => {
+    const attempt = (isShallow: boolean): ValueTree | undefined => {
       try {
         return lowerCaptured(value, (inner) => ((isShallow && inner !== value) || this.isPart(inner) ? {} : undefined));
       } catch {
@@ -98,7 +98,7 @@ export class CapturedData {
   }
 
   /** Returns the value's number. */
-  addValue(value: unknown, chain: Chain): number {
+  addValue(value: unknown, chain: CapturePath): number {
     this.#check(value, chain);
     return this.#values.push(value) - 1;
   }
@@ -116,12 +116,12 @@ export class CapturedData {
     return new Map([...this.#values.entries()].slice(this.#identified ?? this.#values.length));
   }
 
-  addState(value: unknown, chain: Chain): void {
+  addState(value: unknown, chain: CapturePath): void {
     this.#check(value, chain);
     this.circumstances.states.push(value);
   }
 
-  addProperty(property: CopiedProperty, chain: Chain): void {
+  addProperty(property: CopiedProperty, chain: CapturePath): void {
     const { key, descriptor, inherits } = property;
     for (const value of [key, descriptor?.value, descriptor?.get, descriptor?.set, inherits]) this.#check(value, chain);
     this.#properties.push(property);
@@ -149,7 +149,7 @@ export class CapturedData {
               ),
       };
     } catch (error) {
-      if (!(error instanceof Refusal)) throw error;
+      if (!(error instanceof UnserializableError)) throw error;
       throw refusal([name], `captures data that ${error.reason}`, 'Pass it as items, or let the function read it.');
     }
   }
@@ -166,30 +166,30 @@ export class CapturedData {
     }
   }
 
-  #lower(withCircumstances: boolean, values = this.#values): Lowered {
+  #lower(withCircumstances: boolean, values = this.#values): ValueTree {
     const captured: Captured = [values, this.#properties, [...this.#standIns.values()]];
     if (withCircumstances) captured.push(this.circumstances);
     return lowerCaptured(captured, (value) => this.#standIns.get(value));
   }
 
-  #encode(withCircumstances: boolean): { lowered: Lowered; entry: Buffer } {
+  #encode(withCircumstances: boolean): { lowered: ValueTree; entry: Buffer } {
     const lowered = this.#lower(withCircumstances);
     const writer = new EntryWriter();
     writer.lowered(lowered);
     return { lowered, entry: writer.take() };
   }
 
-  #check(value: unknown, chain: Chain): void {
+  #check(value: unknown, chain: CapturePath): void {
     if (Object(value) !== value && typeof value !== 'symbol' && typeof value !== 'string') return;
-    const found = new Map<unknown, Chain>();
-    const named = (path: string): Chain => [...chain.slice(0, -1), `${chain.at(-1)}${path}`];
+    const found = new Map<unknown, CapturePath>();
+    const named = (path: string): CapturePath => [...chain.slice(0, -1), `${chain.at(-1)}${path}`];
     let latest: unknown;
     let classes: Iterable<KnownClass>;
     try {
       ({ classes } = lowerCaptured(value, (inner, steps) => {
         latest = inner;
         if (this.isPart(inner)) {
-          found.set(inner, named(new Refusal(steps, '').path));
+          found.set(inner, named(new UnserializableError(steps, '').path));
           return {};
         }
         if (!isObjectPrototype(Object.getPrototypeOf(inner)) && !Array.isArray(inner))
@@ -197,17 +197,17 @@ export class CapturedData {
         return undefined;
       }));
     } catch (error) {
-      if (!(error instanceof Refusal)) throw error;
+      if (!(error instanceof UnserializableError)) throw error;
       const obstacle = obstacleInValue(latest);
       if (obstacle !== undefined)
-        throw refusal(named(error.path), `${error.reason}, and ${obstacle.why}`, obstacle.cure);
-      const cure = /, wh/.test(error.reason)
-        ? `Give its class to registerClass() with \`encode\` and \`decode\`. Or: ${NOT_DATA_CURE}`
-        : NOT_DATA_CURE;
+        throw refusal(named(error.path), `${error.reason}, and ${obstacle.why}`, obstacle.remedy);
+      const remedy = /, wh/.test(error.reason)
+        ? `Give its class to registerClass() with \`encode\` and \`decode\`. Or: ${NOT_DATA_REMEDY}`
+        : NOT_DATA_REMEDY;
       throw cannotCopy(
         named(error.path),
         `${error.reason}${/, wh/.test(error.reason) ? ',' : ''} and cannot be copied to a worker`,
-        cure,
+        remedy,
       );
     }
     for (const [inner, innerChain] of found) {

@@ -2,8 +2,8 @@
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
 import { isProgramsGlobal } from './built-ins.js';
+import { type CapturePath, refusal } from './capture-path.js';
 import type { CapturedData } from './captured-data.js';
-import { type Chain, refusal } from './chain.js';
 import type { Cell } from './closure.js';
 import { CAPTURED } from './generate.js';
 import { aliasOf, type Import, initializerOf, isProvided, isReassigned } from './imports.js';
@@ -29,11 +29,11 @@ export interface Use {
 
 /** What the cells need of the capture that they belong to. */
 export interface CellHooks {
-  partOf(value: unknown, chain: Chain): number;
+  partOf(value: unknown, chain: CapturePath): number;
   /** The value of a variable that the code's own scopes lack, if V8 has it anywhere. */
   find(use: Use): { value: unknown } | undefined;
   /** The part that makes such a variable from its declaration, where V8 has it nowhere. */
-  derive(use: Use, chain: Chain): number;
+  derive(use: Use, chain: CapturePath): number;
   /** The way to a variable of a module that workers load. */
   inModule(use: Use): Import | undefined;
   /** Runs `copy`, and arranges for the value to be made again if it cannot be copied. */
@@ -71,7 +71,7 @@ export class Cells {
   }
 
   /** The cell for a use, or nothing if it is of a global that a worker has too. */
-  variable(use: Use, chain: Chain): number | undefined {
+  variable(use: Use, chain: CapturePath): number | undefined {
     const { script, variable, name, scopes = [] } = use;
     if (this.#origin.isShared?.(script, variable, name)) return undefined;
     const isNamer =
@@ -113,7 +113,7 @@ export class Cells {
   }
 
   /** A cell for a value that has no variable. */
-  holding(name: string, value: unknown, chain: Chain): number {
+  holding(name: string, value: unknown, chain: CapturePath): number {
     const cell = this.#count++;
     this.#fill(cell, name, value, chain);
     return cell;
@@ -129,7 +129,7 @@ export class Cells {
     return (imported === undefined || imported.members.length > 1) && isPrimitive(readValue()) ? undefined : source;
   }
 
-  #fill(cell: number, name: string, value: unknown, chain: Chain): void {
+  #fill(cell: number, name: string, value: unknown, chain: CapturePath): void {
     this.all[cell] = this.#data.isPart(value)
       ? { name, kind: 'part', part: this.#hooks.partOf(value, chain) }
       : { name, kind: 'value', value: this.#data.addValue(value, chain) };
@@ -159,7 +159,7 @@ function isPrimitive(value: unknown): boolean {
   return Object(value) !== value && typeof value !== 'symbol';
 }
 
-function read(scope: object, { name, variable }: Use, chain: Chain): unknown {
+function read(scope: object, { name, variable }: Use, chain: CapturePath): unknown {
   const tooEarly = (): Error =>
     refusal(chain, 'has no value yet', 'Its value is copied at the call, so move its declaration above the call.');
   let value: unknown;
@@ -178,7 +178,7 @@ function read(scope: object, { name, variable }: Use, chain: Chain): unknown {
 }
 
 /** Two closures from one source may share a variable or have one each. That matters only if it is assigned to. */
-function noteUse(instance: Instance, { script, variable, isWrite, user }: Use, chain: Chain): void {
+function noteUse(instance: Instance, { script, variable, isWrite, user }: Use, chain: CapturePath): void {
   instance.isWritten ||= isWrite;
   instance.users.set(user.node, (instance.users.get(user.node) ?? new Set<number>()).add(user.number));
   if (!instance.isWritten || variable === undefined || script.isTopLevel(variable)) return;

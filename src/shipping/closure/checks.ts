@@ -1,12 +1,12 @@
 import { type AnyNode, parse } from 'acorn';
-import { type Chain, cannotCopy, NOT_DATA_CURE, refusal } from './chain.js';
+import { type CapturePath, cannotCopy, NOT_DATA_REMEDY, refusal } from './capture-path.js';
 import type { Located, Script } from './script.js';
 import { childrenOf, isClass, isFunction } from './syntax.js';
 
 const knownStrict = new WeakSet<AnyNode>();
 
 /** Refuses what would fail on every item when called bare, as a map calls its function. */
-export function checkMappable({ node, ancestors }: Located, chain: Chain): void {
+export function checkMappable({ node, ancestors }: Located, chain: CapturePath): void {
   if (isClass(node)) throw refusal(chain, 'is a class', 'Pass a function that makes an instance of it.');
   const parent = ancestors.at(-1);
   const isMethod = parent?.type === 'MethodDefinition' || (parent?.type === 'Property' && parent.method);
@@ -24,7 +24,7 @@ function usesThis(node: AnyNode): boolean {
 }
 
 /** Shipped code is a module, in which `with`, octal escapes and some names are errors. */
-export function checkStrict(script: Script, { node }: Located, chain: Chain): void {
+export function checkStrict(script: Script, { node }: Located, chain: CapturePath): void {
   if (script.isModule || isClass(node) || knownStrict.has(node)) return;
   const text = script.source.slice(node.start, node.end);
   const isBare = node.type === 'FunctionExpression' && text.startsWith('(');
@@ -41,7 +41,7 @@ export function checkStrict(script: Script, { node }: Located, chain: Chain): vo
     throw cannotCopy(
       chain,
       `is not valid in strict mode, as shipped code must be (${why})`,
-      `Mend that. Or else: ${NOT_DATA_CURE}`,
+      `Mend that. Or else: ${NOT_DATA_REMEDY}`,
     );
   }
   knownStrict.add(node);

@@ -1,5 +1,5 @@
 import type { ClassLabel } from '../../protocol/values/classes.js';
-import type { Notes } from '../recipe.js';
+import type { Notes } from '../wrapper-spec.js';
 import type { BuiltIn } from './built-ins.js';
 import type { Excerpt } from './excerpt.js';
 import type { Import, ModuleRequest } from './imports.js';

@@ -5,7 +5,7 @@ import { types } from 'node:util';
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
 import { classOf } from '../../protocol/values/classes.js';
-import { NOT_DATA_CURE } from './chain.js';
+import { NOT_DATA_REMEDY } from './capture-path.js';
 import { type Effect, effectsOf, type RelativesOf } from './effects.js';
 import { destructuredMembers, importOf, initializerOf, packageOf } from './imports.js';
 import type { Script } from './script.js';
@@ -23,11 +23,11 @@ export interface Declaration {
 /** Why something cannot be made again, which reads on from "and", with the way out. */
 export interface Obstacle {
   why: string;
-  cure: string;
+  remedy: string;
 }
 
 /** What these make is of use only if all items share one. */
-const SHARED_BY_NATURE: readonly [packages: RegExp, cure: string][] = [
+const SHARED_BY_NATURE: readonly [packages: RegExp, remedy: string][] = [
   [
     /^(p-limit|p-queue|p-throttle|bottleneck|limiter|async-mutex|async-sema|async-lock)$/,
     'Leave it out, and give the map the option `concurrency` or `rateLimit`.',
@@ -51,7 +51,7 @@ export function declarationOf(script: Script, variable: Variable): Declaration |
 }
 
 /** The line that gives each worker its own, to paste in place of the declaration. */
-export function perWorkerCure({ script, name: given, init, members }: Declaration): string {
+export function perWorkerRemedy({ script, name: given, init, members }: Declaration): string {
   const text = script.originalText(init);
   const name = given.replace(/^[\W_]+/, '');
   const getter = `get${name.slice(0, 1).toUpperCase()}${name.slice(1)}`;
@@ -69,19 +69,19 @@ export function obstacleInValue(value: unknown): Obstacle | undefined {
   const isLogger = typeof info === 'function';
   if (value instanceof EventEmitter && typeof write === 'function' && !isLogger) {
     if ('remoteAddress' in value && !('isTTY' in value))
-      return { why: 'a connection cannot be shared', cure: NOT_DATA_CURE };
-    return { why: 'only the script can write to it', cure: RETURN_ROWS };
+      return { why: 'a connection cannot be shared', remedy: NOT_DATA_REMEDY };
+    return { why: 'only the script can write to it', remedy: RETURN_ROWS };
   }
   if (value instanceof AbortController || value instanceof AbortSignal) {
     return {
       why: "a worker's own would never abort",
-      cure: 'Give the map the option `signal`, and use `context().signal` in the function.',
+      remedy: 'Give the map the option `signal`, and use `context().signal` in the function.',
     };
   }
   if (types.isPromise(value))
     return {
       why: 'its work must not start twice',
-      cure: 'Await it in the script, and let the function use its value.',
+      remedy: 'Await it in the script, and let the function use its value.',
     };
   const isHandle =
     value instanceof EventEmitter && [pipe, kill, listen].some((method) => typeof method === 'function') && !isLogger;
@@ -94,7 +94,7 @@ export function obstacleInValue(value: unknown): Obstacle | undefined {
   if (!isHandle && !isShared) return undefined;
   return {
     why: "a worker's own would not be the script's",
-    cure: 'Return what the function has to say, and act on that in the script.',
+    remedy: 'Return what the function has to say, and act on that in the script.',
   };
 }
 
@@ -111,18 +111,18 @@ export function obstacleInDeclaration(declaration: Declaration, relativesOf: Rel
   for (const { resolved } of script.referencesIn(init)) {
     const source = resolved && importOf(script, resolved as Variable);
     const shared = source && SHARED_BY_NATURE.find(([packages]) => packages.test(packageOf(source) ?? ''));
-    if (shared) return { why: 'it works only if all items share one', cure: shared[1] };
+    if (shared) return { why: 'it works only if all items share one', remedy: shared[1] };
   }
   const [effect] = effectsOf(script, init, relativesOf);
   return (
-    effect && { why: `its declaration (${script.placeOf(init)}) ${effect.what}`, cure: cureOf(effect, declaration) }
+    effect && { why: `its declaration (${script.placeOf(init)}) ${effect.what}`, remedy: remedyOf(effect, declaration) }
   );
 }
 
-function cureOf({ kind, what }: Effect, declaration: Declaration): string {
+function remedyOf({ kind, what }: Effect, declaration: Declaration): string {
   if (kind === 'varies')
     return 'Keep that value in a variable of its own as plain data, and make the object from it inside the function.';
-  if (kind !== 'destroys') return perWorkerCure(declaration);
+  if (kind !== 'destroys') return perWorkerRemedy(declaration);
   if (what.includes('empties'))
     return `Let it append, and empty the file in a statement of its own. Or: ${RETURN_ROWS}`;
   return /createWriteStream|open|writeFile/.test(what)

@@ -56,7 +56,7 @@ export interface ExcerptHooks {
   /** What becomes of a static field: its value is copied, by `cell` if it is private, or its initializer runs again. */
   staticField?(key: string | undefined, initializer: AnyNode | undefined): { cell?: number } | 'initialize';
   /** `what` reads on from "uses". */
-  refuse(what: string, cure: string): never;
+  refuse(what: string, remedy: string): never;
 }
 
 /** The list, in the generated module, of what must wait until every function and all data exist. */

@@ -1,5 +1,5 @@
 // Chooses what of a value a worker must find again, when it makes that value from its declaration.
-import { CONSTANT_LIMIT, digestOf, isOwnObject, type Leaf, SHAPE_LIMIT, shapeOf } from '../../protocol/shape.js';
+import { CONSTANT_LIMIT, digestOf, isOwnObject, SHAPE_LIMIT, type ShapeLeaf, shapeOf } from '../../protocol/shape.js';
 import type { Expectation } from '../../protocol/worker-global.js';
 
 /** A client names and numbers its own connections, and keeps their state. */
@@ -21,7 +21,7 @@ export function expectationOf(
   const known = ofClients.get(value as object);
   if (known !== undefined) return known;
   const { leaves, isLive } = shapeOf(value, SHAPE_LIMIT, isOwn);
-  const counts = ([path, { kind, depth, isForeign }]: [string, Leaf]): boolean => {
+  const counts = ([path, { kind, depth, isForeign }]: [string, ShapeLeaf]): boolean => {
     if (!isForeign) return true;
     if (isLive) return kind === 'text' && depth <= 3 && !OF_A_CONNECTION.test(path);
     return mayHaveChanged || kind === 'text' || kind === 'moment';

@@ -1,7 +1,7 @@
 import { createRequire } from 'node:module';
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
-import { isIngredient, recipeOf } from '../recipe.js';
+import { isWrapped, wrapperSpecOf } from '../wrapper-spec.js';
 import { type Import, isReassigned } from './imports.js';
 import type { AnyFunction } from './inspector.js';
 import type { Located, Script } from './script.js';
@@ -23,7 +23,7 @@ export function memberThatIs(exports: unknown, fn: AnyFunction): string | undefi
   return Object.getOwnPropertyNames(Object(exports)).find((name) => {
     try {
       const member = (exports as Record<string, unknown>)[name];
-      return member === fn || recipeOf(member)?.functions[0] === fn;
+      return member === fn || wrapperSpecOf(member)?.functions[0] === fn;
     } catch {
       return false;
     }
@@ -54,8 +54,9 @@ function declaredExport(fn: AnyFunction, script: Script, { node, ancestors }: Lo
   const above = ancestors.toReversed();
   // A remote function can be called as the plain one, so its export serves for that too.
   for (const wrapper of ['__name', 'remote']) {
-    const isWrapped = calleeName(above[0]) === wrapper && (above[0] as NodeOf<'CallExpression'>).arguments[0] === value;
-    if (isWrapped && (wrapper === '__name' || isIngredient(fn))) value = above.shift() as AnyNode;
+    const isArgument =
+      calleeName(above[0]) === wrapper && (above[0] as NodeOf<'CallExpression'>).arguments[0] === value;
+    if (isArgument && (wrapper === '__name' || isWrapped(fn))) value = above.shift() as AnyNode;
   }
   const [parent] = above;
   if (parent?.type === 'ExportDefaultDeclaration') return 'default';

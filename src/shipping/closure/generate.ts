@@ -239,11 +239,11 @@ class Generator {
   #writeFunction({ excerpt, name }: Extract<Part, { kind: 'excerpt' }>, number: number): void {
     this.#code += `${NAMER}(`;
     this.#writeExcerpt(excerpt);
-    for (const [guest, part] of this.#closure.parts.entries()) {
+    for (const [runnerHooks, part] of this.#closure.parts.entries()) {
       if (part.kind !== 'excerpt' || part.host !== number) continue;
       // It goes in front of the brace that ends the class.
-      this.#code = `${this.#code.slice(0, -1)};static { ${PARTS}[${guest}] = `;
-      this.#writeFunction(part, guest);
+      this.#code = `${this.#code.slice(0, -1)};static { ${PARTS}[${runnerHooks}] = `;
+      this.#writeFunction(part, runnerHooks);
       this.#code += ' }}';
     }
     this.#code += `, ${JSON.stringify(name)})`;

@@ -3,7 +3,7 @@ import { sep } from 'node:path';
 import { types } from 'node:util';
 import type { AnyNode } from 'acorn';
 import { describeThrown } from '../../protocol/errors.js';
-import { type Chain, refusal } from './chain.js';
+import { type CapturePath, refusal } from './capture-path.js';
 import { importOf, isReassigned } from './imports.js';
 import type { AnyFunction, FunctionFacts, Inspector } from './inspector.js';
 import { textOf } from './own-properties.js';
@@ -23,7 +23,11 @@ export interface Found {
   located: Located;
 }
 
-export function scriptById(inspector: Inspector, scriptId: string, chain: Chain = ['A function']): Script | undefined {
+export function scriptById(
+  inspector: Inspector,
+  scriptId: string,
+  chain: CapturePath = ['A function'],
+): Script | undefined {
   let script = scripts.get(scriptId);
   if (script === undefined) {
     const running = inspector.script(scriptId);
@@ -52,7 +56,7 @@ export function factsOf(inspector: Inspector, fn: AnyFunction): FunctionFacts {
 export function findFunction(
   inspector: Inspector,
   fn: AnyFunction,
-  chain?: Chain,
+  chain?: CapturePath,
   facts = factsOf(inspector, fn),
 ): Found | undefined {
   const { location } = facts;

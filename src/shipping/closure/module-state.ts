@@ -5,7 +5,7 @@ import type { Variable } from 'eslint-scope';
 import { isOwnObject, mayHavePrivate } from '../../protocol/shape.js';
 import { classHooks } from '../../protocol/values/classes.js';
 import { canonicalText } from '../../protocol/values/digest.js';
-import { hasEveryClass, lower } from '../../protocol/values/lower.js';
+import { hasEveryClass, toTree } from '../../protocol/values/to-tree.js';
 import type { Warning } from '../../protocol/warnings.js';
 import type { ConstantExpectation } from '../../protocol/worker-global.js';
 import { isUsersEmitter } from './declarations.js';
@@ -164,7 +164,7 @@ function stateWarning(
   script: Script,
   variable: Variable,
   how: string,
-  cure = 'Make the call that sets it inside `setup(() => …)`.',
+  remedy = 'Make the call that sets it inside `setup(() => …)`.',
 ): Warning {
   const place = script.placeOf(variable.identifiers[0] as AnyNode);
   return {
@@ -172,7 +172,7 @@ function stateWarning(
     place,
     message:
       `The function uses \`${variable.name}\` (${place}), which the script ${how}. A worker ` +
-      `loads the module afresh, and will not have that. ${cure}`,
+      `loads the module afresh, and will not have that. ${remedy}`,
   };
 }
 
@@ -247,7 +247,7 @@ function isLiteral(node: AnyNode): boolean {
 
 function textOfData(value: unknown): string | undefined {
   try {
-    return canonicalText(lower(value, undefined, hasEveryClass), true);
+    return canonicalText(toTree(value, undefined, hasEveryClass), true);
   } catch {
     return undefined;
   }
@@ -255,7 +255,7 @@ function textOfData(value: unknown): string | undefined {
 
 function isData(value: unknown): boolean {
   try {
-    return lower(value, undefined, hasEveryClass).handles.length === 0;
+    return toTree(value, undefined, hasEveryClass).handles.length === 0;
   } catch {
     return false;
   }

@@ -5,7 +5,7 @@ import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
 import { type ClassLabel, classOf } from '../../protocol/values/classes.js';
 import { isObjectPrototype } from '../../protocol/values/realms.js';
-import { recipeOf } from '../recipe.js';
+import { wrapperSpecOf } from '../wrapper-spec.js';
 import { isUsersProxy } from './captured-data.js';
 import { type Import, importOf, initializerOf, isProvided, isReassigned, jsonFileOf } from './imports.js';
 import type { AnyFunction, Inspector } from './inspector.js';
@@ -203,8 +203,8 @@ export class ModuleWalk {
   }
 
   #visitFunction(fn: AnyFunction, given: Import | undefined): void {
-    const recipe = recipeOf(fn);
-    if (recipe !== undefined) return void this.#visitAll(recipe.functions, recipe.maker === 'perWorker');
+    const wrapperSpec = wrapperSpecOf(fn);
+    if (wrapperSpec !== undefined) return void this.#visitAll(wrapperSpec.functions, wrapperSpec.maker === 'perWorker');
     const found = findUsersFunction(this.#inspector, fn);
     if (found === undefined || !found.script.hasFile || this.#drivers.has(found.script.file)) return;
     const { script, located, facts } = found;

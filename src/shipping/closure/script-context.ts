@@ -6,12 +6,12 @@ import { ShippingError } from '../../protocol/errors.js';
 import { isOwnObject } from '../../protocol/shape.js';
 import { classOf } from '../../protocol/values/classes.js';
 import { isObjectPrototype } from '../../protocol/values/realms.js';
-import type { Copy } from '../copy.js';
+import type { ClosureSnapshot } from '../closure-snapshot.js';
 import { classesOf, fieldDeclaration } from './borrowed.js';
 import { builtInOf } from './built-ins.js';
+import type { CapturePath } from './capture-path.js';
 import type { CapturedData } from './captured-data.js';
 import type { CellHooks, Use } from './cells.js';
-import type { Chain } from './chain.js';
 import type { Cell, Closure, Part } from './closure.js';
 import { obstacleInDeclaration, obstacleInValue } from './declarations.js';
 import { type Findings, Restart } from './findings.js';
@@ -35,10 +35,10 @@ export interface ContextParts extends Pick<PlanHooks, 'cut' | 'addPart'> {
   findings: Findings;
   lookup: Lookup;
   data: CapturedData;
-  partOf(value: unknown, chain: Chain): number;
+  partOf(value: unknown, chain: CapturePath): number;
 }
 
-export interface Finished extends Pick<Copy, 'warnings' | 'isCurrent' | 'unidentified' | 'searched'> {
+export interface Finished extends Pick<ClosureSnapshot, 'warnings' | 'isCurrent' | 'unidentified' | 'searched'> {
   /** The numbers of the set-up's parts, in order. */
   steps: number[];
   closure: Partial<Closure>;
@@ -94,7 +94,7 @@ export class ScriptContext implements CellHooks {
     return found;
   }
 
-  derive({ script, variable }: Use, chain: Chain): number {
+  derive({ script, variable }: Use, chain: CapturePath): number {
     return this.#plan.derive(script, variable as Variable, chain);
   }
 
@@ -177,7 +177,7 @@ export class ScriptContext implements CellHooks {
   }
 
   /** The part for a value that is made again, or that a module holds. */
-  partFor(value: unknown, number: number, chain: Chain): Part | undefined {
+  partFor(value: unknown, number: number, chain: CapturePath): Part | undefined {
     const { remade, aliases } = this.#parts.findings;
     const [declaration, way, outer] = [remade.get(value), aliases.get(value), this.#remaking];
     if (declaration === undefined) return way && this.imported(value, way);

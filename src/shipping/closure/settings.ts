@@ -33,13 +33,13 @@ export type Subject = 'package' | 'object';
 export function changesOf(
   script: Script,
   variable: Variable,
-  subject: Subject,
+  reportScope: Subject,
   sites: readonly CallSite[],
   key?: string,
 ): Change[] {
   return mentionsOf(script, variable)
     .filter(({ path }) => key === undefined || path[0] === key)
-    .flatMap((mention) => changeAt(script, mention, subject, sites) ?? []);
+    .flatMap((mention) => changeAt(script, mention, reportScope, sites) ?? []);
 }
 
 /** Assignments such as `BigInt.prototype.toJSON = …`. */
@@ -102,18 +102,23 @@ export function changeWarning(
   why = 'fanray cannot tell that it is safe to run again',
 ): Warning {
   const place = script.placeOf(statement);
-  const cure = /\bseed\w*\(/i.test(script.originalText(statement))
+  const remedy = /\bseed\w*\(/i.test(script.originalText(statement))
     ? 'Items cannot share one sequence, so seed it inside the function, with a number that comes from the item.'
     : 'If they need it, write it as `setup(() => { … })`, which runs it here and in every worker. Leave a statement that writes data as it is.';
   return {
     code: 'FANRAY_SETUP_NOT_REPEATED',
     place,
-    message: `The statement at ${place} may change \`${name}\`, which the function uses. Workers do not run it, as ${why}. ${cure}`,
+    message: `The statement at ${place} may change \`${name}\`, which the function uses. Workers do not run it, as ${why}. ${remedy}`,
   };
 }
 
-function changeAt(script: Script, mention: Mention, subject: Subject, sites: readonly CallSite[]): Change | undefined {
-  const found = kindOf(script, mention, subject);
+function changeAt(
+  script: Script,
+  mention: Mention,
+  reportScope: Subject,
+  sites: readonly CallSite[],
+): Change | undefined {
+  const found = kindOf(script, mention, reportScope);
   const at = mention.outer.findIndex(({ type }) => /Statement$|Declaration$/.test(type));
   const isProvidedFor = mention.outer.some((node) => /^(setup|perWorker)$/.test(calleeName(node) ?? ''));
   if (found === undefined || at < 0 || isProvidedFor) return undefined;
@@ -122,7 +127,7 @@ function changeAt(script: Script, mention: Mention, subject: Subject, sites: rea
   const whole = outer.findLastIndex(
     (node, nth) =>
       node.type !== 'BlockStatement' &&
-      outer.slice(0, nth + 1).every((one) => holdsOnlySettings(script, one, mention, subject)),
+      outer.slice(0, nth + 1).every((one) => holdsOnlySettings(script, one, mention, reportScope)),
   );
   if (whole >= 0) [statement, ...outer] = outer.slice(whole) as [AnyNode, ...AnyNode[]];
   const isInExpression = mention.outer.slice(0, at).some(isFunction);
@@ -151,7 +156,7 @@ function nameIn(script: Script, { identifier, path }: Mention): string {
     : ((variable && importOf(script, variable)?.specifier) ?? name);
 }
 
-function kindOf(script: Script, mention: Mention, subject: Subject): Change['kind'] | undefined {
+function kindOf(script: Script, mention: Mention, reportScope: Subject): Change['kind'] | undefined {
   const { write, call, outer, target, identifier } = mention;
   if (write !== undefined)
     return mention.path.length === 0 ? undefined : outer[1]?.type === 'ExpressionStatement' ? 'setting' : 'unknown';
@@ -163,16 +168,16 @@ function kindOf(script: Script, mention: Mention, subject: Subject): Change['kin
   if (source && UTILITIES.test(packageOf(source) ?? '') && mention.path.at(-1) !== 'mixin') return undefined;
   const given =
     call?.arguments.length && call.arguments.length > 1 ? script.variable(call.arguments[0] as AnyNode) : undefined;
-  if (given && subject === 'package' && /^(Object|Array)Expression$/.test(initializerOf(given)?.type ?? ''))
+  if (given && reportScope === 'package' && /^(Object|Array)Expression$/.test(initializerOf(given)?.type ?? ''))
     return undefined;
   if (
-    subject === 'object' &&
+    reportScope === 'object' &&
     call &&
     /^['"`]\s*BEGIN\b/i.test(script.source.slice(call.arguments[0]?.start ?? call.end, call.end))
   )
     return 'unknown';
   if (call === undefined) {
-    if (outer[0]?.type === 'VariableDeclarator' && mayMutateIndirectly(script, mention) && subject === 'object')
+    if (outer[0]?.type === 'VariableDeclarator' && mayMutateIndirectly(script, mention) && reportScope === 'object')
       return 'unknown';
     // A plugin is most often a function that is given what it extends, and whose result nobody wants.
     const [plugin, around] = outer;
@@ -189,19 +194,19 @@ function kindOf(script: Script, mention: Mention, subject: Subject): Change['kin
   }
   const variable = script.variable(identifier);
   const own =
-    path.at(-1) ?? (subject === 'package' && variable ? importOf(script, variable)?.members.at(-1) : undefined);
+    path.at(-1) ?? (reportScope === 'package' && variable ? importOf(script, variable)?.members.at(-1) : undefined);
   const verbs = [own ?? ''];
   let at = 1;
   for (; outer[at]?.type === 'MemberExpression' && outer[at + 1]?.type === 'CallExpression'; at += 2)
     verbs.push(calleeName(outer[at + 1]) ?? '');
   const isAwaited = outer[at]?.type === 'AwaitExpression' || verbs.includes('then');
   const isStatement = outer[at + Number(outer[at]?.type === 'AwaitExpression')]?.type === 'ExpressionStatement';
-  const isSetting = (verb: string): boolean => (subject === 'package' ? CONFIGURES.test(verb) : verb === 'use');
+  const isSetting = (verb: string): boolean => (reportScope === 'package' ? CONFIGURES.test(verb) : verb === 'use');
   const isMethod = path.length > Number(isNamespace);
   if (isMethod && verbs.some((verb) => PREPARES.test(verb)) && isStatement)
-    return subject === 'object' && isAwaited ? 'preparing' : 'unknown';
+    return reportScope === 'object' && isAwaited ? 'preparing' : 'unknown';
   if (!isStatement)
-    return subject === 'package' &&
+    return reportScope === 'package' &&
       isMethod &&
       !isAwaited &&
       call.arguments.length > 0 &&
@@ -209,23 +214,24 @@ function kindOf(script: Script, mention: Mention, subject: Subject): Change['kin
       ? 'unknown'
       : undefined;
   // A parser of arguments keeps what it has parsed.
-  if (subject === 'package' && isMethod && /^parse/.test(own ?? '')) return 'unknown';
-  if (isAwaited) return subject === 'package' && /^(use|change\w+|config\w*)$/.test(own ?? '') ? 'unknown' : undefined;
+  if (reportScope === 'package' && isMethod && /^parse/.test(own ?? '')) return 'unknown';
+  if (isAwaited)
+    return reportScope === 'package' && /^(use|change\w+|config\w*)$/.test(own ?? '') ? 'unknown' : undefined;
   if (verbs.every(isSetting)) return 'setting';
   const isUse = (verb: string): boolean => !CONFIGURES.test(verb) && (ACTS.test(verb) || READS.test(verb));
   return isMethod && !verbs.some(isUse) ? 'unknown' : undefined;
 }
 
-function holdsOnlySettings(script: Script, node: AnyNode, like: Mention, subject: Subject): boolean {
+function holdsOnlySettings(script: Script, node: AnyNode, like: Mention, reportScope: Subject): boolean {
   const holds = (inner: AnyNode | null | undefined): boolean =>
-    !inner || holdsOnlySettings(script, inner, like, subject);
+    !inner || holdsOnlySettings(script, inner, like, reportScope);
   if (node.type === 'IfStatement') return holds(node.consequent) && holds(node.alternate);
   if (node.type === 'ForOfStatement' || node.type === 'ForInStatement') return holds(node.body);
   if (node.type === 'BlockStatement') return node.body.every(holds);
   if (node.type !== 'ExpressionStatement') return false;
   const [reference] = script.referencesIn(node);
   const isSame = reference !== undefined && reference.resolved === (script.variable(like.identifier) ?? null);
-  return isSame && kindOf(script, mentionOf(script, reference.identifier as AnyNode), subject) === 'setting';
+  return isSame && kindOf(script, mentionOf(script, reference.identifier as AnyNode), reportScope) === 'setting';
 }
 
 /** Whether a statement has surely run by the time of the call. `outer` are the nodes around it, from the innermost out. */

@@ -6,14 +6,14 @@ import type { Variable } from 'eslint-scope';
 import { ShippingError } from '../../protocol/errors.js';
 import type { Warning } from '../../protocol/warnings.js';
 import type { Expectation } from '../../protocol/worker-global.js';
-import { type Chain, cannotCopy, refusal, whyUncopyable } from './chain.js';
+import { type CapturePath, cannotCopy, refusal, whyUncopyable } from './capture-path.js';
 import type { Part } from './closure.js';
 import {
   type Declaration,
   declarationOf,
   obstacleInDeclaration,
   obstacleInValue,
-  perWorkerCure,
+  perWorkerRemedy,
 } from './declarations.js';
 import { effectsOf, type RelativesOf } from './effects.js';
 import type { Excerpt } from './excerpt.js';
@@ -44,7 +44,7 @@ const POLYFILL = /polyfill|^core-js|^reflect-metadata$|^isomorphic-fetch$/;
 
 export interface PlanHooks {
   /** Cuts a declaration's initializer or a statement out of its script, as the part with this number. */
-  cut(script: Script, node: AnyNode, number: number, chain: Chain): Excerpt;
+  cut(script: Script, node: AnyNode, number: number, chain: CapturePath): Excerpt;
   /** Adds a part, which `make` is given the number of. */
   addPart(make: (number: number) => Part): number;
   isShipped(script: Script, node: AnyNode): boolean;
@@ -65,7 +65,7 @@ interface Step {
 interface Remade {
   declaration: Declaration;
   number: number;
-  chain: Chain;
+  chain: CapturePath;
   value?: unknown;
 }
 
@@ -93,7 +93,7 @@ export class SetupPlan {
   mark(value: unknown, declaration: Declaration, why: string): void {
     const obstacle = obstacleInValue(value) ?? obstacleInDeclaration(declaration, this.#hooks.relativesOf);
     if (obstacle !== undefined)
-      throw new ShippingError(`${why}. Nor can it be made again there, as ${obstacle.why}. ${obstacle.cure}`);
+      throw new ShippingError(`${why}. Nor can it be made again there, as ${obstacle.why}. ${obstacle.remedy}`);
     this.#findings.remade.set(value, declaration);
   }
 
@@ -116,7 +116,7 @@ export class SetupPlan {
   }
 
   /** The part for a value that has been marked, or without one for a variable that V8 has not kept. */
-  remade(declaration: Declaration, number: number, chain: Chain, original?: { value: unknown }): Part {
+  remade(declaration: Declaration, number: number, chain: CapturePath, original?: { value: unknown }): Part {
     const { script, init, members, name } = declaration;
     this.#checkInputs(script, init, chain);
     const excerpt = this.#hooks.cut(script, init, number, chain);
@@ -125,7 +125,7 @@ export class SetupPlan {
     return { kind: 'remade', name, excerpt, members };
   }
 
-  derive(script: Script, variable: Variable, chain: Chain): number {
+  derive(script: Script, variable: Variable, chain: CapturePath): number {
     const node = variable.defs[0]?.node as AnyNode;
     const declaration =
       (isFunction(node) && node.id === variable.identifiers[0]) || isClass(node)
@@ -225,12 +225,12 @@ export class SetupPlan {
       const place = declaration.script.placeOf(declaration.init);
       const cause = doubt
         ? `The statement at ${doubt.script.placeOf(doubt.statement)} may have changed it. Write that as \`setup(() => { … })\`, which also runs it in every worker.`
-        : `If the script's own value matters, keep that as plain data and make the object from it inside the function. ${perWorkerCure(declaration)}`;
+        : `If the script's own value matters, keep that as plain data and make the object from it inside the function. ${perWorkerRemedy(declaration)}`;
       return {
         part: number,
         leaves: expectationOf(value, isOwn, doubt !== undefined),
         subject: `\`${declaration.name}\` (${place})`,
-        cure: cause,
+        remedy: cause,
       };
     });
   }
@@ -306,7 +306,7 @@ export class SetupPlan {
   }
 
   /** Only the value that a variable has now can be seen, which must be the one that the code ran with. */
-  #checkInputs(script: Script, node: AnyNode, chain: Chain): void {
+  #checkInputs(script: Script, node: AnyNode, chain: CapturePath): void {
     for (const { resolved, identifier, from } of script.referencesIn(node)) {
       const isRunLater =
         (from.variableScope.block as AnyNode).start >= node.start &&

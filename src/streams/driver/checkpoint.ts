@@ -11,7 +11,7 @@ import type { Value } from '../../tasks/driver/value-store.js';
 import type { Widths } from '../plan.js';
 
 /** Where a stream stands between two epochs. Without its states, its JSON is part of the stored format. */
-export interface Snapshot {
+export interface StreamSnapshot {
   /** How many epochs are done. */
   epochs: number;
   /** Of each step. */
@@ -43,7 +43,7 @@ export class StreamCheckpoint {
   }
 
   /** Takes the checkpoint over from any run that still has it, and resolves to what it holds. */
-  async claim(shapes: readonly string[]): Promise<Snapshot | undefined> {
+  async claim(shapes: readonly string[]): Promise<StreamSnapshot | undefined> {
     const { records, blobs } = this.#engine.backend;
     for (;;) {
       this.#row = await readRow(records, streamRowKey(this.#generation));
@@ -65,7 +65,7 @@ export class StreamCheckpoint {
     }
   }
 
-  async commit({ states, ...rest }: Snapshot): Promise<void> {
+  async commit({ states, ...rest }: StreamSnapshot): Promise<void> {
     const { backend, sweeper } = this.#engine;
     const copies = new Map<Value, string>();
     await forEachFew([...states.values()], async (value) => {
@@ -90,13 +90,13 @@ export class StreamCheckpoint {
     [this.#copies, this.#manifest] = [copies, manifest];
   }
 
-  async #load(shapes: readonly string[]): Promise<Snapshot | undefined> {
+  async #load(shapes: readonly string[]): Promise<StreamSnapshot | undefined> {
     const what = `The checkpoint ${quote(this.#name)}`;
     try {
       this.#manifest = this.#row && readBody<{ manifest?: string }>(this.#row, what, () => true).manifest;
       if (this.#manifest === undefined) return undefined;
       const [text, bytes] = openBlob(await this.#engine.backend.blobs.get(this.#manifest), what) as [Buffer, Buffer];
-      const { slots, ...rest } = JSON.parse(text.toString()) as Omit<Snapshot, 'states'> & { slots: string[] };
+      const { slots, ...rest } = JSON.parse(text.toString()) as Omit<StreamSnapshot, 'states'> & { slots: string[] };
       if (rest.shapes.join() !== shapes.join()) {
         throw new CheckpointError(
           `${what} holds the state of other steps, or of another parallelism, which cannot be reused. Use another name, or deleteCheckpoint().`,

@@ -1,9 +1,9 @@
 import { TaskTimeoutError } from '../../protocol/errors.js';
 import type { Value } from '../../tasks/driver/value-store.js';
 import { isClass, isFeed, isRouter, type WorkKind } from '../graph.js';
-import { type Cost, type StageJob, slotOf } from '../jobs.js';
+import { type StageCost, type StageJob, slotOf } from '../jobs.js';
 import { type Node, rankOf, type Stage } from '../plan.js';
-import { deal, type Piece } from './dealing.js';
+import { type Piece, partition } from './partition.js';
 import type { StreamTasks } from './tasks.js';
 
 /** What has come of one epoch. */
@@ -14,7 +14,7 @@ export interface Worked {
   states: Map<string, Value>;
   /** Values that nothing needs after it. */
   spent: Value[];
-  cost: Cost;
+  cost: StageCost;
 }
 
 /** Runs epochs through the stages. Each instance takes them one at a time and in order, so several can be under way. */
@@ -44,7 +44,9 @@ export class Epochs {
       const { parallelism, inputs, nodes } = stage;
       const { step } = nodes[0] as Node;
       const dealing = Promise.all(
-        inputs.map(async ({ stage: from, route }) => deal((await outputs.get(from)) ?? [], route, parallelism, epoch)),
+        inputs.map(async ({ stage: from, route }) =>
+          partition((await outputs.get(from)) ?? [], route, parallelism, epoch),
+        ),
       );
       const handOf = async (index: number): Promise<Piece[]> => (await dealing).flatMap((hands) => hands[index] ?? []);
       if (isFeed(step)) outputs.set(stage, Promise.resolve(fed.get(stage) ?? []));

@@ -1,5 +1,5 @@
-import type { Pace } from '../../backends/ports.js';
-import type { Cost } from '../jobs.js';
+import type { BackendTuning } from '../../backends/ports.js';
+import type { StageCost } from '../jobs.js';
 
 /** An iterable, a source class or one task should give no more than this in an epoch. */
 export const EPOCH_BYTES = 16 * 2 ** 20;
@@ -11,8 +11,8 @@ const TIME_SHARE = 0.2;
 
 /** By how much an epoch that cost this should have been larger. As a map's batches do, epochs lengthen as a run goes on. */
 export function growthFor(
-  { workMs, overheadMs, bytes, timeShare }: Cost,
-  { batchMs: [first, most] }: Pace,
+  { workMs, overheadMs, bytes, timeShare }: StageCost,
+  { batchMs: [first, most] }: BackendTuning,
   elapsedMs: number,
 ): number {
   const targetMs = Math.max(4 * overheadMs, Math.min(2 * most, Math.max(10 * first, elapsedMs)));
@@ -20,7 +20,7 @@ export function growthFor(
 }
 
 /** How much one source gives to an epoch, in its own unit. */
-export class Share {
+export class EpochQuota {
   readonly #least: number;
   readonly #most: number;
   #size: number;
@@ -43,6 +43,6 @@ export class Share {
 }
 
 /** For a source of elements, before steps of which the widest has this parallelism. */
-export function shareOfElements(width: number, epochSize = 65_536 * width): Share {
-  return new Share(width, Math.max(16, 2 * width), epochSize);
+export function shareOfElements(width: number, epochSize = 65_536 * width): EpochQuota {
+  return new EpochQuota(width, Math.max(16, 2 * width), epochSize);
 }

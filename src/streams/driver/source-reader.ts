@@ -59,7 +59,7 @@ export class SourceReader {
     }
   }
 
-  /** Stops at the first note of another life: the engine has run the task again, from its start, and spliced the two. */
+  /** Stops at the first note of another attempt: the engine has run the task again, from its start, and spliced the two. */
   #parse(): Collected[] {
     const collected: Collected[] = [];
     if (this.#hello === undefined && this.#values.length > 0) this.#hello = decode(this.#values.shift() as Value);

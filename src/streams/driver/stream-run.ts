@@ -2,19 +2,19 @@ import { openGeneration, purgeIfSuperseded } from '../../map/checkpoint/heads.js
 import type { HeldInput } from '../../map/input.js';
 import { executorMemoryMb } from '../../map/plan.js';
 import type { Code, Identity } from '../../protocol/archive.js';
-import type { Subject } from '../../report/subject.js';
+import type { ReportScope } from '../../report/report-scope.js';
 import { onAbort } from '../../runtime/abort.js';
 import type { Activity } from '../../runtime/runtime.js';
 import type { DriverSession } from '../../tasks/driver/driver-session.js';
-import type { Route } from '../../tasks/driver/scheduler.js';
-import { termsOf } from '../../tasks/terms.js';
+import type { TaskSpec } from '../../tasks/driver/scheduler.js';
+import { schedulingOf } from '../../tasks/scheduling-options.js';
 import type { Running } from '../ends.js';
 import type { Step } from '../graph.js';
 import type { RunOptions } from '../options.js';
 import { type Node, nodesOf, planStages, widthsFor } from '../plan.js';
 import { shapeOf, shippableOf } from '../program.js';
 import { StreamCheckpoint } from './checkpoint.js';
-import { Flow } from './flow.js';
+import { EpochCoordinator } from './epoch-coordinator.js';
 import { StreamTasks } from './tasks.js';
 
 /** Why a run stops with no error: its reader has left or it has finished, and the process is about to end by a signal. */
@@ -28,11 +28,11 @@ export class StreamRun implements Running, Activity {
   readonly #options: RunOptions;
   readonly #nodes: Node[];
   readonly #inputs = new Map<Node, HeldInput>();
-  readonly #route: Route;
+  readonly #route: TaskSpec;
   readonly #stop = new AbortController();
-  #subject: Subject | undefined;
+  #reportScope: ReportScope | undefined;
   #settle!: () => void;
-  #opening: Promise<{ flow: Flow; afterRun(): Promise<void> }> | undefined;
+  #opening: Promise<{ flow: EpochCoordinator; afterRun(): Promise<void> }> | undefined;
 
   constructor(session: DriverSession, end: Step, options: RunOptions) {
     this.checkpoint = options.checkpoint;
@@ -40,9 +40,9 @@ export class StreamRun implements Running, Activity {
     this.#options = options;
     this.#nodes = nodesOf(end);
     for (const node of this.#nodes) if (node.step.items) this.#inputs.set(node, node.step.items());
-    this.#route = session.parts.mapRoute(
+    this.#route = session.parts.mapSpec(
       shippableOf(this.#nodes),
-      termsOf('task', { ...options, batchSize: 1, maxCostUsd: undefined }, {}),
+      schedulingOf('task', { ...options, batchSize: 1, maxCostUsd: undefined }, {}),
       options,
     );
     this.settled = new Promise((resolve) => {
@@ -86,26 +86,26 @@ export class StreamRun implements Running, Activity {
   #end(reason: unknown): void {
     if (this.isOver) return;
     this.#stop.abort(reason);
-    this.#subject?.hide();
+    this.#reportScope?.hide();
     const closing = this.#opening?.then(({ flow, afterRun }) => flow.close().then(afterRun));
     // What could not be cleared up expires, or goes with the checkpoint.
     void Promise.allSettled([closing])
       .then(() => {
         // A run that never opened has read from its inputs all the same.
         for (const input of this.#inputs.values()) input.close().catch(() => {});
-        return this.#subject?.finish();
+        return this.#reportScope?.finish();
       })
       .then(this.#settle);
   }
 
-  async #open(): Promise<{ flow: Flow; afterRun(): Promise<void> }> {
+  async #open(): Promise<{ flow: EpochCoordinator; afterRun(): Promise<void> }> {
     const [session, options, stop] = [this.#session, this.#options, this.#stop.signal];
     const { host } = session.parts;
     const { checkpoint: name, onCodeChange, concurrency, memoryMb } = options;
     const earlier = name === undefined ? undefined : host.settled(name);
-    host.enrol(this);
-    const subject = host.report.root.open('stream', 'The stream', options);
-    this.#subject = subject;
+    host.register(this);
+    const reportScope = host.report.root.open('stream', 'The stream', options);
+    this.#reportScope = reportScope;
     const engine = await host.engine();
     const fresh = {
       epochs: 0,
@@ -124,13 +124,13 @@ export class StreamRun implements Running, Activity {
     const generation = name === undefined ? undefined : await openGeneration(engine, name, code, onCodeChange);
     const checkpoint = generation === undefined ? undefined : new StreamCheckpoint(engine, name as string, generation);
     const snapshot = (await checkpoint?.claim(fresh.shapes)) ?? fresh;
-    const tasks = new StreamTasks(session, engine, { ...this.#route, parent: subject }, code);
+    const tasks = new StreamTasks(session, engine, { ...this.#route, parent: reportScope }, code);
     return {
-      flow: new Flow({
+      flow: new EpochCoordinator({
         engine,
         tasks,
         inputs: this.#inputs,
-        subject,
+        reportScope,
         stages: planStages(this.#nodes, snapshot.widths),
         options,
         snapshot,

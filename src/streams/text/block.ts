@@ -109,11 +109,11 @@ function invalid(block: Block): FanrayError {
     offset = line.offset;
     if (decode(line.bytes, form) === undefined) break;
   }
-  const cure =
+  const remedy =
     form.start > 0
       ? 'Its byte-order mark says that it is, whatever the option `encoding` does, so the file is damaged'
       : "If it is text, set the option `encoding` to what it was saved as, such as 'windows-1252'";
   return new FanrayError(
-    `${quote(form.path)} is not valid ${form.encoding}, in the line that starts at byte ${offset}. ${cure}.`,
+    `${quote(form.path)} is not valid ${form.encoding}, in the line that starts at byte ${offset}. ${remedy}.`,
   );
 }

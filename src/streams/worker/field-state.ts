@@ -7,8 +7,8 @@ import { mayHavePrivate, SHAPE_LIMIT, shapeOf } from '../../protocol/shape.js';
 import { classHooks } from '../../protocol/values/classes.js';
 import { EntryWriter } from '../../protocol/values/entries.js';
 import { handleOf } from '../../protocol/values/handles.js';
-import { hasEveryClass, type Lowered, lower } from '../../protocol/values/lower.js';
-import { Refusal } from '../../protocol/values/refusal.js';
+import { UnserializableError } from '../../protocol/values/refusal.js';
+import { hasEveryClass, toTree, type ValueTree } from '../../protocol/values/to-tree.js';
 import { Placeholders } from '../../worker/placeholders.js';
 import { refillEntries } from '../../worker/refill.js';
 
@@ -26,7 +26,7 @@ export type SavedFields = [
   sums: Record<string, number>,
 ];
 
-const CURE = 'Give the class saveState() and loadState(state).';
+const REMEDY = 'Give the class saveState() and loadState(state).';
 const ALL = { depth: 8, maxArrayLength: null, maxStringLength: null, customInspect: false };
 
 /** The name under which the entries of a step that extends `Map` or `Set` are a field. */
@@ -99,27 +99,27 @@ export class FieldState {
       (name) => keyIn(this.#object, name) !== name && !this.#constructed.has(name),
     );
     if (symbol !== undefined)
-      throw unsavable(`this[${symbol}] has a symbol key, which its constructor has not set. ${CURE}`);
+      throw unsavable(`this[${symbol}] has a symbol key, which its constructor has not set. ${REMEDY}`);
     try {
       return entryOf(
-        lower(
+        toTree(
           state,
           (value, path) => {
             if (value !== this.#object) return refuseRefs(value);
             if (path.some((step) => typeof step === 'object' && /^(\.#|<encoded)/.test(step.text)))
-              throw new Refusal(path, 'is the step itself');
+              throw new UnserializableError(path, 'is the step itself');
             return changed;
           },
           hasEveryClass,
         ),
       );
     } catch (error) {
-      if (!(error instanceof Refusal)) throw error;
+      if (!(error instanceof UnserializableError)) throw error;
       const path = error.path.replace(/^\[0\](?:\.([\w$]+))?/, (_, name) =>
         name === undefined ? '' : `[${quote(name)}]`,
       );
       throw unsavable(
-        `this${path} ${error.reason}. ${CURE} If it is no state, such as a connection, set it in open().`,
+        `this${path} ${error.reason}. ${REMEDY} If it is no state, such as a connection, set it in open().`,
       );
     }
   }
@@ -184,11 +184,11 @@ export class FieldState {
   #tryLower(
     value: unknown,
     standIn = (inner: unknown): object | undefined => (inner === this.#object ? {} : refuseRefs(inner)),
-  ): Lowered | undefined {
+  ): ValueTree | undefined {
     try {
-      return lower(value, standIn, hasEveryClass);
+      return toTree(value, standIn, hasEveryClass);
     } catch (error) {
-      if (error instanceof Refusal) return undefined;
+      if (error instanceof UnserializableError) return undefined;
       throw error;
     }
   }
@@ -212,7 +212,7 @@ export function setFields(object: object, fields: Fields, deleted: readonly stri
     name.startsWith('#') && mayHavePrivate(object) && !Object.hasOwn(object, name);
   const hidden = [...fields].filter(([name]) => isPrivate(name));
   if (hidden.length > 0 && !classHooks.writePrivate?.(object, hidden))
-    throw unsavable(`its private fields could not be set. ${CURE}`);
+    throw unsavable(`its private fields could not be set. ${REMEDY}`);
   for (const [name, value] of fields) {
     if (name === ENTRIES) refillEntries(object, value);
     else if (!isPrivate(name)) {
@@ -237,10 +237,11 @@ function keyIn(object: object, name: string): string | symbol {
 }
 
 function refuseRefs(value: unknown): undefined {
-  if (handleOf(value) !== undefined) throw new Refusal([], 'holds an object ref, which a stream cannot carry');
+  if (handleOf(value) !== undefined)
+    throw new UnserializableError([], 'holds an object ref, which a stream cannot carry');
 }
 
-function entryOf(lowered: Lowered): Buffer {
+function entryOf(lowered: ValueTree): Buffer {
   const writer = new EntryWriter();
   writer.lowered(lowered);
   return writer.take();

@@ -5,23 +5,23 @@ import { freezeElement } from '../pieces.js';
 /** An epoch decodes and encodes only the buckets that its keys are in. The number is part of the stored format. */
 const BUCKETS = 256;
 
-export interface Cell {
+export interface KeyedValue {
   id: KeyId;
   value: unknown;
 }
 
 /** The value of each key, in one instance of a `reduce`. */
 export class KeyedState {
-  readonly #cells = new Map<KeyId, Cell>();
+  readonly #cells = new Map<KeyId, KeyedValue>();
   /** Each is `null` if it is empty, the lists of its keys and values, or its cells once it is in use. */
-  readonly #buckets: (null | Buffer | Cell[])[];
+  readonly #buckets: (null | Buffer | KeyedValue[])[];
 
   constructor(saved: Buffer | undefined) {
     this.#buckets = saved ? (unpackLists(saved)[0] as (Buffer | null)[]) : new Array(BUCKETS).fill(null);
   }
 
   /** The key's cell. If there is none yet, one is made with `first` and nothing is returned. */
-  find(id: KeyId, first: unknown): Cell | undefined {
+  find(id: KeyId, first: unknown): KeyedValue | undefined {
     const known = this.#cells.get(id);
     if (known !== undefined) return known;
     const bucket = this.#open((hashOf(id) >>> 16) % BUCKETS);
@@ -35,7 +35,7 @@ export class KeyedState {
   }
 
   save(): Buffer {
-    const freezeAll = (cells: Cell[]): Frozen[] =>
+    const freezeAll = (cells: KeyedValue[]): Frozen[] =>
       cells.map(({ value }) => freezeElement(value, 'what reduce returned'));
     return packLists([
       this.#buckets.map((bucket) =>
@@ -44,17 +44,17 @@ export class KeyedState {
     ]);
   }
 
-  #open(at: number): Cell[] {
+  #open(at: number): KeyedValue[] {
     const stored = this.#buckets[at];
     if (Array.isArray(stored)) return stored;
-    const cells: Cell[] = [];
+    const cells: KeyedValue[] = [];
     const [ids = [], values = []] = stored ? unpackLists(stored) : [];
     for (const [nth, id] of (ids as KeyId[]).entries()) this.#add(cells, { id, value: thaw(values[nth] as Frozen) });
     this.#buckets[at] = cells;
     return cells;
   }
 
-  #add(bucket: Cell[], cell: Cell): void {
+  #add(bucket: KeyedValue[], cell: KeyedValue): void {
     bucket.push(cell);
     this.#cells.set(cell.id, cell);
   }

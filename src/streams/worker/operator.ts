@@ -1,6 +1,6 @@
 // A step's function, class or instance, as one epoch uses it.
 import { freeze, packLists, thaw, unpackLists } from '../../protocol/values/list.js';
-import { Refusal } from '../../protocol/values/refusal.js';
+import { UnserializableError } from '../../protocol/values/refusal.js';
 import type { Warning } from '../../protocol/warnings.js';
 import { isClass, type Method } from '../graph.js';
 import { freezeElement } from '../pieces.js';
@@ -94,7 +94,7 @@ function copier(value: unknown): () => unknown {
     const frozen = freeze(value);
     return () => (Array.isArray(frozen) ? frozen.slice() : thaw(frozen));
   } catch (error) {
-    if (!(error instanceof Refusal)) throw error;
+    if (!(error instanceof UnserializableError)) throw error;
     return Array.isArray(value)
       ? (
           (parts) => () =>

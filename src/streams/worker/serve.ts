@@ -1,7 +1,7 @@
 import { currentSession } from '../../tasks/session.js';
 import type { WorkerSession } from '../../tasks/worker/worker-session.js';
 import type { SourceJob, StageJob } from '../jobs.js';
-import type { Program } from '../program.js';
+import type { StreamProgram } from '../program.js';
 import type { StreamSource } from '../stream.js';
 import { type Given, instantiate } from './operator.js';
 import { runSource } from './source.js';
@@ -18,9 +18,9 @@ export function serveJob(
   job: StageJob | SourceJob,
   inputs: readonly Buffer[],
 ): unknown {
-  const program = ingredients.at(-1) as Program;
+  const program = ingredients.at(-1) as StreamProgram;
   const givenOf = (id: number): Given => ({ ...program[id], fn: ingredients[program[id]?.fn as number] });
-  session.channel.line.place = { actorId: undefined, index: job.index, parallelism: job.parallelism };
+  session.channel.runnerContext.place = { actorId: undefined, index: job.index, parallelism: job.parallelism };
   if (job.kind === 'stage') return new StageRun(session, givenOf, job, inputs).run();
   return runSource(session, job, () => instantiate(givenOf(job.id)) as StreamSource<unknown>, inputs[0]);
 }

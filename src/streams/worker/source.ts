@@ -32,7 +32,7 @@ export async function* runSource(
   make: () => StreamSource<unknown>,
   saved: Buffer | undefined,
 ): AsyncGenerator<Buffer | SourceHello | SourceNote> {
-  const { line } = session.channel;
+  const { runnerContext } = session.channel;
   const source = make();
   const name = nameOfObject(source);
   if (typeof source.fetch !== 'function') throw new TypeError(`stream.source: ${name} has no method \`fetch\``);
@@ -41,7 +41,7 @@ export async function* runSource(
     throw new TypeError(
       `A stream with a checkpoint must be able to resume. Give ${name} saveState() and loadState(state).`,
     );
-  const [life, context] = [line.newId(), session.context()];
+  const [life, context] = [runnerContext.newId(), session.context()];
   let closing: Promise<unknown> | undefined;
   const close = (): Promise<unknown> => {
     closing ??= DONE.then(() => source.close?.());
@@ -55,7 +55,7 @@ export async function* runSource(
     if (position !== undefined)
       await source.loadState?.(thaw(Array.isArray(position.state) ? position.state.slice() : position.state));
     yield { life, isResumable };
-    const collector = new Collector(source, new PositionTracker(position), session, job);
+    const collector = new SourceCollector(source, new PositionTracker(position), session, job);
     for (let isEnd = false; !isEnd; ) {
       const { values, states, ...cut } = await collector.next();
       isEnd = cut.isEnd;
@@ -72,10 +72,10 @@ export async function* runSource(
 }
 
 /** Gathers what a source's `fetch` collects, and holds that back while a piece is on its way. */
-class Collector {
+class SourceCollector {
   readonly #source: StreamSource<unknown>;
   readonly #subjects: { value: string; state: string };
-  readonly #clock: WorkerSession['channel']['line']['clock'];
+  readonly #clock: WorkerSession['channel']['runnerContext']['clock'];
   readonly #job: SourceJob;
   readonly #tracker: PositionTracker;
   #values: Frozen[] = [];
@@ -94,7 +94,7 @@ class Collector {
     this.#tracker = tracker;
     this.#source = source;
     this.#subjects = { value: `what ${name} collected`, state: `what ${name}.saveState() returned` };
-    this.#clock = session.channel.line.clock;
+    this.#clock = session.channel.runnerContext.clock;
     this.#job = job;
     const fetch = async (): Promise<void> => {
       if (types.isGeneratorObject(await source.fetch((value) => this.#collect(value))))

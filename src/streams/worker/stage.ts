@@ -19,7 +19,7 @@ import {
 } from './chain.js';
 import { KeyedState } from './keyed-state.js';
 import { type Apply, type Given, type Operator, type OperatorHost, openOperator } from './operator.js';
-import { Outlet } from './outlet.js';
+import { ShuffleWriter } from './shuffle-writer.js';
 
 type JobStep = StageJob['steps'][number];
 
@@ -42,18 +42,18 @@ export class StageRun {
   }
 
   async run(): Promise<StageResult> {
-    const { clock, deadline } = this.#session.channel.line;
+    const { clock, deadline } = this.#session.channel.runnerContext;
     const { index, isLast, combiner } = this.#job;
     const startedAt = clock.now();
     const combine = (combiner === undefined ? undefined : this.#givenOf(combiner).fn) as Apply | undefined;
-    const outlet = new Outlet(this.#job, isClass({ fn: combine, kind: 'reduce' }) ? undefined : combine);
+    const shuffleWriter = new ShuffleWriter(this.#job, isClass({ fn: combine, kind: 'reduce' }) ? undefined : combine);
     let workMs: number;
-    let pieces: ReturnType<Outlet['finish']>;
+    let pieces: ReturnType<ShuffleWriter['finish']>;
     try {
       await this.#open();
       const openedAt = clock.now();
-      await this.#work(outlet);
-      pieces = outlet.finish();
+      await this.#work(shuffleWriter);
+      pieces = shuffleWriter.finish();
       workMs = clock.now() - openedAt;
     } catch (error) {
       await Promise.allSettled([...this.#operators.values()].map((operator) => operator.close?.(true)));
@@ -93,20 +93,20 @@ export class StageRun {
     }
   }
 
-  async #work(outlet: Outlet): Promise<void> {
+  async #work(shuffleWriter: ShuffleWriter): Promise<void> {
     const { steps, slices, isSorted, isLast } = this.#job;
-    const push = steps.reduceRight((next, step) => this.#link(step, next), outlet.push);
+    const push = steps.reduceRight((next, step) => this.#link(step, next), shuffleWriter.push);
     const isKeyed = steps[0]?.kind === 'reduce';
     for (const input of openSlices(this.#pieces, slices, isSorted)) {
       const { values, keys } = input;
-      outlet.input = input;
+      shuffleWriter.input = input;
       for (let at = 0; at < values.length; at++) {
-        outlet.at = at;
+        shuffleWriter.at = at;
         const waiting = push(thaw(values[at] as Frozen), isKeyed ? keys[at] : undefined);
         if (waiting !== undefined) await waiting;
       }
     }
-    outlet.input = undefined;
+    shuffleWriter.input = undefined;
     if (isLast && this.#reduced?.atEnd) await pushEach(this.#reduced.state.values(), this.#reduced.atEnd);
   }
 

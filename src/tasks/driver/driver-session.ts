@@ -1,5 +1,5 @@
 import { HeldInput, type Source } from '../../map/input.js';
-import type { IntakeHooks } from '../../map/intake.js';
+import type { InputReaderHooks } from '../../map/input-reader.js';
 import { MapCall } from '../../map/map-call.js';
 import { openPipeline } from '../../map/open-pipeline.js';
 import type { MapOptions } from '../../map/options.js';
@@ -11,37 +11,37 @@ import { readEntry, storedKeyOf } from '../../protocol/values/entries.js';
 import type { Revive } from '../../protocol/values/handles.js';
 import type { Host } from '../../runtime/runtime.js';
 import type { Shippable } from '../../shipping/from-module.js';
-import type { Referent, StreamReader } from '../object-ref.js';
+import type { RefTarget, StreamReader } from '../object-ref.js';
 import { packCall } from '../packing.js';
+import type { SchedulingOptions } from '../scheduling-options.js';
 import type { Packed, Session } from '../session.js';
-import type { Terms } from '../terms.js';
-import type { Annex } from './annex.js';
-import { Answerer } from './answerer.js';
-import type { AnsweringSession } from './answering-session.js';
+import type { ActorService } from './actor-service.js';
+import type { HandlerSession } from './handler-session.js';
 import { type DriverObject, ObjectTable } from './objects.js';
-import { type Route, Scheduler } from './scheduler.js';
+import { Scheduler, type TaskSpec } from './scheduler.js';
 import { ValueReader } from './stream-reader.js';
 import type { StoreHost, Value } from './value-store.js';
+import { WorkerRequestHandler } from './worker-request-handler.js';
 
 export interface DriverParts extends Pick<StoreHost, 'collect'>, Pick<Session, 'secondParameterOf'> {
   host: Host;
   clock: Clock;
-  makeAnnex?(session: DriverSession): Annex;
-  /** Takes the copy of a function for a task, and throws if it cannot go. Equal copies should give the same route. */
-  taskRoute(fn: Shippable, terms: Terms): Route;
+  makeActorService?(session: DriverSession): ActorService;
+  /** Takes the copy of a function for a task, and throws if it cannot go. Equal copies should give the same spec. */
+  taskSpec(fn: Shippable, scheduling: SchedulingOptions): TaskSpec;
   /** The same for a map, whose `ship` is what rejects. */
-  mapRoute(fn: Shippable, terms: Terms, options: MapOptions, source?: Source): Route;
+  mapSpec(fn: Shippable, scheduling: SchedulingOptions, options: MapOptions, source?: Source): TaskSpec;
 }
 
 /** Tasks, refs and maps in the script itself, for one runtime. */
-export class DriverSession implements AnsweringSession {
+export class DriverSession implements HandlerSession {
   readonly table: ObjectTable;
   readonly scheduler: Scheduler;
   readonly revive: Revive = (id) => this.table.find(id).ref;
   readonly parts: DriverParts;
   readonly access: Session['access'];
   readonly secondParameterOf: Session['secondParameterOf'];
-  readonly annex: Annex | undefined;
+  readonly actorService: ActorService | undefined;
 
   constructor(parts: DriverParts) {
     const { clock } = parts;
@@ -52,16 +52,16 @@ export class DriverSession implements AnsweringSession {
     this.scheduler = new Scheduler({
       ...parts,
       table: this.table,
-      answer: (engine) => (caller) => new Answerer(this, engine, caller),
+      answer: (engine) => (caller) => new WorkerRequestHandler(this, engine, caller),
     });
-    this.annex = parts.makeAnnex?.(this);
+    this.actorService = parts.makeActorService?.(this);
   }
 
-  submit(fn: Shippable, terms: Terms, args: readonly unknown[]): DriverObject {
-    const route = this.parts.taskRoute(fn, terms);
+  submit(fn: Shippable, scheduling: SchedulingOptions, args: readonly unknown[]): DriverObject {
+    const spec = this.parts.taskSpec(fn, scheduling);
     const before = classesNeedingBundles.size;
-    const call = packCall(args, route.name);
-    const final = classesNeedingBundles.size === before ? route : this.parts.taskRoute(fn, terms);
+    const call = packCall(args, spec.name);
+    const final = classesNeedingBundles.size === before ? spec : this.parts.taskSpec(fn, scheduling);
     return this.scheduler.submit(final, call, this.own(call.needs)).object;
   }
 
@@ -69,23 +69,23 @@ export class DriverSession implements AnsweringSession {
     return this.scheduler.put(entry, holds);
   }
 
-  async get(referents: readonly Referent[], timeoutMs?: number): Promise<unknown[]> {
-    const values = await this.#values(referents, timeoutMs);
+  async get(refTargets: readonly RefTarget[], timeoutMs?: number): Promise<unknown[]> {
+    const values = await this.#values(refTargets, timeoutMs);
     if (values.some(({ entry }) => storedKeyOf(entry) !== undefined))
       return Promise.all(values.map((value) => this.#decode(value)));
     return values.map(({ entry }) => readEntry(entry, 0, this.revive));
   }
 
-  wait(referents: readonly Referent[], count: number, timeoutMs?: number): Promise<number[]> {
-    return new Promise((resolve) => this.table.whenSome(this.own(referents), count, timeoutMs, resolve));
+  wait(refTargets: readonly RefTarget[], count: number, timeoutMs?: number): Promise<number[]> {
+    return new Promise((resolve) => this.table.whenSome(this.own(refTargets), count, timeoutMs, resolve));
   }
 
-  async cancel(referent: Referent, isRecursive: boolean): Promise<void> {
-    await (referent as DriverObject).task?.cancel(undefined, isRecursive);
+  async cancel(refTarget: RefTarget, isRecursive: boolean): Promise<void> {
+    await (refTarget as DriverObject).task?.cancel(undefined, isRecursive);
   }
 
-  watch(referent: Referent, onEnd: (failure?: { error: unknown }) => void): (() => void) | undefined {
-    const object = referent as DriverObject;
+  watch(refTarget: RefTarget, onEnd: (failure?: { error: unknown }) => void): (() => void) | undefined {
+    const object = refTarget as DriverObject;
     const { task } = object;
     const tell = (): void => {
       const end = task?.end ?? object.outcome ?? {};
@@ -96,8 +96,8 @@ export class DriverSession implements AnsweringSession {
     return undefined;
   }
 
-  stream(referent: Referent): StreamReader {
-    const reader = new ValueReader(referent as DriverObject);
+  stream(refTarget: RefTarget): StreamReader {
+    const reader = new ValueReader(refTarget as DriverObject);
     const read: StreamReader['read'] = async () => {
       const values = await reader.read().catch((error: unknown) => {
         // The process is about to end by a signal, which an error must not forestall.
@@ -109,21 +109,21 @@ export class DriverSession implements AnsweringSession {
     return { read, leave: () => reader.leave() };
   }
 
-  map(fn: Shippable, terms: Terms, source: Source, options: MapOptions): MapCall {
-    return this.mapOn(this.parts.mapRoute(fn, terms, options, source), source, options);
+  map(fn: Shippable, scheduling: SchedulingOptions, source: Source, options: MapOptions): MapCall {
+    return this.mapOn(this.parts.mapSpec(fn, scheduling, options, source), source, options);
   }
 
-  mapOn(route: Route, source: Source, options: MapOptions): MapCall {
+  mapOn(spec: TaskSpec, source: Source, options: MapOptions): MapCall {
     const { host, clock } = this.parts;
     const input = new HeldInput(source);
     const open = openPipeline({
       host,
-      name: route.name,
-      parent: route.parent,
+      name: spec.name,
+      parent: spec.parent,
       input,
       options,
-      ship: (engine) => engine.dispatcher.during(route.ship(engine)),
-      place: (engine) => ({ ...this.scheduler.place(engine, route.terms, route.depth, false), holds: route.holds }),
+      ship: (engine) => engine.dispatcher.during(spec.ship(engine)),
+      place: (engine) => ({ ...this.scheduler.place(engine, spec.scheduling, spec.depth, false), holds: spec.holds }),
       resolve: this.#resolver(options),
     });
     return new MapCall({ clock, input, options, open, revive: this.revive });
@@ -139,18 +139,18 @@ export class DriverSession implements AnsweringSession {
   }
 
   /** A large value goes to the worker by way of its blob, unless the driver needs it too. */
-  #resolver({ withArgs, checkpoint }: MapOptions): IntakeHooks['resolve'] {
+  #resolver({ withArgs, checkpoint }: MapOptions): InputReaderHooks['resolve'] {
     return async (handle) => {
-      const referent = handle as Referent;
-      const value = (await this.#values([referent]))[0] as Value;
+      const refTarget = handle as RefTarget;
+      const value = (await this.#values([refTarget]))[0] as Value;
       const staysAway = storedKeyOf(value.entry) !== undefined && !withArgs && checkpoint === undefined;
-      return staysAway ? { arg: referent.ref, entry: value.entry } : { arg: await this.#decode(value) };
+      return staysAway ? { arg: refTarget.ref, entry: value.entry } : { arg: await this.#decode(value) };
     };
   }
 
-  #values(referents: readonly Referent[], timeoutMs?: number): Promise<Value[]> {
+  #values(refTargets: readonly RefTarget[], timeoutMs?: number): Promise<Value[]> {
     return new Promise((resolve, reject) =>
-      this.table.whenAll(this.own(referents), timeoutMs, (outcome) =>
+      this.table.whenAll(this.own(refTargets), timeoutMs, (outcome) =>
         'error' in outcome ? reject(outcome.error) : resolve(outcome.values),
       ),
     );
@@ -160,8 +160,10 @@ export class DriverSession implements AnsweringSession {
     return this.scheduler.store.read(value, (entry) => readEntry(entry, 0, this.revive));
   }
 
-  own(referents: readonly Referent[]): DriverObject[] {
-    return referents.map((referent) => (referent.session === this ? (referent as DriverObject) : this.table.gone()));
+  own(refTargets: readonly RefTarget[]): DriverObject[] {
+    return refTargets.map((refTarget) =>
+      refTarget.session === this ? (refTarget as DriverObject) : this.table.gone(),
+    );
   }
 }
 

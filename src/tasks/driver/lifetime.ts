@@ -13,7 +13,7 @@ export class Lifetime {
   readonly #host: Host;
   readonly #store: ValueStore;
   readonly #tasks: Tasks;
-  readonly #chores = new Set<Promise<unknown>>();
+  readonly #pendingIo = new Set<Promise<unknown>>();
   /** Takes it off the runtime's list. */
   #leave: (() => void) | undefined;
 
@@ -25,26 +25,26 @@ export class Lifetime {
 
   /** `work` never rejects. */
   track(work: Promise<unknown>): void {
-    this.#chores.add(work);
+    this.#pendingIo.add(work);
     this.review();
     void work.then(() => {
-      this.#chores.delete(work);
+      this.#pendingIo.delete(work);
       this.review();
     });
   }
 
   review(): void {
-    if (this.#tasks.isBusy() || this.#chores.size > 0 || !this.#store.isEmpty) this.#leave ??= this.#enrol();
+    if (this.#tasks.isBusy() || this.#pendingIo.size > 0 || !this.#store.isEmpty) this.#leave ??= this.#register();
     else {
       this.#leave?.();
       this.#leave = undefined;
     }
   }
 
-  #enrol(): () => void {
+  #register(): () => void {
     const tasks = this.#tasks;
     let settle!: () => void;
-    this.#host.enrol({
+    this.#host.register({
       get isOver() {
         return !tasks.isBusy();
       },
@@ -60,6 +60,6 @@ export class Lifetime {
   #end(reason: Error | undefined): void {
     this.#tasks.interrupt(reason ?? new TaskCancelledError('The driver is ending.'), reason === undefined);
     // Results that were already on their way are freed too.
-    this.track(Promise.all(this.#chores).then(() => this.#store.clear()));
+    this.track(Promise.all(this.#pendingIo).then(() => this.#store.clear()));
   }
 }

@@ -2,10 +2,15 @@ import { sha256 } from '../../protocol/addresses.js';
 import type { Code } from '../../protocol/archive.js';
 import { variablesOf } from '../../protocol/environment.js';
 import { quote, ShippingError } from '../../protocol/errors.js';
-import type { Terms } from '../terms.js';
+import type { SchedulingOptions } from '../scheduling-options.js';
 
 /** A function that a worker shipped: `blob` makes it inside the bundle of the one that called it. */
-export function nestedCode(outer: Code, name: string, blob: Buffer, { env, include = [], external = [] }: Terms): Code {
+export function nestedCode(
+  outer: Code,
+  name: string,
+  blob: Buffer,
+  { env, include = [], external = [] }: SchedulingOptions,
+): Code {
   // The driver reads no file because a worker names it.
   const missing = [...include, ...external].find((path) => !outer.files?.includes(path));
   if (missing !== undefined) {

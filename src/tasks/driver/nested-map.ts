@@ -1,6 +1,6 @@
 import type { MapCall } from '../../map/map-call.js';
 import type { Message } from '../../protocol/mail.js';
-import type { Questions } from '../messages.js';
+import type { Requests } from '../messages.js';
 import type { Work } from './task.js';
 
 const REPLY_ITEMS = 65_536;
@@ -31,7 +31,7 @@ export class NestedMap implements Work {
   }
 
   /** The next outcomes, with what the refs in them stand for. */
-  async outcomes(): Promise<Message<Questions['outcomes'][1]> & { holds: unknown[] }> {
+  async outcomes(): Promise<Message<Requests['outcomes'][1]> & { holds: unknown[] }> {
     const call = this.#call;
     const [indices, attempts, values, holds]: [number[], number[], Buffer[], unknown[]] = [[], [], [], []];
     await call.wait();

@@ -1,17 +1,17 @@
 import type { Clock } from '../../protocol/clock.js';
 import { FanrayError, GetTimeoutError } from '../../protocol/errors.js';
-import { newObjectRef, type ObjectRef, type Referent } from '../object-ref.js';
+import { newObjectRef, type ObjectRef, type RefTarget } from '../object-ref.js';
 import type { Session } from '../session.js';
-import type { Stream } from './stream.js';
+import type { GeneratorBuffer } from './generator-buffer.js';
 import type { Value } from './value-store.js';
 import { WeakTable } from './weak-table.js';
 
 export type Outcome = { value: Value } | { error: unknown };
 
 /** A task, as its object knows it. */
-export interface Maker {
+export interface Producer {
   readonly name: string;
-  readonly stream: Stream;
+  readonly stream: GeneratorBuffer;
   readonly end: { error?: unknown } | undefined;
   want(): void;
   watch(watcher: () => void): () => void;
@@ -19,10 +19,10 @@ export interface Maker {
 }
 
 /** What a ref stands for on the driver. It lives for as long as a ref, a task, a value or a worker leads to it. */
-export class DriverObject implements Referent {
+export class DriverObject implements RefTarget {
   outcome: Outcome | undefined;
   /** The task that makes it, until it has its outcome, and after that only if it was a generator. */
-  task: Maker | undefined;
+  task: Producer | undefined;
   readonly #table: ObjectTable;
   #id: string | undefined;
   #ref: ObjectRef | undefined;

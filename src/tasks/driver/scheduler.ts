@@ -6,29 +6,29 @@ import { type Placement, planRun } from '../../map/plan.js';
 import type { Code } from '../../protocol/archive.js';
 import type { Clock } from '../../protocol/clock.js';
 import { TaskCancelledError } from '../../protocol/errors.js';
-import type { Subject } from '../../report/subject.js';
+import type { ReportScope } from '../../report/report-scope.js';
 import type { Host } from '../../runtime/runtime.js';
-import { MAX_NESTING, type Terms } from '../terms.js';
-import { Lane } from './lane.js';
+import { MAX_NESTING, type SchedulingOptions } from '../scheduling-options.js';
 import { Lifetime } from './lifetime.js';
 import type { DriverObject, ObjectTable } from './objects.js';
 import { Task, type TaskHost } from './task.js';
+import { TaskQueue } from './task-queue.js';
 import { type StoreHost, type Value, ValueStore } from './value-store.js';
 import { WeakTable } from './weak-table.js';
 
-/** The way to a lane, for calls of one copy of a function on the same terms. */
-export interface Route {
+/** What the calls of one copy of a function with the same options share. */
+export interface TaskSpec {
   name: string;
-  terms: Terms;
+  scheduling: SchedulingOptions;
   depth: number;
   ship(engine: Engine): Promise<Code>;
   /** What the function has captured refs to. */
   holds: readonly unknown[];
   /** What its calls are part of, if that is not just the run, and what they are reported as. */
-  parent?: Subject;
-  subject?: Subject;
+  parent?: ReportScope;
+  reportScope?: ReportScope;
   shipped?: Promise<[Engine, Code]>;
-  lane?: Lane;
+  taskQueue?: TaskQueue;
 }
 
 export interface SchedulerParts extends Pick<StoreHost, 'collect'> {
@@ -38,14 +38,14 @@ export interface SchedulerParts extends Pick<StoreHost, 'collect'> {
   answer(engine: Engine): RunSettings['answer'];
 }
 
-/** Holds each task until its refs are ready, and then puts it in a lane, from where the engine runs it as any item. */
+/** Holds each task until its refs are ready, and then puts it in a task queue, from where the engine runs it as any item. */
 export class Scheduler {
   readonly store: ValueStore;
   readonly #parts: SchedulerParts;
   readonly #lifetime: Lifetime;
   readonly #taskHost: TaskHost;
   readonly #tasks = new Set<Task>();
-  readonly #lanes = new Map<string, Lane>();
+  readonly #taskQueues = new Map<string, TaskQueue>();
   readonly #slots = new WeakTable<Slots>();
   readonly #rates = new WeakTable<RateLimit>();
 
@@ -58,7 +58,7 @@ export class Scheduler {
       interrupt: (reason, isSilent) => {
         parts.table.isMuted ||= isSilent;
         for (const task of this.#tasks) void task.cancel(reason);
-        for (const lane of this.#lanes.values()) lane.retire();
+        for (const taskQueue of this.#taskQueues.values()) taskQueue.retire();
       },
     });
     this.#lifetime = lifetime;
@@ -66,8 +66,8 @@ export class Scheduler {
       store: this.store,
       track: (work) => lifetime.track(work),
       onEnd: (task) => {
-        task.subject?.ended(hasFailed(task));
-        task.lane?.remove(task);
+        task.reportScope?.ended(hasFailed(task));
+        task.transport?.remove(task);
         this.#tasks.delete(task);
         if (this.#tasks.size === 0) lifetime.review();
       },
@@ -75,13 +75,13 @@ export class Scheduler {
   }
 
   /** `id` is given by the worker that made the call. */
-  submit(route: Route, call: Value, needs: readonly DriverObject[], id?: string): Task {
+  submit(spec: TaskSpec, call: Value, needs: readonly DriverObject[], id?: string): Task {
     // `call` itself is among what it holds, as that is what keeps its blob.
-    const held = route.holds.length === 0 ? call : { entry: call.entry, holds: [call, route.holds] };
-    route.subject ??= (route.parent ?? this.#parts.host.report.root).part('task', route.name, route.terms);
+    const held = spec.holds.length === 0 ? call : { entry: call.entry, holds: [call, spec.holds] };
+    spec.reportScope ??= (spec.parent ?? this.#parts.host.report.root).part('task', spec.name, spec.scheduling);
     return counted(
-      route.subject,
-      this.admit(route.name, held, needs, id, (task) => this.#enqueue(task, route)),
+      spec.reportScope,
+      this.admit(spec.name, held, needs, id, (task) => this.#enqueue(task, spec)),
     );
   }
 
@@ -120,16 +120,21 @@ export class Scheduler {
     return object;
   }
 
-  /** Where a run on these terms stands among the others. */
-  place(engine: Engine, terms: Terms, depth: number, isTasks: boolean): Omit<Placement, 'subject'> {
-    const { group, concurrency: cap, rateLimit, itemsPerRunner, keeper, spreads, isIndexed } = terms;
+  /** Where a run with these options stands among the others. */
+  place(
+    engine: Engine,
+    scheduling: SchedulingOptions,
+    depth: number,
+    isTasks: boolean,
+  ): Omit<Placement, 'reportScope'> {
+    const { group, concurrency: cap, rateLimit, itemsPerRunner, keeper, spreads, isIndexed } = scheduling;
     if (depth > MAX_NESTING) {
       throw new RangeError(
         `Tasks and maps can be nested ${MAX_NESTING} levels deep, and this one would be deeper. Check that the ` +
           'recursion ends, or start the deeper work from a loop in the script.',
       );
     }
-    checkResources(terms.resources, engine.capacity.totals);
+    checkResources(scheduling.resources, engine.capacity.totals);
     const shared = <T extends object>(
       table: WeakTable<T>,
       limit: number | undefined,
@@ -149,49 +154,52 @@ export class Scheduler {
     };
   }
 
-  #enqueue(task: Task, route: Route): void {
-    if (route.lane?.isRetired === false) {
-      route.lane.add(task);
+  #enqueue(task: Task, spec: TaskSpec): void {
+    if (spec.taskQueue?.isRetired === false) {
+      spec.taskQueue.add(task);
       return;
     }
-    route.shipped ??= this.#parts.host
+    spec.shipped ??= this.#parts.host
       .engine()
-      .then(async (engine) => [engine, await engine.dispatcher.during(route.ship(engine))]);
-    route.shipped
+      .then(async (engine) => [engine, await engine.dispatcher.during(spec.ship(engine))]);
+    spec.shipped
       .then(([engine, code]) => {
         if (task.end !== undefined) return;
-        if (route.lane?.isRetired !== false) route.lane = this.#laneFor(engine, code, route);
-        route.lane.add(task);
+        if (spec.taskQueue?.isRetired !== false) spec.taskQueue = this.#taskQueueFor(engine, code, spec);
+        spec.taskQueue.add(task);
       })
       .catch((error: unknown) => {
-        route.shipped = undefined;
+        spec.shipped = undefined;
         task.finish({ error });
       });
   }
 
-  #laneFor(engine: Engine, code: Code, route: Route): Lane {
-    const { terms, depth, subject } = route as Required<Route>;
-    const key = JSON.stringify([code.program, code.captured, terms, depth, subject.id]);
-    const known = this.#lanes.get(key);
+  #taskQueueFor(engine: Engine, code: Code, spec: TaskSpec): TaskQueue {
+    const { scheduling, depth, reportScope } = spec as Required<TaskSpec>;
+    const key = JSON.stringify([code.program, code.captured, scheduling, depth, reportScope.id]);
+    const known = this.#taskQueues.get(key);
     if (known !== undefined) return known;
-    const lane = new Lane(planRun(engine, code, terms, { ...this.place(engine, terms, depth, true), subject }), {
-      engine,
-      store: this.store,
-      onRetired: (stopped) => {
-        this.#lanes.delete(key);
-        this.#lifetime.track(stopped);
+    const taskQueue = new TaskQueue(
+      planRun(engine, code, scheduling, { ...this.place(engine, scheduling, depth, true), reportScope }),
+      {
+        engine,
+        store: this.store,
+        onRetired: (stopped) => {
+          this.#taskQueues.delete(key);
+          this.#lifetime.track(stopped);
+        },
       },
-    });
-    this.#lanes.set(key, lane);
-    return lane;
+    );
+    this.#taskQueues.set(key, taskQueue);
+    return taskQueue;
   }
 }
 
 /** Counts a task that has just been admitted, and may have ended already. */
-export function counted(subject: Subject, task: Task): Task {
-  task.number = subject.submitted();
-  if (task.end === undefined) task.subject = subject;
-  else subject.ended(hasFailed(task));
+export function counted(reportScope: ReportScope, task: Task): Task {
+  task.number = reportScope.submitted();
+  if (task.end === undefined) task.reportScope = reportScope;
+  else reportScope.ended(hasFailed(task));
   return task;
 }
 

@@ -1,9 +1,9 @@
 import { FanrayError, TaskCancelledError, TaskError } from '../../protocol/errors.js';
 import { listEntry } from '../../protocol/values/entries.js';
-import type { Subject } from '../../report/subject.js';
+import type { ReportScope } from '../../report/report-scope.js';
 import { midSentence } from '../../shipping/names.js';
-import type { DriverObject, Maker, Outcome } from './objects.js';
-import { Stream } from './stream.js';
+import { GeneratorBuffer } from './generator-buffer.js';
+import type { DriverObject, Outcome, Producer } from './objects.js';
 import type { Value, ValueStore } from './value-store.js';
 
 /** A task or a map that is still going. */
@@ -16,7 +16,7 @@ export interface Work {
 }
 
 /** What takes a task to a worker once its refs are ready. */
-export interface Carrier {
+export interface TaskTransport {
   /** The task is being cancelled. Resolves once it no longer runs. */
   drop(task: Task, isRecursive: boolean): Promise<void> | undefined;
   /** The task has ended, in whatever way. */
@@ -31,11 +31,11 @@ export interface TaskHost {
 }
 
 /** One call of a remote function or of an actor's method, from its submission to its end. */
-export class Task implements Work, Maker {
+export class Task implements Work, Producer {
   readonly name: string;
   readonly object: DriverObject;
   /** Where it is counted, and which one it is there, from zero. */
-  subject: Subject | undefined;
+  reportScope: ReportScope | undefined;
   number = 0;
   family: Set<Work> | undefined;
   /** What its present attempt has started. */
@@ -44,15 +44,15 @@ export class Task implements Work, Maker {
   sparesChildren = false;
   /** Its arguments, then the values of its refs. Set once those are ready, and dropped at its end. */
   inputs: readonly Value[] | undefined;
-  lane: Carrier | undefined;
+  transport: TaskTransport | undefined;
   outlivesFailure = false;
-  /** Whether a batch has taken it from its lane's queue. */
+  /** Whether a batch has taken it from its queue. */
   isSent = false;
   end: { error?: unknown } | undefined;
   /** Stops it waiting for its refs. */
   stopWaiting: (() => void) | undefined;
   readonly #host: TaskHost;
-  #stream: Stream | undefined;
+  #stream: GeneratorBuffer | undefined;
   #watchers: Set<() => void> | undefined;
   #isWanted = false;
 
@@ -63,9 +63,9 @@ export class Task implements Work, Maker {
     object.task = this;
   }
 
-  get stream(): Stream {
+  get stream(): GeneratorBuffer {
     if (this.#stream === undefined) {
-      this.#stream = new Stream();
+      this.#stream = new GeneratorBuffer();
       if (this.#isWanted) this.#stream.gather();
     }
     return this.#stream;
@@ -110,7 +110,7 @@ export class Task implements Work, Maker {
   ): Promise<void> {
     if (this.end !== undefined) return;
     this.sparesChildren = !isRecursive;
-    const stopped = [this.lane?.drop(this, isRecursive)];
+    const stopped = [this.transport?.drop(this, isRecursive)];
     this.finish({ error: reason });
     if (isRecursive) for (const child of this.children ?? []) stopped.push(child.cancel(reason));
     const all = Promise.all(stopped);

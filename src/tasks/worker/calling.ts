@@ -2,7 +2,7 @@ import { types } from 'node:util';
 import { Stored } from '../../protocol/values/handles.js';
 import type { ItemFunction } from '../../worker/item-loop.js';
 import { ALLOWANCE_BYTES, FIRST_ALLOWANCE } from '../messages.js';
-import { type Referent, referentOf } from '../object-ref.js';
+import { type RefTarget, refTargetOf } from '../object-ref.js';
 import { pack, unpackCall } from '../packing.js';
 import type { Channel } from './channel.js';
 
@@ -12,7 +12,7 @@ export interface CallingParts {
   channel: Channel;
   load(value: unknown): Promise<unknown>;
   /** Gives the ids of refs that are about to leave this process. */
-  share(referents: readonly Referent[]): string[];
+  share(refTargets: readonly RefTarget[]): string[];
 }
 
 /** Calls `fn` as a task: the item is its packed arguments and the values of its refs. A generator is streamed. */
@@ -35,7 +35,7 @@ export function asTask(fn: AnyArguments, parts: CallingParts): ItemFunction {
 export function asSpread(fn: AnyArguments): ItemFunction {
   return (item) => {
     if (!Array.isArray(item)) throw new TypeError('starmap: each item must be an array of arguments');
-    if (!item.some(referentOf)) return fn(...item);
+    if (!item.some(refTargetOf)) return fn(...item);
     return Promise.all(item).then((args) => fn(...args));
   };
 }
@@ -44,7 +44,7 @@ export function asSpread(fn: AnyArguments): ItemFunction {
 export function asIndexed(fn: AnyArguments, { load }: CallingParts): ItemFunction {
   return (pair) => {
     const [item, index] = pair as [unknown, number];
-    if (!(item instanceof Stored) && referentOf(item) === undefined) return fn(item, index);
+    if (!(item instanceof Stored) && refTargetOf(item) === undefined) return fn(item, index);
     return load(item).then((value) => fn(value, index));
   };
 }
@@ -53,7 +53,7 @@ async function stream(generator: Generator | AsyncGenerator, { channel, share }:
   let [allowed, bytes, count] = [FIRST_ALLOWANCE, 0, 0];
   channel.say({ kind: 'generator' });
   for await (const value of generator) {
-    if (channel.line.tenant?.current()?.signal.aborted) return;
+    if (channel.runnerContext.callContext?.current()?.signal.aborted) return;
     const { entry, holds } = pack(value, `yielded value ${count++}`);
     channel.say({ kind: 'yield', holds: share(holds) }, entry);
     bytes += entry.length;

@@ -1,15 +1,15 @@
 import { encodedArgs, encodedLength, type ItemList } from '../../driver/items.js';
 import { failedOutcome } from '../../driver/outcomes.js';
-import { Deliveries, type Delivery } from '../../map/deliveries.js';
 import type { HeldInput } from '../../map/input.js';
-import { Intake } from '../../map/intake.js';
-import type { Supply, SupplyHooks } from '../../map/map-call.js';
+import { InputReader } from '../../map/input-reader.js';
+import type { ResultSource, ResultSourceHooks } from '../../map/map-call.js';
 import type { MapOptions } from '../../map/options.js';
+import { type Delivery, ReorderBuffer } from '../../map/reorder-buffer.js';
 import type { Message } from '../../protocol/mail.js';
 import { entryOffsets, failureKindAt, listEntry } from '../../protocol/values/entries.js';
-import { hasEveryClass } from '../../protocol/values/lower.js';
-import type { Questions } from '../messages.js';
-import type { Referent } from '../object-ref.js';
+import { hasEveryClass } from '../../protocol/values/to-tree.js';
+import type { Requests } from '../messages.js';
+import type { RefTarget } from '../object-ref.js';
 import type { CallingParts } from './calling.js';
 
 /** What is read but not yet yielded lies in the driver's memory too, beside that of every other nested map. */
@@ -17,18 +17,18 @@ const WINDOW = { items: 65_536, bytes: 64 * 2 ** 20 };
 
 const NO_BYTES = Buffer.alloc(0);
 
-export interface RemotePipelineParts extends SupplyHooks, Omit<CallingParts, 'load'> {
+export interface RemotePipelineParts extends ResultSourceHooks, Omit<CallingParts, 'load'> {
   id: string;
   input: HeldInput;
   options: MapOptions;
 }
 
 /** A worker's end of a map that it has called: it sends the items to the driver, and asks for their outcomes. */
-export class RemotePipeline implements Supply {
-  readonly deliveries: Deliveries;
+export class RemotePipeline implements ResultSource {
+  readonly reorderBuffer: ReorderBuffer;
   sourceFailure: { error: unknown } | undefined;
   readonly #parts: RemotePipelineParts;
-  readonly #intake: Intake;
+  readonly #inputReader: InputReader;
   /** By their number among the items sent, which leaves out those that could not be. */
   readonly #pending = new Map<number, { index: number; arg: unknown; bytes: number }>();
   #sent = 0;
@@ -40,21 +40,21 @@ export class RemotePipeline implements Supply {
     const { id, input, channel, share, options, stats, onChange } = parts;
     const { keepOrder = true, window = WINDOW.items, limit = Number.POSITIVE_INFINITY, withArgs } = options;
     this.#parts = parts;
-    this.deliveries = new Deliveries(keepOrder);
+    this.reorderBuffer = new ReorderBuffer(keepOrder);
     let holds: string[] = [];
-    this.#intake = new Intake(input, {
-      clock: channel.line.clock,
+    this.#inputReader = new InputReader(input, {
+      clock: channel.runnerContext.clock,
       hasClass: hasEveryClass,
       withIndex: options.withIndex,
       room: () => {
-        const { count } = this.#intake;
-        const inWindow = this.#pendingBytes >= WINDOW.bytes ? 0 : window - (count - this.deliveries.yielded);
+        const { count } = this.#inputReader;
+        const inWindow = this.#pendingBytes >= WINDOW.bytes ? 0 : window - (count - this.reorderBuffer.yielded);
         return keepOrder ? Math.min(inWindow, limit - count) : inWindow;
       },
       // Otherwise a ref goes as it is, and the driver waits for it.
-      resolve: withArgs ? async (handle) => ({ arg: await (handle as Referent).ref }) : undefined,
+      resolve: withArgs ? async (handle) => ({ arg: await (handle as RefTarget).ref }) : undefined,
       onHandles: (handles) => {
-        for (const name of share(handles as Referent[])) holds.push(name);
+        for (const name of share(handles as RefTarget[])) holds.push(name);
       },
       onItems: (items) => {
         this.#note(items);
@@ -64,7 +64,7 @@ export class RemotePipeline implements Supply {
       },
       onFailed: (item, failure) => {
         stats.failed++;
-        this.deliveries.add({ ...failedOutcome(item, failure, 0), taken: 0, isRefusal: true });
+        this.reorderBuffer.add({ ...failedOutcome(item, failure, 0), taken: 0, isRefusal: true });
         onChange();
       },
       onEnd: (failure) => {
@@ -73,11 +73,11 @@ export class RemotePipeline implements Supply {
         onChange();
       },
     });
-    this.#intake.wake();
+    this.#inputReader.wake();
   }
 
   get isDrained(): boolean {
-    return this.#intake.isEnded && this.deliveries.yielded === this.#intake.count;
+    return this.#inputReader.isEnded && this.reorderBuffer.yielded === this.#inputReader.count;
   }
 
   /** Asking only when the reader waits holds the driver's side back, and is what frees this task's slot. */
@@ -92,15 +92,15 @@ export class RemotePipeline implements Supply {
   }
 
   advance(): void {
-    this.deliveries.advance();
-    this.#intake.wake();
+    this.reorderBuffer.advance();
+    this.#inputReader.wake();
   }
 
   async stop(): Promise<void> {
     this.#isStopped = true;
-    this.deliveries.clear();
+    this.reorderBuffer.clear();
     this.#parts.channel.mention({ kind: 'leave-map', id: this.#parts.id });
-    this.#intake.stop();
+    this.#inputReader.stop();
   }
 
   #note(items: ItemList): void {
@@ -110,18 +110,18 @@ export class RemotePipeline implements Supply {
     this.#pendingBytes += encodedLength(items);
   }
 
-  #receive({ head: { indices, attempts, stats }, values }: Message<Questions['outcomes'][1]>): void {
+  #receive({ head: { indices, attempts, stats }, values }: Message<Requests['outcomes'][1]>): void {
     this.#isAsking = false;
     if (this.#isStopped) return;
     for (let from = 0, to = 1; from < indices.length; to++) {
       if (to < indices.length && attempts[to] === attempts[from]) continue;
-      this.deliveries.add(this.#delivery(indices.slice(from, to), values.slice(from, to), attempts[from] as number));
+      this.reorderBuffer.add(this.#delivery(indices.slice(from, to), values.slice(from, to), attempts[from] as number));
       from = to;
     }
     const { invocations, retries, cost } = stats;
     Object.assign(this.#parts.stats, { invocations, retries });
     this.#parts.provideCost(() => cost);
-    this.#intake.wake();
+    this.#inputReader.wake();
     this.#parts.onChange();
   }
 

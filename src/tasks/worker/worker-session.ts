@@ -9,13 +9,13 @@ import { readEntry } from '../../protocol/values/entries.js';
 import type { Handle, Revive } from '../../protocol/values/handles.js';
 import type { Shippable } from '../../shipping/from-module.js';
 import { nameOf } from '../../shipping/names.js';
-import type { Guest, ItemFunction } from '../../worker/item-loop.js';
+import type { ItemFunction, RunnerHooks } from '../../worker/item-loop.js';
 import type { Job } from '../../worker/runner.js';
-import type { RunnerLine } from '../../worker/runner-line.js';
-import { newObjectRef, type ObjectRef, type Referent, type StreamReader } from '../object-ref.js';
+import type { RunnerContext } from '../../worker/runner-context.js';
+import { newObjectRef, type ObjectRef, type RefTarget, type StreamReader } from '../object-ref.js';
 import { pack, packCall } from '../packing.js';
-import type { Call, Context, Packed, Session } from '../session.js';
-import type { Terms } from '../terms.js';
+import type { SchedulingOptions } from '../scheduling-options.js';
+import type { Context, Packed, PackedCall, Session } from '../session.js';
 import { asIndexed, asSpread, asTask } from './calling.js';
 import { Channel } from './channel.js';
 import { RemotePipeline } from './remote-pipeline.js';
@@ -29,7 +29,7 @@ export type ShipNested = (fn: Shippable) => { blob: CodeBlob; holds: readonly Ha
 type WaitWatcher = <T>(waiting: Promise<T>) => Promise<T>;
 
 /** What a ref stands for on a worker, which knows only its id. */
-class WorkerObject implements Referent {
+class WorkerObject implements RefTarget {
   readonly session: Session;
   readonly ref: ObjectRef = newObjectRef(this);
   readonly name: () => string;
@@ -41,26 +41,26 @@ class WorkerObject implements Referent {
 }
 
 /** Tasks, refs and maps inside a runner. A worker can own nothing, so it all goes to the driver. */
-export class WorkerSession implements Session, Guest {
-  readonly revive: Revive = (id) => this.#referent(id).ref;
+export class WorkerSession implements Session, RunnerHooks {
+  readonly revive: Revive = (id) => this.#refTarget(id).ref;
   readonly channel: Channel;
-  readonly annex: unknown;
+  readonly actorService: unknown;
   readonly access = undefined;
   secondParameterOf: Session['secondParameterOf'];
-  readonly #line: RunnerLine;
+  readonly #runnerContext: RunnerContext;
   readonly #ship: ShipNested;
   readonly #known = new ByteCache(KNOWN_BYTES);
   /** The objects made here whose refs have been dropped, without ever having been inside a value. */
   readonly #dropped = new FinalizationRegistry<string>((id) => this.channel.mention({ kind: 'release', id }));
-  readonly #watchers = new WeakMap<Referent, WaitWatcher>();
+  readonly #watchers = new WeakMap<RefTarget, WaitWatcher>();
   /** The functions that the present job has sent, by hash. */
   #sentCode = new Set<string>();
 
-  constructor(line: RunnerLine, ship: ShipNested, makeAnnex?: (session: WorkerSession) => unknown) {
-    this.#line = line;
-    this.channel = new Channel(line);
+  constructor(runnerContext: RunnerContext, ship: ShipNested, makeActorService?: (session: WorkerSession) => unknown) {
+    this.#runnerContext = runnerContext;
+    this.channel = new Channel(runnerContext);
     this.#ship = ship;
-    this.annex = makeAnnex?.(this);
+    this.actorService = makeActorService?.(this);
   }
 
   adapt(fn: ItemFunction, { calling }: Job): ItemFunction {
@@ -70,25 +70,29 @@ export class WorkerSession implements Session, Guest {
     return calling === 'task' ? asTask(fn, this) : asSpread(fn);
   }
 
-  readonly load = (value: unknown): Promise<unknown> => this.#line.load(value, this.revive);
+  readonly load = (value: unknown): Promise<unknown> => this.#runnerContext.load(value, this.revive);
 
   onHandles(item: number, handles: readonly Handle[]): void {
     this.channel.say({ kind: 'holds', item, holds: this.share(handles) });
   }
 
-  submit(fn: Shippable, terms: Terms, args: readonly unknown[]): Referent {
+  submit(fn: Shippable, scheduling: SchedulingOptions, args: readonly unknown[]): RefTarget {
     const made = this.#make();
     const code = this.sendCode(fn);
     const { entry, holds, needs } = packCall(args, nameOf(fn));
     this.channel.say(
-      { kind: 'submit', id: made.name(), code, terms, needs: idsOf(needs), holds: this.share(holds) },
+      { kind: 'submit', id: made.name(), code, scheduling, needs: idsOf(needs), holds: this.share(holds) },
       entry,
     );
     return made;
   }
 
-  /** Hands a request, with arguments, to the driver's annex. Without `code` it starts work, and gives its ref. */
-  refer(request: unknown, { entry, holds, needs }: Call, code?: { code: string; terms: Terms }): Referent | undefined {
+  /** Hands a request, with arguments, to the driver's actor service. Without `code` it starts work, and gives its ref. */
+  refer(
+    request: unknown,
+    { entry, holds, needs }: PackedCall,
+    code?: { code: string; scheduling: SchedulingOptions },
+  ): RefTarget | undefined {
     const made = code ? undefined : this.#make();
     this.channel.say(
       { kind: 'annex', request, id: made?.name(), ...code, needs: idsOf(needs), holds: this.share(holds) },
@@ -98,78 +102,81 @@ export class WorkerSession implements Session, Guest {
   }
 
   /** Has each endless wait for a ref pass through `watcher`. */
-  watchWaits(referent: Referent, watcher: WaitWatcher): void {
-    this.#watchers.set(referent, watcher);
+  watchWaits(refTarget: RefTarget, watcher: WaitWatcher): void {
+    this.#watchers.set(refTarget, watcher);
   }
 
-  put({ entry, holds }: Packed): Referent {
+  put({ entry, holds }: Packed): RefTarget {
     const made = this.#make();
     this.channel.say({ kind: 'put', id: made.name(), holds: this.share(holds) }, entry);
     if (entry.length <= LARGE_VALUE_BYTES) this.#known.set(made.name(), entry);
     return made;
   }
 
-  async get(referents: readonly Referent[], timeoutMs?: number): Promise<unknown[]> {
-    const ids = idsOf(referents);
+  async get(refTargets: readonly RefTarget[], timeoutMs?: number): Promise<unknown[]> {
+    const ids = idsOf(refTargets);
     let entries: readonly (Buffer | undefined)[] = ids.map((id) => this.#known.get(id));
     if (entries.includes(undefined)) {
-      entries = (await this.#watched(referents, timeoutMs, this.channel.ask('get', { ids, timeoutMs }))).values;
+      entries = (await this.#watched(refTargets, timeoutMs, this.channel.ask('get', { ids, timeoutMs }))).values;
       for (const [at, id] of ids.entries()) this.#known.set(id, Buffer.from(entries[at] as Buffer));
     }
     const values = await Promise.all(entries.map((entry) => this.#decode(entry as Buffer)));
     // The refs are used after the wait, so that none is released while its blob is being fetched.
-    return referents.map((_, at) => values[at]);
+    return refTargets.map((_, at) => values[at]);
   }
 
-  async wait(referents: readonly Referent[], count: number, timeoutMs?: number): Promise<number[]> {
-    return (await this.channel.ask('wait', { ids: idsOf(referents), count, timeoutMs })).head.ready;
+  async wait(refTargets: readonly RefTarget[], count: number, timeoutMs?: number): Promise<number[]> {
+    return (await this.channel.ask('wait', { ids: idsOf(refTargets), count, timeoutMs })).head.ready;
   }
 
-  async cancel(referent: Referent, isRecursive: boolean): Promise<void> {
-    await this.channel.ask('cancel', { id: referent.name(), isRecursive });
+  async cancel(refTarget: RefTarget, isRecursive: boolean): Promise<void> {
+    await this.channel.ask('cancel', { id: refTarget.name(), isRecursive });
   }
 
-  watch(referent: Referent, onEnd: (failure?: { error: unknown }) => void): void {
-    this.channel.ask('watch', { id: referent.name() }).then(
+  watch(refTarget: RefTarget, onEnd: (failure?: { error: unknown }) => void): void {
+    this.channel.ask('watch', { id: refTarget.name() }).then(
       () => onEnd(),
       (error: unknown) => onEnd({ error }),
     );
   }
 
-  stream(referent: Referent): StreamReader {
+  stream(refTarget: RefTarget): StreamReader {
     const channel = this.channel;
     return {
       read: async () => {
-        const { values } = await channel.ask('read', { id: referent.name() });
+        const { values } = await channel.ask('read', { id: refTarget.name() });
         return values.length === 0 ? undefined : values.map((entry) => () => this.#decode(entry));
       },
-      leave: () => channel.mention({ kind: 'leave-stream', id: referent.name() }),
+      leave: () => channel.mention({ kind: 'leave-stream', id: refTarget.name() }),
     };
   }
 
-  map(fn: Shippable, terms: Terms, source: Source, options: MapOptions): MapCall {
+  map(fn: Shippable, scheduling: SchedulingOptions, source: Source, options: MapOptions): MapCall {
     if (options.checkpoint !== undefined) {
       throw new TypeError(
         'A map that a worker calls cannot have a `checkpoint`. Give one to the map that the script calls.',
       );
     }
-    const [channel, id, code] = [this.channel, this.#line.newId(), this.sendCode(fn)];
+    const [channel, id, code] = [this.channel, this.#runnerContext.newId(), this.sendCode(fn)];
     const input = new HeldInput(source);
     return new MapCall({
       input,
-      clock: this.#line.clock,
+      clock: this.#runnerContext.clock,
       options,
       revive: this.revive,
       open: async (hooks) => () => {
-        channel.say({ kind: 'map', id, code, terms: { ...terms, total: options.total ?? input.length } });
+        channel.say({ kind: 'map', id, code, scheduling: { ...scheduling, total: options.total ?? input.length } });
         return new RemotePipeline({ ...hooks, id, input, options, channel, share: this.share });
       },
     });
   }
 
   context(): Context {
-    const { job, deadline, clock, place, tenant } = this.#line;
-    const { attempt, signal } = tenant?.current() ?? { attempt: job.itemAttempt, signal: this.#line.signal };
+    const { job, deadline, clock, place, callContext } = this.#runnerContext;
+    const { attempt, signal } = callContext?.current() ?? {
+      attempt: job.itemAttempt,
+      signal: this.#runnerContext.signal,
+    };
     return { attempt, signal, remainingMs: () => Math.max(0, deadline - clock.now()), ...place };
   }
 
@@ -184,19 +191,19 @@ export class WorkerSession implements Session, Guest {
     return idsOf(handles);
   };
 
-  #watched<T>(referents: readonly Referent[], timeoutMs: number | undefined, waiting: Promise<T>): Promise<T> {
-    const watched = timeoutMs === undefined ? referents.find((one) => this.#watchers.has(one)) : undefined;
+  #watched<T>(refTargets: readonly RefTarget[], timeoutMs: number | undefined, waiting: Promise<T>): Promise<T> {
+    const watched = timeoutMs === undefined ? refTargets.find((one) => this.#watchers.has(one)) : undefined;
     return watched === undefined ? waiting : (this.#watchers.get(watched) as WaitWatcher)(waiting);
   }
 
-  #referent(id: string): Referent {
+  #refTarget(id: string): RefTarget {
     return new WorkerObject(this, id);
   }
 
-  #make(): Referent {
-    const referent = this.#referent(this.#line.newId());
-    this.#dropped.register(referent, referent.name(), referent);
-    return referent;
+  #make(): RefTarget {
+    const refTarget = this.#refTarget(this.#runnerContext.newId());
+    this.#dropped.register(refTarget, refTarget.name(), refTarget);
+    return refTarget;
   }
 
   /** Returns the id by which later messages name the function. */

@@ -1,0 +1,171 @@
+import type { Logs, Printed } from '../protocol/printed.js';
+import { Account, type CostContext } from './account.js';
+import type { Reading } from './bar.js';
+import { type CostFactors, InvocationCost, reserveUsd } from './invocation-cost.js';
+import { totalUsd } from './prices.js';
+import { plainText } from './printer.js';
+import { board, type ProgressSource } from './progress-display.js';
+import type { Kind, Span } from './spans.js';
+
+/** How work is shown, and what it may cost. */
+export interface ReportOptions {
+  /** Show a progress bar on stderr. Default: if that is a terminal. Elsewhere `true` prints a line every 5 s. */
+  progress?: boolean;
+  /** Show what workers print, marked with its origin. `'inherit'` leaves it as it is, where the worker runs. Default: `true`. */
+  logs?: boolean | 'inherit';
+  /** Record run events, for `fanray timeline`. Default: `true`. */
+  events?: boolean;
+  /** Stop with a `BudgetExceededError` before the estimated cost passes this. */
+  maxCostUsd?: number;
+}
+
+/** What the scopes of one run share. */
+export interface ReportSink extends CostContext {
+  /** A scope of the script's own has work again. */
+  onBusy(reportScope: ReportScope): void;
+  flush(): Promise<void>;
+  print(printed: Printed, markOf: (item: number | undefined) => string): void;
+  record(span: Span): void;
+}
+
+export interface Counts extends Pick<Reading, 'replayed' | 'failed'> {
+  completed: number;
+}
+
+let subjects = 0;
+
+/** What is reported on as one: the whole run, a map, a stream, the tasks of one function, or the calls of an actor. */
+export class ReportScope implements ProgressSource {
+  readonly id = subjects++;
+  readonly name: string;
+  readonly kind: Kind | 'run';
+  readonly account: Account;
+  readonly progress: boolean | undefined;
+  readonly logs: Logs;
+  readonly events: boolean;
+  /** The one that the script started, which this is or is part of. */
+  readonly top: ReportScope;
+  counts: Counts = { completed: 0, failed: 0, replayed: 0 };
+  total: number | undefined;
+  /** Whether it counts bytes, and not items. */
+  isBytes = false;
+  readonly #sink: ReportSink;
+  /** The nearest that has settings of its own. What workers start is shared out under it, so that it can share batches. */
+  readonly #anchor: ReportScope;
+  #parts: Map<string, ReportScope> | undefined;
+  #key: string | undefined;
+  #submitted = 0;
+  #pending = 0;
+
+  constructor(sink: ReportSink, kind: ReportScope['kind'], name: string, options: ReportOptions, parent?: ReportScope) {
+    const { progress, logs, events, maxCostUsd } = options;
+    const owner = kind === 'map' ? `The map of ${name.replace(/^The /, 'the ')}` : name;
+    this.name = plainText(name.replace(/^The /, ''));
+    this.kind = kind;
+    this.account = new Account(
+      sink,
+      parent?.account,
+      maxCostUsd === undefined ? undefined : { usd: maxCostUsd, owner },
+    );
+    this.progress = progress ?? parent?.progress;
+    this.logs = logs ?? parent?.logs ?? true;
+    this.events = events ?? parent?.events ?? true;
+    this.top = parent === undefined || parent.kind === 'run' ? this : parent.top;
+    this.#sink = sink;
+    const isPlain = this.top !== this && (logs ?? events ?? maxCostUsd) === undefined;
+    this.#anchor = isPlain && parent !== undefined ? parent.#anchor : this;
+  }
+
+  get isBusy(): boolean {
+    return this.#pending > 0;
+  }
+
+  /** A map or a stream within it, which is busy until it is finished. */
+  open(kind: Kind, name: string, options: ReportOptions): ReportScope {
+    const reportScope = new ReportScope(this.#sink, kind, name, options, this.#anchor);
+    reportScope.#begin();
+    return reportScope;
+  }
+
+  /** The tasks or calls within it that have this name and these options. `group` tells functions of one name apart. */
+  part(kind: Kind, name: string, options: ReportOptions & { group?: string } = {}): ReportScope {
+    const { progress, logs, events, maxCostUsd, group } = options;
+    const anchor = this.#anchor;
+    const key = `${kind} ${progress} ${logs} ${events} ${maxCostUsd} ${maxCostUsd && group} ${name}`;
+    // A function that calls itself goes on under the same budget.
+    const known = anchor.#key === key ? anchor : anchor.#parts?.get(key);
+    if (known !== undefined) return known;
+    const reportScope = new ReportScope(this.#sink, anchor.kind === 'stream' ? 'stream' : kind, name, options, anchor);
+    reportScope.#key = key;
+    anchor.#parts ??= new Map();
+    anchor.#parts.set(key, reportScope);
+    return reportScope;
+  }
+
+  /** It has given its last result. */
+  hide(): void {
+    board.finish(this);
+  }
+
+  /** Nothing of it is in flight any more. Resolves once its events are stored. */
+  async finish(): Promise<void> {
+    if (this.top === this) await this.#sink.flush();
+    this.#pending--;
+    this.#sink.settle();
+  }
+
+  /** Returns the number of a new task or call. The tasks that a task starts also count on the first one's bar. */
+  submitted(): number {
+    const { top } = this;
+    if (top.kind === 'task' || top === this) {
+      top.total = (top.total ?? 0) + 1;
+      top.#begin();
+    }
+    return this.#submitted++;
+  }
+
+  ended(hasFailed: boolean): void {
+    const { top } = this;
+    if (top.kind !== 'task' && top !== this) return;
+    top.counts[hasFailed ? 'failed' : 'completed']++;
+    top.#pending--;
+  }
+
+  read(): Reading {
+    const { name, total, isBytes } = this;
+    const { completed: done, failed, replayed } = this.counts;
+    let inFlight = this.kind === 'actor' ? this.#pending : 0;
+    if (this.kind !== 'actor') for (const { items } of this.account.budgetHolds) inFlight += items;
+    const costUsd = this.#sink.prices && totalUsd(this.account.cost);
+    return { name, done, failed, replayed, inFlight, total, isBytes, costUsd };
+  }
+
+  /**
+   * How many items its budgets allow now, if each takes `expectedMs` and `leewayMs` of workers' time is kept back.
+   * `exceeded` is given if waiting would not help.
+   */
+  affords(costFactors: CostFactors, leewayMs = 0): { count: number; exceeded?: Error } {
+    const spare = this.account.spare();
+    if (spare === undefined) return { count: Number.POSITIVE_INFINITY };
+    const usdFor = (ms: number): number => reserveUsd(this.#sink, { ...costFactors, expectedMs: ms + leewayMs });
+    const [fixedUsd, oneUsd] = [usdFor(0), usdFor(costFactors.expectedMs)];
+    if (spare.usd >= oneUsd) return { count: Math.floor((spare.usd - fixedUsd) / (oneUsd - fixedUsd)) || 1 };
+    return { count: 0, exceeded: spare.account.budgetHolds.size === 0 ? spare.account.exceeded() : undefined };
+  }
+
+  send(costFactors: CostFactors, stop: InvocationCost['stop']): InvocationCost {
+    return new InvocationCost(this.#sink, this.account, costFactors, stop);
+  }
+
+  print(printed: Printed, markOf: (item: number | undefined) => string): void {
+    if (this.logs === true) this.#sink.print(printed, markOf);
+  }
+
+  record(span: Omit<Span, 'name' | 'kind'> & Partial<Span>): void {
+    if (this.events) this.#sink.record({ name: this.name, kind: this.kind as Kind, ...span });
+  }
+
+  #begin(): void {
+    if (this.#pending++ === 0 && this.top === this) this.#sink.onBusy(this);
+  }
+}

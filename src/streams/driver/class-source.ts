@@ -1,0 +1,125 @@
+import type { Shippable } from '../../shipping/from-module.js';
+import { plainNameOf } from '../../shipping/names.js';
+import { slotOf } from '../jobs.js';
+import type { EpochSource, EpochSourceParts, Taken } from './epoch-source.js';
+import type { Piece } from './partition.js';
+import { EPOCH_BYTES, type EpochQuota, shareOfElements } from './sizing.js';
+import { type Collected, SourceReader } from './source-reader.js';
+
+/** A small piece costs a task as much to be given as this many bytes would. */
+const PIECE_BYTES = 128 * 1024;
+
+/** Gives what the instances of a source class have collected. Its position is which of them have ended. */
+export class ClassSource implements EpochSource {
+  readonly share: EpochQuota;
+  readonly #parts: EpochSourceParts;
+  readonly #ended: Set<number>;
+  /** Oldest first. `from` is how many of its elements have been given. */
+  readonly #queue: (Collected & { index: number; from: number })[] = [];
+  /** Each lets an instance be read on. */
+  readonly #onRoom: (() => void)[] = [];
+  #count = 0;
+  #bytes = 0;
+  #failure: { error: unknown } | undefined;
+  #isClosed = false;
+
+  constructor(parts: EpochSourceParts) {
+    const { stage, width, options, position } = parts;
+    this.#parts = parts;
+    this.share = shareOfElements(width, options.epochSize);
+    this.#ended = new Set(position as number[] | undefined);
+    for (let index = 0; index < stage.parallelism; index++) {
+      if (this.#ended.has(index)) continue;
+      this.#read(index).catch((error: unknown) => {
+        this.#failure ??= { error };
+        parts.onNews();
+      });
+    }
+  }
+
+  get has(): EpochSource['has'] {
+    if (this.#failure !== undefined || this.#isEnd || this.#isFull) return 'enough';
+    return this.#queue.length > 0 ? 'some' : 'none';
+  }
+
+  get isMidPiece(): boolean {
+    const [next] = this.#queue;
+    return (
+      this.#parts.options.checkpoint !== undefined && next !== undefined && next.from > 0 && !next.stateAfter(next.from)
+    );
+  }
+
+  async take(): Promise<Taken> {
+    if (this.#failure !== undefined && this.#queue.length === 0) throw this.#failure.error;
+    const [pieces, states]: [Piece[], NonNullable<Taken['states']>] = [[], []];
+    const bytesBefore = this.#bytes;
+    let amount = 0;
+    for (
+      let next = this.#queue[0];
+      next !== undefined && bytesBefore - this.#bytes < EPOCH_BYTES;
+      next = this.#queue[0]
+    ) {
+      const { piece: value, index, from, count, bytes, stateAfter, isEnd } = next;
+      // Only an epoch's first piece is cut, so that most epochs end where there is a position.
+      if (amount > 0 && amount + count > this.share.size) break;
+      next.from = Math.min(count, from + this.share.size);
+      if (next.from > from)
+        pieces.push({ value, by: index, from, to: next.from, base: amount - from, isShared: next.from < count });
+      amount += next.from - from;
+      const state = stateAfter(next.from);
+      if (state !== undefined) states.push([slotOf(this.#parts.node.id, index, 'own'), state]);
+      if (next.from < count) break;
+      this.#queue.shift();
+      this.#bytes -= Math.max(bytes, PIECE_BYTES);
+      if (isEnd) this.#ended.add(index);
+    }
+    this.#count -= amount;
+    if (!this.#isFull) for (const resume of this.#onRoom.splice(0)) resume();
+    return { pieces, amount, states, position: [...this.#ended], isEnd: this.#isEnd };
+  }
+
+  async close(): Promise<void> {
+    this.#isClosed = true;
+  }
+
+  get #isFull(): boolean {
+    return this.#count >= this.share.size || this.#bytes >= EPOCH_BYTES;
+  }
+
+  get #isEnd(): boolean {
+    return this.#ended.size === this.#parts.stage.parallelism;
+  }
+
+  async #read(index: number): Promise<void> {
+    const { engine, tasks, node, stage, options, states, onNews } = this.#parts;
+    const lingerMs = engine.backend.tuning.batchMs[0] / 2;
+    const reader = new SourceReader({
+      tasks,
+      job: {
+        kind: 'source',
+        id: node.id,
+        index,
+        parallelism: stage.parallelism,
+        lingerMs,
+        epochSize: options.epochSize,
+        needsState: options.checkpoint !== undefined,
+      },
+      name: `The source ${node.step.instance?.constructor?.name ?? plainNameOf(node.step.fn as Shippable) ?? ''}`.trim(),
+      state: states.get(slotOf(node.id, index, 'own')),
+      crashRetries: options.crashRetries ?? 2,
+    });
+    for (let isEnd = false; !isEnd && !this.#isClosed; ) {
+      const all = await reader.read();
+      // A failure is told once the queue is empty, which the other instances must not put off.
+      if (this.#failure !== undefined) return;
+      for (const collected of all) {
+        this.#queue.push({ ...collected, index, from: 0 });
+        this.#count += collected.count;
+        this.#bytes += Math.max(collected.bytes, PIECE_BYTES);
+        isEnd = collected.isEnd;
+      }
+      onNews();
+      if (this.#isFull) await new Promise<void>((resolve) => this.#onRoom.push(resolve));
+    }
+  }
+}

@@ -1,0 +1,227 @@
+import type { Engine } from '../../driver/engine.js';
+import { BackendError, CheckpointError, quote } from '../../protocol/errors.js';
+import type { ReportScope } from '../../report/report-scope.js';
+import type { Value } from '../../tasks/driver/value-store.js';
+import { isFeed, type SourceKind } from '../graph.js';
+import type { RunOptions } from '../options.js';
+import { openSlices, valuesOf } from '../pieces.js';
+import type { Node, Stage } from '../plan.js';
+import type { StreamCheckpoint, StreamSnapshot } from './checkpoint.js';
+import { ClassSource } from './class-source.js';
+import type { EpochSource, EpochSourceParts, Taken } from './epoch-source.js';
+import { Epochs, needsSorting, type Worked } from './epochs.js';
+import { IterableSource } from './iterable-source.js';
+import { StreamProgress } from './progress.js';
+import { growthFor } from './sizing.js';
+import type { StreamTasks } from './tasks.js';
+import { TextSource } from './text-source.js';
+
+/**
+ * How many epochs may have begun and not been read or committed, which is what holds the sources back. It is smaller
+ * while epochs grow, as each is sized by one that has finished.
+ */
+const WINDOW = { steady: 4, growing: 2 };
+
+const FEEDS: Record<SourceKind, new (parts: EpochSourceParts) => EpochSource> = {
+  items: IterableSource,
+  source: ClassSource,
+  text: TextSource,
+};
+
+export interface CoordinatorParts {
+  engine: Engine;
+  tasks: StreamTasks;
+  inputs: EpochSourceParts['inputs'];
+  reportScope: ReportScope;
+  stages: readonly Stage[];
+  options: RunOptions;
+  /** Where it starts. It is then kept at the last epoch that has finished. */
+  snapshot: StreamSnapshot;
+  checkpoint: StreamCheckpoint | undefined;
+  stop: AbortSignal;
+}
+
+interface Epoch {
+  taken: Map<Stage, Taken>;
+  /** Whether every source has a position after it. */
+  isWhole: boolean;
+  isLast: boolean;
+  outcome?: { worked: Worked } | { error: unknown };
+}
+
+/** Cuts what the sources give into epochs, and finishes those in order. */
+export class EpochCoordinator {
+  readonly #parts: CoordinatorParts;
+  readonly #epochs: Epochs;
+  /** Those that have not ended. */
+  readonly #feeds = new Map<Stage, EpochSource>();
+  readonly #open: Epoch[] = [];
+  readonly #startedAt: number;
+  #waiters: (() => void)[] = [];
+  #window = WINDOW.growing;
+  #beginning: Promise<void> | undefined;
+
+  constructor(parts: CoordinatorParts) {
+    this.#parts = parts;
+    this.#epochs = new Epochs(parts.stages, parts.tasks, parts.snapshot.states);
+    this.#startedAt = parts.engine.clock.now();
+    parts.stop.addEventListener('abort', () => this.#wake());
+  }
+
+  async *run(): AsyncGenerator<unknown[]> {
+    const { stages, tasks, checkpoint, snapshot } = this.#parts;
+    this.#parts.stop.throwIfAborted();
+    await this.#checkEnded();
+    this.#openFeeds();
+    if (this.#feeds.size === 0) return;
+    const progress = new StreamProgress(this.#parts, [...this.#feeds.keys()], snapshot);
+    this.#beginning = this.#beginAll().catch((error: unknown) => {
+      this.#open.push({ taken: new Map(), isWhole: false, isLast: true, outcome: { error } });
+      this.#wake();
+    });
+    for (let isLast = false; !isLast; ) {
+      await this.#until(() => this.#open[0]?.outcome !== undefined);
+      const [epoch, ...later] = this.#open as [Required<Epoch>, ...Epoch[]];
+      if ('error' in epoch.outcome) throw epoch.outcome.error;
+      const { worked } = epoch.outcome;
+      const pieces = await Promise.all(worked.output.map(({ value }) => tasks.read(value)));
+      for (const elements of openSlices(pieces, worked.output, needsSorting(stages.at(-1) as Stage)))
+        yield valuesOf(elements);
+      progress.add(epoch.taken);
+      const replaced = this.#advance(epoch, worked);
+      const isOvertaken = later[0]?.isWhole && later[0].outcome !== undefined && 'worked' in later[0].outcome;
+      if (epoch.isWhole && !isOvertaken) await checkpoint?.commit(snapshot);
+      tasks.free([...worked.spent, ...replaced]);
+      isLast = epoch.isLast;
+      this.#open.shift();
+      this.#wake();
+    }
+  }
+
+  /** To be called once `stop` has aborted. */
+  async close(): Promise<void> {
+    const closing = [...this.#feeds.values()].map((feed) => feed.close());
+    await Promise.all([...closing, this.#parts.tasks.close(), this.#beginning]);
+  }
+
+  #openFeeds(): void {
+    const { engine, stages, snapshot } = this.#parts;
+    const fed = stages.filter(
+      ({ nodes: [node] }) => isFeed((node as Node).step) && !snapshot.ended.includes((node as Node).id),
+    );
+    const held = fed.reduce(
+      (sum, { nodes, parallelism }) => sum + (nodes[0]?.step.kind === 'source' ? parallelism : 0),
+      0,
+    );
+    const { count = Number.POSITIVE_INFINITY, remedy } = engine.backend.workerLimit ?? {};
+    if (held >= count)
+      throw new BackendError(
+        `The stream's sources would hold ${held} workers, and only ${count} can exist at once. Lower their parallelism, or ${remedy}.`,
+      );
+    for (const stage of fed) this.#openFeed(stage);
+  }
+
+  #openFeed(stage: Stage): EpochSource {
+    const { stages, snapshot } = this.#parts;
+    const node = stage.nodes[0] as Node;
+    const width = Math.max(...stages.map(({ parallelism }) => parallelism));
+    const own = {
+      node,
+      stage,
+      width,
+      position: snapshot.positions[node.id],
+      states: snapshot.states,
+      onNews: () => this.#wake(),
+    };
+    const feed = new FEEDS[node.step.kind as SourceKind]({ ...this.#parts, ...own });
+    this.#feeds.set(stage, feed);
+    return feed;
+  }
+
+  /** A source that an earlier run read to its end must not have other elements now, which nothing would ever be given. */
+  async #checkEnded(): Promise<void> {
+    const { stages, snapshot, options } = this.#parts;
+    for (const stage of stages.filter(({ nodes }) => snapshot.ended.includes((nodes[0] as Node).id))) {
+      const feed = this.#openFeed(stage);
+      await this.#until(() => feed.has !== 'none');
+      if ((await feed.take()).amount > 0) {
+        throw new CheckpointError(
+          `The checkpoint ${quote(options.checkpoint as string)} has read a source to its end, and that now has more. Use ` +
+            'another name, or deleteCheckpoint() to start afresh.',
+        );
+      }
+      this.#feeds.delete(stage);
+    }
+  }
+
+  async #beginAll(): Promise<void> {
+    const { engine, snapshot } = this.#parts;
+    const { clock, backend } = engine;
+    for (let number = snapshot.epochs; this.#feeds.size > 0; number++) {
+      const has = (what: EpochSource['has']): boolean => [...this.#feeds.values()].some((feed) => feed.has === what);
+      await this.#until(() => this.#open.length < this.#window && (has('some') || has('enough')));
+      if (!has('enough')) await new Promise<void>((resolve) => clock.after(backend.tuning.overheadMs, resolve));
+      const feeds = [...this.#feeds];
+      const unfinished = feeds.filter(([, feed]) => feed.isMidPiece);
+      const taken = new Map<Stage, Taken>();
+      for (const [stage, feed] of unfinished.length > 0 ? unfinished : feeds) {
+        taken.set(stage, await feed.take());
+        if (taken.get(stage)?.isEnd) this.#feeds.delete(stage);
+      }
+      this.#begin(number, {
+        taken,
+        isWhole: feeds.every(([, feed]) => !feed.isMidPiece),
+        isLast: this.#feeds.size === 0,
+      });
+    }
+  }
+
+  #begin(number: number, epoch: Epoch): void {
+    const { clock, backend } = this.#parts.engine;
+    const fed = new Map([...epoch.taken].map(([stage, { pieces }]) => [stage, pieces]));
+    const learn = (worked: Worked): Epoch['outcome'] => {
+      const growth = growthFor(worked.cost, backend.tuning, clock.now() - this.#startedAt);
+      const grown = [...epoch.taken].map(([stage, { amount }]) => this.#feeds.get(stage)?.share.learn(amount, growth));
+      this.#window = grown.includes(true) ? WINDOW.growing : WINDOW.steady;
+      return { worked };
+    };
+    this.#open.push(epoch);
+    void this.#epochs
+      .run(number, fed, epoch.isLast)
+      .then(learn, (error: unknown) => ({ error }))
+      .then((outcome) => {
+        epoch.outcome = outcome;
+        this.#wake();
+      });
+  }
+
+  /** Moves the snapshot past an epoch, and returns the states that are no longer in it. */
+  #advance({ taken }: Epoch, worked: Worked): Value[] {
+    const { snapshot } = this.#parts;
+    const changes = [...worked.states];
+    for (const [{ nodes }, { position, isEnd, states = [] }] of taken) {
+      const { id } = nodes[0] as Node;
+      snapshot.positions[id] = position;
+      if (isEnd) snapshot.ended.push(id);
+      changes.push(...states);
+    }
+    snapshot.epochs++;
+    return changes.flatMap(([slot, value]) => {
+      const before = snapshot.states.get(slot);
+      snapshot.states.set(slot, value);
+      return before === undefined || before === value ? [] : before;
+    });
+  }
+
+  async #until(isMet: () => boolean): Promise<void> {
+    const { stop } = this.#parts;
+    while (!stop.aborted && !isMet()) await new Promise<void>((resolve) => this.#waiters.push(resolve));
+    stop.throwIfAborted();
+  }
+
+  #wake(): void {
+    const waiters = this.#waiters;
+    this.#waiters = [];
+    for (const resolve of waiters) resolve();
+  }
+}

@@ -1,0 +1,86 @@
+import { type Frozen, thaw } from '../../protocol/values/list.js';
+import type { StageJob } from '../jobs.js';
+import { hashOf, type KeyId, storable } from '../keys.js';
+import { type Elements, freezeElement, packPiece } from '../pieces.js';
+import { type Push, reducing } from './chain.js';
+import type { KeyedValue } from './keyed-state.js';
+import type { Apply } from './operator.js';
+
+/** No task gives more elements than this, so that the tags of two ranks never meet. */
+const RANK_STEP = 2 ** 32;
+
+interface Gathered {
+  values: Frozen[];
+  keys: KeyId[];
+  tags: number[];
+}
+
+/** Gathers what an instance gives in one epoch, as a piece for each instance that its router chooses. */
+export class ShuffleWriter {
+  readonly push: Push;
+  /** The element that is being worked on, whose tag starts that of all that comes of it. */
+  input: Elements | undefined;
+  at = 0;
+  readonly #job: StageJob;
+  readonly #subject: string;
+  readonly #isKeyed: boolean;
+  readonly #gathered = new Map<number, Gathered>();
+  readonly #combined = new Map<KeyId, KeyedValue>();
+  #count = 0;
+
+  constructor(job: StageJob, combiner: Apply | undefined) {
+    const kinds = job.steps.map(({ kind }) => kind);
+    this.#job = job;
+    this.#isKeyed = kinds.at(-1) === 'keyBy';
+    this.#subject = `an element after ${kinds.findLast((kind) => kind.endsWith('ap')) ?? kinds.at(-1)}`;
+    const find = (id: KeyId, first: unknown): KeyedValue | undefined => {
+      const cell = this.#combined.get(id);
+      // A copy, as after a shuffle, since the function may change it.
+      if (cell === undefined) this.#combined.set(id, { id, value: thaw(freezeElement(first, this.#subject)) });
+      return cell;
+    };
+    this.push = combiner ? reducing(combiner, { find }, undefined) : (value, route) => void this.#add(value, route);
+  }
+
+  finish(): { to: number; count: number; bytes: Buffer }[] {
+    for (const { id, value } of this.#combined.values()) this.#add(value, id);
+    return Array.from(this.#gathered, ([to, { values, keys, tags }]) => {
+      return {
+        to,
+        count: values.length,
+        bytes: packPiece(values, keys, this.#job.isScattered ? padded(tags, values.length) : tags),
+      };
+    });
+  }
+
+  #add(value: unknown, given: KeyId = 0): void {
+    const route = storable(given);
+    const { ways, rank, isScattered } = this.#job;
+    const to = this.#isKeyed ? hashOf(route) % ways : (route as number);
+    let gathered = this.#gathered.get(to);
+    if (gathered === undefined) {
+      gathered = { values: [], keys: [], tags: [] };
+      this.#gathered.set(to, gathered);
+    }
+    gathered.values.push(freezeElement(value, this.#subject));
+    if (this.#isKeyed) gathered.keys.push(route);
+    if (isScattered) {
+      const { tags = [], width = 0 } = this.input ?? {};
+      gathered.tags.push(width + 1);
+      for (let column = 0; column < width; column++) gathered.tags.push(tags[this.at * width + column] as number);
+    }
+    gathered.tags.push(rank * RANK_STEP + this.#count++);
+  }
+}
+
+/** Makes tags of one width from those that each start with their own, which after a union may differ. */
+function padded(tags: readonly number[], count: number): number[] {
+  let width = 0;
+  for (let at = 0; at < tags.length; at += (tags[at] as number) + 1) width = Math.max(width, tags[at] as number);
+  const even = new Array<number>(count * width).fill(0);
+  for (let at = 0, row = 0; at < tags.length; at += (tags[at] as number) + 1, row++) {
+    for (let column = 0; column < (tags[at] as number); column++)
+      even[row * width + column] = tags[at + 1 + column] as number;
+  }
+  return even;
+}

@@ -1,0 +1,89 @@
+import { storedKeyOf } from '../../protocol/values/entries.js';
+import { ALLOWANCE_BYTES, FIRST_ALLOWANCE } from '../messages.js';
+import type { Value } from './value-store.js';
+
+const MOST_ALLOWANCE = 4096;
+
+/** The values that a generator has yielded and its reader has not taken, and the generator's leave to yield more. */
+export class GeneratorBuffer {
+  /** Whether the task has turned out to be a generator. */
+  isGenerator = false;
+  hasReader = false;
+  /** How many values have ever been accepted, and how many the generator's present attempt has yielded. */
+  accepted = 0;
+  yielded = 0;
+  #unread: Value[] = [];
+  #allowance = FIRST_ALLOWANCE;
+  #isGathered = false;
+  #hasReaderWaited = false;
+  #onRoom: (() => void) | undefined;
+  #onNews: (() => void) | undefined;
+
+  get unread(): readonly Value[] {
+    return this.#unread;
+  }
+
+  /** An attempt begins. It yields again what earlier ones did, which is skipped. */
+  begin(): void {
+    this.isGenerator = true;
+    this.yielded = 0;
+  }
+
+  push(value: Value): void {
+    if (this.yielded++ < this.accepted) return;
+    this.accepted++;
+    this.#unread.push(value);
+    this.wake();
+  }
+
+  /** Someone wants all the values at once, so the generator is not held back. */
+  gather(): void {
+    this.#isGathered = true;
+    this.#offerRoom();
+  }
+
+  /** Calls back with how many more values the generator may yield. Returns the way to call that off. */
+  whenRoom(callback: (allowed: number) => void): () => void {
+    // A reader that has been kept waiting shows that the allowance is too small for the round trip.
+    if (this.#hasReaderWaited || this.#isGathered) this.#allowance = Math.min(MOST_ALLOWANCE, 2 * this.#allowance);
+    this.#hasReaderWaited = false;
+    const onRoom = (): void => callback(this.#allowance);
+    this.#onRoom = onRoom;
+    this.#offerRoom();
+    return () => {
+      if (this.#onRoom === onRoom) this.#onRoom = undefined;
+    };
+  }
+
+  /** Takes the next values: as many as are small, or one that is large. */
+  take(): Value[] {
+    let bytes = 0;
+    const end = this.#unread.findIndex(({ entry }) => {
+      bytes += storedKeyOf(entry) === undefined ? entry.length : ALLOWANCE_BYTES / 8;
+      return bytes >= ALLOWANCE_BYTES / 2;
+    });
+    const taken = this.#unread.splice(0, end === -1 ? this.#unread.length : end + 1);
+    this.#offerRoom();
+    return taken;
+  }
+
+  /** Resolves once there are values, or the task has ended. */
+  news(): Promise<void> {
+    this.#hasReaderWaited = true;
+    return new Promise((resolve) => {
+      this.#onNews = resolve;
+    });
+  }
+
+  wake(): void {
+    this.#onNews?.();
+    this.#onNews = undefined;
+  }
+
+  #offerRoom(): void {
+    const onRoom = this.#onRoom;
+    if (onRoom === undefined || (this.#unread.length > 0 && !(this.#isGathered && !this.hasReader))) return;
+    this.#onRoom = undefined;
+    onRoom();
+  }
+}

@@ -1,0 +1,78 @@
+import { StringDecoder } from 'node:string_decoder';
+import type { Clock } from '../protocol/clock.js';
+import { type Line, LineAllowance, MAX_LINE_CHARS, type OutputFd, type Printed } from '../protocol/printed.js';
+
+/** How many lines one batch, or one activation of an actor, may print at once. */
+const BURST_LINES = 10_000;
+
+/** Lines gather for this many times the spacing of mail, as each packet is several requests. */
+const GATHER = { spacings: 12, leastMs: 30 };
+
+interface Unfinished extends Line {
+  decoder: StringDecoder;
+}
+
+/** Cuts what runners print into lines, and passes on as many as are allowed, several at a time. */
+export class LogBuffer {
+  readonly #clock: Clock;
+  readonly #gatherMs: number;
+  readonly #send: (printed: Printed) => void;
+  readonly #allowance: LineAllowance;
+  /** By descriptor and item, as items may overlap. */
+  readonly #unfinished = new Map<string, Unfinished>();
+  #printed: Printed = { lines: [], dropped: 0 };
+  #cancelTimer: (() => void) | undefined;
+  #isClosed = false;
+
+  constructor(clock: Clock, mailSpacingMs: number, send: (printed: Printed) => void) {
+    this.#clock = clock;
+    this.#gatherMs = Math.max(GATHER.leastMs, GATHER.spacings * mailSpacingMs);
+    this.#send = send;
+    this.#allowance = new LineAllowance(BURST_LINES, clock);
+  }
+
+  add(fd: OutputFd, item: number | undefined, bytes: Buffer): void {
+    if (this.#isClosed) return;
+    const key = `${fd} ${item}`;
+    const { text, decoder } = this.#unfinished.get(key) ?? { text: '', decoder: new StringDecoder() };
+    const lines = (text + decoder.write(bytes)).split(/\r*\n/);
+    // One more than the most, so that it is known to have been cut.
+    const rest = (lines.pop() as string).slice(0, MAX_LINE_CHARS + 1);
+    for (const line of lines) this.#keep({ fd, item, text: line });
+    if (bytes.at(-1) === 0x0a) this.#unfinished.delete(key);
+    else this.#unfinished.set(key, { fd, item, text: rest, decoder });
+    if (this.#unfinished.size > BURST_LINES) this.#finishLines();
+    this.#cancelTimer ??= this.#clock.after(this.#gatherMs, () => this.#sendKept());
+  }
+
+  /** Some item has ended, and what it printed should not come after its outcome. */
+  flush(): void {
+    this.#finishLines();
+    this.#sendKept();
+  }
+
+  close(): void {
+    this.flush();
+    this.#isClosed = true;
+  }
+
+  #finishLines(): void {
+    for (const { fd, item, text } of this.#unfinished.values()) if (text !== '') this.#keep({ fd, item, text });
+    this.#unfinished.clear();
+  }
+
+  #keep(line: Line): void {
+    const text = line.text.length > MAX_LINE_CHARS ? `${line.text.slice(0, MAX_LINE_CHARS)}… (cut)` : line.text;
+    if (this.#allowance.admits(text)) this.#printed.lines.push({ ...line, text });
+    else this.#printed.dropped++;
+  }
+
+  #sendKept(): void {
+    const printed = this.#printed;
+    this.#cancelTimer?.();
+    this.#cancelTimer = undefined;
+    if (printed.lines.length + printed.dropped === 0) return;
+    this.#printed = { lines: [], dropped: 0 };
+    this.#send(printed);
+  }
+}
