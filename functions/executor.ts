@@ -7,14 +7,15 @@ import { DynamoRecords } from '../src/backends/aws/dynamo-records.js';
 import { S3Blobs } from '../src/backends/aws/s3-blobs.js';
 import type { Backend } from '../src/backends/ports.js';
 import { retryingStorage } from '../src/backends/retrying.js';
-import { ByteCache } from '../src/protocol/byte-cache.js';
-import { systemClock as clock } from '../src/protocol/clock.js';
+import { systemClock as clock } from '../src/common/clock.js';
+import { type ByteCache, byteCache } from '../src/common/collections.js';
+import { PROTOCOL_VERSION } from '../src/protocol/blob.js';
 import type { Deployment, ExecutorEvent, HelloReply } from '../src/protocol/events.js';
-import { PROTOCOL_VERSION } from '../src/protocol/version.js';
-import { collectGarbage } from '../src/tasks/driver/collect-garbage.js';
-import { executorBillings } from '../src/worker/billing.js';
+import { withCurrentNames } from '../src/protocol/stored-names.js';
+import { collectGarbage } from '../src/tasks/driver/value-store.js';
 import { executeBatch } from '../src/worker/executor.js';
-import { removeOrphanedFolders } from '../src/worker/program-folders.js';
+import { invocationMeters } from '../src/worker/invocation.js';
+import { removeOrphanedFolders } from '../src/worker/program-files.js';
 import { RunnerPool } from '../src/worker/runner-pool.js';
 
 interface LambdaContext {
@@ -31,20 +32,21 @@ const { version: nodeVersion, arch: architecture, platform } = process;
 const hello = { protocol: PROTOCOL_VERSION, bucket, table, nodeVersion, architecture, platform, ...deployment };
 let runners: RunnerPool | undefined;
 let objects: ByteCache | undefined;
-const beginBilling = executorBillings();
+const startMeter = invocationMeters();
 
-export async function handler(event: ExecutorEvent, context: LambdaContext): Promise<HelloReply | undefined> {
+export async function handler(given: ExecutorEvent, context: LambdaContext): Promise<HelloReply | undefined> {
   const memoryMb = Number(context.memoryLimitInMB);
-  const billing = beginBilling(memoryMb);
-  if (event.kind === 'hello') return hello;
+  const meter = startMeter(memoryMb);
+  if (given.kind === 'hello') return hello;
+  const event = withCurrentNames(given);
   if (runners === undefined) await removeOrphanedFolders();
   // Large values are kept twice: by the executor for all its runners, and by the runner at work.
   const cacheBytes = (memoryMb / 8) * 2 ** 20;
-  objects ??= new ByteCache(cacheBytes);
+  objects ??= byteCache(cacheBytes);
   runners ??= new RunnerPool({
     blobs: storage.blobs,
     runnerScript: join(import.meta.dirname, 'runner.cjs'),
-    besideDriver: false,
+    isBesideDriver: false,
     // CloudWatch keeps it. The output of serverless-offline is the driver's terminal, which would show it twice.
     echoes: process.env.IS_OFFLINE === undefined,
     cacheBytes,
@@ -53,7 +55,7 @@ export async function handler(event: ExecutorEvent, context: LambdaContext): Pro
     // A runner that reaches this aborts alone. One that reaches the function's limit takes the executor with it.
     heapMb: Math.max(64, Math.floor((memoryMb - 128) * 0.85)),
   });
-  const host = { ...storage, clock, runners, objects, billing, remainingMs: context.getRemainingTimeInMillis() };
+  const host = { ...storage, clock, runners, objects, meter, remainingMs: context.getRemainingTimeInMillis() };
   if (event.kind === 'batch') await executeBatch(event, host);
   else {
     const openBackend = (): Backend => awsBackend({ ...hello, concurrencyLimit: event.limits.workers }, {});

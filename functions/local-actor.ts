@@ -1,11 +1,12 @@
 // What an executor process of the local backend loads when it is given an actor.
+
 import { join } from 'node:path';
 import { hostActor } from '../src/actors/host/host-actor.js';
 import { localBackend } from '../src/backends/local/backend.js';
 import type { LmdbRecords } from '../src/backends/local/lmdb-records.js';
 import type { ActorEvent } from '../src/protocol/events.js';
-import { collectGarbage } from '../src/tasks/driver/collect-garbage.js';
-import type { ExecutorHost } from '../src/worker/executor.js';
+import { collectGarbage } from '../src/tasks/driver/value-store.js';
+import type { ExecutorHost } from '../src/worker/invocation.js';
 
 export function hostLocalActor(
   event: ActorEvent,

@@ -4,13 +4,13 @@ import { availableParallelism, totalmem } from 'node:os';
 import { join } from 'node:path';
 import { FileBlobs } from '../src/backends/local/file-blobs.js';
 import { LmdbRecords } from '../src/backends/local/lmdb-records.js';
-import type { FromExecutor, ToExecutor } from '../src/backends/local/messages.js';
-import { ByteCache } from '../src/protocol/byte-cache.js';
-import { systemClock } from '../src/protocol/clock.js';
+import type { FromExecutor, ToExecutor } from '../src/backends/local/process-invoker.js';
+import { systemClock } from '../src/common/clock.js';
+import { byteCache } from '../src/common/collections.js';
 import type { WorkEvent } from '../src/protocol/events.js';
-import { executorBillings } from '../src/worker/billing.js';
 import { executeBatch } from '../src/worker/executor.js';
-import { removeOrphanedFolders } from '../src/worker/program-folders.js';
+import { invocationMeters } from '../src/worker/invocation.js';
+import { removeOrphanedFolders } from '../src/worker/program-files.js';
 import { RunnerPool } from '../src/worker/runner-pool.js';
 
 const dir = process.argv[2] as string;
@@ -20,10 +20,10 @@ const records = new LmdbRecords(dir);
 records.onWrite((key) => send({ kind: 'written', key }));
 const runnerScript = join(import.meta.dirname, 'runner.cjs');
 const cacheBytes = 256 * 2 ** 20;
-const objects = new ByteCache(cacheBytes);
+const objects = byteCache(cacheBytes);
 // A script that takes turns among more functions than this starts a process at each call. An idle one takes about 50 MB.
 const capacity = Math.max(4, Math.min(16, Math.floor(totalmem() / availableParallelism() / (256 * 2 ** 20))));
-const runners = new RunnerPool({ blobs, runnerScript, besideDriver: true, capacity, cacheBytes });
+const runners = new RunnerPool({ blobs, runnerScript, isBesideDriver: true, capacity, cacheBytes });
 const driverGone = new AbortController();
 const shared = {
   blobs,
@@ -35,11 +35,11 @@ const shared = {
   driverGone: driverGone.signal,
 };
 const tidied = removeOrphanedFolders();
-const beginBilling = executorBillings();
+const startMeter = invocationMeters();
 let working: Promise<unknown> = Promise.resolve();
 
 async function execute(event: WorkEvent): Promise<void> {
-  const host = { ...shared, billing: beginBilling() };
+  const host = { ...shared, meter: startMeter() };
   if (event.kind === 'batch') return executeBatch(event, host);
   // Loaded only for an actor, as it holds a whole driver, which would slow the start of every other executor.
   const { hostLocalActor } = require(join(import.meta.dirname, 'local-actor.cjs')) as typeof import('./local-actor.js');

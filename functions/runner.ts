@@ -1,64 +1,64 @@
 // The entry point of a runner process: node runner.cjs <bundle> <root> <cache bytes>
-import { makeActorClass } from '../src/actors/actor.js';
+// In the runner's bundle it also stands in for `src/api/process-session.ts`, and so has that module's two exports.
+
 import { makeServed } from '../src/actors/runner/actor-loop.js';
 import { WorkerActorClient } from '../src/actors/runner/worker-client.js';
-import { classHooks } from '../src/protocol/values/classes.js';
+import { makeActorClass, reviveActor } from '../src/api/actors.js';
+import { makeRemote } from '../src/api/tasks.js';
+import { codecExtensions } from '../src/protocol/values/classes.js';
 import { WORKER_GLOBAL } from '../src/protocol/worker-global.js';
-import { usePrivateFields } from '../src/shipping/closure/inspector.js';
 import { makePerWorker, makeRegistration } from '../src/shipping/setup.js';
 import { makeStreamed } from '../src/streams/worker/serve.js';
-import { makeInitialized } from '../src/tasks/pool.js';
-import { makeRemote } from '../src/tasks/remote.js';
-import { provideSession } from '../src/tasks/session.js';
-import { type ShipNested, WorkerSession } from '../src/tasks/worker/worker-session.js';
-import { bundleSupport } from '../src/worker/bundle-support.js';
-import { FunctionLoader } from '../src/worker/function-loader.js';
+import type { Session } from '../src/tasks/session.js';
+import { makeInitialized } from '../src/tasks/worker/calling.js';
+import { WorkerSession } from '../src/tasks/worker/worker-session.js';
+import { bundleSupport, FunctionLoader } from '../src/worker/function-loader.js';
 import { defineClass } from '../src/worker/linker.js';
-import { serveJobs, warnFrom } from '../src/worker/runner-service.js';
+import { newRunnerContext, serveAssignments, warnFrom } from '../src/worker/runner-service.js';
 import * as library from '../src/worker-library.js';
 
 const [bundlePath, root, cacheBytes] = process.argv.splice(2) as [string, string, string];
+
+// The parser is loaded only by a runner that ships something, as it would slow the start of every other.
+const shipping = (): typeof import('../src/shipping/from-worker.js') => require('../src/shipping/from-worker.js');
+
+const runnerContext = newRunnerContext(Number(cacheBytes));
+
+const session: WorkerSession = new WorkerSession(runnerContext, {
+  ship: (fn) =>
+    shipping().shipNested(fn, {
+      path: bundlePath,
+      library,
+      evaluate: (code) => loader.evaluate(code),
+      warn: (warning) => warnFrom(runnerContext, warning),
+      setUpWith: loader.setUpWith,
+      remade: support.setUp?.remade.map((number) => [number, support.setUp?.parts[number]]),
+    }),
+  secondParameterOf: (fn) => shipping().secondParameterOf(fn),
+  makeActors: (own) => new WorkerActorClient(own),
+});
+
 // A named actor's stored bundle calls these, so each must keep its name and its parameters in every release.
 const makers = {
   remote: makeRemote,
   initialized: makeInitialized,
   actor: makeActorClass,
-  served: makeServed,
-  streamed: makeStreamed,
+  served: (type: unknown) => makeServed(session, type),
+  streamed: (...parts: unknown[]) => makeStreamed(session, ...parts),
   perWorker: makePerWorker,
   registered: makeRegistration,
 };
 const support = bundleSupport(library, makers, root);
+const loader = new FunctionLoader(bundlePath, support, session.revive);
+
 Object.defineProperty(globalThis, Symbol.for(WORKER_GLOBAL), { value: support });
+codecExtensions.define = defineClass;
+codecExtensions.definitionOf = (known) => shipping().definitionOnWorker(known);
+codecExtensions.reviveActor = reviveActor;
+serveAssignments(runnerContext, session, loader);
 
-// The parser is loaded only by a runner that ships something, as it would slow the start of every other.
-const shipping = (): typeof import('../src/shipping/from-worker.js') => require('../src/shipping/from-worker.js');
+export function processSession(): Session {
+  return session;
+}
 
-usePrivateFields();
-classHooks.define = defineClass;
-classHooks.definitionOf = (known) => shipping().definitionOnWorker(known);
-
-let loader: FunctionLoader;
-
-serveJobs({
-  cacheBytes: Number(cacheBytes),
-  makeHooks(runnerContext) {
-    const ship: ShipNested = (fn) =>
-      shipping().shipNested(fn, {
-        path: bundlePath,
-        library,
-        evaluate: (code) => loader.evaluate(code),
-        warn: (warning) => warnFrom(runnerContext, warning),
-        setUpWith: loader.setUpWith,
-        remade: support.setUp?.remade.map((number) => [number, support.setUp?.parts[number]]),
-      });
-    const session = new WorkerSession(runnerContext, ship, (own) => new WorkerActorClient(own));
-    session.secondParameterOf = (fn) => shipping().secondParameterOf(fn);
-    provideSession(() => session);
-    return session;
-  },
-  makeLoader(revive) {
-    loader = new FunctionLoader(bundlePath, support, revive);
-    return loader;
-  },
-});
+export function startStream(): undefined {}

@@ -2,6 +2,7 @@
 import { execFileSync } from 'node:child_process';
 import { copyFileSync, rmSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
+import { resolve } from 'node:path';
 import { type BuildOptions, build } from 'esbuild';
 
 const require = createRequire(import.meta.url);
@@ -27,8 +28,18 @@ await build({
     'functions/executor': 'functions/executor.ts',
     'functions/local-executor': 'functions/local-executor.ts',
     'functions/local-actor': 'functions/local-actor.ts',
-    'functions/runner': 'functions/runner.ts',
   },
+});
+await build({
+  ...common,
+  entryPoints: { 'functions/runner': 'functions/runner.ts' },
+  plugins: [
+    {
+      name: "the runner's session in place of the script's",
+      setup: ({ onResolve }) =>
+        onResolve({ filter: /process-session\.js$/ }, () => ({ path: resolve('functions/runner.ts') })),
+    },
+  ],
 });
 await build({
   ...common,

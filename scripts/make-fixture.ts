@@ -1,11 +1,12 @@
 // npm run offline -- tsx scripts/make-fixture.ts values|state|setup: stores a sample on each backend, under test/fixtures.
+
 import { cpSync, existsSync, mkdirSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { DynamoDBClient, ScanCommand } from '@aws-sdk/client-dynamodb';
 import { GetObjectCommand, ListObjectsV2Command, S3Client } from '@aws-sdk/client-s3';
 import { PROJECT, runStep } from '../localstack/processes.js';
 import { greet } from '../src/backends/aws/hello.js';
-import { FORMAT_VERSION } from '../src/protocol/version.js';
+import { FORMAT_VERSION } from '../src/protocol/blob.js';
 
 const kind = process.argv[2];
 if (!/^(values|state|setup)$/.test(kind ?? '')) throw new Error('Name the fixture to make: values, state or setup.');

@@ -1,18 +1,14 @@
-import { DriverActorClient } from './actors/caller/driver-client.js';
-import { provideInProcess } from './runtime/open-backend.js';
-import { useScriptsClasses } from './shipping/class-definitions.js';
-import { StreamRun } from './streams/driver/stream-run.js';
-import { provideStreams } from './streams/ends.js';
-import type { DriverSession } from './tasks/driver/driver-session.js';
-import { scriptSession } from './tasks/driver/script-session.js';
-import { provideSession } from './tasks/session.js';
+// The package's entry point.
 
-export * from './common-exports.js';
-export { deleteCheckpoint, listCheckpoints } from './map/checkpoint/manage.js';
+import { reviveActor } from './api/actors.js';
+import { codecExtensions } from './protocol/values/classes.js';
+import { definitionInScript } from './shipping/class-definitions.js';
+import { discoverClass } from './shipping/closure/user-classes.js';
+
+export * from './api/common-exports.js';
+export { deleteCheckpoint, init, listCheckpoints, runStats, shutdown } from './api/runtime.js';
 export type { RunStats } from './report/reporter.js';
-export { init, runStats, shutdown } from './runtime/runtime.js';
 
-useScriptsClasses();
-provideSession(() => scriptSession((session) => new DriverActorClient(session)));
-provideInProcess(async (dir) => (await import('./in-process/backend.js')).openInProcessBackend(dir));
-provideStreams((session, end, options) => new StreamRun(session as DriverSession, end, options));
+codecExtensions.discover = discoverClass;
+codecExtensions.definitionOf = definitionInScript;
+codecExtensions.reviveActor = reviveActor;

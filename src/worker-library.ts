@@ -1,7 +1,8 @@
-// What `import 'fanray'` gives inside a worker. It has every name of the public face, so that any module can load.
-import { FanrayError } from './protocol/errors.js';
+// What `import 'fanray'` gives inside a worker. It has every name that the package exports, so that any module can
+// load.
+import { FanrayError } from './common/errors.js';
 
-export * from './common-exports.js';
+export * from './api/common-exports.js';
 
 function driverOnly(name: string): () => never {
   return () => {

@@ -1,7 +1,7 @@
 import { AWS_TUNING } from '../../src/backends/aws/backend.js';
 import type { Backend, Storage } from '../../src/backends/ports.js';
-import { ByteCache } from '../../src/protocol/byte-cache.js';
-import type { Clock } from '../../src/protocol/clock.js';
+import type { Clock } from '../../src/common/clock.js';
+import { byteCache } from '../../src/common/collections.js';
 import type { BatchEvent, WorkEvent } from '../../src/protocol/events.js';
 import { executeBatch } from '../../src/worker/executor.js';
 import type { Runner } from '../../src/worker/runner.js';
@@ -170,7 +170,7 @@ export class AwsModel {
         await storage.blobs.get(`code/${event.program.archives[0]}`).then(() => clock.sleep(PARAMETERS.runnerStartMs));
       return this.#runner();
     };
-    const host = { ...storage, clock, runners: { acquire, release() {} }, objects: new ByteCache(0) };
+    const host = { ...storage, clock, runners: { acquire, release() {} }, objects: byteCache(0) };
     await executeBatch(event, { ...host, remainingMs: 900_000 });
     this.billedMs += this.#time.now - startedAt;
     this.#idle++;
@@ -182,7 +182,7 @@ export class AwsModel {
     return {
       warm: false,
       kill: () => kill(),
-      tell() {},
+      send() {},
       run: ({ args, budgetMs = Number.POSITIVE_INFINITY }, listener) => {
         const itemMs = this.#itemMs * this.#random.between(0.8, 1.2);
         const count = Math.min(args.length / ENTRY_BYTES, Math.max(1, Math.ceil(budgetMs / itemMs)));

@@ -1,7 +1,7 @@
 // npm run bench:scale -- [workers itemMs | --publish]: the real driver and executors against a model of AWS. All of it is simulated.
 
+import { range } from '../../src/api/map.js';
 import { createEngine } from '../../src/driver/engine.js';
-import { range } from '../../src/map/range.js';
 import { Reporter } from '../../src/report/reporter.js';
 import { simulatedSession, work } from '../../test/simulation/driver.js';
 import { Random } from '../../test/simulation/random.js';

@@ -1,4 +1,4 @@
-import type { Clock } from '../../src/protocol/clock.js';
+import type { Clock } from '../../src/common/clock.js';
 import type { Random } from '../../test/simulation/random.js';
 import type { Time } from '../../test/simulation/time.js';
 

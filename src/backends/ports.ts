@@ -1,6 +1,8 @@
-import type { RowKey } from '../protocol/addresses.js';
+import type { Clock } from '../common/clock.js';
+import { BackendError } from '../common/errors.js';
+import type { WaitRange } from '../common/polling-loop.js';
+import { type RowKey, rowId } from '../protocol/addresses.js';
 import type { Pieces } from '../protocol/blob.js';
-import { BackendError } from '../protocol/errors.js';
 import type { WorkEvent } from '../protocol/events.js';
 import type { Row, Write } from '../protocol/rows.js';
 
@@ -49,13 +51,20 @@ export interface Records {
   query(range: RowRange): Promise<RowPage>;
   /** A hint that another process has written a row. Returns the way to stop listening. */
   watch?(listener: (key: RowKey) => void): () => void;
-  /** Drops rows that have been read for the last time, sooner or later. Where an event can come twice, they must expire instead. */
+  /**
+   * Drops rows that have been read for the last time. A backend whose events can come twice lets them expire instead.
+   */
   forget?(keys: readonly RowKey[]): void;
 }
 
 export interface Storage {
   blobs: Blobs;
   records: Records;
+}
+
+/** Storage with the clock that dates its rows. */
+export interface TimedStorage extends Storage {
+  clock: Clock;
 }
 
 export interface ObjectPlace {
@@ -76,14 +85,14 @@ export interface S3Object {
 
 /** The user's own objects, which belong to no backend. */
 export interface Objects {
-  /** Those whose keys start with the place's, in order. */
+  /** Lists the objects whose keys start with the place's key, in order. */
   list(place: ObjectPlace): AsyncIterable<S3Object>;
   find(place: ObjectPlace): Promise<S3Object | undefined>;
   /** Rejects if the object is no longer the one with that `etag`. */
   read(place: ObjectPlace, etag: string, from: number, to: number): Promise<Buffer>;
 }
 
-/** The delays and sizes that suit a backend, so that nothing above the ports needs to know which one it has. */
+/** The delays and sizes that suit a backend. */
 export interface BackendTuning {
   /** Automatic batches grow from the first duration to the second as a run goes on. */
   batchMs: [first: number, most: number];
@@ -92,12 +101,12 @@ export interface BackendTuning {
   /** The shortest average time between batches that leaves the driver time for all else. */
   spacingMs: number;
   /** The wait between polls grows from the first to the second while nothing changes. */
-  pollMs: [least: number, most: number];
-  beatMs: number;
-  /** The least time between one attempt's packets of mail. */
-  mailMs: number;
-  /** As `pollMs`, for an actor and its callers, who may be in processes that no hint reaches. */
-  actorPollMs: [least: number, most: number];
+  pollMs: WaitRange;
+  heartbeatMs: number;
+  /** The least time between two packets of one channel. */
+  messageMs: number;
+  /** The same range as `pollMs`, for an actor and its callers. They may be in processes that no hint reaches. */
+  actorPollMs: WaitRange;
 }
 
 /** What the executors run on, in the words of `process` and of npm. */
@@ -116,14 +125,14 @@ export interface Backend extends Storage {
   tuning: BackendTuning;
   /** The cap when the user names none. */
   concurrency: number;
-  /** How many executors can exist at once, where that is known, and the way to more. */
+  /** How many executors can exist at once, where that is known, and how the user can get more. */
   workerLimit?: { count: number; remedy: string };
   /** The memory of each size of executor. */
   memorySizesMb: readonly number[];
   machine: Machine;
   /** Whether its workers can read the driver's files. Such work is free. */
   isOnThisMachine?: boolean;
-  /** Where blobs can be deleted without waiting, as the process exits. */
+  /** Deletes blobs synchronously, for a process that is exiting. */
   deleteNow?(keys: readonly string[]): void;
   /** Whether its storage has been taken away, so that it must be opened again. */
   isLost?(): boolean;
@@ -156,7 +165,21 @@ export async function readRow(records: Records, key: RowKey): Promise<Row | unde
   return (await records.get([key]))[0];
 }
 
-/** Writes `row`, whose owner is new, if its place is still as it was. Resolves to what is there then. */
+/** The rows at these keys, in the same order, with `undefined` where there is none. */
+export async function readRows(records: Records, keys: readonly RowKey[]): Promise<(Row | undefined)[]> {
+  const rows = new Map((keys.length === 0 ? [] : await records.get(keys)).map((row) => [rowId(row), row]));
+  return keys.map((key) => rows.get(rowId(key)));
+}
+
+/** The rows before the first that is missing. */
+export function untilGap(rows: readonly (Row | undefined)[]): Row[] {
+  return rows.slice(0, rows.includes(undefined) ? rows.indexOf(undefined) : undefined) as Row[];
+}
+
+/**
+ * Writes `row`, whose owner is new, if the stored row is still as `before` says. Resolves to the row that is stored
+ * then.
+ */
 export async function swapRow(
   records: Records,
   row: Row,

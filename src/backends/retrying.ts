@@ -1,5 +1,5 @@
-import { backoffMs, type Clock } from '../protocol/clock.js';
-import { BackendError } from '../protocol/errors.js';
+import { backoffMs, type Clock } from '../common/clock.js';
+import { BackendError } from '../common/errors.js';
 import { type Backend, type Storage, TransientError, UnansweredError } from './ports.js';
 
 /** How long an outage may last before a run gives up. */

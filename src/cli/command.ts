@@ -1,7 +1,7 @@
 export const Exit = { success: 0, failure: 1, usage: 2 } as const;
 
 /** What followed a command's name. */
-export interface Given {
+export interface CommandInput {
   flags: Record<string, string | undefined>;
   switches: ReadonlySet<string>;
   operands: readonly string[];
@@ -17,5 +17,5 @@ export interface Command {
   /** The numbers of arguments that it accepts beside those. */
   operands?: number[];
   /** Resolves to the exit status. */
-  run(given: Given): Promise<number>;
+  run(given: CommandInput): Promise<number>;
 }

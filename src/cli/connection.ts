@@ -1,8 +1,8 @@
 import { existsSync } from 'node:fs';
-import { FanrayError, quote } from '../protocol/errors.js';
-import { readConfig } from '../runtime/config.js';
-import { init, shutdown } from '../runtime/runtime.js';
-import type { Given } from './command.js';
+import { init, shutdown } from '../api/runtime.js';
+import { FanrayError, quote } from '../common/errors.js';
+import { readConfig } from '../options/init-options.js';
+import type { CommandInput } from './command.js';
 
 export const WHERE_FLAGS = ['stack', 'region', 'dir'];
 
@@ -11,7 +11,10 @@ export const WHERE_HELP = `  --stack <name>     The stack, as <service>-<stage>.
   --dir <folder>     Use this machine, with its data in this folder. Default: FANRAY_DIR, or .fanray`;
 
 /** Runs `work` on the backend that the flags name. It is given that place in words, such as `on the stack "x"`. */
-export async function connected(flags: Given['flags'], work: (place: string) => Promise<number>): Promise<number> {
+export async function connected(
+  flags: CommandInput['flags'],
+  work: (place: string) => Promise<number>,
+): Promise<number> {
   const options = { stack: flags.stack, region: flags.region, dir: flags.dir, inProcess: false };
   if (options.dir !== undefined && options.stack !== undefined)
     throw new TypeError('--dir is for this machine, and --stack for a stack. Give only one.');

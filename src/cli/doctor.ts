@@ -1,7 +1,7 @@
-import { map } from '../index.js';
-import { describeThrown, FanrayError } from '../protocol/errors.js';
-import { type Config, readConfig } from '../runtime/config.js';
-import { init, shutdown } from '../runtime/runtime.js';
+import { map } from '../api/map.js';
+import { init, shutdown } from '../api/runtime.js';
+import { describeThrown, FanrayError } from '../common/errors.js';
+import { type Config, readConfig } from '../options/init-options.js';
 import { type Command, Exit } from './command.js';
 import type { Check } from './stack-checks.js';
 

@@ -1,6 +1,6 @@
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { resolve } from 'node:path';
-import { aText, checkValue, type Rule } from '../runtime/option-rules.js';
+import { aText, checkValue, type Rule } from '../options/rules.js';
 import { packageFile } from '../runtime/package-files.js';
 import { findPackage } from '../shipping/bundle/packages.js';
 import { type Command, Exit } from './command.js';
@@ -13,7 +13,7 @@ const aService: Rule = {
   inRange: (name: string) => /^[A-Za-z][A-Za-z0-9-]{0,29}$/.test(name),
 };
 
-export const init: Command = {
+export const initProject: Command = {
   summary: 'Write the serverless.yml that deploys a stack from this project',
   help: `Usage: fanray init [--service <name>] [--config <file>]
 

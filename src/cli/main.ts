@@ -1,16 +1,16 @@
 #!/usr/bin/env node
 import { readFileSync } from 'node:fs';
 import { parseArgs } from 'node:util';
-import { describeThrown, FanrayError, quote } from '../protocol/errors.js';
-import { nearestName } from '../runtime/option-rules.js';
+import { describeThrown, FanrayError, quote } from '../common/errors.js';
+import { nearestName } from '../options/rules.js';
 import { packageFile } from '../runtime/package-files.js';
-import { type Command, Exit, type Given } from './command.js';
+import { type Command, type CommandInput, Exit } from './command.js';
 import { doctor } from './doctor.js';
-import { init } from './init.js';
+import { initProject } from './init.js';
 import { killActor, ls, rm } from './stored.js';
 import { timeline } from './timeline/command.js';
 
-const COMMANDS: Record<string, Command> = { init, doctor, timeline, ls, rm, kill: killActor };
+const COMMANDS: Record<string, Command> = { init: initProject, doctor, timeline, ls, rm, kill: killActor };
 
 const HELP = `Usage: fanray <command> [options]
 
@@ -52,7 +52,7 @@ async function main([name, ...args]: string[]): Promise<number> {
   if (values.help) return say(help);
   if (!operands.includes(positionals.length)) return mistake(`${help.split('\n')[0]}\n${hint}`);
   return command.run({
-    flags: values as Given['flags'],
+    flags: values as CommandInput['flags'],
     switches: new Set(switches.filter((one) => values[one])),
     operands: positionals,
   });

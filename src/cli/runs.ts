@@ -1,8 +1,8 @@
-import { FanrayError, quote } from '../protocol/errors.js';
+import { currentRuntime } from '../api/runtime.js';
+import { FanrayError, quote } from '../common/errors.js';
 import { totalUsd } from '../report/prices.js';
 import type { RunHead, Span } from '../report/spans.js';
 import { RUN_LIFE_DAYS, readHeads, readSpans } from '../report/stored-runs.js';
-import { currentRuntime } from '../runtime/runtime.js';
 
 export interface StoredRun {
   head: RunHead;

@@ -5,7 +5,7 @@ import { DynamoRecords } from '../backends/aws/dynamo-records.js';
 import { checkProtocol, type Greeting, greet } from '../backends/aws/hello.js';
 import { S3Blobs } from '../backends/aws/s3-blobs.js';
 import { driverRowKey, newId, SCRATCH_PREFIX } from '../protocol/addresses.js';
-import { driverBeat } from '../protocol/records.js';
+import { driverHeartbeatWrite } from '../protocol/records.js';
 
 /** Resolves to what it found, or rejects with an error that says how to mend it. */
 export type Check = [name: string, run: () => Promise<string>];
@@ -54,7 +54,7 @@ async function tryStorage({ bucket, table }: Greeting, access: AwsAccess): Promi
     await blobs.put(key, Buffer.from(id));
     await blobs.get(key);
     await blobs.delete([key]);
-    await records.put(driverBeat(id, 0, Date.now()));
+    await records.put(driverHeartbeatWrite(id, 0, Date.now()));
     await records.get([driverRowKey(id)]);
     await records.query(driverRowKey(id));
     return `the bucket ${bucket} and the table ${table} can be read and written`;

@@ -1,5 +1,6 @@
-import { deleteCheckpoint, getActor, kill, listActors, listCheckpoints } from '../index.js';
-import { quote } from '../protocol/errors.js';
+import { getActor, kill, listActors } from '../api/actors.js';
+import { deleteCheckpoint, listCheckpoints } from '../api/runtime.js';
+import { quote } from '../common/errors.js';
 import { type Command, Exit } from './command.js';
 import { connected, WHERE_FLAGS, WHERE_HELP } from './connection.js';
 import { listRuns } from './runs.js';

@@ -1,4 +1,4 @@
-import { quote } from '../protocol/errors.js';
+import { quote } from '../common/errors.js';
 
 /** A longer cell is shown whole, but does not widen its column. */
 const WIDEST = 48;

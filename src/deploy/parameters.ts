@@ -1,4 +1,4 @@
-import { anInteger, checkValue, type Rule } from '../runtime/option-rules.js';
+import { anInteger, checkValue, type Rule } from '../options/rules.js';
 
 /** The parameters of `serverless.yml` that the plugin acts on. */
 export interface StackParameters {

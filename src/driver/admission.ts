@@ -1,4 +1,4 @@
-import type { Clock } from '../protocol/clock.js';
+import type { Clock } from '../common/clock.js';
 
 const FIRST_WINDOW = 16;
 
@@ -7,10 +7,13 @@ const PROMPT_MS = 3000;
 
 const CLAIM_TIMEOUT_MS = [15_000, 60_000] as const;
 
-/** With nothing running or claimed for this long, and over too many attempts for it to be chance, waiting will not help. */
+/** If nothing has been running or claimed for this long, and for this many attempts, waiting will not help. */
 const STALLED = { ms: 300_000, attempts: 16 };
 
-/** Less where workers are waiting, as they cost money and would run into the function's timeout first. */
+/**
+ * The limit is lower while workers wait for other work, as they cost money and would reach the function's timeout
+ * first.
+ */
 const STALLED_WITH_IDLE = { ms: 180_000, attempts: 5 };
 
 /** After this long the user is told why nothing is happening. */
@@ -21,7 +24,7 @@ export const NO_WORKER_REMEDY =
   'its logs, and run `npx fanray doctor`.';
 
 export interface Ticket {
-  /** Set again once the uploads are done and the event really goes. */
+  /** This is set again when the uploads are done and the event is really sent. */
   sentAt: number;
 }
 
@@ -32,9 +35,9 @@ export interface Ticket {
 export class Admission {
   readonly #clock: Clock;
   readonly #warn: (message: string) => void;
-  /** How many of the claimed attempts only wait. */
+  /** Gives the number of claimed attempts that only wait for other work. */
   readonly #idle: () => number;
-  /** Oldest first. */
+  /** The oldest ticket comes first. */
   readonly #unclaimed = new Set<Ticket>();
   #window = FIRST_WINDOW;
   #running = 0;
@@ -57,11 +60,6 @@ export class Admission {
     return this.#timeoutMs;
   }
 
-  get isStalled(): boolean {
-    const { ms, attempts } = this.#idle() > 0 ? STALLED_WITH_IDLE : STALLED;
-    return this.#stall.ms >= ms && this.#stall.attempts >= attempts;
-  }
-
   enter(): Ticket {
     const ticket = { sentAt: this.#clock.now() };
     this.#unclaimed.add(ticket);
@@ -77,13 +75,16 @@ export class Admission {
     if (now - ticket.sentAt > PROMPT_MS) this.#window = Math.max(1, this.#window - 1);
     else if (now - oldest.sentAt <= PROMPT_MS) {
       this.#timeoutMs = CLAIM_TIMEOUT_MS[0];
-      // Room that is not being used proves nothing, so the window stays within reach of what is in flight.
+      // Unused room proves nothing about the platform, so the window grows no further than what is in flight.
       const inFlight = this.#running + this.#unclaimed.size;
       if (this.#window < Math.max(FIRST_WINDOW, inFlight)) this.#window++;
     }
   }
 
-  /** The attempt was never claimed in its time. Those sent together are lost together, and count as one sign. */
+  /**
+   * The attempt was not claimed in time. Attempts that were sent together time out together, and shrink the window only
+   * once.
+   */
   timedOut(ticket: Ticket): void {
     this.#stall.attempts++;
     if (ticket.sentAt <= this.#shrunkAt) return;
@@ -100,9 +101,12 @@ export class Admission {
     if (!this.#unclaimed.delete(ticket)) this.#running--;
   }
 
-  /** Lets the next run try afresh, after one has given up. */
-  resetStall(): void {
+  /** Returns whether no worker has started for so long that waiting will not help. The next work then waits afresh. */
+  takeStall(): boolean {
+    const { ms, attempts } = this.#idle() > 0 ? STALLED_WITH_IDLE : STALLED;
+    if (this.#stall.ms < ms || this.#stall.attempts < attempts) return false;
     this.#stall = { ms: 0, attempts: 0 };
     this.#timeoutMs = CLAIM_TIMEOUT_MS[0];
+    return true;
   }
 }

@@ -1,16 +1,17 @@
+// Decides how many items go into a batch, and how long a batch may run before it hands some back.
 import type { BackendTuning } from '../backends/ports.js';
 
 const MAX_AUTO_ITEMS = 65_536;
-const BEAT_SPACING_MS = 8;
-const MAX_BEAT_MS = 30_000;
+const HEARTBEAT_SPACING_MS = 8;
+const MAX_HEARTBEAT_MS = 30_000;
 
 /** Automatic batches aim for at most this many bytes of arguments, and of results. */
 export const AUTO_BATCH_BYTES = 8 * 2 ** 20;
 
-/** No batch holds more than this of arguments, or of results, but for its first item. */
+/** No batch holds more bytes of arguments or of results than this, unless its first item alone does. */
 export const MAX_BATCH_BYTES = 64 * 2 ** 20;
 
-/** What the items of a run have cost so far. The sums decay, so that recent batches count the most. */
+/** What the items of an execution have cost so far. The sums decay, so that recent batches count the most. */
 export interface Estimate {
   items: number;
   ms: number;
@@ -27,7 +28,7 @@ export interface TailPolicy {
 
 export interface SizingFacts {
   batchSize: number | 'auto';
-  /** Each task has someone waiting for it alone, so their batches stay short. */
+  /** Someone may be waiting for any one task, so batches of tasks stay short. */
   isTasks: boolean;
   estimate: Estimate | undefined;
   tuning: BackendTuning;
@@ -41,7 +42,7 @@ export interface SizingFacts {
   tail?: TailPolicy & { remaining: number };
 }
 
-/** A batch that overran shows that the items have changed, so what came before it is forgotten. */
+/** A batch that overran shows that the items have changed, so the earlier measurements are dropped. */
 export function addMeasurement(
   before: Estimate | undefined,
   { items, ms, bytes }: Omit<Estimate, 'measured'>,
@@ -57,22 +58,17 @@ export function addMeasurement(
 }
 
 /**
- * Short batches give early results, and long ones waste less, so they lengthen as the run goes on. One driver can only
- * send and collect so many a second, so they also lengthen as it widens.
+ * Short batches give early results and long ones waste less, so batches lengthen as an execution goes on. One driver
+ * can send and collect only so many a second, so they also lengthen as more are in flight.
  */
 function targetMs({ tuning, elapsedMs, inFlight, isTasks }: SizingFacts): number {
   const [first, most] = isTasks ? [tuning.batchMs[0], tuning.batchMs[0]] : tuning.batchMs;
   return Math.max(Math.min(most, Math.max(first, elapsedMs / 4)), inFlight * tuning.spacingMs);
 }
 
-/** Beats are requests too, so those of a wide run are spaced as its batches are. */
-export function beatMsFor({ tuning, inFlight }: Pick<SizingFacts, 'tuning' | 'inFlight'>): number {
-  return Math.max(tuning.beatMs, Math.min(MAX_BEAT_MS, BEAT_SPACING_MS * inFlight));
-}
-
-/** Sending results ahead costs requests as a beat does, so a wide run waits longer for that too. */
-export function sendAheadAfterMs(facts: SizingFacts): number {
-  return beatMsFor(facts) / 5;
+/** Heartbeats are requests too, so they are spaced further apart as more attempts are in flight. */
+export function heartbeatMsFor(tuning: BackendTuning, inFlight: number): number {
+  return Math.max(tuning.heartbeatMs, Math.min(MAX_HEARTBEAT_MS, HEARTBEAT_SPACING_MS * inFlight));
 }
 
 /** Halves the batch as the input runs out, so that no worker is left with a long last batch. */
@@ -94,12 +90,15 @@ export function nextBatchSize(facts: SizingFacts): number {
   const most = Math.min(MAX_AUTO_ITEMS, (AUTO_BATCH_BYTES * estimate.items) / Math.max(estimate.bytes, 1));
   // Every slot should be able to hold a batch, with another to follow, inside the window.
   const fair = Math.min(most, itemsIn(targetMs(facts)), window / (2 * concurrency));
-  // But spreading work so thin that it is mostly overhead gains nothing, once enough items have shown that it is quick.
+  // A batch that is mostly overhead gains nothing, so quick items are not spread thinly once enough have been measured.
   const worthwhile = Math.min(most, itemsIn(tuning.overheadMs), 16 * estimate.measured, window / 8);
   return Math.max(shorten(Math.max(least, Math.floor(fair))), Math.floor(worthwhile));
 }
 
-/** Tokens are held until a batch's last item starts, so automatic batches stay short and leave some for other slots. */
+/**
+ * A batch holds its rate limit's tokens until its last item starts. So automatic batches stay short, and leave tokens
+ * for other slots.
+ */
 export function rateLimitedSize(facts: SizingFacts, tokens: number): number {
   const { estimate, concurrency, batchSize } = facts;
   const quick = estimate === undefined ? 1 : (50 * estimate.items) / estimate.ms;
@@ -112,7 +111,7 @@ export function handBackAfterMs(count: number, facts: SizingFacts): number | und
   const { batchSize, estimate, tuning } = facts;
   if (count === 1 || (estimate === undefined && !facts.isTasks)) return undefined;
   const expectedMs = estimate === undefined ? 0 : (count * estimate.ms) / estimate.items;
-  // A task may be waiting for one of its own batch-mates, so there is always a limit.
+  // A task may be waiting for another task of its own batch, so tasks always have a limit.
   if (facts.isTasks) return Math.max(tuning.batchMs[0], Math.min(2 * expectedMs, 2 * targetMs(facts)));
   if (batchSize !== 'auto') return Math.max(1000, 4 * expectedMs);
   return Math.max(3 * expectedMs, Math.min(targetMs(facts), 5 * tuning.overheadMs + 20));

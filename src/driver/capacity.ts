@@ -1,5 +1,5 @@
 import type { Backend } from '../backends/ports.js';
-import { BackendError, quote } from '../protocol/errors.js';
+import { BackendError, quote } from '../common/errors.js';
 
 /** A cap on attempts that are running. One is shared by all calls that name no cap of their own. */
 export interface Slots {
@@ -11,12 +11,12 @@ export interface Slots {
 export type Resources = Readonly<Record<string, number>>;
 
 /**
- * `waiting`: for other work. `paused`: a generator, for its reader. `resting`: an actor with no calls, which can be sent
- * to sleep. All three give up their slot and keep their worker.
+ * `waiting`: the worker waits for other work. `paused`: a generator waits for its reader. `resting`: an actor has no
+ * calls, and can be sent to sleep. In all three states the worker gives up its slot, but still exists.
  */
 export type WorkerState = 'running' | 'waiting' | 'paused' | 'resting';
 
-/** What one attempt holds. */
+/** The slot and the resources that one invocation holds. */
 export interface Reservation {
   readonly workerState: WorkerState;
   change(workerState: WorkerState): void;
@@ -26,7 +26,7 @@ export interface Reservation {
 /** Amounts are counted in whole millionths, so that fractions add up exactly. */
 const parts = (amount: number): number => Math.round(amount * 1e6);
 
-/** Refuses what could never fit. */
+/** Refuses a need that is larger than all that the runtime has. */
 export function checkResources(needs: Resources | undefined, totals: Resources): void {
   for (const [name, amount] of Object.entries(needs ?? {})) {
     const total = Object.hasOwn(totals, name) ? (totals[name] as number) : undefined;
@@ -42,7 +42,7 @@ export function checkResources(needs: Resources | undefined, totals: Resources):
 export class Capacity {
   readonly totals: Resources;
   readonly counts: Record<WorkerState, number> = { running: 0, waiting: 0, paused: 0, resting: 0 };
-  /** Goes up with every change, so that a standstill can be told. */
+  /** Goes up with every change, so that a deadlock can be told from slow progress. */
   changes = 0;
   readonly #free: Map<string, number>;
   readonly #limit: Backend['workerLimit'];
@@ -53,7 +53,7 @@ export class Capacity {
     this.#limit = limit;
   }
 
-  /** Attempts that have a worker and do not run. */
+  /** The workers that wait for other work or for a reader. */
   get idle(): number {
     return this.counts.waiting + this.counts.paused;
   }
@@ -73,7 +73,7 @@ export class Capacity {
     return room;
   }
 
-  /** Why there is no room, for when nothing is running that could make some. */
+  /** Explains a deadlock: there is no room, and nothing is running that could make some. */
   shortage(name: string, needs: Resources | undefined): BackendError {
     const scarce = Object.entries(needs ?? {}).find(([kind, need]) => parts(need) > (this.#free.get(kind) ?? 0));
     if (scarce !== undefined) {
@@ -89,7 +89,7 @@ export class Capacity {
   }
 
   /** `items` is how many items run at once, each with `needs`. */
-  lease(slots: Slots, needs: Resources | undefined, items: number): Reservation {
+  reserve(slots: Slots, needs: Resources | undefined, items: number): Reservation {
     let now: WorkerState | undefined;
     const move = (next: WorkerState | undefined): void => {
       if (now !== undefined) this.counts[now]--;
@@ -116,7 +116,9 @@ export class Capacity {
     };
   }
 
-  /** Once half of the workers wait, the rest are kept for what they wait for, and new outermost work goes singly. */
+  /**
+   * Once half of the workers wait, the others are kept for nested work, and top-level work starts one batch at a time.
+   */
   #isCrowded(depth: number): boolean {
     const { idle, counts } = this;
     if (idle === 0 || this.#limit === undefined) return false;

@@ -1,12 +1,15 @@
-import type { Clock } from '../protocol/clock.js';
+import { type Clock, coalesce } from '../common/clock.js';
 import { Admission } from './admission.js';
 import type { Capacity } from './capacity.js';
 
-/** A standstill this long is a deadlock. Where a generator is part of it, its reader may only be slow. */
+/**
+ * With nothing changing for this long, there is a deadlock. A paused generator gets longer, as its reader may only be
+ * slow.
+ */
 const DEADLOCK_MS = { waiting: 5000, paused: 60_000 };
 
 export interface Dispatchable {
-  /** How many tasks it is nested in. */
+  /** How many tasks the work is nested in. */
   readonly depth: number;
   /** Whether it has work that only time holds back. */
   readonly isDelayed: boolean;
@@ -14,21 +17,22 @@ export interface Dispatchable {
   readonly isStarved: boolean;
   /** Sends one batch if it has one and a slot for it, and says whether it did. */
   trySend(): boolean;
-  /** Nothing will ever make room for it. */
+  /** Fails the work, because nothing will ever make room for it. */
   starve(): void;
 }
 
 /**
- * Lets the runs of a runtime send in turn, so that none starves another of the slots that they share. The most deeply
- * nested go first, which keeps the fewest parents waiting.
+ * Lets the executions of a driver send in turn, so that they share the slots fairly. The most deeply nested go first,
+ * which keeps the fewest parents waiting.
  */
 export class Dispatcher {
   readonly admission: Admission;
+  /** To be called after any change that may let a batch be sent. */
+  readonly wake: () => void;
   readonly #clock: Clock;
   readonly #capacity: Capacity;
-  /** By depth. Whoever sent last goes to the back. */
+  /** The senders at each depth. The one that sent last goes to the back. */
   readonly #senders: Set<Dispatchable>[] = [];
-  #isDue = false;
   #pendingIo = 0;
   #deadlock: { changes: number; cancel(): void } | undefined;
 
@@ -36,6 +40,10 @@ export class Dispatcher {
     this.#clock = clock;
     this.#capacity = capacity;
     this.admission = new Admission(clock, warn, () => capacity.idle);
+    this.wake = coalesce(clock, () => {
+      this.#sendAll();
+      this.#watchForDeadlock();
+    });
   }
 
   add(sender: Dispatchable): void {
@@ -54,7 +62,7 @@ export class Dispatcher {
     if (this.#deadlock !== undefined) this.wake();
   }
 
-  /** While the driver is at `work`, such as an upload, workers that wait are not at a standstill. */
+  /** Marks I/O of the driver, such as an upload. While any is under way, waiting workers are not in a deadlock. */
   async during<T>(work: Promise<T>): Promise<T> {
     this.#pendingIo++;
     try {
@@ -65,20 +73,10 @@ export class Dispatcher {
     }
   }
 
-  /** Something has changed that may let a batch go. */
-  wake(): void {
-    if (this.#isDue) return;
-    this.#isDue = true;
-    this.#clock.defer(() => {
-      this.#isDue = false;
-      this.#sendAll();
-      this.#watchForDeadlock();
-    });
-  }
-
   #sendAll(): void {
     for (const senders of this.#senders.toReversed()) {
-      // A set's iterator also visits what is added behind it, so this goes round until nobody has more to send.
+      // A set's iterator also visits what is added during the loop, so the loop goes round until no sender has more to
+      // send.
       for (const sender of senders) {
         if (!this.admission.isOpen) return;
         if (sender.trySend() && senders.delete(sender)) senders.add(sender);

@@ -1,21 +1,21 @@
 import { setMaxListeners } from 'node:events';
-import type { Backend } from '../backends/ports.js';
+import type { Backend, TimedStorage } from '../backends/ports.js';
 import { retryingBackend } from '../backends/retrying.js';
+import type { Clock } from '../common/clock.js';
 import { newId } from '../protocol/addresses.js';
-import type { Clock } from '../protocol/clock.js';
 import { Reporter } from '../report/reporter.js';
 import { Capacity, type Resources, type Slots } from './capacity.js';
-import { CapturedStore } from './captured-store.js';
-import { CodeStore } from './code-store.js';
+import { CapturedStore, CodeStore } from './code-store.js';
 import { Dispatcher } from './dispatcher.js';
 import { Poller } from './poller.js';
 import { Sweeper } from './sweeper.js';
 
-/** What all the runs of one driver share. */
+/** What all the executions and actors of one driver share. */
 export interface Engine {
   readonly id: string;
   readonly backend: Backend;
   readonly clock: Clock;
+  readonly storage: TimedStorage;
   readonly slots: Slots;
   readonly capacity: Capacity;
   readonly dispatcher: Dispatcher;
@@ -25,7 +25,7 @@ export interface Engine {
   readonly captured: CapturedStore;
   readonly report: Reporter;
   warn(message: string): void;
-  /** Deletes the captured values that it has stored. It is for when nothing is in flight, or will be for long. */
+  /** Deletes the captured values that the driver has stored. It is called when nothing is in flight. */
   tidy(): Promise<void>;
   close(): Promise<void>;
 }
@@ -34,7 +34,7 @@ export interface EngineSettings {
   clock: Clock;
   concurrency?: number;
   resources?: Resources;
-  /** Default: one that only counts. */
+  /** Default: a reporter that only counts. */
   report?: Reporter;
   warn(message: string): void;
 }
@@ -53,6 +53,7 @@ export function createEngine(bare: Backend, settings: EngineSettings): Engine {
     id,
     backend,
     clock,
+    storage: { blobs: backend.blobs, records: backend.records, clock },
     slots: { cap: concurrency ?? backend.concurrency, used: 0 },
     capacity,
     dispatcher: new Dispatcher(clock, capacity, warn),
@@ -64,7 +65,7 @@ export function createEngine(bare: Backend, settings: EngineSettings): Engine {
     warn,
     tidy() {
       const keys = captured.takeAll();
-      // The process may be exiting, and then only this is in time.
+      // The process may be exiting, and then only a synchronous delete is in time.
       if (bare.deleteNow !== undefined) bare.deleteNow(keys);
       else for (const key of keys) sweeper.add(key);
       return sweeper.flush();

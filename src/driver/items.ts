@@ -1,4 +1,5 @@
 import { KEY_BYTES } from '../protocol/batch-blobs.js';
+import { type Failure, failureEntry } from '../protocol/values/entries.js';
 
 /** Items in the order of their input, each as it was given and as it travels. */
 export interface ItemList {
@@ -6,8 +7,8 @@ export interface ItemList {
   indices: Float64Array;
   args: unknown[];
   /**
-   * The arguments as entries, in pieces so that joining lists copies none. `offsets` has where each entry starts,
-   * counted over all the pieces, and then where the last ends.
+   * The encoded arguments. They are in pieces, so that joining lists copies nothing. `offsets` says where each entry
+   * starts, counted over all the pieces, and then where the last one ends.
    */
   pieces: readonly Buffer[];
   offsets: Uint32Array;
@@ -22,10 +23,11 @@ export function firstIndex(items: ItemList): number {
   return items.indices[0] as number;
 }
 
-/** The entries of just these items. */
+/** The encoded arguments of these items, without those of other lists that share the pieces. */
 export function encodedArgs({ pieces, offsets }: ItemList): Buffer[] {
   const wanted: Buffer[] = [];
-  let [from, to] = [offsets[0] as number, offsets[offsets.length - 1] as number];
+  let from = offsets[0] as number;
+  let to = offsets[offsets.length - 1] as number;
   for (const piece of pieces) {
     if (from < piece.length && to > 0) wanted.push(piece.subarray(Math.max(from, 0), to));
     from -= piece.length;
@@ -106,10 +108,12 @@ export class Backlog {
     this.bytes += encodedLength(items);
   }
 
-  /** Takes up to `count` items and `maxBytes`, but always one. */
+  /** Takes up to `count` items and `maxBytes`, but always at least one item. */
   take(count: number, maxBytes: number): ItemList {
     const taken: ItemList[] = [];
-    let [items, bytes, whole] = [0, 0, 0];
+    let items = 0;
+    let bytes = 0;
+    let whole = 0;
     for (const list of this.#lists) {
       const sizeOf = (length: number): number => (list.offsets[length] as number) - (list.offsets[0] as number);
       let length = Math.min(list.args.length, count - items);
@@ -128,4 +132,22 @@ export class Backlog {
     this.bytes -= bytes;
     return joinItems(taken);
   }
+}
+
+/** Items with their final outcomes. */
+export interface Outcomes {
+  items: ItemList;
+  /** The encoded outcomes. `offsets` says where each item's outcome starts. */
+  bytes: Buffer;
+  offsets: Uint32Array;
+  failed: number;
+  /** How many attempts were charged to each of these items. */
+  attempts: number;
+  /** By an item's index, the objects of the refs in its result. Holding them here keeps them alive. */
+  holds?: ReadonlyMap<number, readonly unknown[]>;
+}
+
+/** The outcome of a single item that failed without an executor reporting it. */
+export function failedOutcome(item: ItemList, failure: Failure, attempts: number): Outcomes {
+  return { items: item, bytes: failureEntry(failure), offsets: Uint32Array.of(0), failed: 1, attempts };
 }

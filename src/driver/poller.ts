@@ -1,90 +1,111 @@
-import { type BackendTuning, type Records, readRange } from '../backends/ports.js';
-import { type AttemptAddress, attemptRowKey, type RowKey } from '../protocol/addresses.js';
-import type { Clock } from '../protocol/clock.js';
-import { DRIVER_BEAT_MS } from '../protocol/events.js';
-import { driverBeat } from '../protocol/records.js';
+// Polls the rows of all that a driver has in flight.
+import { type BackendTuning, type Records, type RowRange, readRange } from '../backends/ports.js';
+import type { Clock } from '../common/clock.js';
+import { getOrInsert } from '../common/collections.js';
+import { PollingLoop, type PollResult } from '../common/polling-loop.js';
+import { type AttemptAddress, attemptRowKey, type RowKey, rowId } from '../protocol/addresses.js';
+import { DRIVER_HEARTBEAT_MS } from '../protocol/events.js';
+import { driverHeartbeatWrite } from '../protocol/records.js';
 import type { Row } from '../protocol/rows.js';
-import { planPoll } from './poll-plan.js';
+
+/** Fewer attempts than this are cheaper to fetch by key, in one request with those of other runs. */
+const SHORTEST_RANGE = 8;
+
+/** A range also reads the rows that have finished inside it. It may span this many rows for each one wanted. */
+const ROWS_PER_WANTED = 4;
+
+export interface PollPlan {
+  ranges: RowRange[];
+  keys: RowKey[];
+}
+
+/**
+ * Reads the newest attempts of each partition by range and the stragglers by key, so that the cost of a poll follows
+ * what is in flight.
+ */
+export function planPoll(attempts: Iterable<AttemptAddress>): PollPlan {
+  const partitions = new Map<string, AttemptAddress[]>();
+  for (const attempt of attempts) {
+    const { partition } = attemptRowKey(attempt);
+    getOrInsert(partitions, partition, () => []).push(attempt);
+  }
+  const plan: PollPlan = { ranges: [], keys: [] };
+  for (const [partition, members] of partitions) {
+    members.sort((a, b) => a.number - b.number);
+    const last = members.at(-1) as AttemptAddress;
+    const front = members.findIndex(
+      ({ number, execution: run }, at) =>
+        (last.number - number) / run.partitions < (members.length - at) * ROWS_PER_WANTED,
+    );
+    const isRange = members.length - front >= SHORTEST_RANGE;
+    for (const straggler of isRange ? members.slice(0, front) : members) plan.keys.push(attemptRowKey(straggler));
+    if (!isRange) continue;
+    const between = [members[front] as AttemptAddress, last].map((attempt) => attemptRowKey(attempt).sort);
+    plan.ranges.push({ partition, between: between as [string, string] });
+  }
+  return plan;
+}
 
 export interface Watcher {
-  /** An attempt, or any other row. */
+  /** The attempt whose row is watched, or the key of any other row. */
   address: AttemptAddress | RowKey;
-  /** `watchedMs` is the time since the last look that can be held against the attempt. Returns whether it moved on. */
+  /** `watchedMs` is the time since the last poll, without any in which the driver could not poll. Returns whether there was progress. */
   observe(row: Row | undefined, watchedMs: number): boolean;
   fail(error: unknown): void;
-  /** Whether it waits for a reader, who may never come. It then does not keep the process alive. */
+  /** Whether the work waits for a reader, who may never come. Such work does not keep the process alive. */
   isPaused(): boolean;
 }
 
 /** Each attempt in flight adds this to the shortest wait, which bounds the rows read each second. */
 const MS_PER_WATCHER = 0.25;
 
-/** Reads the rows of all of a runtime's attempts, or of all its actors. While it has any to watch, it also beats for the driver. */
+/** Reads the rows of all of a driver's attempts, or of all its actors. While it polls, it also writes the driver's heartbeat. */
 export class Poller {
   readonly #records: Records;
   readonly #tuning: BackendTuning;
   readonly #clock: Clock;
   readonly #driver: string;
   readonly #watchers = new Set<Watcher>();
-  #waitMs = 0;
-  #timer: { due: number; isBackground: boolean; cancel(): void } | undefined;
-  #polling = false;
-  #hinted = false;
-  #lookedAt = 0;
-  #beats = 0;
-  #beatAt = 0;
+  readonly #loop: PollingLoop;
+  #polledAt = 0;
+  #heartbeats = 0;
+  #heartbeatAt = 0;
 
   constructor(records: Records, tuning: BackendTuning, clock: Clock, driver: string) {
     this.#records = records;
     this.#tuning = tuning;
     this.#clock = clock;
     this.#driver = driver;
+    this.#loop = new PollingLoop(clock, {
+      poll: () => this.#poll(),
+      waitRange: () => [Math.max(tuning.pollMs[0], this.#watchers.size * MS_PER_WATCHER), tuning.pollMs[1]],
+      isBackground: () => this.#areAllPaused(),
+    });
     records.watch?.(() => this.hint());
   }
 
-  /** How many attempts the whole runtime has in flight. */
-  get watching(): number {
+  get watcherCount(): number {
     return this.#watchers.size;
   }
 
   watch(watcher: Watcher): void {
-    if (this.#watchers.size === 0) this.#lookedAt = this.#clock.now();
-    if (this.#beats === 0 && this.#watchers.size === 0) this.#beatAt = this.#clock.now();
+    if (this.#watchers.size === 0) this.#polledAt = this.#clock.now();
+    if (this.#watchers.size === 0 && this.#heartbeats === 0) this.#heartbeatAt = this.#clock.now();
     this.#watchers.add(watcher);
-    this.expectNews();
-  }
-
-  /** Something was sent that will be answered, so the polls speed up again. */
-  expectNews(): void {
-    this.#waitMs = this.#shortestWaitMs();
-    this.#pollIn(this.#waitMs);
+    this.#loop.start();
   }
 
   unwatch(watcher: Watcher): void {
     this.#watchers.delete(watcher);
-    if (this.#watchers.size > 0) return;
-    this.#timer?.cancel();
-    this.#timer = undefined;
+    if (this.#watchers.size === 0) this.#loop.stop();
   }
 
-  /** Something has probably changed: look now. */
+  expectChange(): void {
+    this.#loop.expectChange();
+  }
+
   hint(): void {
-    if (this.#hinted || this.#watchers.size === 0) return;
-    this.#hinted = true;
-    if (!this.#polling) this.#clock.defer(() => this.#poll());
-  }
-
-  #shortestWaitMs(): number {
-    return Math.max(this.#tuning.pollMs[0], this.#watchers.size * MS_PER_WATCHER);
-  }
-
-  #pollIn(ms: number): void {
-    const due = this.#clock.now() + ms;
-    if (this.#polling || this.#watchers.size === 0) return;
-    if (this.#timer !== undefined && this.#timer.due <= due && !this.#timer.isBackground) return;
-    this.#timer?.cancel();
-    const isBackground = this.#areAllPaused();
-    this.#timer = { due, isBackground, cancel: this.#clock.after(ms, () => this.#poll(), isBackground) };
+    if (this.#watchers.size > 0) this.#loop.hint();
   }
 
   #areAllPaused(): boolean {
@@ -92,58 +113,42 @@ export class Poller {
     return true;
   }
 
-  async #poll(): Promise<void> {
-    if (this.#polling) return;
-    this.#timer?.cancel();
-    this.#timer = undefined;
-    this.#hinted = false;
-    this.#polling = true;
-    this.#waitMs = Math.max(this.#shortestWaitMs(), Math.min(this.#tuning.pollMs[1], this.#waitMs * 1.3));
+  async #poll(): Promise<PollResult> {
     const watchers = [...this.#watchers];
-    try {
-      this.#beat();
-      if (await this.#look(watchers)) this.#waitMs = this.#shortestWaitMs();
-    } catch (error) {
+    this.#writeHeartbeatIfDue();
+    const rows = await this.#read(watchers.map(({ address }) => address)).catch((error: unknown) => {
       for (const watcher of watchers) watcher.fail(error);
-    }
-    this.#polling = false;
-    if (this.#hinted) this.#clock.defer(() => this.#poll());
-    else this.#pollIn(this.#waitMs);
-  }
-
-  async #look(watchers: readonly Watcher[]): Promise<boolean> {
-    const addresses = watchers.map(({ address }) => address);
-    const { ranges, keys } = planPoll(addresses.filter((address) => 'run' in address));
-    keys.push(...addresses.filter((address) => 'sort' in address));
-    const reads = ranges.map((range) => readRange(this.#records, range));
-    if (keys.length > 0) reads.push(this.#records.get(keys));
-    const rows = new Map((await Promise.all(reads)).flat().map((row) => [rowId(row), row]));
-    // Time in which this driver could not look, through an outage or a blocked thread, is not held against anyone.
+    });
+    if (rows === undefined) return 'unchanged';
+    // A worker's silence does not count while this driver could not poll, as in an outage or with a blocked thread.
     const now = this.#clock.now();
-    const watchedMs = Math.min(now - this.#lookedAt, this.#waitMs + this.#tuning.beatMs);
-    this.#lookedAt = now;
-    let changed = false;
+    const watchedMs = Math.min(now - this.#polledAt, this.#loop.waitMs + this.#tuning.heartbeatMs);
+    this.#polledAt = now;
+    let result: PollResult = 'unchanged';
     for (const watcher of watchers) {
       if (!this.#watchers.has(watcher)) continue;
-      const { address } = watcher;
-      const row = rows.get(rowId('run' in address ? attemptRowKey(address) : address));
+      const key = 'sort' in watcher.address ? watcher.address : attemptRowKey(watcher.address);
       try {
-        if (watcher.observe(row, watchedMs)) changed = true;
+        if (watcher.observe(rows.get(rowId(key)), watchedMs)) result = 'changed';
       } catch (error) {
         watcher.fail(error);
       }
     }
-    return changed;
+    return result;
   }
 
-  #beat(): void {
-    if (this.#clock.now() - this.#beatAt < DRIVER_BEAT_MS) return;
-    this.#beatAt = this.#clock.now();
+  async #read(addresses: readonly Watcher['address'][]): Promise<Map<string, Row>> {
+    const { ranges, keys } = planPoll(addresses.filter((address) => 'execution' in address));
+    keys.push(...addresses.filter((address) => 'sort' in address));
+    const reads = ranges.map((range) => readRange(this.#records, range));
+    if (keys.length > 0) reads.push(this.#records.get(keys));
+    return new Map((await Promise.all(reads)).flat().map((row) => [rowId(row), row]));
+  }
+
+  #writeHeartbeatIfDue(): void {
+    if (this.#clock.now() - this.#heartbeatAt < DRIVER_HEARTBEAT_MS) return;
+    this.#heartbeatAt = this.#clock.now();
     // A failure that lasts also fails the polls, which report it.
-    this.#records.put(driverBeat(this.#driver, ++this.#beats, this.#clock.date())).catch(() => {});
+    this.#records.put(driverHeartbeatWrite(this.#driver, ++this.#heartbeats, this.#clock.date())).catch(() => {});
   }
-}
-
-function rowId({ partition, sort }: RowKey): string {
-  return `${partition}/${sort}`;
 }

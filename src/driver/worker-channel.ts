@@ -1,94 +1,90 @@
-import { Inbox, Outbox } from '../backends/mailbox.js';
+// The driver's end of the channel to one invocation. Requests, printed lines and early results come through it.
+
+import { Inbox, Outbox } from '../backends/channel.js';
 import type { AttemptAddress } from '../protocol/addresses.js';
 import type { Code } from '../protocol/archive.js';
 import type { BatchResults } from '../protocol/batch-blobs.js';
-import { BackendError } from '../protocol/errors.js';
-import type { ExecutorHead, Message } from '../protocol/mail.js';
+import { DamagedData, explainDamage } from '../protocol/blob.js';
+import type { ExecutorHead, Message } from '../protocol/messages.js';
 import type { Printed } from '../protocol/printed.js';
 import { entryOffsets, failureKindAt } from '../protocol/values/entries.js';
-import { DamagedData } from '../protocol/version.js';
 import type { ReportScope } from '../report/report-scope.js';
 import type { WorkerState } from './capacity.js';
 import type { Engine } from './engine.js';
 
 const PACKETS_PER_READ = 100;
 
-/** An attempt, as whoever answers its items sees it. */
+/** An invocation, as the handler of its requests sees it. */
 export interface Caller {
   code: Code;
   depth: number;
-  /** What its items start is reported as part of this. */
-  reportScope: ReportScope;
-  /** Given if all its items count as one caller, as the calls of an actor do. */
+  /** The work that the invocation's items start is reported as part of this scope. */
+  scope: ReportScope;
+  /** Given if all the items count as one caller, as the calls of an actor do. */
   identity?: object;
-  /** What the work source gave for the item at a position of the batch. */
-  argAt(position: number): unknown;
+  /** Gives the argument of the item at a position of the batch. */
+  argAt?(position: number): unknown;
   reply(message: Message): void;
-  setState(workerState: WorkerState): void;
+  setState?(workerState: WorkerState): void;
 }
 
-/** Answers what the items of one attempt say, and knows what each has started. */
+/** Handles the messages from the items of one invocation, and knows what work each item has started. */
 export interface RequestHandler {
   receive(message: Message): void;
-  /** An item has ended, for now or for good. Returns what its result needs kept alive. */
+  /** An item has ended, for now or for good. Returns the objects that its result needs kept alive. */
   settle(position: number, hasSucceeded: boolean): readonly unknown[] | undefined;
-  /** The attempt is over, and the items that have not settled never will. */
+  /** The invocation is over, and the items that have not settled never will. */
   end(): void;
 }
 
-export interface WorkerChannelHooks {
-  answer(caller: Caller): RequestHandler;
-  /** Outcomes that were sent ahead of the rest of their batch. */
+export interface ChannelOwner extends Omit<Caller, 'reply'> {
+  handleRequests(caller: Caller): RequestHandler;
+  /** Takes outcomes that were sent ahead of the rest of their batch. */
   onResults?(results: Omit<BatchResults, 'itemAttempt'>): Promise<void>;
   onPrinted?(printed: Printed): void;
   fail(error: unknown): void;
 }
 
-/** The driver's end of the mail of one attempt. */
 export class WorkerChannel {
   readonly #engine: Engine;
-  readonly #hooks: WorkerChannelHooks;
+  readonly #owner: ChannelOwner;
   readonly #inbox: Inbox;
   readonly #outbox: Outbox;
   readonly #handler: RequestHandler;
-  /** The executor may read a reply at any time until its attempt ends. */
+  /** The executor may read a reply at any time until it ends, so these blobs are deleted only then. */
   readonly #replyBlobs: string[] = [];
   #reading: Promise<void> = Promise.resolve();
 
-  constructor(engine: Engine, attempt: AttemptAddress, caller: Omit<Caller, 'reply'>, hooks: WorkerChannelHooks) {
-    const { backend, clock, sweeper, poller } = engine;
+  constructor(engine: Engine, attempt: AttemptAddress, owner: ChannelOwner) {
+    const { backend, storage, sweeper, poller } = engine;
     this.#engine = engine;
-    this.#hooks = hooks;
-    this.#inbox = new Inbox({ attempt, to: 'driver' }, backend, (key) => sweeper.add(key));
-    this.#outbox = new Outbox(
-      { attempt, to: 'worker' },
-      {
-        ...backend,
-        clock,
-        spacingMs: backend.tuning.mailMs,
-        onSent: (_, blobKey) => {
-          if (blobKey !== undefined) this.#replyBlobs.push(blobKey);
-          poller.expectNews();
-        },
-        onError: hooks.fail,
+    this.#owner = owner;
+    this.#inbox = new Inbox({ attempt, to: 'driver' }, storage, (key) => sweeper.add(key));
+    this.#outbox = new Outbox({ attempt, to: 'worker' }, storage, {
+      spacingMs: backend.tuning.messageMs,
+      onSent: (_, blobKey) => {
+        if (blobKey !== undefined) this.#replyBlobs.push(blobKey);
+        poller.expectChange();
       },
-    );
-    this.#handler = hooks.answer({ ...caller, reply: (message) => this.#outbox.post(message) });
+      onError: owner.fail,
+    });
+    this.#handler = owner.handleRequests({ ...owner, reply: (message) => this.#outbox.post(message) });
   }
 
-  /** The executor has written this many packets. Resolves once they are all acted on. `Infinity` reads all there are. */
-  hear(count: number): Promise<void> {
-    this.#reading = this.#reading.then(() => this.#engine.dispatcher.during(this.#read(count))).catch(this.#hooks.fail);
+  /** Reads and acts on the packets up to this count. With `Infinity`, it reads all that there are. */
+  receive(packetCount: number): Promise<void> {
+    const read = (): Promise<void> => this.#engine.dispatcher.during(this.#read(packetCount));
+    this.#reading = this.#reading.then(read).catch((error: unknown) => this.#owner.fail(explainDamage(error)));
     return this.#reading;
   }
 
-  /** Tells the request handler how items ended. Returns, by position, what their results need kept alive. */
-  settle({ positions, outcomes }: Omit<BatchResults, 'itemAttempt'>): Map<number, readonly unknown[]> {
-    const holds = new Map<number, readonly unknown[]>();
+  /** Tells the request handler how items ended. Returns, by position, the objects that their results need kept alive. */
+  settle({ positions, outcomes }: Omit<BatchResults, 'itemAttempt'>): [number, readonly unknown[]][] {
+    const holds: [number, readonly unknown[]][] = [];
     positions.forEach((position, nth) => {
       const hasSucceeded = failureKindAt(outcomes.bytes, outcomes.offsets[nth] as number) === undefined;
       const held = this.#handler.settle(position, hasSucceeded);
-      if (held !== undefined) holds.set(position, held);
+      if (held !== undefined) holds.push([position, held]);
     });
     return holds;
   }
@@ -102,36 +98,20 @@ export class WorkerChannel {
     this.#outbox.forget();
   }
 
-  async #read(count: number): Promise<void> {
-    try {
-      while (this.#inbox.count < count) {
-        const messages = await this.#inbox.read(Math.min(count - this.#inbox.count, PACKETS_PER_READ));
-        if (messages.length === 0 && count === Number.POSITIVE_INFINITY) return;
-        if (messages.length === 0) throw new DamagedData('A message from a worker is missing');
-        for (const message of messages) {
-          const acting = this.#act(message);
-          if (acting !== undefined) await acting;
-        }
+  async #read(packetCount: number): Promise<void> {
+    while (this.#inbox.packetCount < packetCount) {
+      const messages = await this.#inbox.read(Math.min(packetCount - this.#inbox.packetCount, PACKETS_PER_READ));
+      if (messages.length === 0 && packetCount === Number.POSITIVE_INFINITY) return;
+      if (messages.length === 0) throw new DamagedData('A message from a worker is missing');
+      for (const message of messages) {
+        const head = message.head as ExecutorHead;
+        if (head.kind === 'results') {
+          const bytes = Buffer.concat(message.values);
+          const outcomes = { bytes, offsets: entryOffsets(bytes) };
+          await this.#owner.onResults?.({ positions: Uint32Array.from(head.positions), outcomes });
+        } else if (head.kind === 'printed') this.#owner.onPrinted?.(head);
+        else this.#handler.receive(message);
       }
-    } catch (error) {
-      if (!(error instanceof DamagedData)) throw error;
-      throw new BackendError(
-        `${error.message}. Check that nothing else changes what is in fanray's bucket, table or folder.`,
-      );
     }
-  }
-
-  #act(message: Message): Promise<void> | undefined {
-    const head = message.head as ExecutorHead;
-    if (head.kind === 'results') {
-      const bytes = Buffer.concat(message.values);
-      return this.#hooks.onResults?.({
-        positions: Uint32Array.from(head.positions),
-        outcomes: { bytes, offsets: entryOffsets(bytes) },
-      });
-    }
-    if (head.kind === 'printed') this.#hooks.onPrinted?.(head);
-    else this.#handler.receive(message);
-    return undefined;
   }
 }

@@ -1,16 +1,17 @@
 // The local backend, with executors that run in the script's own process. It is for tests.
+
 import { hostActor } from '../actors/host/host-actor.js';
 import { type LocalStorage, openLocalStorage, withInvoker } from '../backends/local/backend.js';
 import type { Backend, Invoker, Records } from '../backends/ports.js';
+import { type Clock, MAX_DELAY_MS, systemClock } from '../common/clock.js';
+import { type ByteCache, byteCache } from '../common/collections.js';
 import type { RowKey } from '../protocol/addresses.js';
-import { ByteCache } from '../protocol/byte-cache.js';
-import { type Clock, MAX_DELAY_MS, systemClock } from '../protocol/clock.js';
 import type { WorkEvent } from '../protocol/events.js';
 import { packageFile } from '../runtime/package-files.js';
-import { collectGarbage } from '../tasks/driver/collect-garbage.js';
-import { innerSession } from '../tasks/inner-session.js';
-import { executorBillings } from '../worker/billing.js';
+import { collectGarbage } from '../tasks/driver/value-store.js';
+import { scopedSession } from '../tasks/session.js';
 import { executeBatch } from '../worker/executor.js';
+import { invocationMeters } from '../worker/invocation.js';
 import { RunnerPool } from '../worker/runner-pool.js';
 import { InProcessRunners } from './runners.js';
 
@@ -22,7 +23,7 @@ const clock: Clock = { ...systemClock, after: (ms, callback) => systemClock.afte
 interface Executor {
   runners: InProcessRunners;
   objects: ByteCache;
-  beginBilling: ReturnType<typeof executorBillings>;
+  startMeter: ReturnType<typeof invocationMeters>;
 }
 
 export async function openInProcessBackend(dir: string): Promise<Backend> {
@@ -79,7 +80,7 @@ class InProcessInvoker implements Invoker {
       this.#idle.push(executor);
       onEnd?.(error);
     };
-    const running = innerSession.exit(() => this.#execute(event, executor, driverGone.signal));
+    const running = scopedSession.exit(() => this.#execute(event, executor, driverGone.signal));
     this.#running.set(
       driverGone,
       running.then(() => end(), end),
@@ -101,10 +102,11 @@ class InProcessInvoker implements Invoker {
     stopHolding();
   };
 
-  async #execute(event: WorkEvent, { beginBilling, ...executor }: Executor, driverGone: AbortSignal): Promise<void> {
-    const [{ blobs }, records] = [this.#storage, this.recordsView()];
+  async #execute(event: WorkEvent, { startMeter, ...executor }: Executor, driverGone: AbortSignal): Promise<void> {
+    const { blobs } = this.#storage;
+    const records = this.recordsView();
     const remainingMs = Number.POSITIVE_INFINITY;
-    const host = { ...executor, blobs, records, clock, driverGone, remainingMs, billing: beginBilling() };
+    const host = { ...executor, blobs, records, clock, driverGone, remainingMs, meter: startMeter() };
     if (event.kind === 'batch') return executeBatch(event, host);
     const openBackend = (): Backend => ({ ...withInvoker(this.#storage, this), records: this.recordsView() });
     return hostActor(event, { ...host, openBackend, collect: collectGarbage, canWakeItself: false });
@@ -114,11 +116,11 @@ class InProcessInvoker implements Invoker {
     const others = new RunnerPool({
       blobs: this.#storage.blobs,
       runnerScript: packageFile('dist/functions/runner.cjs'),
-      besideDriver: true,
+      isBesideDriver: true,
       capacity: 1,
       cacheBytes: CACHE_BYTES,
     });
     const runners = new InProcessRunners(others);
-    return { runners, objects: new ByteCache(CACHE_BYTES), beginBilling: executorBillings() };
+    return { runners, objects: byteCache(CACHE_BYTES), startMeter: invocationMeters() };
   }
 }

@@ -1,18 +1,28 @@
 // Runners that work on the script's own thread, with the real item loop and session.
+
 import { AsyncResource } from 'node:async_hooks';
+import { createRequire } from 'node:module';
+import { pathToFileURL } from 'node:url';
+import { makeServed } from '../actors/runner/actor-loop.js';
 import { WorkerActorClient } from '../actors/runner/worker-client.js';
-import { systemClock as clock } from '../protocol/clock.js';
-import { describeThrown } from '../protocol/errors.js';
-import type { LocalHead, Message } from '../protocol/mail.js';
+import { systemClock as clock } from '../common/clock.js';
+import { describeThrown, quote } from '../common/errors.js';
+import type { LocalHead, Message } from '../protocol/messages.js';
 import { splitEntries } from '../protocol/values/entries.js';
+import { isModuleFunction, type ModuleFunction, type Shippable } from '../shipping/from-module.js';
 import { functionById, registerFunction } from '../shipping/in-process.js';
 import { secondParameterOf } from '../shipping/parameters.js';
-import { innerSession } from '../tasks/inner-session.js';
+import { wrapperSpecOf } from '../shipping/wrapper-spec.js';
+import type { SourceTask, StageTask } from '../streams/jobs.js';
+import type { StreamProgram } from '../streams/program.js';
+import { makeStreamed } from '../streams/worker/serve.js';
+import { scopedSession } from '../tasks/session.js';
+import { makeInitialized } from '../tasks/worker/calling.js';
 import { WorkerSession } from '../tasks/worker/worker-session.js';
 import { type ItemFunction, ItemLoop, type LoopHost } from '../worker/item-loop.js';
 import {
-  type Job,
-  type JobListener,
+  type Assignment,
+  type AssignmentListener,
   LoadFailure,
   type Runner,
   type RunnerRequest,
@@ -20,9 +30,10 @@ import {
 } from '../worker/runner.js';
 import { RunnerContext } from '../worker/runner-context.js';
 import type { RunnerPool } from '../worker/runner-pool.js';
-import { makeFunction } from './functions.js';
 
-const MOST_IDLE = 4;
+type UserFunction = (...args: unknown[]) => unknown;
+
+const MAX_IDLE = 4;
 
 /** The runners of one executor. A named actor that another process made has no function here, and runs in `others`. */
 export class InProcessRunners implements Runners {
@@ -37,17 +48,18 @@ export class InProcessRunners implements Runners {
     const { program, captured } = request;
     const fn = functionById(captured) ?? functionById(program.inProcess);
     if (fn === undefined) return this.#others.acquire(request, stop);
-    const key = `${registerFunction(fn).hash} ${program.keeper}`;
+    const key = `${registerFunction(fn).hash} ${program.poolId}`;
     const at = this.#idle.findIndex((runner) => runner.key === key);
     if (at !== -1) return this.#idle.splice(at, 1)[0] as Runner;
-    const made = await makeFunction(fn).catch((error: unknown) => {
+    const runner = new InProcessRunner(key);
+    await runner.load(fn).catch((error: unknown) => {
       throw new LoadFailure(describeThrown(error));
     });
-    return new InProcessRunner(key, made);
+    return runner;
   }
 
   release(runner: Runner): void {
-    if (runner instanceof InProcessRunner) this.#idle = [...this.#idle, runner].slice(-MOST_IDLE);
+    if (runner instanceof InProcessRunner) this.#idle = [...this.#idle, runner].slice(-MAX_IDLE);
     else this.#others.release(runner);
   }
 
@@ -59,31 +71,30 @@ export class InProcessRunners implements Runners {
 class InProcessRunner implements Runner {
   readonly warm = false;
   readonly key: string;
-  readonly #fn: ItemFunction;
-  readonly #runnerContext: RunnerContext;
+  readonly #context: RunnerContext;
   readonly #session: WorkerSession;
   readonly #host: LoopHost;
   /** Calls back as a pipe would: later, and outside the context of the user's function. */
   readonly #later = AsyncResource.bind((callback: () => void) => clock.defer(callback));
-  #listener: JobListener | undefined;
+  #listener: AssignmentListener | undefined;
+  #fn!: ItemFunction;
   #loop: ItemLoop | undefined;
   #isDead = false;
 
-  constructor(key: string, fn: ItemFunction) {
+  constructor(key: string) {
     this.key = key;
-    this.#fn = fn;
-    this.#runnerContext = new RunnerContext({
-      clock,
-      cacheBytes: 0,
-      send: (message) => this.#deliver(copyOf(message), (listener, copy) => listener.message(copy)),
+    this.#context = new RunnerContext(clock, (message) =>
+      this.#deliver(copyOf(message), (listener, copy) => listener.message(copy)),
+    );
+    this.#session = new WorkerSession(this.#context, {
+      ship: (nested) => ({ blob: registerFunction(nested), holds: [] }),
+      secondParameterOf,
+      makeActors: (own) => new WorkerActorClient(own),
     });
-    const ship = (nested: Parameters<typeof registerFunction>[0]) => ({ blob: registerFunction(nested), holds: [] });
-    this.#session = new WorkerSession(this.#runnerContext, ship, (own) => new WorkerActorClient(own));
-    this.#session.secondParameterOf = secondParameterOf;
     this.#host = {
       clock,
-      runnerContext: this.#runnerContext,
-      runnerHooks: this.#session,
+      context: this.#context,
+      hooks: this.#session,
       itemsRun: 0,
       hasLeakedHandles: () => false,
       report: (report) =>
@@ -91,19 +102,23 @@ class InProcessRunner implements Runner {
     };
   }
 
-  run(job: Job, listener: JobListener): void {
-    this.#listener = listener;
-    const loop = new ItemLoop(this.#fn, { ...job, reportsEachItem: true }, this.#host);
-    this.#loop = loop;
-    this.#later(() => void innerSession.run(this.#session, () => loop.run()));
+  async load(fn: Shippable): Promise<void> {
+    this.#fn = await makeFunction(this.#session, fn);
   }
 
-  tell(message: Message): void {
+  run(assignment: Assignment, listener: AssignmentListener): void {
+    this.#listener = listener;
+    const loop = new ItemLoop(this.#fn, { ...assignment, reportsEachItem: true }, this.#host);
+    this.#loop = loop;
+    this.#later(() => void scopedSession.run(this.#session, () => loop.run()));
+  }
+
+  send(message: Message): void {
     const head = message.head as LocalHead;
     if (head.kind === 'abort') {
       this.#loop?.halt();
-      this.#runnerContext.abort(head.cause);
-    } else this.#hear(copyOf(message));
+      this.#context.abort(head.cause);
+    } else this.#receive(copyOf(message));
   }
 
   /** Nothing can stop an item that is running, but no other starts, and nothing more is heard from it. */
@@ -111,18 +126,16 @@ class InProcessRunner implements Runner {
     if (this.#isDead) return;
     this.#isDead = true;
     this.#loop?.halt();
-    innerSession.run(this.#session, () =>
-      this.#runnerContext.callContext?.hear({ head: { kind: 'leave' }, values: [] }),
-    );
+    scopedSession.run(this.#session, () => this.#context.callContext?.receive({ head: { kind: 'leave' }, values: [] }));
     const listener = this.#listener;
     this.#later(() => listener?.died('was stopped'));
   }
 
-  #hear(message: Message): void {
-    this.#later(() => this.#isDead || innerSession.run(this.#session, () => this.#runnerContext.hear(message)));
+  #receive(message: Message): void {
+    this.#later(() => this.#isDead || scopedSession.run(this.#session, () => this.#context.receive(message)));
   }
 
-  #deliver<T extends object>(value: T, deliver: (listener: JobListener, value: T) => void): void {
+  #deliver<T extends object>(value: T, deliver: (listener: AssignmentListener, value: T) => void): void {
     const listener = this.#listener;
     if (this.#isDead || listener === undefined) return;
     if ('end' in value && value.end !== undefined) this.#listener = undefined;
@@ -132,4 +145,38 @@ class InProcessRunner implements Runner {
 
 function copyOf({ head, values }: Message): Message {
   return { head: JSON.parse(JSON.stringify(head)), values: splitEntries(Buffer.concat(values)) };
+}
+
+/** For each stream that has an instance as a step, the end of its latest task. */
+const lastStages = new WeakMap<StreamProgram, Promise<unknown>>();
+
+/** Makes a runner's function from the script's own objects, as a bundle does from copies of them. */
+async function makeFunction(session: WorkerSession, fn: Shippable): Promise<UserFunction> {
+  if (isModuleFunction(fn)) return loadExport(fn);
+  const { maker, functions = [], data } = wrapperSpecOf(fn) ?? {};
+  if (maker !== 'served' && maker !== 'initialized' && maker !== 'streamed') return fn as UserFunction;
+  const made = (await Promise.all(functions.map((part) => makeFunction(session, part)))) as [
+    UserFunction,
+    UserFunction,
+  ];
+  if (maker === 'served') return makeServed(session, made[0]) as UserFunction;
+  if (maker === 'initialized') return makeInitialized(...made, data as unknown[]);
+  const program = data as StreamProgram;
+  const serve = makeStreamed(session, ...made, program) as UserFunction;
+  if (program.every(({ instance }) => instance === undefined)) return serve;
+  // An instance that cannot be copied is used itself, and must not be in two tasks at once.
+  return (assignment, ...inputs) => {
+    if ((assignment as StageTask | SourceTask).kind !== 'stage') return serve(assignment, ...inputs);
+    const running = Promise.allSettled([lastStages.get(program)]).then(() => serve(assignment, ...inputs));
+    lastStages.set(program, running);
+    return running;
+  };
+}
+
+async function loadExport({ path, exportName }: ModuleFunction<unknown>): Promise<UserFunction> {
+  // Jest has no import() without a flag.
+  const module = process.env.JEST_WORKER_ID ? createRequire(path)(path) : await import(pathToFileURL(path).href);
+  const found = module[exportName] ?? (exportName === 'default' ? module : module.default?.[exportName]);
+  if (typeof found === 'function') return found;
+  throw new TypeError(`${quote(path)} exports no function as ${quote(exportName)}`);
 }

@@ -1,11 +1,16 @@
-// Holds the input of a map or a stream from the moment of the call. Starting the runtime takes a while, and a source
-// that emits by itself would lose whatever it emitted until then.
-
+// Reads the input of a map or a stream. The input is held from the moment of the call, because starting the runtime takes a
+// while, and a source that emits by itself would lose whatever it emitted until then.
 import type { EventEmitter } from 'node:events';
 import { types } from 'node:util';
-import { setImmediate } from '../protocol/timers.js';
+import { type Clock, coalesce } from '../common/clock.js';
+import { setImmediate } from '../common/timers.js';
+import type { ItemList } from '../driver/items.js';
+import { EntryWriter, entryOf, type Failure, listEntry } from '../protocol/values/entries.js';
+import { type Handle, handleOf } from '../protocol/values/handles.js';
+import type { UnserializableError } from '../protocol/values/refusal.js';
+import type { HasClass } from '../protocol/values/to-tree.js';
 
-export type Source = Iterable<unknown> | AsyncIterable<unknown>;
+export type InputSource = Iterable<unknown> | AsyncIterable<unknown>;
 
 type InputStep = IteratorResult<unknown>;
 type HeldElements = ArrayLike<unknown> & Iterable<unknown>;
@@ -18,13 +23,13 @@ interface ReadableLike extends EventEmitter {
 
 const ignore = (): void => {};
 
-export function isSource(input: unknown): input is Source {
+export function isSource(input: unknown): input is InputSource {
   const iterable = Object(input);
   return typeof (iterable[Symbol.asyncIterator] ?? iterable[Symbol.iterator]) === 'function';
 }
 
 /** Whether a source emits by itself, as a stream and a `readline` interface do, and so can be read only once. */
-export function isEager(source: Source): source is AsyncIterable<unknown> & EventEmitter {
+export function isEager(source: InputSource): source is AsyncIterable<unknown> & EventEmitter {
   return isAsync(source) && typeof (source as Partial<EventEmitter>).on === 'function';
 }
 
@@ -35,7 +40,7 @@ export class HeldInput {
   length: number | undefined;
   /** Set by the reader once the source has ended or thrown, after which it is not closed. */
   isEnded = false;
-  readonly #source: Source;
+  readonly #source: InputSource;
   /** The elements that a collection had at the call. The script may empty or refill it afterwards. */
   #elements: HeldElements = [];
   #iterator: AnyIterator | undefined;
@@ -44,7 +49,7 @@ export class HeldInput {
   #hasBegun = false;
   #release = ignore;
 
-  constructor(source: Source) {
+  constructor(source: InputSource) {
     this.#source = source;
     this.isAsync = isAsync(source);
     const elements = this.isAsync ? undefined : elementsOf(source as Iterable<unknown>);
@@ -61,7 +66,8 @@ export class HeldInput {
 
   /** Whether the source is an array that the script has added to since reading began. */
   get hasGrown(): boolean {
-    const [source, elements] = [this.#source, this.#elements];
+    const source = this.#source;
+    const elements = this.#elements;
     if (!Array.isArray(source) || !Array.isArray(elements) || source.length <= elements.length) return false;
     return elements.every((element, at) => Object.is(element, source[at]));
   }
@@ -74,7 +80,7 @@ export class HeldInput {
     return this.#iterator;
   }
 
-  /** The results are wanted. The first read is made at once, as a loop's is, since a generator may wrap an eager source. */
+  /** Makes the first read at once, as a loop does, because a generator may wrap a source that emits by itself. */
   begin(): void {
     if (this.#hasBegun) return;
     this.#hasBegun = true;
@@ -133,7 +139,7 @@ export class HeldInput {
   }
 }
 
-function isAsync(source: Source): boolean {
+function isAsync(source: InputSource): boolean {
   return typeof (source as AsyncIterable<unknown>)[Symbol.asyncIterator] === 'function';
 }
 
@@ -145,7 +151,7 @@ function elementsOf(source: Iterable<unknown>): HeldElements | undefined {
   return types.isSet(source) || types.isMap(source) ? Array.from(source) : undefined;
 }
 
-function isClosedInterface(source: Source): boolean {
+function isClosedInterface(source: InputSource): boolean {
   return isEager(source) && 'question' in source && (source as { closed?: boolean }).closed === true;
 }
 
@@ -155,4 +161,161 @@ function unlessSilent(step: InputStep | Promise<InputStep>): Promise<InputStep> 
     'The input is a readline interface that had given all its lines before the call. Create it right before the ' +
     'call, with no `await` between them.';
   return Promise.race([step, new Promise<never>((_, reject) => setImmediate(reject, new TypeError(message)))]);
+}
+
+const CHUNK_ITEMS = 8192;
+const CHUNK_BYTES = 2 ** 20;
+
+/** Reading gives way to I/O this often. */
+const SLICE_MS = 8;
+
+const NO_BYTES = Buffer.alloc(0);
+
+/** The value of an item that is a ref. `entry` is given if the item is to travel as something other than `arg`. */
+interface ResolvedRef {
+  arg: unknown;
+  entry?: Buffer;
+}
+
+export interface InputReaderHooks {
+  clock: Clock;
+  /** Whether each item is sent, and known to a checkpoint, as a pair with its index. */
+  withIndex?: boolean;
+  hasClass?: HasClass;
+  /** How many more items may be read now. */
+  room(): number;
+  /** Appends the checkpoint key of an argument that was just read. */
+  keys?: { add(arg: unknown): void; take(): Buffer };
+  onItems(items: ItemList): void;
+  resolve?(handle: Handle): Promise<ResolvedRef>;
+  /** Is called for an item that has refs inside it, and may throw to refuse the item. */
+  onHandles?(handles: readonly Handle[]): void;
+  /** An item cannot be sent, or is a ref that has failed. */
+  onFailed(item: ItemList, failure: Failure): void;
+  /** The source ended, or threw. */
+  onEnd(failure?: { error: unknown }): void;
+}
+
+/** Reads a source for as long as there is room, and encodes each item as it is at that moment. */
+export class InputReader {
+  /** How many items have been read. */
+  count = 0;
+  isEnded = false;
+  /** Whether the reader is waiting for the source. */
+  isWaiting = false;
+  readonly #input: HeldInput;
+  readonly #hooks: InputReaderHooks;
+  readonly #writer: EntryWriter;
+  /** Runs only if the source really waits, and then passes on what has been read so far. */
+  readonly #flushSoon: () => void;
+  #args: unknown[] = [];
+  #offsets: number[] = [0];
+  #isReading = false;
+
+  constructor(input: HeldInput, hooks: InputReaderHooks) {
+    this.#input = input;
+    this.#hooks = hooks;
+    this.#writer = new EntryWriter(hooks.onHandles, hooks.hasClass);
+    this.#flushSoon = coalesce(hooks.clock, () => this.isEnded || this.#flush());
+  }
+
+  /** To be called when there may be room again. */
+  wake(): void {
+    if (this.#isReading || this.isEnded) return;
+    this.#isReading = true;
+    this.#hooks.clock.defer(() => void this.#readSlice());
+  }
+
+  stop(): void {
+    this.isEnded = true;
+  }
+
+  async #readSlice(): Promise<void> {
+    const { clock, resolve } = this.#hooks;
+    const input = this.#input;
+    const until = clock.now() + SLICE_MS;
+    let room = this.isEnded ? 0 : Math.min(CHUNK_ITEMS, this.#hooks.room());
+    const hadRoom = room > 0;
+    try {
+      for (let nth = 1; room > 0 && this.#writer.length < CHUNK_BYTES; room--, nth++) {
+        const step = (input.isAsync ? await this.#waitFor(input.next()) : input.next()) as IteratorResult<unknown>;
+        if (this.isEnded) return;
+        if (step.done) return this.#end();
+        const handle = resolve && handleOf(step.value);
+        if (handle === undefined) this.#add(step.value);
+        else await this.#addResolved(step.value, this.#waitFor(resolve?.(handle)));
+        if (this.isEnded) return;
+        if ((nth < 32 || nth % 32 === 0) && clock.now() > until) break;
+      }
+    } catch (error) {
+      return this.isEnded ? undefined : this.#end({ error });
+    }
+    this.#flush();
+    this.#isReading = false;
+    if (hadRoom) this.wake();
+  }
+
+  #waitFor<T>(answer: T): T {
+    if (this.#args.length > 0) this.#flushSoon();
+    this.isWaiting = true;
+    return answer;
+  }
+
+  async #addResolved(ref: unknown, resolving: Promise<ResolvedRef> | undefined): Promise<void> {
+    await resolving?.then(
+      ({ arg, entry }) => this.isEnded || this.#add(arg, entry),
+      (error: unknown) => this.isEnded || this.#fail(ref, { kind: 'throw', detail: error }),
+    );
+  }
+
+  #add(arg: unknown, entry?: Buffer): void {
+    this.isWaiting = false;
+    const { withIndex } = this.#hooks;
+    const sent = withIndex ? [arg, this.count] : arg;
+    try {
+      if (entry === undefined) this.#writer.value(sent);
+      else this.#writer.entry(withIndex ? Buffer.concat(listEntry([entry, entryOf(this.count)])) : entry);
+    } catch (error) {
+      const { message } = error as UnserializableError;
+      this.#fail(arg, {
+        kind: 'value',
+        detail: withIndex ? message.replace(/^\[0\]( ?)/, (_, end) => end && 'the value ') : message,
+      });
+      return;
+    }
+    this.#hooks.keys?.add(sent);
+    this.#args.push(arg);
+    this.#offsets.push(this.#writer.length);
+    this.count++;
+  }
+
+  #fail(arg: unknown, failure: Failure): void {
+    this.#flush();
+    const indices = Float64Array.of(this.count++);
+    this.#hooks.onFailed({ indices, args: [arg], pieces: [], offsets: Uint32Array.of(0, 0), keys: NO_BYTES }, failure);
+  }
+
+  #flush(): void {
+    const args = this.#args;
+    if (args.length === 0) return;
+    const indices = new Float64Array(args.length);
+    for (let at = 0; at < args.length; at++) indices[at] = this.count - args.length + at;
+    const offsets = new Uint32Array(this.#offsets);
+    this.#args = [];
+    this.#offsets = [0];
+    this.#hooks.onItems({
+      indices,
+      args,
+      pieces: [this.#writer.take()],
+      offsets,
+      keys: this.#hooks.keys?.take() ?? NO_BYTES,
+    });
+  }
+
+  #end(failure?: { error: unknown }): void {
+    this.#flush();
+    this.isEnded = true;
+    this.#input.isEnded = true;
+    this.#hooks.onEnd(failure);
+  }
 }

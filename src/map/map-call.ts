@@ -1,30 +1,34 @@
+// One call of `map` or `imap`, from its first read to its last result, and the two ways of reading those results.
+
 import { AsyncResource } from 'node:async_hooks';
-import { type Clock, waitAtMost } from '../protocol/clock.js';
-import { describeThrown, type TaskError } from '../protocol/errors.js';
+import { deferred, Notifier, onAbort } from '../common/async.js';
+import { type Clock, sleep, waitAtMost } from '../common/clock.js';
+import { describeThrown, type TaskError } from '../common/errors.js';
+import { warn, warnOfTrouble } from '../common/warnings.js';
+import type { MapOptions } from '../options/map-options.js';
+import type { Cost, MapStats } from '../options/stats.js';
 import { entryAt, type FailureKind, failureKindAt, readEntry } from '../protocol/values/entries.js';
 import type { Revive } from '../protocol/values/handles.js';
-import { warn, warnOfTrouble } from '../protocol/warnings.js';
-import type { Cost } from '../report/prices.js';
-import { onAbort } from '../runtime/abort.js';
 import type { Activity } from '../runtime/runtime.js';
 import type { HeldInput } from './input.js';
-import { itemError } from './item-errors.js';
-import type { MapOptions, MapStats } from './options.js';
 import { MapProgress } from './progress.js';
-import type { Delivery, ReorderBuffer } from './reorder-buffer.js';
+import { type Delivery, itemError, type ReorderBuffer } from './results.js';
 
-/** How long the reader is held up by cleaning, after its last result and after leaving early. The rest goes on behind it. */
+/**
+ * How long the reader waits for the cleaning up, after its last result and after leaving early. The rest goes on in the
+ * background.
+ */
 const FINISH_MS = 2000;
 const LEAVE_MS = 250;
 
-/** Where a map's outcomes come from: this driver's engine, or on a worker the driver. */
+/** Where a map's outcomes come from. In the script that is the engine, and on a worker it is the driver. */
 export interface ResultSource {
   readonly reorderBuffer: ReorderBuffer;
   /** Whether every item of the source has been yielded. */
   readonly isDrained: boolean;
-  /** What the source threw, or that the budget is spent. It is due once the items before it have been yielded. */
+  /** The error of the source, or of a spent budget. It is thrown once the items before it have been yielded. */
   readonly sourceFailure: { error: unknown } | undefined;
-  /** The reader is waiting. */
+  /** Is called whenever the reader is waiting. */
   demand?(): void;
   /** Moves past the item that has just been yielded. */
   advance(): void;
@@ -34,16 +38,13 @@ export interface ResultSource {
 
 export interface ResultSourceHooks {
   stats: MapStats;
-  /** Gives the stats the way to find out the cost. */
+  /** Gives the stats a function that reads the cost. */
   provideCost(read: () => Cost): void;
   /** There is an outcome to yield, or the end has come. */
   onChange(): void;
   fail(error: unknown): void;
-}
-
-interface OpeningHooks {
   activity: Activity;
-  /** `onOver` is called as the call ends, and `afterwards` once what was in flight has. */
+  /** `onOver` is called as the call ends, and `afterwards` once its batches in flight have ended too. */
   whenOver(onOver: () => void, afterwards: () => Promise<unknown>): void;
 }
 
@@ -52,11 +53,13 @@ export interface MapRequest {
   input: HeldInput;
   options: MapOptions;
   revive?: Revive;
-  /** Does what takes time, and resolves to the way to start, which is not used if the call is over by then. */
-  open(hooks: ResultSourceHooks & OpeningHooks): Promise<(() => ResultSource) | undefined>;
+  /**
+   * Does the slow preparations. Resolves to a function that starts the work, which is not called if the map is over by
+   * then.
+   */
+  open(hooks: ResultSourceHooks): Promise<(() => ResultSource) | undefined>;
 }
 
-/** One call of `map` or `imap`, from its first read to its last result. */
 export class MapCall implements Activity {
   readonly progress: MapProgress;
   readonly settled: Promise<void>;
@@ -64,13 +67,13 @@ export class MapCall implements Activity {
   isOver = false;
   readonly #request: MapRequest;
   readonly #undo: (() => void)[] = [];
-  #settle!: (cleaning: Promise<void>) => void;
+  readonly #cleaned = deferred();
+  readonly #changed = new Notifier();
   #starting: Promise<void> | undefined;
   #afterwards: (() => Promise<unknown>) | undefined;
-  #resultSource: ResultSource | undefined;
-  #onChange: (() => void) | undefined;
+  #results: ResultSource | undefined;
   #failure: { error: unknown } | undefined;
-  /** What the reader waits for before it hears of the end. */
+  /** The reader waits for this before it learns of the end. */
   #leaving: Promise<void> | undefined;
   #failures = 0;
 
@@ -80,21 +83,19 @@ export class MapCall implements Activity {
     this.#request = { ...request, options: { ...request.options, onError: bound(request.options.onError) } };
     this.checkpoint = request.options.checkpoint;
     this.progress = new MapProgress(request.clock, bound(request.options.onProgress), (error) => this.#end({ error }));
-    this.settled = new Promise((resolve) => {
-      this.#settle = resolve;
-    });
+    this.settled = this.#cleaned.promise;
   }
 
   /** Whether `take` has a result to give. */
   get isReady(): boolean {
-    return this.#resultSource?.reorderBuffer.current !== undefined;
+    return this.#results?.reorderBuffer.current !== undefined;
   }
 
   get hasStarted(): boolean {
     return this.#starting !== undefined;
   }
 
-  /** The first `wait` does this too. */
+  /** The first `wait` also starts the call. */
   start(): void {
     if (!this.isOver) this.#starting ??= this.#start().catch((error: unknown) => this.#end({ error }));
   }
@@ -103,9 +104,9 @@ export class MapCall implements Activity {
   async wait(): Promise<boolean> {
     this.start();
     while (!this.isReady && !this.isOver) {
-      this.#resultSource?.demand?.();
-      if (this.#resultSource?.isDrained) this.#end(this.#resultSource.sourceFailure ?? this.#checkInput(), FINISH_MS);
-      else await new Promise<void>((resolve) => (this.#onChange = resolve));
+      this.#results?.demand?.();
+      if (this.#results?.isDrained) this.#end(this.#results.sourceFailure ?? this.#checkInput(), FINISH_MS);
+      else await this.#changed.wait();
     }
     if (this.isReady) return true;
     await this.#leaving;
@@ -117,30 +118,30 @@ export class MapCall implements Activity {
 
   /** The next result, or `FAILED` if it has ended the call, in which case `wait` rejects. */
   take(): unknown {
-    const resultSource = this.#resultSource as ResultSource;
-    const delivery = resultSource.reorderBuffer.current as Delivery;
+    const results = this.#results as ResultSource;
+    const delivery = results.reorderBuffer.current as Delivery;
     const { bytes, offsets, taken, items } = delivery;
     const { withArgs, limit } = this.#request.options;
     let result: unknown;
     try {
       result = readEntry(bytes, offsets[taken] as number, this.#request.revive);
       const kind = delivery.failed > 0 ? failureKindAt(bytes, offsets[taken] as number) : undefined;
-      if (kind !== undefined) result = this.#judge(delivery, kind, result);
+      if (kind !== undefined) result = this.#errorOf(delivery, kind, result);
     } catch (error) {
       this.#end({ error });
     }
     if (this.isOver) return FAILED;
-    resultSource.advance();
-    if (resultSource.reorderBuffer.yielded === limit) this.#end();
+    results.advance();
+    if (results.reorderBuffer.yielded === limit) this.#end();
     return withArgs ? [items.args[taken], result] : result;
   }
 
-  /** The next outcome as it came, for a reader in another process. */
+  /** Takes the next outcome without decoding it, for a reader in another process. */
   takeEntry(): { index: number; entry: Buffer; attempts: number; holds: unknown } {
-    const resultSource = this.#resultSource as ResultSource;
-    const { items, bytes, offsets, taken, attempts, holds } = resultSource.reorderBuffer.current as Delivery;
+    const results = this.#results as ResultSource;
+    const { items, bytes, offsets, taken, attempts, holds } = results.reorderBuffer.current as Delivery;
     const index = items.indices[taken] as number;
-    resultSource.advance();
+    results.advance();
     return { index, entry: entryAt(bytes, offsets[taken] as number), attempts, holds: holds?.get(index) };
   }
 
@@ -179,11 +180,11 @@ export class MapCall implements Activity {
       },
       onChange: () => {
         this.progress.changed();
-        this.#onChange?.();
+        this.#changed.notify();
       },
       fail: (error) => this.#end({ error }),
     });
-    if (!this.isOver) this.#resultSource = begin?.();
+    if (!this.isOver) this.#results = begin?.();
   }
 
   /** A loop would go on to the elements that its body adds to the array, as a crawler's does. */
@@ -200,10 +201,10 @@ export class MapCall implements Activity {
   }
 
   /** Returns a failed item's error if it is to be yielded, and otherwise throws. */
-  #judge({ items, taken, attempts, isRefusal }: Delivery, kind: FailureKind, detail: unknown): TaskError {
+  #errorOf({ items, taken, attempts, isUnsendable }: Delivery, kind: FailureKind, detail: unknown): TaskError {
     const { onError, safeExceptions, maxFailures = Number.POSITIVE_INFINITY } = this.#request.options;
     const index = items.indices[taken] as number;
-    const error = itemError({ kind, detail }, { index, arg: items.args[taken], attempts, isRefusal });
+    const error = itemError({ kind, detail }, { index, arg: items.args[taken], attempts, isUnsendable });
     this.progress.call(onError, error);
     if (!safeExceptions) throw kind === 'value' ? error.cause : error;
     if (++this.#failures <= maxFailures) return error;
@@ -215,26 +216,85 @@ export class MapCall implements Activity {
     if (this.isOver) return;
     this.isOver = true;
     for (const undo of this.#undo) undo();
-    const run = this.#resultSource?.stop();
-    // The source ends apart from the run, as it may never answer.
+    const stopping = this.#results?.stop();
+    // The source is closed apart from the execution, because it may never answer.
     const source = this.#request.input.close();
     this.#failure = failure;
-    this.#resultSource = undefined;
+    this.#results = undefined;
     const report = (error: unknown): void =>
       warnOfTrouble(`A map could not clean up after itself: ${describeThrown(error)}`);
-    const cleaning = Promise.all([this.#starting, run])
+    const cleaning = Promise.all([this.#starting, stopping])
       .then(this.#afterwards)
       .then(() => {}, report);
-    this.#settle(cleaning);
+    this.#cleaned.resolve(cleaning);
     this.#leaving = waitAtMost(this.#request.clock, patienceMs, Promise.all([cleaning, source.catch(report)]));
     try {
       this.progress.finish();
     } catch (error) {
       this.#failure ??= { error };
     }
-    this.#onChange?.();
+    this.#changed.notify();
   }
 }
 
 /** What {@link MapCall.take} gives instead of a result. No value that can travel is a symbol. */
 export const FAILED: unique symbol = Symbol('failed');
+
+/** A reader that never waits for I/O would otherwise keep the driver from sending and collecting. */
+const YIELD_TO_IO_MS = 10;
+
+/** What `imap` returns: its results, to be read once, and its live stats. */
+export interface MapIterable<T> extends AsyncIterableIterator<T> {
+  readonly stats: Readonly<MapStats>;
+  /** Leaves early, as `break` does. */
+  return(): Promise<IteratorResult<T>>;
+}
+
+/** The iterator is written by hand, because a generator is several times slower and cannot be left while it waits. */
+export function iterateResults<T>(call: MapCall, clock: Clock): MapIterable<T> {
+  let yieldedAt = 0;
+  /** Calls of `next` that overlap are answered in turn. */
+  let last: Promise<unknown> = Promise.resolve();
+  let waiting = 0;
+
+  async function waitAndTake(): Promise<IteratorResult<T>> {
+    try {
+      if (call.isReady) await sleep(clock);
+      while (await call.wait()) {
+        yieldedAt = clock.now();
+        const value = call.isReady ? call.take() : FAILED;
+        if (value !== FAILED) return { done: false, value: value as T };
+      }
+      return { done: true, value: undefined };
+    } finally {
+      waiting--;
+    }
+  }
+
+  return {
+    stats: call.progress.stats,
+    next() {
+      const value = waiting === 0 && call.isReady && clock.now() - yieldedAt < YIELD_TO_IO_MS ? call.take() : FAILED;
+      if (value !== FAILED) return Promise.resolve({ done: false, value: value as T });
+      const next = waiting++ === 0 ? waitAndTake() : last.then(waitAndTake, waitAndTake);
+      last = next;
+      return next;
+    },
+    async return() {
+      await call.leave();
+      return { done: true, value: undefined };
+    },
+    [Symbol.asyncIterator]() {
+      return this;
+    },
+  };
+}
+
+export async function gatherResults<T>(call: MapCall, clock: Clock): Promise<T[]> {
+  const results: T[] = [];
+  while (await call.wait()) {
+    for (let taken = 0; taken < 8192 && call.isReady; taken++) results.push(call.take() as T);
+    if (call.isReady) await sleep(clock);
+  }
+  return results;
+}

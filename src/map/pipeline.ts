@@ -1,96 +1,149 @@
+// A map on the driver. It carries items from the input, through the checkpoint or the workers, to the reader.
+
+import { Timer } from '../common/clock.js';
 import { BatchScheduler } from '../driver/batch-scheduler.js';
 import { AUTO_BATCH_BYTES } from '../driver/batch-size.js';
+import { checkResources } from '../driver/capacity.js';
 import type { Engine } from '../driver/engine.js';
-import { Backlog, encodedLength, type ItemList } from '../driver/items.js';
-import { failedOutcome, type Outcomes } from '../driver/outcomes.js';
-import type { RunSettings, WorkSource } from '../driver/run-settings.js';
+import {
+  type ExecutionSettings,
+  executorMemoryMb,
+  type Placement,
+  planExecution,
+  type WorkSource,
+} from '../driver/execution.js';
+import { Backlog, encodedLength, failedOutcome, type ItemList, type Outcomes } from '../driver/items.js';
+import type { MapOptions } from '../options/map-options.js';
+import type { MapStats } from '../options/stats.js';
+import type { Code, Identity } from '../protocol/archive.js';
 import { refuseHandles } from '../protocol/values/refusal.js';
-import { ItemKeys } from './checkpoint/item-keys.js';
-import { Replayer } from './checkpoint/replayer.js';
-import type { StoredIndex } from './checkpoint/stored-index.js';
-import type { HeldInput } from './input.js';
-import { InputReader, type InputReaderHooks } from './input-reader.js';
-import type { ResultSource, ResultSourceHooks } from './map-call.js';
-import type { MapOptions } from './options.js';
-import { windowBytes } from './plan.js';
-import { type Delivery, ReorderBuffer } from './reorder-buffer.js';
+import type { ReportScope } from '../report/report-scope.js';
+import type { Host } from '../runtime/runtime.js';
+import { ItemKeys } from './checkpoint/keys.js';
+import { MapCheckpoint, Replayer } from './checkpoint/replay.js';
+import { type HeldInput, InputReader, type InputReaderHooks } from './input.js';
+import type { MapRequest, ResultSource, ResultSourceHooks } from './map-call.js';
+import { type Delivery, ReorderBuffer } from './results.js';
 
-/** A part-filled batch goes once the source has kept it waiting this long, or has been busy filling it for ten times that. */
+/**
+ * A batch that is not full is sent once it has waited this long for the source, or ten times as long for a source that
+ * is busy.
+ */
 const LINGER_MS = 20;
 
 /** Reading stays at least this far ahead of dispatch, and more where the slots could take more at once. */
 const READ_AHEAD_ITEMS = 1024;
 const READ_AHEAD_BATCHES = 200;
 
-export interface PipelineParts extends ResultSourceHooks {
-  engine: Engine;
-  settings: RunSettings;
+const MIB = 2 ** 20;
+
+export interface PipelineRequest {
+  host: Host;
+  name: string;
+  /** Given if a worker has called the map. */
+  parent?: ReportScope;
+  ship(engine: Engine): Promise<Code & Partial<Identity>>;
+  place(engine: Engine): Placement;
+  resolve: InputReaderHooks['resolve'];
   input: HeldInput;
   options: MapOptions;
-  stored: StoredIndex | undefined;
-  resolve: InputReaderHooks['resolve'];
-  afterRun(): Promise<void>;
 }
 
-/** Carries items from the source, through the checkpoint or the workers, to the reader, within the window. */
-export class Pipeline implements WorkSource, ResultSource {
+/** Gets a map ready to run: it starts the runtime, ships the code and loads the checkpoint. */
+export async function openPipeline(request: PipelineRequest, call: ResultSourceHooks): ReturnType<MapRequest['open']> {
+  const { host, name, parent = host.report.root, input, options } = request;
+  const { checkpoint: checkpointName, limit = Number.POSITIVE_INFINITY } = options;
+  const scope = parent.open('map', name, options);
+  const total = Math.min(options.total ?? input.length ?? Number.POSITIVE_INFINITY, limit);
+  scope.counts = call.stats;
+  scope.total = Number.isFinite(total) ? total : undefined;
+  call.provideCost(() => scope.account.cost);
+  call.whenOver(
+    () => scope.hide(),
+    () => scope.finish(),
+  );
+  const earlierCalls = checkpointName === undefined ? undefined : host.settled(checkpointName);
+  host.register(call.activity);
+  const engine = await host.engine();
+  executorMemoryMb(engine.backend, options.memoryMb);
+  checkResources(options.resources, engine.capacity.totals);
+  const code = await request.ship(engine);
+  await earlierCalls;
+  if (call.activity.isOver) return undefined;
+  const checkpoint =
+    checkpointName === undefined ? undefined : await MapCheckpoint.open(engine, checkpointName, code, options);
+  const settings = planExecution(engine, code, options, { ...request.place(engine), scope }, checkpoint?.generation);
+  settings.prepare = checkpoint && (() => checkpoint.register(settings.address));
+  return () => new Pipeline(engine, settings, request, call, checkpoint);
+}
+
+/** Keeps what has been read and not yet yielded within a window of items and of bytes. */
+class Pipeline implements WorkSource, ResultSource {
   readonly reorderBuffer: ReorderBuffer;
+  readonly counts: MapStats;
   sourceFailure: { error: unknown } | undefined;
-  readonly #parts: PipelineParts;
+  readonly #engine: Engine;
+  readonly #settings: ExecutionSettings;
+  readonly #call: ResultSourceHooks;
+  readonly #checkpoint: MapCheckpoint | undefined;
   readonly #inputReader: InputReader;
-  readonly #run: BatchScheduler;
-  readonly #replayer: Replayer;
+  readonly #scheduler: BatchScheduler;
+  readonly #replayer: Replayer | undefined;
   readonly #backlog = new Backlog();
   readonly #total: number | undefined;
   readonly #readLimit: number;
+  /** The most bytes of arguments, and again of results, that may wait to be yielded. */
   readonly #windowBytes: number;
+  readonly #lingerTimer: Timer;
+  /** Since when a batch that is not full has waited for more items. */
+  #lingersSince: number | undefined;
   #argBytes = 0;
   #resultBytes = 0;
-  #linger: { since: number; cancel?: () => void } | undefined;
   #isWindowFull = false;
-  #isExhausted = false;
-  #isStopped = false;
+  #state: 'running' | 'out of budget' | 'stopped' = 'running';
 
-  constructor(parts: PipelineParts) {
-    const { engine, settings, input, options, stored, stats } = parts;
-    const { keepOrder = true, limit = Number.POSITIVE_INFINITY } = options;
-    this.#parts = parts;
-    this.reorderBuffer = new ReorderBuffer(keepOrder);
-    this.#readLimit = keepOrder ? limit : Number.POSITIVE_INFINITY;
+  constructor(
+    engine: Engine,
+    settings: ExecutionSettings,
+    { input, resolve }: PipelineRequest,
+    call: ResultSourceHooks,
+    checkpoint: MapCheckpoint | undefined,
+  ) {
+    const { options, code, slots } = settings;
+    this.#engine = engine;
+    this.#settings = settings;
+    this.#call = call;
+    this.#checkpoint = checkpoint;
+    this.counts = call.stats;
+    this.reorderBuffer = new ReorderBuffer(options.keepOrder);
+    this.#readLimit = options.keepOrder ? options.limit : Number.POSITIVE_INFINITY;
     const total = Math.min(options.total ?? input.length ?? Number.POSITIVE_INFINITY, this.#readLimit);
     this.#total = Number.isFinite(total) ? total : undefined;
-    this.#windowBytes = windowBytes(settings.slots.cap);
+    this.#windowBytes = Math.min(1024 * MIB, Math.max(128 * MIB, slots.cap * MIB));
+    this.#lingerTimer = new Timer(engine.clock);
     this.#inputReader = new InputReader(input, {
       clock: engine.clock,
       withIndex: options.withIndex,
-      hasClass: ({ id }) => settings.code.classes?.has(id) ?? false,
-      keys: stored && new ItemKeys(),
+      hasClass: ({ id }) => code.classes?.has(id) ?? false,
+      keys: checkpoint && new ItemKeys(),
       room: () => this.#room(),
       onItems: (items) => this.#accept(items),
-      resolve: parts.resolve,
-      onHandles: stored && refuseHandles,
+      resolve,
+      onHandles: checkpoint && refuseHandles,
       onFailed: (item, failure) => this.deliver(failedOutcome(item, failure, 0), true),
       onEnd: (failure) => {
-        if (!this.#isExhausted) this.sourceFailure = failure;
+        if (this.#state !== 'out of budget') this.sourceFailure = failure;
         engine.dispatcher.wake();
-        parts.onChange();
+        call.onChange();
       },
     });
-    this.#run = new BatchScheduler(engine, settings, this, stats);
-    this.#replayer = new Replayer(engine, {
-      hasRoomFor: (index) => this.hasRoomFor(index),
-      deliver: (outcomes) => {
-        stats.replayed += outcomes.items.args.length;
-        this.deliver(outcomes);
-      },
-      recompute: (items) => this.#run.resend(items),
-      fail: parts.fail,
-    });
+    this.#scheduler = new BatchScheduler(engine, settings, this);
+    this.#replayer = checkpoint && new Replayer(this.#scheduler.execution, call.stats);
     this.#inputReader.wake();
   }
 
   get isDrained(): boolean {
-    if (this.#isExhausted) return this.reorderBuffer.current === undefined;
+    if (this.#state === 'out of budget') return this.reorderBuffer.current === undefined;
     return this.#inputReader.isEnded && this.reorderBuffer.yielded === this.#inputReader.count;
   }
 
@@ -116,7 +169,7 @@ export class Pipeline implements WorkSource, ResultSource {
 
   take(count: number, maxBytes: number): ItemList | undefined {
     const first = this.#backlog.firstIndex;
-    if (first === undefined || this.#isExhausted || !this.hasRoomFor(first)) return undefined;
+    if (first === undefined || this.#state === 'out of budget' || !this.hasRoomFor(first)) return undefined;
     this.#inputReader.wake();
     if (this.#backlog.count < count && this.#backlog.bytes < maxBytes && !this.#isPartDue()) return undefined;
     this.#stopLingering();
@@ -125,90 +178,85 @@ export class Pipeline implements WorkSource, ResultSource {
 
   /** In order, the item that the reader waits for always has room, or a full window could never empty. */
   hasRoomFor(index: number): boolean {
-    const bytes = this.#resultBytes + this.#run.fetchingBytes + this.#replayer.fetchingBytes;
-    return (
-      bytes < this.#windowBytes || (index === this.reorderBuffer.yielded && this.#parts.options.keepOrder !== false)
-    );
+    const isAwaited = this.#settings.options.keepOrder && index === this.reorderBuffer.yielded;
+    return isAwaited || this.#resultBytes + this.#scheduler.execution.fetchingBytes < this.#windowBytes;
   }
 
-  deliver(outcomes: Outcomes, isRefusal = false): void {
-    if (this.#isStopped) return;
-    const { stats, onChange, engine } = this.#parts;
-    stats.failed += outcomes.failed;
-    stats.completed += outcomes.items.args.length - outcomes.failed;
+  deliver(outcomes: Outcomes, isUnsendable = false): void {
+    if (this.#state === 'stopped') return;
+    this.counts.failed += outcomes.failed;
+    this.counts.completed += outcomes.items.args.length - outcomes.failed;
     this.#resultBytes += outcomes.bytes.length;
-    this.reorderBuffer.add({ ...outcomes, taken: 0, isRefusal });
-    engine.dispatcher.wake();
-    onChange();
+    this.reorderBuffer.add({ ...outcomes, taken: 0, isUnsendable });
+    this.#engine.dispatcher.wake();
+    this.#call.onChange();
   }
 
   fail(error: unknown): void {
-    this.#parts.fail(error);
+    this.#call.fail(error);
   }
 
-  /** What has been paid for is yielded first. */
-  exhaust(error: Error): void {
-    this.#isExhausted = true;
+  /** The results that have been paid for are yielded before the error is thrown. */
+  onBudgetSpent(error: Error): void {
+    if (this.#state === 'running') this.#state = 'out of budget';
     this.sourceFailure = { error };
-    this.#parts.onChange();
+    this.#call.onChange();
   }
 
-  stop(): Promise<void> {
-    this.#isStopped = true;
+  async stop(): Promise<void> {
+    this.#state = 'stopped';
     this.#stopLingering();
-    this.#replayer.stop();
+    this.#replayer?.stop();
     this.reorderBuffer.clear();
     this.#inputReader.stop();
-    return this.#run.stop().then(this.#parts.afterRun);
+    await this.#scheduler.stop();
+    await this.#checkpoint?.close();
   }
 
   #wakeAll(): void {
     this.#inputReader.wake();
-    this.#replayer.wake();
-    this.#parts.engine.dispatcher.wake();
+    this.#replayer?.wake();
+    this.#engine.dispatcher.wake();
   }
 
+  /** How many more items may be read now. */
   #room(): number {
-    const { settings, stored, engine } = this.#parts;
+    const { window, slots, options } = this.#settings;
     const { count } = this.#inputReader;
-    const inWindow = this.#argBytes >= this.#windowBytes ? 0 : settings.window - (count - this.reorderBuffer.yielded);
+    const inWindow = this.#argBytes >= this.#windowBytes ? 0 : window - (count - this.reorderBuffer.yielded);
     this.#isWindowFull = inWindow <= 0;
     const room = Math.min(inWindow, this.#readLimit - count);
-    if (room <= 0) engine.dispatcher.wake();
+    if (room <= 0) this.#engine.dispatcher.wake();
     // Stored results further on should not wait behind work that has yet to be sent.
-    if (stored !== undefined && stored.unmatched > 0) return room;
-    const { count: waiting, bytes } = this.#backlog;
-    const batches = Math.min(2 * settings.slots.cap, READ_AHEAD_BATCHES);
-    if (settings.batchSize === 'auto' && bytes > batches * AUTO_BATCH_BYTES) return 0;
-    return Math.min(room, Math.max(READ_AHEAD_ITEMS, batches * this.#run.batchSize) - waiting);
+    if (this.#checkpoint !== undefined && this.#checkpoint.index.unmatched > 0) return room;
+    const batches = Math.min(2 * slots.cap, READ_AHEAD_BATCHES);
+    if (options.batchSize === 'auto' && this.#backlog.bytes > batches * AUTO_BATCH_BYTES) return 0;
+    const readAhead = Math.max(READ_AHEAD_ITEMS, batches * this.#scheduler.execution.batchSize);
+    return Math.min(room, readAhead - this.#backlog.count);
   }
 
   #accept(items: ItemList): void {
     this.#argBytes += encodedLength(items);
-    const { misses, hits } = this.#parts.stored?.match(items) ?? { misses: items, hits: [] };
+    const { misses, hits } = this.#checkpoint?.index.match(items) ?? { misses: items, hits: [] };
     if (misses !== undefined) this.#backlog.push(misses);
-    this.#replayer.add(hits);
-    this.#parts.engine.dispatcher.wake();
+    this.#replayer?.add(hits);
+    this.#engine.dispatcher.wake();
   }
 
-  /** Whether a batch should go before it is full. */
+  /** Whether a batch should be sent before it is full. */
   #isPartDue(): boolean {
-    const { clock, dispatcher } = this.#parts.engine;
+    const { clock, dispatcher } = this.#engine;
     if (this.#inputReader.isEnded || this.#inputReader.count >= this.#readLimit) return true;
     // While the reader has results to take, it will make room for the batch to fill.
     if (this.#isWindowFull && this.reorderBuffer.current === undefined) return true;
-    this.#linger ??= { since: clock.now() };
-    const linger = this.#linger;
-    if (clock.now() - linger.since >= (this.#inputReader.isWaiting ? 1 : 10) * LINGER_MS) return true;
-    linger.cancel ??= clock.after(LINGER_MS, () => {
-      linger.cancel = undefined;
-      dispatcher.wake();
-    });
+    this.#lingersSince ??= clock.now();
+    if (clock.now() - this.#lingersSince >= (this.#inputReader.isWaiting ? 1 : 10) * LINGER_MS) return true;
+    this.#lingerTimer.setIfClear(LINGER_MS, dispatcher.wake);
     return false;
   }
 
   #stopLingering(): void {
-    this.#linger?.cancel?.();
-    this.#linger = undefined;
+    this.#lingerTimer.clear();
+    this.#lingersSince = undefined;
   }
 }

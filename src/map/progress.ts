@@ -1,24 +1,28 @@
-import type { Clock } from '../protocol/clock.js';
-import { type Cost, costOf, totalUsd } from '../report/prices.js';
-import type { MapOptions, MapStats } from './options.js';
+// The live stats of one map, and the user's callbacks.
+
+import { type Clock, Timer } from '../common/clock.js';
+import type { MapOptions } from '../options/map-options.js';
+import type { Cost, MapStats } from '../options/stats.js';
+import { costOf, totalUsd } from '../report/prices.js';
 
 const REPORT_MS = 100;
 
 /** Keeps a call's stats, and calls the user's callbacks. An error in one of those ends the call. */
 export class MapProgress {
   readonly stats: MapStats;
-  /** Replaced by whoever knows. */
+  /** This is replaced once the map has started and has an account. */
   readCost = (): Cost => costOf([], undefined);
   readonly #clock: Clock;
+  readonly #timer: Timer;
   readonly #onProgress: MapOptions['onProgress'];
   readonly #fail: (error: unknown) => void;
   #startedAt: number | undefined;
   #endedAt: number | undefined;
   #reportedAt = Number.NEGATIVE_INFINITY;
-  #cancelReport: (() => void) | undefined;
 
   constructor(clock: Clock, onProgress: MapOptions['onProgress'], fail: (error: unknown) => void) {
     this.#clock = clock;
+    this.#timer = new Timer(clock);
     this.#onProgress = onProgress;
     this.#fail = fail;
     const elapsedMs = (): number =>
@@ -48,8 +52,7 @@ export class MapProgress {
 
   changed(): void {
     if (this.#onProgress === undefined || this.#endedAt !== undefined) return;
-    this.#cancelReport ??= this.#clock.after(this.#reportedAt + REPORT_MS - this.#clock.now(), () => {
-      this.#cancelReport = undefined;
+    this.#timer.setIfClear(this.#reportedAt + REPORT_MS - this.#clock.now(), () => {
       this.#reportedAt = this.#clock.now();
       try {
         this.call(this.#onProgress, { ...this.stats });
@@ -61,7 +64,7 @@ export class MapProgress {
 
   finish(): void {
     this.#endedAt = this.#clock.now();
-    this.#cancelReport?.();
+    this.#timer.clear();
     if (this.#startedAt !== undefined) this.call(this.#onProgress, { ...this.stats });
   }
 

@@ -1,64 +1,91 @@
-import type { Clock } from '../protocol/clock.js';
-import { FAILED, type MapCall } from './map-call.js';
-import type { MapStats } from './options.js';
+// What becomes of the outcomes of a map: they are put in order, and a failure is made into an error.
 
-/** A reader that never waits for I/O would otherwise keep the driver from sending and collecting. */
-const BREATHE_EVERY_MS = 10;
+import {
+  describeThrown,
+  TaskError,
+  type TaskErrorDetails,
+  TaskTimeoutError,
+  WorkerCrashedError,
+} from '../common/errors.js';
+import type { Outcomes } from '../driver/items.js';
+import type { Failure } from '../protocol/values/entries.js';
+import { serializationError } from '../protocol/values/refusal.js';
 
-/** What `imap` returns: its results, to be read once, and its live stats. */
-export interface MapIterable<T> extends AsyncIterableIterator<T> {
-  readonly stats: Readonly<MapStats>;
-  /** Leaves early, as `break` does. */
-  return(): Promise<IteratorResult<T>>;
+/** Outcomes that wait to be yielded. */
+export interface Delivery extends Outcomes {
+  /** How many of the outcomes have been yielded. */
+  taken: number;
+  /** Whether the outcome is that of an argument which could not be sent. */
+  isUnsendable: boolean;
 }
 
-const breathe = (clock: Clock): Promise<void> => new Promise((resolve) => clock.defer(resolve));
+/** Holds outcomes that have arrived, and gives them out in the input's order or in their own. */
+export class ReorderBuffer {
+  /** The delivery whose next item is the next to yield, if that has arrived. */
+  current: Delivery | undefined;
+  /** How many items have been yielded. In order, that is also the index of the next. */
+  yielded = 0;
+  readonly #keepOrder: boolean;
+  /** The deliveries by the index of their next item. A `Map` also keeps the order in which they arrived. */
+  readonly #waiting = new Map<number, Delivery>();
 
-/** Written by hand, as a generator is several times slower and cannot be left while it waits. */
-export function iterateResults<T>(call: MapCall, clock: Clock): MapIterable<T> {
-  let breathedAt = 0;
-  /** Calls of `next` that overlap are answered in turn. */
-  let last: Promise<unknown> = Promise.resolve();
-  let waiting = 0;
-
-  async function waitAndTake(): Promise<IteratorResult<T>> {
-    try {
-      if (call.isReady) await breathe(clock);
-      while (await call.wait()) {
-        breathedAt = clock.now();
-        const value = call.isReady ? call.take() : FAILED;
-        if (value !== FAILED) return { done: false, value: value as T };
-      }
-      return { done: true, value: undefined };
-    } finally {
-      waiting--;
-    }
+  constructor(keepOrder: boolean) {
+    this.#keepOrder = keepOrder;
   }
 
-  return {
-    stats: call.progress.stats,
-    next() {
-      const value = waiting === 0 && call.isReady && clock.now() - breathedAt < BREATHE_EVERY_MS ? call.take() : FAILED;
-      if (value !== FAILED) return Promise.resolve({ done: false, value: value as T });
-      const next = waiting++ === 0 ? waitAndTake() : last.then(waitAndTake, waitAndTake);
-      last = next;
-      return next;
-    },
-    async return() {
-      await call.leave();
-      return { done: true, value: undefined };
-    },
-    [Symbol.asyncIterator]() {
-      return this;
-    },
-  };
+  add(delivery: Delivery): void {
+    this.#wait(delivery);
+    this.current ??= this.#next();
+  }
+
+  /** Moves past the current item. Returns whether that was the last of its delivery. */
+  advance(): boolean {
+    const delivery = this.current as Delivery;
+    const { indices } = delivery.items;
+    this.yielded++;
+    const isSpent = ++delivery.taken === indices.length;
+    if (!isSpent && (!this.#keepOrder || indices[delivery.taken] === this.yielded)) return false;
+    if (!isSpent) this.#wait(delivery);
+    this.current = this.#next();
+    return isSpent;
+  }
+
+  clear(): void {
+    this.#waiting.clear();
+    this.current = undefined;
+  }
+
+  #wait(delivery: Delivery): void {
+    this.#waiting.set(delivery.items.indices[delivery.taken] as number, delivery);
+  }
+
+  #next(): Delivery | undefined {
+    const index = this.#keepOrder ? this.yielded : (this.#waiting.keys().next().value ?? -1);
+    const delivery = this.#waiting.get(index);
+    this.#waiting.delete(index);
+    return delivery;
+  }
 }
 
-export async function gatherResults<T>(call: MapCall, clock: Clock): Promise<T[]> {
-  const results: T[] = [];
-  while (await call.wait()) {
-    for (let taken = 0; taken < 8192 && call.isReady; taken++) results.push(call.take() as T);
-    if (call.isReady) await breathe(clock);
-  }
-  return results;
+export interface FailedItem {
+  index: number;
+  arg: unknown;
+  attempts: number;
+  /** Whether the value that could not be serialized is the argument, and not the result. */
+  isUnsendable: boolean;
+}
+
+export function itemError(failure: Failure, { isUnsendable, ...item }: FailedItem): TaskError {
+  if (failure.kind !== 'value') return failureError(`item ${item.index}`, failure, item);
+  const cause = serializationError(`${isUnsendable ? '' : 'result of '}item ${item.index}`, String(failure.detail));
+  return new TaskError(cause.message, { ...item, cause });
+}
+
+/** The error of an item or a task that threw, timed out or crashed. `subject` names it. */
+export function failureError(subject: string, { kind, detail }: Failure, details: TaskErrorDetails): TaskError {
+  const { attempts = 0 } = details;
+  const failed = `${subject} failed${attempts > 1 ? ` after ${attempts} attempts` : ''}`;
+  if (kind === 'timeout') return new TaskTimeoutError(`${failed}: it timed out, as it ${detail}.`, details);
+  if (kind === 'crash') return new WorkerCrashedError(`${failed}: ${detail}.`, details);
+  return new TaskError(`${failed}: ${describeThrown(detail).slice(0, 10_000)}`, { ...details, cause: detail });
 }

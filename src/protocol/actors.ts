@@ -1,8 +1,9 @@
+import { quote } from '../common/errors.js';
+import type { ActorSettings, CallOptions } from '../options/actor-options.js';
 import { type RowKey, SCRATCH_PREFIX, sha256 } from './addresses.js';
-import { quote } from './errors.js';
 import type { Logs } from './printed.js';
 
-// Where an actor's rows and blobs are. This is part of the stored format.
+// How actors are addressed, and where their rows and blobs are. The keys are part of the stored format.
 
 export const ACTORS_PARTITION = 'actors';
 
@@ -12,18 +13,24 @@ export interface Registration {
   name?: string;
   className: string;
   replicas: number;
-  /** What it ends with: a driver, or the actor that created it. A named actor has neither. */
+  /** The driver, or else the parent actor, that this actor ends with. A named actor has neither. */
   driver?: string;
   parent?: string;
   memoryMb?: number;
   resources?: Readonly<Record<string, number>>;
-  /** Its own options, where it was given them. */
+  /** The actor's own `logs` and `events`, if it was given them. */
   logs?: Logs;
   events?: boolean;
   createdAt: number;
 }
 
-/** Whether it outlives drivers. Such an actor has its own copy of its code, and schedules its own tasks. */
+/** One replica of an actor. */
+export interface ReplicaId {
+  actor: Registration;
+  index: number;
+}
+
+/** Whether the actor outlives drivers. Such an actor has its own copy of its code, and schedules its own tasks. */
 export function isDetached({ driver }: Pick<Registration, 'driver'>): boolean {
   return driver === undefined;
 }
@@ -42,7 +49,7 @@ export function callsKey(actor: Registration, index: number, packet: number): Ro
   return { ...leaseKey(actor, index), sort: `calls-${packet}` };
 }
 
-export function receiptKey(actor: Registration, index: number, commit: number): RowKey {
+export function replyBatchKey(actor: Registration, index: number, commit: number): RowKey {
   return { ...leaseKey(actor, index), sort: `receipt-${commit}` };
 }
 
@@ -61,8 +68,53 @@ export function transitExpiry(date: number): number {
   return Math.ceil(date / 1000) + 7 * 24 * 60 * 60;
 }
 
-/** How messages call it, after "the". */
+/** Names an actor in messages, after the word "the". */
 export function describeActor({ name, className }: { name?: string; className?: string }): string {
   if (name !== undefined) return `actor ${quote(name)}`;
   return className ? `actor ${quote(className).slice(1, -1)}` : 'actor';
+}
+
+/** The whole content of a handle. Its JSON is part of the stored format, because an actor's state may hold handles. */
+export interface ActorAddress {
+  /** Absent if the handle stands for whichever actor has the name. */
+  id?: string;
+  name?: string;
+  className: string;
+  replicas: number;
+  /** Given if the handle stands for one replica. */
+  index?: number;
+}
+
+/** An actor, or one replica of it, as `listActors` describes it. */
+export interface ActorInfo {
+  id: string;
+  /** The name of its class. */
+  class: string;
+  name: string | undefined;
+  state: 'awake' | 'asleep' | 'dead';
+  /** How often it has been restarted after a crash. */
+  restarts: number;
+  /** Why it is dead. */
+  reason: string | undefined;
+}
+
+export interface ActorCreation extends Pick<Registration, 'memoryMb' | 'resources' | 'logs' | 'events'> {
+  kind: 'create';
+  address: ActorAddress;
+  settings: ActorSettings;
+}
+
+export interface MethodCall extends CallOptions {
+  kind: 'call';
+  address: ActorAddress;
+  /** A call without a method only waits until the constructor has run. */
+  method?: string;
+}
+
+export type AdminRequest =
+  { kind: 'find'; name: string } | { kind: 'kill' | 'state'; address: Partial<ActorAddress> } | { kind: 'list' };
+
+/** Names a method in messages. */
+export function nameOfCall({ className }: { className: string }, method = 'constructor'): string {
+  return `${quote(`${className || 'actor'}.${method}`).slice(1, -1)}()`;
 }

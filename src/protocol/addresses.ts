@@ -6,8 +6,8 @@ export interface RowKey {
   sort: string;
 }
 
-/** Where one call's attempts are recorded. */
-export interface RunAddress {
+/** Where the attempts of one execution are recorded. An execution is one map, or one queue of tasks. */
+export interface ExecutionAddress {
   id: string;
   /** How many partitions its rows are spread over. */
   partitions: number;
@@ -15,13 +15,13 @@ export interface RunAddress {
   generation?: string;
 }
 
-/** One attempt at one batch. A run numbers its attempts from zero and never reuses a number. */
+/** One attempt at one batch. An execution numbers its attempts from zero and never reuses a number. */
 export interface AttemptAddress {
-  run: RunAddress;
+  execution: ExecutionAddress;
   number: number;
 }
 
-/** The bucket's lifecycle rule expires what is under this prefix within days. Only code expires besides. */
+/** The bucket's lifecycle rule deletes what is under this prefix within days. */
 export const SCRATCH_PREFIX = 'scratch/';
 
 export const CODE_PREFIX = 'code/';
@@ -37,23 +37,35 @@ export function sha256(data: Uint8Array | string): string {
   return createHash('sha256').update(data).digest('hex');
 }
 
+export function rowId({ partition, sort }: RowKey): string {
+  return `${partition}/${sort}`;
+}
+
 export function isSameRow(a: RowKey, b: RowKey): boolean {
   return a.partition === b.partition && a.sort === b.sort;
 }
 
-export function runPartition(run: RunAddress, partition: number): string {
-  return `run#${run.id}#${partition}`;
+export function executionPartition(execution: ExecutionAddress, partition: number): string {
+  return `run#${execution.id}#${partition}`;
 }
 
-export function attemptRowKey({ run, number }: AttemptAddress): RowKey {
-  return { partition: runPartition(run, number % run.partitions), sort: String(number).padStart(12, '0') };
+/** Names an attempt in traces and in the ids that its items make. */
+export function attemptId({ execution, number }: AttemptAddress): string {
+  return `${execution.id}-${number}`;
+}
+
+export function attemptRowKey({ execution, number }: AttemptAddress): RowKey {
+  return {
+    partition: executionPartition(execution, number % execution.partitions),
+    sort: String(number).padStart(12, '0'),
+  };
 }
 
 /** The partition leads the key, so that a wide run spreads over S3's prefixes as it does over DynamoDB's. */
-export function attemptBlobKey({ run, number }: AttemptAddress, part: 'input' | 'results' | 'index'): string {
-  const kept = run.generation !== undefined && part !== 'input';
-  const prefix = kept ? `checkpoints/${run.generation}/` : SCRATCH_PREFIX;
-  return `${prefix}${number % run.partitions}-${run.id}-${number}.${part}`;
+export function attemptBlobKey({ execution, number }: AttemptAddress, part: 'input' | 'results' | 'index'): string {
+  const kept = execution.generation !== undefined && part !== 'input';
+  const prefix = kept ? `checkpoints/${execution.generation}/` : SCRATCH_PREFIX;
+  return `${prefix}${number % execution.partitions}-${execution.id}-${number}.${part}`;
 }
 
 export function codeBlobKey(hash: string): string {
@@ -68,7 +80,7 @@ export function driverRowKey(driver: string): RowKey {
   return { partition: `driver#${driver}`, sort: 'beat' };
 }
 
-/** A name is hashed, as UTF-16 so that no two differ only in what UTF-8 would replace. It never reaches a key or path. */
+/** A name is hashed, so it never reaches a key or a path. It is hashed as UTF-16, which keeps lone surrogates apart. */
 export function checkpointRowKey(name: string): RowKey {
   return { partition: CHECKPOINTS_PARTITION, sort: sha256(Buffer.from(name, 'utf16le')) };
 }

@@ -1,7 +1,6 @@
 import { codeBlobKey, sha256 } from './addresses.js';
-import { openBlob, sealBlob } from './blob.js';
+import { DamagedData, decodeBlob, encodeBlob } from './blob.js';
 import type { Program } from './events.js';
-import { DamagedData } from './version.js';
 
 /** The name of the bundle in its archive. Its default export takes the captured values and gives the function. */
 export const BUNDLE_FILE = 'fanray-bundle.mjs';
@@ -44,25 +43,25 @@ export interface Identity {
   hasSetup?: boolean;
 }
 
-export function sealCode(sections: readonly Uint8Array[]): CodeBlob {
-  const blob = sealBlob(sections);
+export function encodeCode(sections: readonly Uint8Array[]): CodeBlob {
+  const blob = encodeBlob(sections);
   return { hash: sha256(blob), blob };
 }
 
-/** Nothing is run that does not have the hash which the event gave. */
-export function openCode(blob: Buffer | undefined, hash: string): Buffer[] {
+/** Checks the hash, so that a worker runs only the code that its event names. */
+export function decodeCode(blob: Buffer | undefined, hash: string): Buffer[] {
   const what = `The blob ${codeBlobKey(hash)}`;
   if (blob !== undefined && sha256(blob) !== hash) throw new DamagedData(`${what} is damaged`);
-  return openBlob(blob, what);
+  return decodeBlob(blob, what);
 }
 
-export function sealArchive(files: readonly ArchivedFile[]): CodeBlob {
+export function encodeArchive(files: readonly ArchivedFile[]): CodeBlob {
   const listing = JSON.stringify(files.map(({ path, executable }) => ({ path, executable })));
-  return sealCode([Buffer.from(listing), ...files.map(({ content }) => content)]);
+  return encodeCode([Buffer.from(listing), ...files.map(({ content }) => content)]);
 }
 
-export function openArchive(blob: Buffer | undefined, hash: string): ArchivedFile[] {
-  const [listing, ...contents] = openCode(blob, hash);
+export function decodeArchive(blob: Buffer | undefined, hash: string): ArchivedFile[] {
+  const [listing, ...contents] = decodeCode(blob, hash);
   const files: Omit<ArchivedFile, 'content'>[] = JSON.parse(String(listing));
   return files.map((file, at) => ({ ...file, content: contents[at] as Buffer }));
 }

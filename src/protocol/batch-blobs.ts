@@ -1,16 +1,15 @@
 import { type AttemptAddress, attemptBlobKey } from './addresses.js';
-import { openBlob, type Pieces, sealBlob, sealPieces } from './blob.js';
+import { DamagedData, decodeBlob, encodeBlob, encodeBlobPieces, type Pieces } from './blob.js';
 import { entryOffsets, type FailureKind, failureKindAt } from './values/entries.js';
-import { DamagedData } from './version.js';
 
 /** An item's checkpoint key: a 16-byte digest of its argument, then its occurrence number. */
 export const KEY_BYTES = 20;
 
-/** A row of a checkpoint's index: an item's key, then its {@link Standing}. */
+/** A row of a checkpoint's index: an item's key, then its {@link OutcomeRank}. */
 export const INDEX_ROW_BYTES = KEY_BYTES + 1;
 
 /** How good an outcome is to replay. Of several outcomes for one key, the lowest wins. */
-export const Standing = { success: 0, failure: 1, retried: 2 } as const;
+export const OutcomeRank = { success: 0, failure: 1, retried: 2 } as const;
 
 /** Entries one after another, with where each starts and where the last ends. */
 export interface Entries {
@@ -41,27 +40,27 @@ export function isRetried(kind: FailureKind, willRetry: WillRetry): boolean {
   return kind === 'crash' ? willRetry.crash : kind !== 'value' && willRetry.failure;
 }
 
-export function sealInput(args: Pieces, keys: Uint8Array): Pieces {
-  return sealPieces([args, keys]);
+export function encodeInput(args: Pieces, keys: Uint8Array): Pieces {
+  return encodeBlobPieces([args, keys]);
 }
 
-export function openInput(blob: Buffer | undefined, attempt: AttemptAddress): BatchInput {
-  const [bytes, keys] = openBlob(blob, attemptBlobKey(attempt, 'input')) as [Buffer, Buffer];
+export function decodeInput(blob: Buffer | undefined, attempt: AttemptAddress): BatchInput {
+  const [bytes, keys] = decodeBlob(blob, attemptBlobKey(attempt, 'input')) as [Buffer, Buffer];
   return { args: { bytes, offsets: entryOffsets(bytes) }, keys };
 }
 
-export function sealResults(
+export function encodeResults(
   attempt: AttemptAddress,
   itemAttempt: number,
   positions: readonly number[],
   outcomes: readonly Buffer[],
 ): Pieces {
   const label = JSON.stringify({ key: attemptBlobKey(attempt, 'results'), itemAttempt });
-  return sealPieces([Buffer.from(label), new Uint8Array(Uint32Array.from(positions).buffer), outcomes]);
+  return encodeBlobPieces([Buffer.from(label), new Uint8Array(Uint32Array.from(positions).buffer), outcomes]);
 }
 
-export function openResults(blob: Buffer | undefined, attempt: AttemptAddress): BatchResults {
-  const [label, positions, bytes] = openOwn(blob, attempt, 'results');
+export function decodeResults(blob: Buffer | undefined, attempt: AttemptAddress): BatchResults {
+  const [label, positions, bytes] = decodeLabelled(blob, attempt, 'results');
   return {
     outcomes: { bytes, offsets: entryOffsets(bytes) },
     positions: new Uint32Array(new Uint8Array(positions).buffer),
@@ -70,7 +69,7 @@ export function openResults(blob: Buffer | undefined, attempt: AttemptAddress): 
 }
 
 /** The index has one row for each outcome, in the order of the results blob. */
-export function sealIndex(
+export function encodeIndex(
   attempt: AttemptAddress,
   keys: Buffer,
   positions: readonly number[],
@@ -85,25 +84,25 @@ export function sealIndex(
       const to = row++ * INDEX_ROW_BYTES;
       for (let byte = 0; byte < KEY_BYTES; byte++) rows[to + byte] = keys[from + byte] as number;
       const kind = failureKindAt(piece, offset);
-      if (kind === undefined) rows[to + KEY_BYTES] = Standing.success;
-      else rows[to + KEY_BYTES] = isRetried(kind, willRetry) ? Standing.retried : Standing.failure;
+      if (kind === undefined) rows[to + KEY_BYTES] = OutcomeRank.success;
+      else rows[to + KEY_BYTES] = isRetried(kind, willRetry) ? OutcomeRank.retried : OutcomeRank.failure;
     }
   }
-  return sealBlob([Buffer.from(JSON.stringify({ key: attemptBlobKey(attempt, 'index') })), rows]);
+  return encodeBlob([Buffer.from(JSON.stringify({ key: attemptBlobKey(attempt, 'index') })), rows]);
 }
 
-export function openIndex(blob: Buffer | undefined, attempt: AttemptAddress): Buffer {
-  return openOwn(blob, attempt, 'index')[1];
+export function decodeIndex(blob: Buffer | undefined, attempt: AttemptAddress): Buffer {
+  return decodeLabelled(blob, attempt, 'index')[1];
 }
 
 /** A stored blob names its own key, so that one copied to the wrong place is not taken for another's. */
-function openOwn(
+function decodeLabelled(
   blob: Buffer | undefined,
   attempt: AttemptAddress,
   part: 'results' | 'index',
 ): [label: { itemAttempt: number }, Buffer, Buffer] {
   const key = attemptBlobKey(attempt, part);
-  const [head, ...sections] = openBlob(blob, `The blob ${key}`) as [Buffer, Buffer, Buffer];
+  const [head, ...sections] = decodeBlob(blob, `The blob ${key}`) as [Buffer, Buffer, Buffer];
   const label = JSON.parse(head.toString());
   if (label.key !== key) throw new DamagedData(`The blob ${key} holds the data of another`);
   return [label, ...sections];

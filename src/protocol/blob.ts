@@ -1,5 +1,28 @@
+// The envelope of every stored blob, and the versions that stored data and deployed executors carry.
+
 import { crc32 } from 'node:zlib';
-import { checkFormat, DamagedData, FORMAT_VERSION } from './version.js';
+import { BackendError, CheckpointError } from '../common/errors.js';
+
+/** What a driver and a deployed executor must agree on. Raise it with any change to events, rows or runners. */
+export const PROTOCOL_VERSION = 3;
+
+/** The layout of stored records and blobs. Every version ever released must stay readable. */
+export const FORMAT_VERSION = 2;
+
+/** Stored data that is missing, cut short or altered. Whatever it held is computed again. */
+export class DamagedData extends Error {}
+
+/** Refuses data that a newer fanray stored. */
+export function checkFormat(version: unknown, what: string): void {
+  if (typeof version !== 'number' || !Number.isInteger(version) || version < 1) {
+    throw new DamagedData(`${what} has no format version`);
+  }
+  if (version <= FORMAT_VERSION) return;
+  throw new CheckpointError(
+    `${what} has format version ${version}, and this fanray reads up to version ${FORMAT_VERSION}. ` +
+      'Upgrade fanray to use it. Nothing was changed.',
+  );
+}
 
 // "FNRY", format version, CRC-32 of all that follows, section count, each section's length, the sections.
 // The numbers are 32-bit little-endian.
@@ -9,7 +32,7 @@ const LENGTHS_AT = 16;
 
 type Sections = readonly (Uint8Array | readonly Uint8Array[])[];
 
-/** A blob that has not been joined, as a backend may be able to store it without that copy. */
+/** A blob in pieces. A backend may be able to store the pieces without joining them, which saves a copy. */
 export type Pieces = readonly Uint8Array[];
 
 export function lengthOf(pieces: Pieces): number {
@@ -20,12 +43,12 @@ export function joined(blob: Buffer | Pieces): Buffer {
   return Buffer.isBuffer(blob) ? blob : Buffer.concat(blob);
 }
 
-export function sealBlob(sections: Sections): Buffer {
-  return joined(sealPieces(sections));
+export function encodeBlob(sections: Sections): Buffer {
+  return joined(encodeBlobPieces(sections));
 }
 
 /** Wraps sections, each given whole or in pieces, in the envelope that every stored blob has. */
-export function sealPieces(sections: Sections): Pieces {
+export function encodeBlobPieces(sections: Sections): Pieces {
   const pieces = sections.map((section) => (section instanceof Uint8Array ? [section] : section));
   const header = Buffer.allocUnsafe(LENGTHS_AT + 4 * sections.length);
   header.writeUInt32LE(MAGIC, 0);
@@ -41,7 +64,7 @@ export function sealPieces(sections: Sections): Pieces {
 }
 
 /** Checks a blob and returns views of its sections. `what` names it in errors. */
-export function openBlob(blob: Buffer | undefined, what: string): Buffer[] {
+export function decodeBlob(blob: Buffer | undefined, what: string): Buffer[] {
   if (blob === undefined) throw new DamagedData(`${what} is missing`);
   if (blob.length < LENGTHS_AT || blob.readUInt32LE(0) !== MAGIC) throw new DamagedData(`${what} is damaged`);
   checkFormat(blob.readUInt32LE(4), what);
@@ -53,4 +76,13 @@ export function openBlob(blob: Buffer | undefined, what: string): Buffer[] {
     offset += blob.readUInt32LE(LENGTHS_AT + 4 * at);
     return blob.subarray(start, offset);
   });
+}
+
+/** An encoded blob. A small one travels in a row or an event, in base64, and a larger one is stored under a key. */
+export type PayloadRef = { bytes: string; key?: undefined } | { key: string; bytes?: undefined };
+
+/** Makes an error for the user of damage that computing again cannot mend. Any other error is returned as it is. */
+export function explainDamage(error: unknown): unknown {
+  const remedy = "Check that nothing else changes what is in fanray's bucket, table or folder.";
+  return error instanceof DamagedData ? new BackendError(`${error.message}. ${remedy}`) : error;
 }

@@ -1,6 +1,9 @@
+import type { Variables } from '../common/environment.js';
+import type { WaitRange } from '../common/polling-loop.js';
+import type { RunnerOptions } from '../options/map-options.js';
 import type { Registration } from './actors.js';
 import type { AttemptAddress } from './addresses.js';
-import type { Variables } from './environment.js';
+import type { PayloadRef } from './blob.js';
 import type { Logs } from './printed.js';
 
 /** The one synchronous call: it turns a stack's name into all that a driver needs. */
@@ -45,63 +48,63 @@ export interface Program {
   /** The id of a function that its driver runs in process. Without archives it can run nowhere else. */
   inProcess?: string;
   /** Keeps its runners to itself, and each one's function from one run to the next, as a pool needs. */
-  keeper?: string;
+  poolId?: string;
 }
 
 /** How a function is called: with an item, with an item and its index, with an item's elements as its arguments, or as a task. */
 export type Calling = 'item' | 'indexed' | 'spread' | 'task';
 
-/** Where the blob of captured values is: in the event, as base64, or under a key. */
-export type CapturedPlace = { inline: string } | { key: string };
-
-export interface BatchEvent {
-  kind: 'batch';
+/** What every event has that asks an executor to work. */
+export interface InvocationEvent {
   protocol: number;
+  /** Names the invocation, and gives the keys of its channel and of the large values that it stores. */
   attempt: AttemptAddress;
-  /** The driver whose beats keep the batch alive, unless a checkpoint does. */
+  logs: Logs;
+  heartbeatMs: number;
+  /** The least time between two packets of messages, and the shortest and longest wait between polls for them. */
+  messageMs: { spacing: number; poll: WaitRange };
+}
+
+/** Asks an executor to claim an attempt and run its batch. */
+export interface BatchEvent extends InvocationEvent {
+  kind: 'batch';
+  /** Without a checkpoint, the batch stops when the heartbeats of this driver do. */
   driver: string;
   program: Program;
-  /** The hash of the blob that holds the values which the function captured, if it captured any. */
+  /** The hash of the blob of the values that the function captured, if it captured any, and where that blob is. */
   captured?: string;
-  capturedPlace?: CapturedPlace;
-  /** The input blob in base64. Without it the input is in the bucket. */
-  input?: string;
+  capturedPayload?: PayloadRef;
+  input: PayloadRef;
+  options: RunnerOptions;
   calling: Calling;
   itemConcurrency: number;
   /** A runner is replaced once it has run this many items. */
   itemsPerRunner?: number;
-  timeoutMs?: number;
-  /** Start no further item after running this long. */
+  /** The executor starts no further item after running this long. */
   handBackAfterMs?: number;
-  /** Once an item has taken this long, and far longer than those before it, send their outcomes ahead. */
-  sendAheadAfterMs?: number;
-  /** Start no further item once the results are this large. */
+  /** The executor starts no further item once the results are this large. */
   handBackAfterBytes: number;
-  /** Beat as soon as every item has started. */
+  /** Once an item has taken this long, and far longer than those before it, their outcomes are sent ahead. */
+  sendAheadAfterMs?: number;
+  /** The executor sends a heartbeat as soon as every item has started. */
   announceStart: boolean;
   /** Which attempt this is for the batch's items, from one. */
   itemAttempt: number;
-  /** Whether the driver will try again after a throw or timeout, and after a crash. */
+  /** Whether the driver will try again after a throw or a timeout, and after a crash. */
   willRetry: { failure: boolean; crash: boolean };
-  logs: Logs;
-  beatMs: number;
-  /** The least time between packets of mail, and the shortest and longest wait between looks for a reply. */
-  mailMs: { spacing: number; poll: [least: number, most: number] };
 }
 
 /** Asks an executor to take an actor's lease, and to run its calls until it is idle or time is short. */
-export interface ActorEvent extends Pick<BatchEvent, 'protocol' | 'logs' | 'beatMs' | 'mailMs'> {
+export interface ActorEvent extends InvocationEvent {
   kind: 'actor';
   actor: Registration;
-  /** Which of its replicas. */
+  /** The index of the replica. */
   index: number;
-  /** The owner of the lease row when this was sent, if it had one. Once that has changed, the event is void. */
+  /** The owner of the lease row when the event was sent, if it had one. Once that has changed, the event is ignored. */
   from?: string;
-  /** Names this activation, and addresses its mail and its large values. */
-  attempt: AttemptAddress;
-  /** Who has woken it. Without one it woke itself. */
+  /** The driver that has woken the actor. It is absent if the actor woke itself. */
   driver?: string;
-  /** What an actor that schedules its own tasks goes by. */
+  /** The limits of the driver inside an actor that schedules its own tasks. */
   limits: { concurrency: number; resources: Readonly<Record<string, number>>; workers?: number };
 }
 
@@ -109,8 +112,10 @@ export type WorkEvent = BatchEvent | ActorEvent;
 
 export type ExecutorEvent = HelloEvent | WorkEvent;
 
-/** Lambda bills an event over 256 KB as several requests. Inputs that would pass that go through the bucket. */
+/**
+ * Lambda bills an event over 256 KB as several requests. An input that would pass that limit goes through the bucket.
+ */
 export const MAX_EVENT_BYTES = 250_000;
 
 /** How often a driver with work in flight shows that it is alive. */
-export const DRIVER_BEAT_MS = 10_000;
+export const DRIVER_HEARTBEAT_MS = 10_000;

@@ -1,4 +1,4 @@
-import type { Clock } from './clock.js';
+import type { Clock } from '../common/clock.js';
 
 /** What becomes of what workers print. `inherit` leaves it to the executor's own output, as it is. */
 export type Logs = boolean | 'inherit';

@@ -1,7 +1,8 @@
 import { type AttemptAddress, attemptRowKey, driverRowKey } from './addresses.js';
+import { DamagedData } from './blob.js';
 import { type Condition, expiryFrom, isCount, type Row, readBody, type Write, writeBody } from './rows.js';
+import { fromStoredNames, toStoredNames } from './stored-names.js';
 import type { UsageReport } from './usage.js';
-import { DamagedData } from './version.js';
 
 // The life of an attempt's row:
 //
@@ -11,28 +12,30 @@ import { DamagedData } from './version.js';
 //
 // Every write accepts the state that it leaves, so one that succeeded but reported failure can be repeated.
 
-/** What a running executor says of itself. */
-export interface Beat {
+/** What a running executor writes in each heartbeat. */
+export interface HeartbeatBody {
   count: number;
   /** Items from this position on are handed back: the executor will not start them. */
-  keeps?: number;
-  /** Every item that it keeps has started. */
+  keptCount?: number;
+  /** Every item that the executor keeps has started. */
   allStarted?: boolean;
-  /** How many packets of mail it has written. */
-  mail?: number;
-  bill?: UsageReport;
+  /** How many packets the executor has written to its channel. */
+  packetCount?: number;
+  usageReport?: UsageReport;
 }
 
 /** Why an executor could not run its batch at all. */
 export interface Problem {
-  /** `damaged`: code or input did not read back. `load`: the code threw as it loaded. `backend`: storage failed. */
+  /**
+   * `damaged`: the code or the input did not read back. `load`: the code threw as it loaded. `backend`: storage failed.
+   */
   kind: 'damaged' | 'load' | 'backend';
   message: string;
 }
 
 /** The completion record. Items of the batch that have no outcome were handed back. */
 export interface Completion {
-  /** Outcomes in the results blob, which leaves out those sent ahead as mail. With none there is no blob. */
+  /** How many outcomes the results blob has, without those that were sent ahead. With none there is no blob. */
   outcomes: number;
   /** The size of the results blob. */
   bytes: number;
@@ -40,61 +43,69 @@ export interface Completion {
   busyMs: number;
   /** The checkpoint's index blob in base64, where it is small enough to save a request. */
   index?: string;
-  /** A task batch's results blob in base64, likewise. */
+  /** The results blob in base64, where it belongs to tasks and is small enough to save a request. */
   results?: string;
-  /** How many packets of mail it wrote in all. */
-  mail?: number;
+  /** How many packets the executor wrote to its channel in all. */
+  packetCount?: number;
   problem?: Problem;
-  bill?: UsageReport;
+  usageReport?: UsageReport;
 }
 
 export type AttemptRecord =
-  { state: 'running'; beat: Beat } | { state: 'done'; completion: Completion } | { state: 'cancelled' | 'revoked' };
+  | { state: 'running'; heartbeat: HeartbeatBody }
+  | { state: 'done'; completion: Completion }
+  | { state: 'cancelled' | 'revoked' };
 
 type State = AttemptRecord['state'];
 
 function write(attempt: AttemptAddress, state: State, body: object, date: number, condition?: Condition): Write {
-  const row = { ...attemptRowKey(attempt), state, owner: '-', body: writeBody(body), expiresAt: expiryFrom(date) };
+  const row = {
+    ...attemptRowKey(attempt),
+    state,
+    owner: '-',
+    body: writeBody(toStoredNames(body)),
+    expiresAt: expiryFrom(date),
+  };
   return { row, condition };
 }
 
 /** A write that timed out may have succeeded, so finding our own token in the row is a win. */
-export function claim(attempt: AttemptAddress, token: string, date: number, bill?: UsageReport): Write {
-  const { row } = write(attempt, 'running', { count: 0, bill } satisfies Beat, date);
+export function claimWrite(attempt: AttemptAddress, token: string, date: number, usageReport?: UsageReport): Write {
+  const { row } = write(attempt, 'running', { count: 0, usageReport } satisfies HeartbeatBody, date);
   return { row: { ...row, owner: token }, condition: { absent: true, states: ['running'], owner: token } };
 }
 
-// Only the executor that won the claim beats or completes, so from here on the state alone is the fence.
-export function beat(attempt: AttemptAddress, body: Beat, date: number): Write {
+// Only the executor that won the claim renews or completes the row, so these writes need to check only its state.
+export function heartbeatWrite(attempt: AttemptAddress, body: HeartbeatBody, date: number): Write {
   return write(attempt, 'running', body, date, { absent: false, states: ['running'] });
 }
 
-export function complete(attempt: AttemptAddress, completion: Completion, date: number): Write {
+export function completeWrite(attempt: AttemptAddress, completion: Completion, date: number): Write {
   const done = write(attempt, 'done', completion, date, { absent: false, states: ['running', 'cancelled', 'done'] });
-  if (attempt.run.generation !== undefined && completion.outcomes > 0) delete done.row.expiresAt;
+  if (attempt.execution.generation !== undefined && completion.outcomes > 0) delete done.row.expiresAt;
   return done;
 }
 
-export function cancel(attempt: AttemptAddress, date: number): Write {
+export function cancelWrite(attempt: AttemptAddress, date: number): Write {
   return write(attempt, 'cancelled', {}, date, { absent: false, states: ['running', 'cancelled'] });
 }
 
 /** Revokes an attempt unless it has been claimed. */
-export function withdraw(attempt: AttemptAddress, date: number): Write {
+export function withdrawWrite(attempt: AttemptAddress, date: number): Write {
   return write(attempt, 'revoked', {}, date, { absent: true, states: ['revoked'] });
 }
 
 /** Revokes an attempt unless it has completed. */
-export function revoke(attempt: AttemptAddress, date: number): Write {
+export function revokeWrite(attempt: AttemptAddress, date: number): Write {
   return write(attempt, 'revoked', {}, date, { absent: true, states: ['running', 'cancelled', 'revoked'] });
 }
 
 /** Replaces whatever is recorded with a tombstone. */
-export function tombstone(attempt: AttemptAddress, date: number): Write {
+export function tombstoneWrite(attempt: AttemptAddress, date: number): Write {
   return write(attempt, 'revoked', {}, date);
 }
 
-export function driverBeat(driver: string, count: number, date: number): Write {
+export function driverHeartbeatWrite(driver: string, count: number, date: number): Write {
   const body = writeBody({ count, date: Math.floor(date) });
   return { row: { ...driverRowKey(driver), state: 'running', owner: driver, body, expiresAt: expiryFrom(date) } };
 }
@@ -103,9 +114,9 @@ export function readAttempt(row: Row): AttemptRecord {
   const what = `The record ${row.partition}/${row.sort}`;
   switch (row.state) {
     case 'running':
-      return { state: 'running', beat: readBody<Beat>(row, what, (body) => isCount(body.count)) };
+      return { state: 'running', heartbeat: fromStoredNames(readBody<HeartbeatBody>(row, what, isHeartbeat)) };
     case 'done':
-      return { state: 'done', completion: readBody<Completion>(row, what, isCompletion) };
+      return { state: 'done', completion: fromStoredNames(readBody<Completion>(row, what, isCompletion)) };
     case 'cancelled':
     case 'revoked':
       return { state: row.state };
@@ -114,6 +125,10 @@ export function readAttempt(row: Row): AttemptRecord {
       readBody(row, what, () => true);
       throw new DamagedData(`${what} is damaged`);
   }
+}
+
+function isHeartbeat({ count }: Partial<HeartbeatBody>): boolean {
+  return isCount(count);
 }
 
 function isCompletion({ outcomes, bytes, busyMs, index }: Partial<Completion>): boolean {

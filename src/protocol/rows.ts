@@ -1,5 +1,5 @@
 import type { RowKey } from './addresses.js';
-import { checkFormat, DamagedData, FORMAT_VERSION } from './version.js';
+import { checkFormat, DamagedData, FORMAT_VERSION } from './blob.js';
 
 /** A row of the records port. Conditions can test `state` and `owner`; `body` is opaque to the backend. */
 export interface Row extends RowKey {

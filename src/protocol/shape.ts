@@ -2,7 +2,8 @@
 
 import { hash } from 'node:crypto';
 import { types } from 'node:util';
-import { classHooks, classOf } from './values/classes.js';
+import { sharedInspector } from '../common/object-inspector.js';
+import { classOf } from './values/classes.js';
 import { isBuiltInPrototype } from './values/realms.js';
 
 /** How many leaves are compared, of something that is made again. */
@@ -112,7 +113,7 @@ function membersOf(object: object, room: number): { size: number; members: [stri
       members.push([String(key), descriptor.value]);
   }
   if (room > 0 && mayHavePrivate(object))
-    members.push(...((classHooks.readPrivate?.(object) ?? []) as [string, unknown][]));
+    members.push(...(sharedInspector().privateFieldsOf(object) as [string, unknown][]));
   return { size: keys.length, members };
 }
 

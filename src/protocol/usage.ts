@@ -11,7 +11,9 @@ export const CHARGES = [
 
 export type Charge = (typeof CHARGES)[number];
 
-/** For each charge in turn, the number of requests and then of billed units. It is flat, as every beat carries one. */
+/**
+ * For each charge in turn, the number of requests and then of billed units. It is flat, as every heartbeat carries one.
+ */
 export type Usage = number[];
 
 export function noUsage(): Usage {
@@ -34,7 +36,7 @@ export function addUsage(sum: Usage, more: Usage, factor = 1): Usage {
   return sum;
 }
 
-/** What has been used and is not yet on anyone's bill. */
+/** Holds usage that has not been charged to any account yet. */
 export class Meter {
   #usage: Usage | undefined;
 
@@ -52,14 +54,14 @@ export class Meter {
 /** Every request that fanray makes to AWS from this process is counted here. */
 export const processMeter = new Meter();
 
-/** What one invocation of an executor says of itself so far. */
+/** What one invocation of an executor has used so far. */
 export interface UsageReport {
   /** Names the executor process. */
   worker: string;
-  /** When it began, by its own clock, and how long it has run. */
+  /** When the invocation began, by the executor's clock, and how long it has run. */
   date: number;
   ms: number;
-  /** How much of that went on starting processes and loading code. */
+  /** How much of that time went on starting processes and loading code. */
   coldMs?: number;
   /** Absent where work is free. */
   usage?: Usage;

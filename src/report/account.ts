@@ -1,8 +1,9 @@
-import type { Clock } from '../protocol/clock.js';
-import { BudgetExceededError } from '../protocol/errors.js';
+import type { Clock } from '../common/clock.js';
+import { BudgetExceededError } from '../common/errors.js';
+import type { Cost, Prices } from '../options/stats.js';
 import { addUsage, noUsage, type Usage } from '../protocol/usage.js';
 import { showUsd } from './figures.js';
-import { type Cost, costOf, type Prices, usdOf } from './prices.js';
+import { costOf, usdOf } from './prices.js';
 
 /** How often work in flight is held against a budget. */
 export const BUDGET_WATCH_MS = 250;
@@ -34,7 +35,7 @@ export interface Budget {
 /** What some work has cost and may yet cost. All of that is on its parent's account too. */
 export class Account {
   readonly usage = noUsage();
-  readonly budgetHolds = new Set<BudgetHold>();
+  readonly holds = new Set<BudgetHold>();
   onCharge: ((usage: Usage) => void) | undefined;
   readonly #costContext: CostContext;
   readonly #budget: Budget | undefined;
@@ -61,13 +62,13 @@ export class Account {
   }
 
   /** Returns the way to end it. */
-  commit(budgetHold: BudgetHold): () => void {
+  commit(hold: BudgetHold): () => void {
     for (const account of this.#chain) {
-      account.budgetHolds.add(budgetHold);
+      account.holds.add(hold);
       account.#watch();
     }
     return () => {
-      for (const account of this.#chain) account.budgetHolds.delete(budgetHold);
+      for (const account of this.#chain) account.holds.delete(hold);
     };
   }
 
@@ -95,18 +96,18 @@ export class Account {
     if (this.#budget === undefined || prices === undefined) return Number.POSITIVE_INFINITY;
     this.#costContext.settle();
     let left = this.#budget.usd - usdOf(this.usage, prices);
-    for (const budgetHold of this.budgetHolds) left -= budgetHold.outlook()[outcome];
+    for (const hold of this.holds) left -= hold.outlook()[outcome];
     return left;
   }
 
   /** Items can take far longer than those before them, so work is stopped while there is still enough to stop it with. */
   #watch(): void {
-    if (this.#budget === undefined || this.#costContext.prices === undefined || this.budgetHolds.size === 0) return;
+    if (this.#budget === undefined || this.#costContext.prices === undefined || this.holds.size === 0) return;
     const look = (): void => {
       this.#cancelWatch = undefined;
       if (this.#leftUsd('stoppedUsd') < 0) {
         const error = this.exceeded();
-        for (const budgetHold of [...this.budgetHolds]) budgetHold.stop(error);
+        for (const hold of [...this.holds]) hold.stop(error);
       }
       this.#watch();
     };

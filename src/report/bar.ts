@@ -1,7 +1,7 @@
 import { showCount, showDuration, showRoughly, showUsd } from './figures.js';
 
 /** How far some work has come. `done` includes what was replayed, and not what failed. */
-export interface Reading {
+export interface ProgressReading {
   name: string;
   done: number;
   failed: number;
@@ -23,7 +23,7 @@ const BAR = { least: 10, most: 30 };
 const NAME_CHARS = 28;
 
 /** One line of at most `columns` characters. Where that is too few, the least important parts go first. */
-export function barLine(reading: Reading, { perSecond, tookMs }: ProgressRate, columns: number): string {
+export function barLine(reading: ProgressReading, { perSecond, tookMs }: ProgressRate, columns: number): string {
   const { done, failed, replayed, inFlight, isBytes, costUsd } = reading;
   const settled = done + failed;
   const total = (reading.total ?? -1) >= settled ? reading.total : undefined;

@@ -1,4 +1,4 @@
-import type { BudgetExceededError } from '../protocol/errors.js';
+import type { BudgetExceededError } from '../common/errors.js';
 import { addUsage, computeUsage, noUsage, type Usage, type UsageReport, usageOf } from '../protocol/usage.js';
 import { type Account, BUDGET_WATCH_MS, type BudgetHold, type CostContext } from './account.js';
 import { usdOf } from './prices.js';
@@ -21,7 +21,7 @@ const SPENDING_WINDOW_MS = 1000;
 
 export interface CostFactors {
   memoryMb: number;
-  beatMs: number;
+  heartbeatMs: number;
   items: number;
   expectedMs: number;
   /** It may spend far more than its own time costs, as an actor does on its commits and on tasks of its own. */
@@ -29,15 +29,15 @@ export interface CostFactors {
 }
 
 /** What an invocation will cost at the most, if it takes no longer than expected and is then stopped. */
-export function reserveUsd({ prices }: CostContext, costFactors: CostFactors): number {
+export function reserveUsd({ prices }: CostContext, factors: CostFactors): number {
   return usdOf(
-    addUsage(computeUsage(costFactors.memoryMb, costFactors.expectedMs + stoppingMs(costFactors)), LAST_REQUESTS),
+    addUsage(computeUsage(factors.memoryMb, factors.expectedMs + stoppingMs(factors)), LAST_REQUESTS),
     prices,
   );
 }
 
-function stoppingMs({ beatMs }: CostFactors): number {
-  return BUDGET_WATCH_MS + beatMs + RECORDING_MS;
+function stoppingMs({ heartbeatMs }: CostFactors): number {
+  return BUDGET_WATCH_MS + heartbeatMs + RECORDING_MS;
 }
 
 /** One invocation of an executor, as its driver follows what it costs and when it ran. */
@@ -46,65 +46,66 @@ export class InvocationCost implements BudgetHold {
   readonly stop: (error: BudgetExceededError) => void;
   readonly #costContext: CostContext;
   readonly #account: Account;
-  readonly #costFactors: CostFactors;
+  readonly #factors: CostFactors;
   readonly #sentDate: number;
   readonly #release: () => void;
   readonly #charged = noUsage();
   readonly #usdPerMs: number;
   readonly #stoppingUsd: number;
-  #bill: UsageReport | undefined;
+  #usageReport: UsageReport | undefined;
   /** When it was sent or last heard from, by the driver's two clocks. */
   #heard: { at: number; date: number };
   #unbilledMs = 0;
   /** What it had run and cost at the end of the last window, and by how much it then spent faster than its own time. */
   #spending: { ms: number; usd: number; extraUsdPerMs: number } | undefined;
 
-  constructor(costContext: CostContext, account: Account, costFactors: CostFactors, stop: InvocationCost['stop']) {
-    this.items = costFactors.items;
+  constructor(costContext: CostContext, account: Account, factors: CostFactors, stop: InvocationCost['stop']) {
+    this.items = factors.items;
     this.stop = stop;
     this.#costContext = costContext;
     this.#account = account;
-    this.#costFactors = costFactors;
+    this.#factors = factors;
     this.#sentDate = costContext.clock.date();
     this.#heard = { at: costContext.clock.now(), date: this.#sentDate };
-    this.#usdPerMs = usdOf(computeUsage(costFactors.memoryMb, 1e6), costContext.prices) / 1e6;
-    this.#stoppingUsd = reserveUsd(costContext, { ...costFactors, expectedMs: 0 });
+    this.#usdPerMs = usdOf(computeUsage(factors.memoryMb, 1e6), costContext.prices) / 1e6;
+    this.#stoppingUsd = reserveUsd(costContext, { ...factors, expectedMs: 0 });
     this.#release = account.commit(this);
   }
 
   outlook(): ReturnType<BudgetHold['outlook']> {
     const quietMs = this.#costContext.clock.now() - this.#heard.at;
     // News of an actor's tasks takes two beats to come, and the order to stop them two more to arrive.
-    const extraUsd = (this.#spending?.extraUsdPerMs ?? 0) * (quietMs + 2 * stoppingMs(this.#costFactors));
+    const extraUsd = (this.#spending?.extraUsdPerMs ?? 0) * (quietMs + 2 * stoppingMs(this.#factors));
     const stoppedUsd = this.#stoppingUsd + quietMs * this.#usdPerMs + extraUsd;
-    const leftMs = Math.max(0, this.#costFactors.expectedMs - (this.#bill?.ms ?? 0) - quietMs);
+    const leftMs = Math.max(0, this.#factors.expectedMs - (this.#usageReport?.ms ?? 0) - quietMs);
     return { stoppedUsd, finishedUsd: stoppedUsd + leftMs * this.#usdPerMs };
   }
 
   /** Charges what is new on a bill. With `isOthers`, what it has so far is not this run's. */
-  hear(bill: UsageReport | undefined, isOthers = false): void {
-    if (bill === undefined || bill === this.#bill) return;
+  update(usageReport: UsageReport | undefined, isOthers = false): void {
+    if (usageReport === undefined || usageReport === this.#usageReport) return;
     const { clock } = this.#costContext;
-    if (bill.ms !== this.#bill?.ms) this.#heard = { at: clock.now(), date: clock.date() };
-    if (bill.usage !== undefined && !isOthers) this.#charge(addUsage([...bill.usage], this.#bill?.usage ?? [], -1));
-    this.#bill = bill;
-    if (this.#costFactors.isOpenEnded && this.#costContext.prices !== undefined) this.#measureSpending(bill.ms);
+    if (usageReport.ms !== this.#usageReport?.ms) this.#heard = { at: clock.now(), date: clock.date() };
+    if (usageReport.usage !== undefined && !isOthers)
+      this.#charge(addUsage([...usageReport.usage], this.#usageReport?.usage ?? [], -1));
+    this.#usageReport = usageReport;
+    if (this.#factors.isOpenEnded && this.#costContext.prices !== undefined) this.#measureSpending(usageReport.ms);
   }
 
   /** One that `isLost` is taken to have run until its next beat was due. */
   end(isLost: boolean): void {
-    const { memoryMb, beatMs } = this.#costFactors;
+    const { memoryMb, heartbeatMs } = this.#factors;
     this.#release();
     if (!isLost) return;
-    this.#unbilledMs = Math.min(beatMs, this.#costContext.clock.now() - this.#heard.at);
+    this.#unbilledMs = Math.min(heartbeatMs, this.#costContext.clock.now() - this.#heard.at);
     if (this.#costContext.prices !== undefined) this.#charge(computeUsage(memoryMb, this.#unbilledMs));
   }
 
   /** Its times on the driver's clock. The worker's own is believed only as far as it fits what the driver saw. */
   timing(): Pick<Span, 'worker' | 'sent' | 'start' | 'ms' | 'coldMs' | 'usd'> {
     const [sent, usd] = [this.#sentDate, usdOf(this.#charged, this.#costContext.prices)];
-    if (this.#bill === undefined) return { sent, start: this.#costContext.clock.date(), ms: 0, usd };
-    const { worker, date, ms, coldMs = 0 } = this.#bill;
+    if (this.#usageReport === undefined) return { sent, start: this.#costContext.clock.date(), ms: 0, usd };
+    const { worker, date, ms, coldMs = 0 } = this.#usageReport;
     const start = Math.max(sent, Math.min(date, this.#heard.date - ms));
     // A worker may have been starting already as this was sent.
     const earlierMs = Math.max(0, ms - (this.#heard.date - start));

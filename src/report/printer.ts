@@ -1,5 +1,5 @@
 import { stripVTControlCharacters } from 'node:util';
-import type { Clock } from '../protocol/clock.js';
+import type { Clock } from '../common/clock.js';
 import { LineAllowance, type OutputFd, type Printed, STDERR, STDOUT } from '../protocol/printed.js';
 import { showCount } from './figures.js';
 
@@ -35,12 +35,12 @@ export class Printer {
     this.#allowance = new LineAllowance(BURST_LINES, clock);
   }
 
-  print({ lines, dropped }: Printed, markOf: (item: number | undefined) => string): void {
+  print({ lines, dropped }: Printed, labelOf: (item: number | undefined) => string): void {
     const shown = lines.filter(({ text }) => this.#allowance.admits(text));
     for (let from = 0, to = 1; from < shown.length; to++) {
       const fd = shown[from]?.fd as OutputFd;
       if (shown[to]?.fd === fd) continue;
-      const marked = shown.slice(from, to).map(({ item, text }) => `[${plainText(markOf(item))}] ${plainText(text)}`);
+      const marked = shown.slice(from, to).map(({ item, text }) => `[${plainText(labelOf(item))}] ${plainText(text)}`);
       this.#output(fd, marked.join('\n'));
       from = to;
     }

@@ -1,6 +1,6 @@
-import { systemClock } from '../protocol/clock.js';
-import { clearInterval, setInterval } from '../protocol/timers.js';
-import { barLine, type ProgressRate, type Reading } from './bar.js';
+import { systemClock } from '../common/clock.js';
+import { clearInterval, setInterval } from '../common/timers.js';
+import { barLine, type ProgressRate, type ProgressReading } from './bar.js';
 import { isTerminal, TerminalRegion } from './terminal-region.js';
 
 const TICK_MS = 100;
@@ -16,10 +16,10 @@ const PLAIN = { everyMs: 5000, columns: 200 };
 
 export interface ProgressSource {
   readonly isBusy: boolean;
-  read(): Reading;
+  read(): ProgressReading;
 }
 
-interface Entry {
+interface DisplayEntry {
   busyAt: number;
   printedAt: number;
   /** How many it had computed at first, and at some later times. */
@@ -32,76 +32,74 @@ type Sample = [at: number, count: number];
 
 /** The progress bars of the whole process, as it has one stderr. */
 class ProgressDisplay {
-  readonly #entries = new Map<ProgressSource, Entry>();
-  #screen: TerminalRegion | undefined;
+  readonly #entries = new Map<ProgressSource, DisplayEntry>();
+  #region: TerminalRegion | undefined;
   #timer: NodeJS.Timeout | undefined;
 
   /** Shows it for as long as it is busy. */
-  show(progressSource: ProgressSource): void {
-    const [known, now] = [this.#entries.get(progressSource), systemClock.now()];
+  show(source: ProgressSource): void {
+    const [known, now] = [this.#entries.get(source), systemClock.now()];
     if (known !== undefined) {
       known.busyAt = now;
       return;
     }
-    const first: Sample = [now, computed(progressSource.read())];
-    this.#entries.set(progressSource, { busyAt: now, printedAt: now, first, samples: [first], isShown: false });
-    if (isTerminal()) this.#screen ??= new TerminalRegion();
+    const first: Sample = [now, computed(source.read())];
+    this.#entries.set(source, { busyAt: now, printedAt: now, first, samples: [first], isShown: false });
+    if (isTerminal()) this.#region ??= new TerminalRegion();
     this.#timer ??= setInterval(() => this.#tick(), TICK_MS).unref();
   }
 
   /** It has ended. If it was ever shown, its last line stays. */
-  finish(progressSource: ProgressSource): void {
-    const entry = this.#entries.get(progressSource);
+  finish(source: ProgressSource): void {
+    const entry = this.#entries.get(source);
     if (entry === undefined) return;
-    const [reading, [since, before]] = [progressSource.read(), entry.first];
+    const [reading, [since, before]] = [source.read(), entry.first];
     const tookMs = systemClock.now() - since;
-    const pace = { perSecond: (1000 * (computed(reading) - before)) / tookMs, tookMs };
-    if (this.#screen === undefined) printPlain(reading, pace);
-    else if (entry.isShown) this.#screen.keep(barLine(reading, pace, this.#screen.columns));
-    this.#remove(progressSource);
+    const rate = { perSecond: (1000 * (computed(reading) - before)) / tookMs, tookMs };
+    if (this.#region === undefined) printPlain(reading, rate);
+    else if (entry.isShown) this.#region.keep(barLine(reading, rate, this.#region.columns));
+    this.#remove(source);
   }
 
   #tick(): void {
     const now = systemClock.now();
-    const due: [ProgressSource, Entry][] = [];
-    for (const [progressSource, entry] of this.#entries) {
-      if (progressSource.isBusy) entry.busyAt = now;
-      if (now - entry.busyAt > SETTLE_MS) this.#remove(progressSource);
-      else if (entry.busyAt - entry.first[0] >= SETTLE_MS) due.push([progressSource, entry]);
+    const due: [ProgressSource, DisplayEntry][] = [];
+    for (const [source, entry] of this.#entries) {
+      if (source.isBusy) entry.busyAt = now;
+      if (now - entry.busyAt > SETTLE_MS) this.#remove(source);
+      else if (entry.busyAt - entry.first[0] >= SETTLE_MS) due.push([source, entry]);
     }
-    const screen = this.#screen;
-    if (screen === undefined) {
-      for (const [progressSource, entry] of due.filter(([, { printedAt }]) => now - printedAt >= PLAIN.everyMs)) {
+    const region = this.#region;
+    if (region === undefined) {
+      for (const [source, entry] of due.filter(([, { printedAt }]) => now - printedAt >= PLAIN.everyMs)) {
         entry.printedAt = now;
-        printPlain(...sample(progressSource, entry, now));
+        printPlain(...sample(source, entry, now));
       }
       return;
     }
-    const most = Math.min(MOST_LINES, screen.rows);
+    const most = Math.min(MOST_LINES, region.rows);
     const shown = due.length > most ? due.slice(0, Math.max(1, most - 1)) : due;
-    const lines = shown.map(([progressSource, entry]) =>
-      barLine(...sample(progressSource, entry, now), screen.columns),
-    );
+    const lines = shown.map(([source, entry]) => barLine(...sample(source, entry, now), region.columns));
     if (shown.length < due.length && most > 1) lines.push(`and ${due.length - shown.length} more`);
-    screen.draw(lines);
+    region.draw(lines);
   }
 
-  #remove(progressSource: ProgressSource): void {
-    this.#entries.delete(progressSource);
+  #remove(source: ProgressSource): void {
+    this.#entries.delete(source);
     if (this.#entries.size > 0) return;
     clearInterval(this.#timer);
-    this.#screen?.close();
-    this.#timer = this.#screen = undefined;
+    this.#region?.close();
+    this.#timer = this.#region = undefined;
   }
 }
 
-function computed({ done, failed, replayed }: Reading): number {
+function computed({ done, failed, replayed }: ProgressReading): number {
   return done + failed - replayed;
 }
 
 /** Results come a batch at a time, so the rate is taken up to the last that came, unless the next are overdue. */
-function sample(progressSource: ProgressSource, entry: Entry, now: number): [Reading, ProgressRate] {
-  const [reading, { samples }] = [progressSource.read(), entry];
+function sample(source: ProgressSource, entry: DisplayEntry, now: number): [ProgressReading, ProgressRate] {
+  const [reading, { samples }] = [source.read(), entry];
   entry.isShown = true;
   if (computed(reading) !== samples.at(-1)?.[1]) samples.push([now, computed(reading)]);
   while (samples.length > 2 && (samples[1] as Sample)[0] < now - RATE_WINDOW_MS) samples.shift();
@@ -110,8 +108,8 @@ function sample(progressSource: ProgressSource, entry: Entry, now: number): [Rea
   return [reading, { perSecond: (1000 * (after - before)) / spanMs }];
 }
 
-function printPlain(reading: Reading, pace: ProgressRate): void {
-  console.error('%s', barLine(reading, pace, PLAIN.columns));
+function printPlain(reading: ProgressReading, rate: ProgressRate): void {
+  console.error('%s', barLine(reading, rate, PLAIN.columns));
 }
 
-export const board = new ProgressDisplay();
+export const progressDisplay = new ProgressDisplay();

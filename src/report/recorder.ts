@@ -1,7 +1,7 @@
 import type { Records } from '../backends/ports.js';
-import type { Clock } from '../protocol/clock.js';
-import { describeThrown } from '../protocol/errors.js';
-import type { Cost } from './prices.js';
+import type { Clock } from '../common/clock.js';
+import { describeThrown } from '../common/errors.js';
+import type { Cost } from '../options/stats.js';
 import { type RunHead, type Span, shortened } from './spans.js';
 import { headWrite, PAGE_SPANS, pageWrite } from './stored-runs.js';
 

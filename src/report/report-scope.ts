@@ -1,51 +1,40 @@
+import type { ReportOptions } from '../options/map-options.js';
 import type { Logs, Printed } from '../protocol/printed.js';
 import { Account, type CostContext } from './account.js';
-import type { Reading } from './bar.js';
+import type { ProgressReading } from './bar.js';
 import { type CostFactors, InvocationCost, reserveUsd } from './invocation-cost.js';
 import { totalUsd } from './prices.js';
 import { plainText } from './printer.js';
-import { board, type ProgressSource } from './progress-display.js';
-import type { Kind, Span } from './spans.js';
-
-/** How work is shown, and what it may cost. */
-export interface ReportOptions {
-  /** Show a progress bar on stderr. Default: if that is a terminal. Elsewhere `true` prints a line every 5 s. */
-  progress?: boolean;
-  /** Show what workers print, marked with its origin. `'inherit'` leaves it as it is, where the worker runs. Default: `true`. */
-  logs?: boolean | 'inherit';
-  /** Record run events, for `fanray timeline`. Default: `true`. */
-  events?: boolean;
-  /** Stop with a `BudgetExceededError` before the estimated cost passes this. */
-  maxCostUsd?: number;
-}
+import { type ProgressSource, progressDisplay } from './progress-display.js';
+import type { Span, SpanKind } from './spans.js';
 
 /** What the scopes of one run share. */
 export interface ReportSink extends CostContext {
   /** A scope of the script's own has work again. */
-  onBusy(reportScope: ReportScope): void;
+  onBusy(scope: ReportScope): void;
   flush(): Promise<void>;
-  print(printed: Printed, markOf: (item: number | undefined) => string): void;
+  print(printed: Printed, labelOf: (item: number | undefined) => string): void;
   record(span: Span): void;
 }
 
-export interface Counts extends Pick<Reading, 'replayed' | 'failed'> {
+export interface ProgressCounts extends Pick<ProgressReading, 'replayed' | 'failed'> {
   completed: number;
 }
 
-let subjects = 0;
+let scopeCount = 0;
 
 /** What is reported on as one: the whole run, a map, a stream, the tasks of one function, or the calls of an actor. */
 export class ReportScope implements ProgressSource {
-  readonly id = subjects++;
+  readonly id = scopeCount++;
   readonly name: string;
-  readonly kind: Kind | 'run';
+  readonly kind: SpanKind | 'run';
   readonly account: Account;
   readonly progress: boolean | undefined;
   readonly logs: Logs;
   readonly events: boolean;
   /** The one that the script started, which this is or is part of. */
   readonly top: ReportScope;
-  counts: Counts = { completed: 0, failed: 0, replayed: 0 };
+  counts: ProgressCounts = { completed: 0, failed: 0, replayed: 0 };
   total: number | undefined;
   /** Whether it counts bytes, and not items. */
   isBytes = false;
@@ -81,30 +70,30 @@ export class ReportScope implements ProgressSource {
   }
 
   /** A map or a stream within it, which is busy until it is finished. */
-  open(kind: Kind, name: string, options: ReportOptions): ReportScope {
-    const reportScope = new ReportScope(this.#sink, kind, name, options, this.#anchor);
-    reportScope.#begin();
-    return reportScope;
+  open(kind: SpanKind, name: string, options: ReportOptions): ReportScope {
+    const scope = new ReportScope(this.#sink, kind, name, options, this.#anchor);
+    scope.#begin();
+    return scope;
   }
 
   /** The tasks or calls within it that have this name and these options. `group` tells functions of one name apart. */
-  part(kind: Kind, name: string, options: ReportOptions & { group?: string } = {}): ReportScope {
+  part(kind: SpanKind, name: string, options: ReportOptions & { group?: string } = {}): ReportScope {
     const { progress, logs, events, maxCostUsd, group } = options;
     const anchor = this.#anchor;
     const key = `${kind} ${progress} ${logs} ${events} ${maxCostUsd} ${maxCostUsd && group} ${name}`;
     // A function that calls itself goes on under the same budget.
     const known = anchor.#key === key ? anchor : anchor.#parts?.get(key);
     if (known !== undefined) return known;
-    const reportScope = new ReportScope(this.#sink, anchor.kind === 'stream' ? 'stream' : kind, name, options, anchor);
-    reportScope.#key = key;
+    const scope = new ReportScope(this.#sink, anchor.kind === 'stream' ? 'stream' : kind, name, options, anchor);
+    scope.#key = key;
     anchor.#parts ??= new Map();
-    anchor.#parts.set(key, reportScope);
-    return reportScope;
+    anchor.#parts.set(key, scope);
+    return scope;
   }
 
   /** It has given its last result. */
   hide(): void {
-    board.finish(this);
+    progressDisplay.finish(this);
   }
 
   /** Nothing of it is in flight any more. Resolves once its events are stored. */
@@ -131,11 +120,11 @@ export class ReportScope implements ProgressSource {
     top.#pending--;
   }
 
-  read(): Reading {
+  read(): ProgressReading {
     const { name, total, isBytes } = this;
     const { completed: done, failed, replayed } = this.counts;
     let inFlight = this.kind === 'actor' ? this.#pending : 0;
-    if (this.kind !== 'actor') for (const { items } of this.account.budgetHolds) inFlight += items;
+    if (this.kind !== 'actor') for (const { items } of this.account.holds) inFlight += items;
     const costUsd = this.#sink.prices && totalUsd(this.account.cost);
     return { name, done, failed, replayed, inFlight, total, isBytes, costUsd };
   }
@@ -144,25 +133,25 @@ export class ReportScope implements ProgressSource {
    * How many items its budgets allow now, if each takes `expectedMs` and `leewayMs` of workers' time is kept back.
    * `exceeded` is given if waiting would not help.
    */
-  affords(costFactors: CostFactors, leewayMs = 0): { count: number; exceeded?: Error } {
+  affords(factors: CostFactors, leewayMs = 0): { count: number; exceeded?: Error } {
     const spare = this.account.spare();
     if (spare === undefined) return { count: Number.POSITIVE_INFINITY };
-    const usdFor = (ms: number): number => reserveUsd(this.#sink, { ...costFactors, expectedMs: ms + leewayMs });
-    const [fixedUsd, oneUsd] = [usdFor(0), usdFor(costFactors.expectedMs)];
+    const usdFor = (ms: number): number => reserveUsd(this.#sink, { ...factors, expectedMs: ms + leewayMs });
+    const [fixedUsd, oneUsd] = [usdFor(0), usdFor(factors.expectedMs)];
     if (spare.usd >= oneUsd) return { count: Math.floor((spare.usd - fixedUsd) / (oneUsd - fixedUsd)) || 1 };
-    return { count: 0, exceeded: spare.account.budgetHolds.size === 0 ? spare.account.exceeded() : undefined };
+    return { count: 0, exceeded: spare.account.holds.size === 0 ? spare.account.exceeded() : undefined };
   }
 
-  send(costFactors: CostFactors, stop: InvocationCost['stop']): InvocationCost {
-    return new InvocationCost(this.#sink, this.account, costFactors, stop);
+  startInvocation(factors: CostFactors, stop: InvocationCost['stop']): InvocationCost {
+    return new InvocationCost(this.#sink, this.account, factors, stop);
   }
 
-  print(printed: Printed, markOf: (item: number | undefined) => string): void {
-    if (this.logs === true) this.#sink.print(printed, markOf);
+  print(printed: Printed, labelOf: (item: number | undefined) => string): void {
+    if (this.logs === true) this.#sink.print(printed, labelOf);
   }
 
   record(span: Omit<Span, 'name' | 'kind'> & Partial<Span>): void {
-    if (this.events) this.#sink.record({ name: this.name, kind: this.kind as Kind, ...span });
+    if (this.events) this.#sink.record({ name: this.name, kind: this.kind as SpanKind, ...span });
   }
 
   #begin(): void {

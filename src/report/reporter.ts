@@ -1,13 +1,15 @@
 import type { Backend } from '../backends/ports.js';
+import type { Clock } from '../common/clock.js';
+import type { ReportOptions } from '../options/map-options.js';
+import { type Cost, listPrices, type Prices } from '../options/stats.js';
 import { newId } from '../protocol/addresses.js';
-import type { Clock } from '../protocol/clock.js';
 import type { Printed } from '../protocol/printed.js';
 import type { Meter } from '../protocol/usage.js';
-import { type Cost, listPrices, type Prices, totalUsd } from './prices.js';
+import { totalUsd } from './prices.js';
 import { type Output, Printer } from './printer.js';
-import { board } from './progress-display.js';
+import { progressDisplay } from './progress-display.js';
 import { Recorder, type RecorderParts } from './recorder.js';
-import { type ReportOptions, ReportScope, type ReportSink } from './report-scope.js';
+import { ReportScope, type ReportSink } from './report-scope.js';
 import type { Span } from './spans.js';
 import { isTerminal } from './terminal-region.js';
 
@@ -64,7 +66,7 @@ export class Reporter implements ReportSink {
     const { clock, prices = {}, origin } = this.#settings;
     const given = Object.entries(prices).filter(([, usd]) => usd !== undefined);
     if (!isOnThisMachine) this.prices = { ...listPrices(machine.architecture), ...Object.fromEntries(given) };
-    const readings = { cost: () => this.stats.cost, inFlight: () => this.root.account.budgetHolds.size };
+    const readings = { cost: () => this.stats.cost, inFlight: () => this.root.account.holds.size };
     this.#recorder =
       origin &&
       new Recorder({ ...origin, ...readings, id: this.#id, records, clock, refillsPages: isOnThisMachine === true });
@@ -78,22 +80,22 @@ export class Reporter implements ReportSink {
       const payers = this.#busy.size > 0 ? [...this.#busy] : [this.root];
       for (const { account } of payers) account.charge(usage, 1 / payers.length);
     }
-    for (const reportScope of this.#busy) if (!reportScope.isBusy) this.#busy.delete(reportScope);
+    for (const scope of this.#busy) if (!scope.isBusy) this.#busy.delete(scope);
   }
 
-  onBusy(reportScope: ReportScope): void {
-    if (!this.#busy.has(reportScope) && this.prices !== undefined) this.settle();
-    this.#busy.add(reportScope);
+  onBusy(scope: ReportScope): void {
+    if (!this.#busy.has(scope) && this.prices !== undefined) this.settle();
+    this.#busy.add(scope);
     // An actor's scope stands for all of its class, whatever their `events`.
-    if (reportScope.events && reportScope.kind !== 'actor') {
+    if (scope.events && scope.kind !== 'actor') {
       this.#beganAt ??= this.clock.date();
       this.#recorder?.begin(this.#beganAt);
     }
-    if (reportScope.progress ?? isTerminal()) board.show(reportScope);
+    if (scope.progress ?? isTerminal()) progressDisplay.show(scope);
   }
 
-  print(printed: Printed, markOf: (item: number | undefined) => string): void {
-    this.#printer.print(printed, markOf);
+  print(printed: Printed, labelOf: (item: number | undefined) => string): void {
+    this.#printer.print(printed, labelOf);
   }
 
   record(span: Span): void {

@@ -1,11 +1,11 @@
-import type { Cost } from './prices.js';
+import type { Cost } from '../options/stats.js';
 
-export type Kind = 'map' | 'task' | 'stream' | 'actor' | 'call';
+export type SpanKind = 'map' | 'task' | 'stream' | 'actor' | 'call';
 
 /** One run event: a batch, an activation of an actor, or some calls of one method in a row. Times are milliseconds since the epoch. */
 export interface Span {
   name: string;
-  kind: Kind;
+  kind: SpanKind;
   /** Absent if no worker was seen to start it. */
   worker?: string;
   sent: number;

@@ -1,7 +1,7 @@
 import { gunzipSync, gzipSync } from 'node:zlib';
 import { type Records, readRange } from '../backends/ports.js';
+import { DamagedData } from '../protocol/blob.js';
 import { isCount, type Row, readBody, type Write, writeBody } from '../protocol/rows.js';
-import { DamagedData } from '../protocol/version.js';
 import type { RunHead, Span } from './spans.js';
 
 const RUNS_PARTITION = 'runs';

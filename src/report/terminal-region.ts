@@ -1,6 +1,6 @@
 import { fstatSync } from 'node:fs';
-import { systemClock } from '../protocol/clock.js';
-import { clearTimeout, setTimeout } from '../protocol/timers.js';
+import { systemClock } from '../common/clock.js';
+import { clearTimeout, setTimeout } from '../common/timers.js';
 
 const ERASE = '\r\x1b[J';
 const [NO_WRAP, WRAP] = ['\x1b[?7l', '\x1b[?7h'];

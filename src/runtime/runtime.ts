@@ -1,14 +1,15 @@
+// The runtime of a script. It starts the engine at the first call, and stops all work at a signal or when the script ends.
+
 import { basename } from 'node:path';
+import type { Backend } from '../backends/ports.js';
+import { systemClock, waitAtMost } from '../common/clock.js';
+import { TaskCancelledError } from '../common/errors.js';
+import { setStrict, warnOfTrouble } from '../common/warnings.js';
 import { createEngine, type Engine } from '../driver/engine.js';
-import { systemClock, waitAtMost } from '../protocol/clock.js';
-import { closeAll } from '../protocol/closing.js';
-import { FanrayError, TaskCancelledError } from '../protocol/errors.js';
+import type { Config } from '../options/init-options.js';
 import { processMeter } from '../protocol/usage.js';
-import { setStrict, warnOfExtra, warnOfTrouble } from '../protocol/warnings.js';
 import { consoleOutput } from '../report/printer.js';
-import { Reporter, type RunStats } from '../report/reporter.js';
-import { type Config, type InitOptions, readConfig } from './config.js';
-import { openBackend } from './open-backend.js';
+import { Reporter } from '../report/reporter.js';
 
 /** How long cancelling may hold up the end of the process, after a signal and at `shutdown`. */
 const SIGNAL_MS = 1500;
@@ -18,12 +19,14 @@ const SIGNALS = ['SIGINT', 'SIGTERM'] as const;
 /** Work that the runtime must be able to stop and wait for. */
 export interface Activity {
   readonly checkpoint?: string;
-  /** Whether it has given its last result, and is only cleaning up. */
+  /** Whether the work has given its last result, and is only cleaning up. */
   readonly isOver: boolean;
   readonly settled: Promise<void>;
-  /** Stops it. Without a reason nothing is reported, for the process is about to end. */
+  /** Stops the work. Without a reason nothing is reported, because the process is about to end. */
   interrupt(reason?: Error): void;
-  /** For what lasts until the driver ends: the process is exiting, and nothing can be waited for. */
+  /**
+   * Given by work that lasts until the driver ends. It is called as the process exits, when nothing can be waited for.
+   */
   onExit?(): void;
 }
 
@@ -38,17 +41,17 @@ export interface Host {
   settled(checkpoint: string): Promise<unknown>;
 }
 
-class Runtime implements Host {
+export class Runtime implements Host {
   readonly report: Reporter;
   readonly config: Config;
   readonly #activities = new Set<Activity>();
-  readonly #after: Promise<void> | undefined;
+  readonly #openBackend: () => Promise<Backend>;
   #engine: Promise<Engine> | undefined;
   #started: Engine | undefined;
 
-  constructor(config: Config, after: Promise<void> | undefined) {
+  constructor(config: Config, openBackend: () => Promise<Backend>) {
     this.config = config;
-    this.#after = after;
+    this.#openBackend = openBackend;
     setStrict(config.strict ?? false);
     const origin = { script: basename(process.argv[1] ?? 'node'), stack: config.stack, warn: warnOfTrouble };
     this.report = new Reporter({ ...config, clock: systemClock, meter: processMeter, output: consoleOutput, origin });
@@ -66,7 +69,7 @@ class Runtime implements Host {
     return [...this.#activities].some(({ isOver }) => !isOver);
   }
 
-  /** Whether its storage is gone, and no call is left that would have to be told. */
+  /** Whether the storage is gone, and no call is left that would have to be told so. */
   get isLost(): boolean {
     for (const { isOver } of this.#activities) if (!isOver) return false;
     return this.#started?.backend.isLost?.() === true;
@@ -107,11 +110,8 @@ class Runtime implements Host {
   }
 
   async #start(): Promise<Engine> {
-    await this.#after;
-    // What is on the meter by now was an earlier run's.
-    processMeter.take();
     const { concurrency, resources } = this.config;
-    const backend = await openBackend(this.config);
+    const backend = await this.#openBackend();
     process.on('beforeExit', this.#flush).on('exit', this.#flush);
     this.#started = createEngine(backend, {
       clock: systemClock,
@@ -159,50 +159,4 @@ class Runtime implements Host {
     if (process.listenerCount(signal) > 0) return;
     void this.#interrupt(SIGNAL_MS).then(() => process.kill(process.pid, signal));
   };
-}
-
-let current: Runtime | undefined;
-let closing: Promise<void> | undefined;
-
-/** The runtime in use. The first call starts it from the environment. */
-export function currentRuntime(): Host {
-  if (current?.isLost) {
-    const { config } = current;
-    void closeRuntime();
-    current = new Runtime(config, closing);
-  }
-  current ??= new Runtime(readConfig({}, process.env), closing);
-  return current;
-}
-
-/** The id of the script's run, and what it has cost so far. A run lasts until `init` or `shutdown` is called. */
-export function runStats(): RunStats {
-  return (current ?? currentRuntime()).report.stats;
-}
-
-/** Chooses where work runs, and connects. Optional: without it the first call starts from the environment. */
-export async function init(options: InitOptions = {}): Promise<void> {
-  warnOfExtra('init', arguments, 1);
-  const config = readConfig(options, process.env);
-  // Work whose last result has just been given may need a moment to see that it is over.
-  if (current?.isBusy) await new Promise<void>(systemClock.defer);
-  if (current?.isBusy) {
-    throw new FanrayError('init() was called while work is running. Call it first, or after `await shutdown()`.');
-  }
-  void closeRuntime();
-  current = new Runtime(config, closing);
-  await current.engine();
-}
-
-/** Cancels what is running and frees everything. Optional: an idle runtime never keeps the process alive. */
-export async function shutdown(): Promise<void> {
-  await closeRuntime();
-  await closeAll();
-}
-
-async function closeRuntime(): Promise<void> {
-  closing = Promise.allSettled([closing, current?.close()]).then(() => {});
-  current = undefined;
-  setStrict(false);
-  await closing;
 }

@@ -1,21 +1,15 @@
 // Gets the classes of a script's values to workers: in the bundle where the items show them, and else inside the value.
-import { ShippingError } from '../protocol/errors.js';
-import {
-  type Constructor,
-  classesNeedingBundles,
-  classHooks,
-  classOf,
-  type KnownClass,
-} from '../protocol/values/classes.js';
+
+import { ShippingError } from '../common/errors.js';
+import { type Constructor, classesNeedingBundles, classOf, type KnownClass } from '../protocol/values/classes.js';
 import { entryOf } from '../protocol/values/entries.js';
 import { hasEveryClass, toTree } from '../protocol/values/to-tree.js';
 import { capture } from './closure/capture.js';
 import { excerptsOf } from './closure/closure.js';
 import { generateDefinition } from './closure/generate.js';
-import { type AnyFunction, usePrivateFields } from './closure/inspector.js';
+import type { AnyFunction } from './closure/inspector.js';
 import { isInPackage } from './closure/loaded-scripts.js';
 import type { Origin } from './closure/origin.js';
-import { discoverClass } from './closure/user-classes.js';
 import { type ClosureSnapshot, cachedSnapshot } from './closure-snapshot.js';
 
 /** How many of an array's first items are searched through for classes. Of the others only the item itself is looked at. */
@@ -36,14 +30,11 @@ const WITHOUT_IMPORTS: Origin = {
 const definitions = new WeakMap<ClosureSnapshot, Buffer | undefined>();
 const onWorker = new WeakMap<KnownClass, Buffer | undefined>();
 
-export function useScriptsClasses(): void {
-  usePrivateFields();
-  classHooks.discover = discoverClass;
-  classHooks.definitionOf = ({ type }) => {
-    const definition = classesNeedingBundles.has(type) ? undefined : definitionOf(type);
-    if (definition === undefined) classesNeedingBundles.add(type);
-    return definition;
-  };
+/** A class that has no definition is noted, so that later functions take it along in their bundles. */
+export function definitionInScript({ type }: KnownClass): Buffer | undefined {
+  const definition = classesNeedingBundles.has(type) ? undefined : definitionOf(type);
+  if (definition === undefined) classesNeedingBundles.add(type);
+  return definition;
 }
 
 /** A worker's classes are made anew for each map, so one definition serves for each. */

@@ -1,5 +1,5 @@
-import { systemClock } from '../protocol/clock.js';
-import type { Warning } from '../protocol/warnings.js';
+import { systemClock } from '../common/clock.js';
+import type { Warning } from '../common/warnings.js';
 import type { Sealed } from './closure/captured-data.js';
 import type { Closure } from './closure/closure.js';
 import type { Shippable } from './from-module.js';

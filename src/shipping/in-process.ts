@@ -1,7 +1,8 @@
 // Stands in for shipping where functions run in the script's own process: code is then only a function's id.
+
 import { randomUUID } from 'node:crypto';
-import { type Code, type CodeBlob, type Identity, sealCode } from '../protocol/archive.js';
-import { warn } from '../protocol/warnings.js';
+import { warn } from '../common/warnings.js';
+import { type Code, type CodeBlob, encodeCode, type Identity } from '../protocol/archive.js';
 import type { Shippable } from './from-module.js';
 import { nameOf } from './names.js';
 import { copyInScript, type Shipment, type ShippingOptions, shipCopy } from './ship.js';
@@ -12,7 +13,7 @@ const functions = new Map<string, Shippable>();
 
 /** The blob's hash is the function's id, which no other process has. */
 export function registerFunction(fn: Shippable): CodeBlob {
-  const blob = ids.get(fn) ?? sealCode([Buffer.from(randomUUID())]);
+  const blob = ids.get(fn) ?? encodeCode([Buffer.from(randomUUID())]);
   ids.set(fn, blob);
   functions.set(blob.hash, fn);
   return blob;

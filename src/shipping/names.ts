@@ -1,4 +1,4 @@
-import { quote } from '../protocol/errors.js';
+import { quote } from '../common/errors.js';
 import { isModuleFunction, type Shippable } from './from-module.js';
 
 /** In `const add = remote(() => …)` the function has no name, and goes by its variable's once that has been seen. */

@@ -1,5 +1,5 @@
-import { type CodeBlob, sealCode } from '../protocol/archive.js';
-import { ShippingError } from '../protocol/errors.js';
+import { ShippingError } from '../common/errors.js';
+import { type CodeBlob, encodeCode } from '../protocol/archive.js';
 import type { Handle } from '../protocol/values/handles.js';
 import { BundleOrigin, type LoadedBundle } from './closure/bundle-origin.js';
 import { capture } from './closure/capture.js';
@@ -27,7 +27,7 @@ export function shipNested(fn: Shippable, bundle: LoadedBundle): NestedShipment 
     const origin = new BundleOrigin(bundle);
     const copy = capture(fn, origin);
     const factory = Buffer.from(generateFactory(copy.closure, [...origin.loaders]));
-    const blob = sealCode([
+    const blob = encodeCode([
       copy.captured?.entry ?? Buffer.alloc(0),
       factory,
       ...(bundle.setUpWith ? [bundle.setUpWith] : []),

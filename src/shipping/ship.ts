@@ -1,13 +1,13 @@
 // Ships a function from a script: takes its copy at the call, and bundles it once the workers' machine is known.
 import { debuglog, types } from 'node:util';
 import type { Machine } from '../backends/ports.js';
+import { snapshotEnvironment, variablesOf, watchVariables } from '../common/environment.js';
+import { ShippingError } from '../common/errors.js';
+import { checkHost } from '../common/process.js';
+import { warn } from '../common/warnings.js';
 import { sha256 } from '../protocol/addresses.js';
 import type { Code, Identity } from '../protocol/archive.js';
-import { snapshotEnvironment, variablesOf, watchVariables } from '../protocol/environment.js';
-import { ShippingError } from '../protocol/errors.js';
-import { checkHost } from '../protocol/processes.js';
 import type { Handle } from '../protocol/values/handles.js';
-import { warn } from '../protocol/warnings.js';
 import { type BuiltProgram, buildProgram } from './bundle/program.js';
 import { capture } from './closure/capture.js';
 import { type Closure, excerptsOf, isStep, type Part } from './closure/closure.js';

@@ -1,9 +1,10 @@
 // Works out what a worker needs of the script's process: its variables, arguments, time zone and import conditions.
+
 import { realpathSync, statSync } from 'node:fs';
 import type { Machine } from '../backends/ports.js';
+import { isSendable, isSetting, type Variables } from '../common/environment.js';
+import { ShippingError } from '../common/errors.js';
 import { sha256 } from '../protocol/addresses.js';
-import { isSendable, isSetting, type Variables } from '../protocol/environment.js';
-import { ShippingError } from '../protocol/errors.js';
 import type { Program } from '../protocol/events.js';
 import { canonicalText } from '../protocol/values/digest.js';
 import { hasEveryClass, toTree } from '../protocol/values/to-tree.js';

@@ -2,10 +2,10 @@ import type { HeldInput } from '../map/input.js';
 import { isModuleFunction, type Shippable } from '../shipping/from-module.js';
 
 /** The steps that take a function, or a class with a method of that name. */
-export type Method = 'map' | 'flatMap' | 'filter' | 'keyBy' | 'partitionBy' | 'reduce' | 'sink';
+export type StepMethod = 'map' | 'flatMap' | 'filter' | 'keyBy' | 'partitionBy' | 'reduce' | 'sink';
 
 /** `read` turns parts of files into lines, and `pass` does nothing. */
-export type WorkKind = Method | 'read' | 'pass';
+export type WorkKind = StepMethod | 'read' | 'pass';
 
 /** Where elements come from: the script's iterable, a class on workers, or files. */
 export type SourceKind = 'items' | 'source' | 'text';
@@ -14,7 +14,7 @@ export type SourceKind = 'items' | 'source' | 'text';
 export interface Step {
   /** `end` is the script, which reads the results. */
   readonly kind: WorkKind | SourceKind | 'end';
-  readonly inputs: readonly Tap[];
+  readonly inputs: readonly StepOutput[];
   readonly fn?: Shippable;
   /** Given in place of a class. */
   readonly instance?: object;
@@ -29,7 +29,7 @@ export interface Step {
 }
 
 /** A step's output, with the way that the user has chosen for it. */
-export interface Tap {
+export interface StepOutput {
   readonly step: Step;
   readonly route?: 'forward' | 'broadcast';
 }
@@ -39,12 +39,12 @@ export function isRouter({ kind }: Pick<Step, 'kind'>): boolean {
   return kind === 'keyBy' || kind === 'partitionBy';
 }
 
-export function isFeed({ kind }: Step): boolean {
+export function isSourceStep({ kind }: Step): boolean {
   return kind === 'items' || kind === 'source' || kind === 'text';
 }
 
 /** The driver cannot tell for what `fromModule` names, and takes it for a function. */
-export function isClass({ fn, kind, instance }: Pick<Step, 'fn' | 'kind' | 'instance'>): boolean {
+export function isClassStep({ fn, kind, instance }: Pick<Step, 'fn' | 'kind' | 'instance'>): boolean {
   if (instance !== undefined) return true;
   if (fn === undefined || isModuleFunction(fn)) return false;
   const text = Function.prototype.toString.call(fn);
@@ -60,4 +60,12 @@ export function isInstanceWith(value: unknown, method: string): value is object 
     !Function.prototype.toString.call(found).includes('[native code]') &&
     !('keyBy' in (value as object) && 'toArray' in (value as object))
   );
+}
+
+/** The output of a stream that has been started. */
+export interface StreamOutput {
+  /** Yields the output, some elements at a time. Nothing runs until the first are asked for. */
+  batches(): AsyncGenerator<unknown[]>;
+  /** Makes `batches` end, even while it waits. */
+  leave(): void;
 }

@@ -1,16 +1,16 @@
-import type { ObjectRef } from '../tasks/object-ref.js';
+import type { ObjectRef } from '../tasks/session.js';
 import type { Step, WorkKind } from './graph.js';
 import type { Slice } from './pieces.js';
 
 // What a stream's driver and its tasks say to each other. `id` is a step's, and finds its function.
 
-interface StreamJob {
+interface StreamTask {
   index: number;
   parallelism: number;
 }
 
 /** One instance of a stage, for one epoch. The task's further arguments are the states of `slots`, and then the pieces. */
-export interface StageJob extends StreamJob {
+export interface StageTask extends StreamTask {
   kind: 'stage';
   steps: { id: number; kind: WorkKind; reduce?: Step['reduce'] }[];
   slots: string[];
@@ -41,7 +41,7 @@ export interface StageResult extends StageCost {
 }
 
 /** One instance of a source class, for as long as its worker lasts. The task's further argument is its state, if any. */
-export interface SourceJob extends StreamJob {
+export interface SourceTask extends StreamTask {
   kind: 'source';
   id: number;
   lingerMs: number;
@@ -52,12 +52,12 @@ export interface SourceJob extends StreamJob {
 /** A source's task yields this, and then again and again a piece, its states, and a {@link SourceNote}. */
 export interface SourceHello {
   /** Differs for each run of the task, which the engine may repeat after a fault. */
-  life: string;
+  attemptId: string;
   isResumable: boolean;
 }
 
 export interface SourceNote {
-  life: string;
+  attemptId: string;
   count: number;
   bytes: number;
   isEnd: boolean;

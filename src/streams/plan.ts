@@ -1,4 +1,4 @@
-import { isClass, isFeed, isRouter, type Step } from './graph.js';
+import { isClassStep, isRouter, isSourceStep, type Step } from './graph.js';
 
 /** How the elements of one step reach the instances of the next. `routed` is by `keyBy` or `partitionBy`. */
 export type Route = 'spread' | 'forward' | 'broadcast' | 'routed';
@@ -11,16 +11,16 @@ export interface Widths {
 }
 
 /** A step in one run. Its `id` names its state in a checkpoint, so the order of numbering is part of the stored format. */
-export interface Node {
+export interface PlanNode {
   id: number;
   step: Step;
-  inputs: { node: Node; route: Route }[];
-  outputs: Node[];
+  inputs: { node: PlanNode; route: Route }[];
+  outputs: PlanNode[];
 }
 
 /** Steps that are fused: each instance runs them all in one task. */
 export interface Stage {
-  nodes: Node[];
+  nodes: PlanNode[];
   parallelism: number;
   inputs: { stage: Stage; route: Route }[];
   outputs: Stage[];
@@ -33,17 +33,17 @@ export function widthsFor(concurrency: number): Widths {
 }
 
 /** All that `end` depends on, each after its inputs. */
-export function nodesOf(end: Step): Node[] {
-  const nodes: Node[] = [];
-  const shared = new Map<Step, Node>();
-  const visit = (step: Step): Node => {
+export function nodesOf(end: Step): PlanNode[] {
+  const nodes: PlanNode[] = [];
+  const shared = new Map<Step, PlanNode>();
+  const visit = (step: Step): PlanNode => {
     const known = shared.get(step);
     if (known !== undefined) return known;
     const inputs = step.inputs.map(({ step: from, route = 'spread' as const }) => ({
       node: visit(from),
       route: isRouter(from) ? ('routed' as const) : route,
     }));
-    const node: Node = { id: nodes.length, step, inputs, outputs: [] };
+    const node: PlanNode = { id: nodes.length, step, inputs, outputs: [] };
     for (const input of inputs) input.node.outputs.push(node);
     nodes.push(node);
     // A router divides its elements among the instances of one step, so each step after it gets one of its own.
@@ -55,8 +55,8 @@ export function nodesOf(end: Step): Node[] {
 }
 
 /** The stages, each after its inputs. */
-export function planStages(nodes: readonly Node[], widths: Widths): Stage[] {
-  const stageOf = new Map<Node, Stage>();
+export function planStages(nodes: readonly PlanNode[], widths: Widths): Stage[] {
+  const stageOf = new Map<PlanNode, Stage>();
   for (const node of nodes) {
     const inputs = node.inputs.map(({ node: from, route }) => ({
       stage: stageOf.get(from) as Stage,
@@ -77,8 +77,8 @@ export function planStages(nodes: readonly Node[], widths: Widths): Stage[] {
   return [...new Set(stageOf.values())];
 }
 
-function parallelismOf({ step, inputs: from }: Node, inputs: Stage['inputs'], widths: Widths): number {
-  if (step.kind === 'end' || isFeed(step)) return step.parallelism ?? 1;
+function parallelismOf({ step, inputs: from }: PlanNode, inputs: Stage['inputs'], widths: Widths): number {
+  if (step.kind === 'end' || isSourceStep(step)) return step.parallelism ?? 1;
   const forwarded = inputs.filter(({ route }) => route === 'forward').map(({ stage }) => stage.parallelism);
   const chosen = step.parallelism ?? forwarded[0];
   const other = forwarded.find((parallelism) => parallelism !== chosen);
@@ -91,17 +91,17 @@ function parallelismOf({ step, inputs: from }: Node, inputs: Stage['inputs'], wi
   if (chosen !== undefined) return chosen;
   if (inputs.some(({ route }) => route !== 'spread')) return widths.routed;
   // What a class counts or remembers must not depend on the machine.
-  if (isClass(step)) return 1;
+  if (isClassStep(step)) return 1;
   return Math.max(
-    ...inputs.map(({ stage }, at) => (isFeed(from[at]?.node.step as Step) ? widths.plain : stage.parallelism)),
+    ...inputs.map(({ stage }, at) => (isSourceStep(from[at]?.node.step as Step) ? widths.plain : stage.parallelism)),
   );
 }
 
 /** Branches and unions are not fused, so that no two steps are ever given the same object. */
-function canFuse({ step, inputs }: Node): boolean {
-  const [{ node: before, route }] = inputs as [Node['inputs'][number]];
+function canFuse({ step, inputs }: PlanNode): boolean {
+  const [{ node: before, route }] = inputs as [PlanNode['inputs'][number]];
   const isLine = inputs.length === 1 && before.outputs.length === 1 && (route === 'spread' || route === 'forward');
-  return isLine && step.kind !== 'end' && !isFeed(before.step) && !step.isUnchained && !before.step.isUnchained;
+  return isLine && step.kind !== 'end' && !isSourceStep(before.step) && !step.isUnchained && !before.step.isUnchained;
 }
 
 /** Where an instance's elements come in an epoch. It moves on each epoch, so that small ones go to each in turn. */

@@ -1,6 +1,7 @@
 // What can be told about a step from the script, before its stream runs.
-import { setImmediate } from '../protocol/timers.js';
-import { warn } from '../protocol/warnings.js';
+
+import { setImmediate } from '../common/timers.js';
+import { warn } from '../common/warnings.js';
 import type { Step } from './graph.js';
 
 /** A call that empties a file. The ones that append, and those whose name is new each time, are told apart afterwards. */

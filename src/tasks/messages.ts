@@ -1,11 +1,18 @@
-import type { MapStats } from '../map/options.js';
-import type { Warning } from '../protocol/warnings.js';
-import type { SchedulingOptions } from './scheduling-options.js';
+// What a worker sends to the driver, which does all the scheduling, and how values and arguments are encoded for that.
 
-// What a worker says to the root driver, which does all scheduling. `id` names an object, a function or a map.
-// `holds` are the ids of the refs inside the message's values.
+import type { Warning } from '../common/warnings.js';
+import type { SchedulingOptions } from '../options/map-options.js';
+import type { MapStats } from '../options/stats.js';
+import type { ActorCreation, AdminRequest, MethodCall } from '../protocol/actors.js';
+import { EntryWriter } from '../protocol/values/entries.js';
+import { serializationError, UnserializableError } from '../protocol/values/refusal.js';
+import { midSentence } from '../shipping/names.js';
+import { type Packed, type PackedCall, type RefTarget, refTargetOf } from './session.js';
 
-export type Notification =
+// In a message, `id` names an object, a function or a map, and `holds` are the ids of the refs inside the message's
+// values.
+
+export type WorkerNotification =
   /** Its value is the blob of a function that later messages name. */
   | { kind: 'code'; id: string; name: string; holds: string[] }
   | { kind: 'submit'; id: string; code: string; scheduling: SchedulingOptions; needs: string[]; holds: string[] }
@@ -24,21 +31,20 @@ export type Notification =
   | { kind: 'leave-map'; id: string }
   /** One call of an actor has ended. Unless it succeeded, what it started is cancelled. */
   | { kind: 'settled'; hasSucceeded: boolean }
-  /** For the session's actor service. With `id` it starts work, which has that ref. */
   | {
-      kind: 'annex';
-      request: unknown;
-      id?: string;
-      code?: string;
-      scheduling?: SchedulingOptions;
+      kind: 'create-actor';
+      creation: ActorCreation;
+      code: string;
+      scheduling: SchedulingOptions;
       needs: string[];
       holds: string[];
     }
+  | { kind: 'call-actor'; id: string; call: MethodCall; needs: string[]; holds: string[] }
   | ({ kind: 'warning' } & Warning)
-  | { kind: 'forget'; ask: string };
+  | { kind: 'forget'; requestId: string };
 
-/** Each question, with the head of its reply. Any reply may instead be a {@link Failed}. */
-export interface Requests {
+/** Each request, with the head of its reply. Any reply may instead be a {@link FailedReply}. */
+export interface WorkerRequests {
   /** The reply's values are the objects'. */
   get: [{ ids: string[]; timeoutMs?: number }, object];
   wait: [{ ids: string[]; count: number; timeoutMs?: number }, { ready: number[] }];
@@ -48,19 +54,66 @@ export interface Requests {
   read: [{ id: string }, object];
   /** A generator has yielded all that it was allowed to. */
   room: [object, { allowed: number }];
-  /** For the session's actor service. The reply's value is its answer. */
-  administer: [{ request: unknown }, object];
+  /** Finds, lists or kills actors, or reads one's state. The reply's value is the answer. */
+  administer: [{ request: AdminRequest }, object];
   /** The reply's values are a map's next outcomes. `indices` count the items that were sent. */
   outcomes: [{ id: string }, { indices: number[]; attempts: number[]; stats: MapStats }];
 }
 
-export type Request = { [Kind in keyof Requests]: { kind: Kind; ask: string } & Requests[Kind][0] }[keyof Requests];
+export type WorkerRequest = {
+  [Kind in keyof WorkerRequests]: { kind: Kind; requestId: string } & WorkerRequests[Kind][0];
+}[keyof WorkerRequests];
 
-/** Its value is the error. */
-export interface Failed {
+/** The value of this reply is the error. */
+export interface FailedReply {
   hasFailed: true;
 }
 
-/** What a generator may yield before it first asks for room, and the most bytes between two such questions. */
+/**
+ * How many values a generator may yield before it first asks for room, and the most bytes between two such requests.
+ */
 export const FIRST_ALLOWANCE = 16;
 export const ALLOWANCE_BYTES = 8 * 2 ** 20;
+
+const NONE: readonly RefTarget[] = [];
+
+/** Encodes a value as it is now. `subject` names it if it cannot travel. */
+export function pack(value: unknown, subject: string): Packed {
+  let holds = NONE;
+  const writer = new EntryWriter((handles) => {
+    holds = handles as RefTarget[];
+  });
+  try {
+    writer.value(value);
+  } catch (error) {
+    throw error instanceof UnserializableError ? serializationError(subject, error.message) : error;
+  }
+  return { entry: writer.take(), holds };
+}
+
+/** Encodes arguments as one array, so that what they share stays shared, and ends it with the places of the refs. */
+export function packCall(args: readonly unknown[], name: string): PackedCall {
+  const places: number[] = [];
+  const needs: RefTarget[] = [];
+  const plain = args.map((arg, at) => {
+    const target = refTargetOf(arg);
+    if (target === undefined) return arg;
+    places.push(at);
+    needs.push(target);
+    return null;
+  });
+  try {
+    const { entry, holds } = pack([...plain, places], 'arguments');
+    return { entry, holds, needs };
+  } catch (error) {
+    for (const [at, arg] of plain.entries()) pack(arg, `argument ${at + 1} of ${midSentence(name)}`);
+    throw error;
+  }
+}
+
+/** The arguments, from the array that {@link packCall} encoded and the values of its refs. */
+export function unpackCall([packed, ...values]: readonly unknown[]): unknown[] {
+  const args = packed as unknown[];
+  for (const [nth, at] of (args.pop() as number[]).entries()) args[at] = values[nth];
+  return args;
+}

@@ -1,35 +1,29 @@
+// Runs the items of one batch. If a runner dies, it goes on in another, and finds the item that is to blame.
+
+import { countFrom } from '../common/collections.js';
+import { trace } from '../common/trace.js';
+import { attemptId } from '../protocol/addresses.js';
 import type { Entries } from '../protocol/batch-blobs.js';
-import type { Clock } from '../protocol/clock.js';
 import type { BatchEvent } from '../protocol/events.js';
-import type { ExecutorHead } from '../protocol/mail.js';
-import type { Beat } from '../protocol/records.js';
+import type { ExecutorHead } from '../protocol/messages.js';
+import type { HeartbeatBody } from '../protocol/records.js';
 import { type Failure, failureEntry, splitEntries } from '../protocol/values/entries.js';
+import { type AssignmentEnd, runAssignment } from './assignment.js';
 import type { DriverChannel } from './driver-channel.js';
+import { type ExecutorHost, FAIR_SHARE, STARTING_SHARE, usableMs } from './invocation.js';
 import { timeoutFailure } from './item-loop.js';
-import { countFrom, type JobEnding, watchJob } from './job-watch.js';
 import { LogBuffer } from './log-buffer.js';
-import { type Job, LoadFailure, type RunnerRequest, type Runners } from './runner.js';
+import { type Assignment, LoadFailure, type RunnerRequest } from './runner.js';
 
-/** An item that starts later than this share of the function's time is unlikely to finish in it. */
-export const STARTING_SHARE = 0.6;
-
-/** An item that was cut off with less than this share of the function's time is not to blame. */
-export const FAIR_SHARE = 2 / 3;
-
-export interface BatchHost extends Pick<RunnerRequest, 'onCold'> {
-  clock: Clock;
-  runners: Runners;
-  /** How long the items may take before the function's own timeout draws near. */
-  usableMs: number;
-  /** What that would have been if getting ready had taken no time, as it can take long in an outage. */
-  fullMs: number;
+export interface BatchControl {
+  /** When the items must have stopped, so that their results can be stored before the function's timeout. */
+  deadline: number;
   stop: AbortSignal;
-  driverChannel: DriverChannel;
-  /** There is something that the driver should hear before the next beat is due. */
-  onNews(news: Omit<Beat, 'count'>): void;
+  channel: DriverChannel;
+  /** Tells the driver something before the next heartbeat is due. */
+  announce(news: Omit<HeartbeatBody, 'count'>): void;
 }
 
-/** Runs a batch's items in runners, one runner after another if they die, and finds the item to blame when they do. */
 export class BatchRun {
   /** The position of each outcome that is to be recorded, in the order of `outcomes`. */
   positions: number[] = [];
@@ -37,44 +31,44 @@ export class BatchRun {
   busyMs = 0;
   readonly #event: BatchEvent;
   readonly #args: Entries;
-  readonly #host: BatchHost;
+  readonly #host: ExecutorHost;
+  readonly #control: BatchControl;
+  /** Aborts at the deadline, and when the attempt is stopped. */
   readonly #cutOff = new AbortController();
-  readonly #deadline: number;
   readonly #logBuffer: LogBuffer;
+  /** No item starts after this time. */
+  readonly #lastStart: number;
   #bytes = 0;
-  #jobs = 0;
-  /** How many of `positions` and of `outcomes` have been sent ahead, and stay for the checkpoint. */
-  #sent = { positions: 0, outcomes: 0 };
-  /** Items from `next` up to `keeps` have yet to start. Those beyond are handed back. */
+  #assignmentCount = 0;
+  /** How many of `positions` and of `outcomes` have been sent ahead, and stay here for the checkpoint. */
+  #sentAhead = { positions: 0, outcomes: 0 };
+  /** The items from `next` up to `keptCount` have yet to start. The later ones are handed back. */
   #next = 0;
-  #keeps: number;
-  /** Items that were running together when a runner died or blocked. They run again singly, at no charge. */
+  #keptCount: number;
+  /** The items that were running together when a runner died or blocked. They run again one by one, at no charge. */
   #suspects: number[] = [];
 
-  constructor(event: BatchEvent, args: Entries, host: BatchHost) {
+  constructor(event: BatchEvent, args: Entries, host: ExecutorHost, control: BatchControl) {
+    const { clock } = host;
     this.#event = event;
     this.#args = args;
     this.#host = host;
-    this.#deadline = host.clock.now() + host.usableMs;
-    this.#keeps = args.offsets.length - 1;
-    this.#logBuffer = new LogBuffer(host.clock, event.mailMs.spacing, (printed) =>
-      this.#say({ kind: 'printed', ...printed }),
+    this.#control = control;
+    this.#lastStart = clock.now() + (control.deadline - clock.now()) * STARTING_SHARE;
+    this.#keptCount = args.offsets.length - 1;
+    this.#logBuffer = new LogBuffer(clock, event.messageMs.spacing, (printed) =>
+      this.#notify({ kind: 'printed', ...printed }),
     );
   }
 
   async run(): Promise<void> {
-    const { clock, runners, usableMs, stop } = this.#host;
+    const { clock, runners } = this.#host;
+    const { deadline, stop } = this.#control;
     const cutOff = (): void => this.#cutOff.abort();
-    const lastStart = clock.now() + usableMs * STARTING_SHARE;
-    const cancelDeadline = Number.isFinite(usableMs) ? clock.after(usableMs, cutOff) : undefined;
+    const cancelDeadline = Number.isFinite(deadline) ? clock.after(deadline - clock.now(), cutOff) : undefined;
     stop.addEventListener('abort', cutOff);
-    if (stop.aborted) cutOff();
     try {
-      for (let isFirst = true; !this.#cutOff.signal.aborted; isFirst = false) {
-        const hasWork = this.#suspects.length > 0 || (this.#next < this.#keeps && this.#isWithinBudget());
-        if (!isFirst && !(hasWork && clock.now() < lastStart)) return;
-        await this.#runJob(lastStart);
-      }
+      for (let goesOn = !stop.aborted; goesOn; goesOn = this.#goesOn()) await this.#runAssignment();
     } finally {
       cancelDeadline?.();
       stop.removeEventListener('abort', cutOff);
@@ -83,146 +77,147 @@ export class BatchRun {
     }
   }
 
-  #isWithinBudget(): boolean {
+  #goesOn(): boolean {
     const { handBackAfterMs = Number.POSITIVE_INFINITY, handBackAfterBytes } = this.#event;
-    return this.busyMs < handBackAfterMs && this.#bytes < handBackAfterBytes;
+    const isWithinBudget = this.busyMs < handBackAfterMs && this.#bytes < handBackAfterBytes;
+    const hasWork = this.#suspects.length > 0 || (this.#next < this.#keptCount && isWithinBudget);
+    return hasWork && !this.#cutOff.signal.aborted && this.#host.clock.now() < this.#lastStart;
   }
 
-  async #runJob(lastStart: number): Promise<void> {
-    const { clock, runners, driverChannel, onCold } = this.#host;
+  async #runAssignment(): Promise<void> {
+    const { clock, runners, meter } = this.#host;
+    const { channel } = this.#control;
     const stop = this.#cutOff.signal;
-    const reportsEachItem = this.#suspects.length > 0;
-    const positions = reportsEachItem ? this.#suspects : countFrom(this.#next, this.#keeps - this.#next);
+    const isRerun = this.#suspects.length > 0;
+    const positions = isRerun ? this.#suspects : countFrom(this.#next, this.#keptCount - this.#next);
     const onPrint: RunnerRequest['onPrint'] = (fd, item, bytes) =>
       this.#logBuffer.add(fd, positions[item ?? -1], bytes);
-    const runner = await runners.acquire({ ...this.#event, onPrint, onCold }, stop).catch((error: unknown) => {
+    const runner = await runners.acquire({ ...this.#event, onPrint, onCold: meter?.addColdMs }, stop).catch((error) => {
       if (!stop.aborted) throw error;
-      if (!this.#host.stop.aborted) throw outOfTime();
+      if (!this.#control.stop.aborted) throw outOfTime();
     });
     if (runner === undefined) return;
     if (stop.aborted) return runners.release(runner);
     const wasWarm = runner.warm;
-    let hasSpoken = false;
-    const ending = await watchJob(runner, this.#job(positions, reportsEachItem, lastStart), {
+    let hasSentMessages = false;
+    const end = await runAssignment(runner, this.#assignment(positions, isRerun), {
       clock,
       stop,
-      fetch: (key) => driverChannel.fetch(key),
+      channel,
       onMessage: ({ head, values }) => {
-        hasSpoken = true;
-        driverChannel.send({
-          head: { ...head, item: head.item === undefined ? undefined : positions[head.item] },
-          values,
-        });
-        if (head.ask !== undefined) driverChannel.listen((reply) => runner.tell(reply));
+        hasSentMessages = true;
+        channel.send({ head: { ...head, item: positions[head.item ?? -1] }, values });
+        if (head.requestId !== undefined) channel.listen((reply) => runner.send(reply));
       },
       onOutcomes: (items, entries) => {
         for (const item of items) this.positions.push(positions[item] as number);
         this.#keep(entries);
       },
-      onStarted: (started, final) => reportsEachItem || this.#announce(this.#next + started, final),
+      onStarted: (started, isFinal) => isRerun || this.#onStarted(this.#next + started, isFinal),
       onSlow: () => this.#sendAhead(),
       slowAfterMs: this.#event.sendAheadAfterMs,
     });
-    driverChannel.stopListening();
-    if (ending.reusable) runners.release(runner);
+    channel.stopListening();
+    if (end.isReusable) runners.release(runner);
     else runner.kill();
-    this.busyMs += ending.busyMs;
-    if (ending.started === 0 && ending.cut?.cause === 'died' && !wasWarm) {
-      throw new LoadFailure(`the process ${ending.cut.how}`);
+    this.busyMs += end.busyMs;
+    if (end.started === 0 && end.interruption?.cause === 'died' && !wasWarm)
+      throw new LoadFailure(`the process ${end.interruption.how}`);
+    const unfinished = end.unfinished.map((item) => positions[item] as number).filter((at) => at < this.#keptCount);
+    if (end.interruption !== undefined) {
+      trace(
+        'batch %s: its runner %s, with %d items unfinished',
+        attemptId(this.#event.attempt),
+        end.interruption.how,
+        unfinished.length,
+      );
+      if (hasSentMessages) this.#notify({ kind: 'interrupted', positions: [...unfinished] });
     }
-    const unfinished = ending.unfinished.map((item) => positions[item] as number).filter((at) => at < this.#keeps);
-    if (hasSpoken && ending.cut !== undefined) this.#say({ kind: 'cut', positions: [...unfinished] });
-    const failure = unfinished.length === 1 ? this.#verdict(ending, reportsEachItem) : undefined;
-    if (failure !== undefined) this.#charge(unfinished.pop() as number, failure);
-    this.#suspects = reportsEachItem ? [...unfinished, ...positions.slice(ending.started)] : unfinished;
-    if (!reportsEachItem) this.#next += ending.started;
-    // Only the driver can hold to a rate limit, so it is the one to start them again.
+    const failure = unfinished.length === 1 ? this.#blame(end, isRerun) : undefined;
+    if (failure !== undefined) {
+      this.positions.push(unfinished.pop() as number);
+      this.#keep(failureEntry(failure));
+    }
+    this.#suspects = isRerun ? [...unfinished, ...positions.slice(end.started)] : unfinished;
+    if (!isRerun) this.#next += end.started;
+    // Only the driver can keep to a rate limit, so under one the suspects are handed back.
     if (this.#event.announceStart) this.#suspects = [];
     if (this.#suspects.length > 0 && this.#event.calling === 'task') this.#sendAhead();
   }
 
-  #job(positions: readonly number[], reportsEachItem: boolean, lastStart: number): Job {
+  #assignment(positions: readonly number[], isRerun: boolean): Assignment {
     const { bytes, offsets } = this.#args;
-    const { itemConcurrency, timeoutMs, handBackAfterMs = Number.POSITIVE_INFINITY, handBackAfterBytes } = this.#event;
-    const { attempt, calling, itemAttempt, itemsPerRunner, announceStart } = this.#event;
-    const remainingMs = this.#deadline - this.#host.clock.now();
-    const untilLastStart = lastStart - this.#host.clock.now();
-    const budgetMs = Math.max(
-      0,
-      reportsEachItem ? untilLastStart : Math.min(untilLastStart, handBackAfterMs - this.busyMs),
-    );
+    const { attempt, options, calling, itemAttempt, itemsPerRunner, itemConcurrency, announceStart } = this.#event;
+    const { handBackAfterMs = Number.POSITIVE_INFINITY, handBackAfterBytes } = this.#event;
+    const now = this.#host.clock.now();
+    const remainingMs = this.#control.deadline - now;
+    const untilHandBack = isRerun ? Number.POSITIVE_INFINITY : handBackAfterMs - this.busyMs;
+    const budgetMs = Math.max(0, Math.min(this.#lastStart - now, untilHandBack));
     return {
-      args: reportsEachItem
+      args: isRerun
         ? Buffer.concat(positions.map((position) => bytes.subarray(offsets[position], offsets[position + 1])))
-        : bytes.subarray(offsets[this.#next], offsets[this.#keeps]),
-      itemConcurrency: reportsEachItem ? 1 : itemConcurrency,
+        : bytes.subarray(offsets[this.#next], offsets[this.#keptCount]),
+      options,
       calling,
+      itemConcurrency: isRerun ? 1 : itemConcurrency,
       itemsPerRunner,
       itemAttempt,
-      timeoutMs,
       remainingMs: Number.isFinite(remainingMs) ? remainingMs : undefined,
-      scope: `${attempt.run.id}-${attempt.number}-${this.#jobs++}`,
-      isKept: attempt.run.generation !== undefined,
+      idPrefix: `${attemptId(attempt)}-${this.#assignmentCount++}`,
+      isCheckpointed: attempt.execution.generation !== undefined,
       budgetMs: Number.isFinite(budgetMs) ? budgetMs : undefined,
-      budgetBytes: handBackAfterBytes - (reportsEachItem ? 0 : this.#bytes),
-      // A task's result must not be stuck in the runner behind a neighbour that blocks the thread.
-      reportsEachItem: reportsEachItem || calling === 'task' || announceStart,
+      budgetBytes: handBackAfterBytes - (isRerun ? 0 : this.#bytes),
+      // A task's result must not be stuck in the runner behind another task that blocks the thread.
+      reportsEachItem: isRerun || calling === 'task' || announceStart,
     };
   }
 
-  #announce(started: number, final: boolean): void {
-    if (final && started < this.#keeps) {
-      this.#keeps = started;
-      this.#host.onNews({ keeps: started });
+  #onStarted(started: number, isFinal: boolean): void {
+    if (isFinal && started < this.#keptCount) {
+      this.#keptCount = started;
+      this.#control.announce({ keptCount: started });
     }
-    if (final && this.#event.calling === 'task') this.#sendAhead();
-    if (this.#event.announceStart && started >= this.#keeps) this.#host.onNews({ allStarted: true });
+    if (isFinal && this.#event.calling === 'task') this.#sendAhead();
+    if (this.#event.announceStart && started >= this.#keptCount) this.#control.announce({ allStarted: true });
   }
 
-  /** Others may be waiting for what has finished, and the batch will take a while yet. */
+  /** Sends the outcomes so far, because someone may be waiting for them and the batch will take a while yet. */
   #sendAhead(): void {
     const { attempt, calling } = this.#event;
-    const positions = this.positions.slice(this.#sent.positions);
+    const positions = this.positions.slice(this.#sentAhead.positions);
     if (positions.length === 0) return;
     this.#logBuffer.flush();
-    const outcomes = this.outcomes.slice(this.#sent.outcomes).flatMap(splitEntries);
+    const outcomes = this.outcomes.slice(this.#sentAhead.outcomes).flatMap(splitEntries);
     const message = { head: { kind: 'results', positions } satisfies ExecutorHead, values: outcomes };
-    if (calling === 'task') this.#host.driverChannel.send(message);
-    else this.#host.driverChannel.sendWhole(message);
-    if (attempt.run.generation !== undefined)
-      this.#sent = { positions: this.positions.length, outcomes: this.outcomes.length };
-    else {
+    if (calling === 'task') this.#control.channel.send(message);
+    else this.#control.channel.sendWhole(message);
+    if (attempt.execution.generation === undefined) {
       this.positions = [];
       this.outcomes = [];
     }
+    this.#sentAhead = { positions: this.positions.length, outcomes: this.outcomes.length };
   }
 
-  #say(head: ExecutorHead): void {
-    this.#host.driverChannel.send({ head, values: [] });
+  #notify(head: ExecutorHead): void {
+    this.#control.channel.send({ head, values: [] });
   }
 
-  /** What the one item that was running is charged with, if it alone can be to blame. */
-  #verdict({ cut, hasLeakedHandles, started, busyMs }: JobEnding, reportsEachItem: boolean): Failure | undefined {
-    if (cut === undefined) return undefined;
-    if (cut.cause === 'stopped') {
+  /** The failure to charge the one unfinished item with, if only that item can have caused the interruption. */
+  #blame({ interruption, hasLeakedHandles, started, busyMs }: AssignmentEnd, isRerun: boolean): Failure | undefined {
+    if (interruption === undefined) return undefined;
+    if (interruption.cause === 'stopped') {
       const hadAllTheTime = this.#cutOff.signal.aborted && this.#bytes === 0 && started === 1;
-      if (!hadAllTheTime || this.#host.stop.aborted) return undefined;
-      if (busyMs < FAIR_SHARE * this.#host.fullMs) throw outOfTime();
-      const seconds = Math.round(busyMs / 1000);
+      if (!hadAllTheTime || this.#control.stop.aborted) return undefined;
+      if (busyMs < FAIR_SHARE * usableMs(this.#host.remainingMs)) throw outOfTime();
       const detail =
-        `ran for ${seconds} s, which is all that the Lambda function's timeout allows. ` +
+        `ran for ${Math.round(busyMs / 1000)} s, which is all that the Lambda function's timeout allows. ` +
         'Deploy the stack with a longer `timeout`, or split the item';
       return { kind: 'timeout', detail };
     }
-    const overlapped = !reportsEachItem && this.#event.itemConcurrency > 1 && started > 1;
+    const overlapped = !isRerun && this.#event.itemConcurrency > 1 && started > 1;
     if (hasLeakedHandles || overlapped) return undefined;
-    if (cut.cause === 'timeout') return timeoutFailure(this.#event.timeoutMs as number);
-    return { kind: 'crash', detail: `the process that ran it ${cut.how}` };
-  }
-
-  #charge(position: number, failure: Failure): void {
-    this.positions.push(position);
-    this.#keep(failureEntry(failure));
+    if (interruption.cause === 'timeout') return timeoutFailure(this.#event.options.timeoutMs as number);
+    return { kind: 'crash', detail: `the process that ran it ${interruption.how}` };
   }
 
   #keep(entries: Buffer): void {

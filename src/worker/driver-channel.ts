@@ -1,134 +1,106 @@
-import { Inbox, Outbox } from '../backends/mailbox.js';
-import type { Storage } from '../backends/ports.js';
-import { openBlob, sealPieces } from '../protocol/blob.js';
-import type { ByteCache } from '../protocol/byte-cache.js';
-import type { Clock } from '../protocol/clock.js';
-import type { BatchEvent } from '../protocol/events.js';
-import { LARGE_VALUE_BYTES, type Message, mailPartition, objectBlobKey } from '../protocol/mail.js';
+// An executor's end of the channel to its driver. It also stores and fetches the large values that messages point to.
+
+import { Inbox, Outbox, type OutboxSettings } from '../backends/channel.js';
+import { getOrInsert } from '../common/collections.js';
+import { PollingLoop, type PollResult } from '../common/polling-loop.js';
+import type { AttemptAddress } from '../protocol/addresses.js';
+import { decodeBlob, encodeBlobPieces } from '../protocol/blob.js';
+import type { InvocationEvent } from '../protocol/events.js';
+import { channelPartition, LARGE_VALUE_BYTES, type Message, objectBlobKey } from '../protocol/messages.js';
 import { failureKindAt, storedEntry } from '../protocol/values/entries.js';
+import type { ExecutorHost } from './invocation.js';
 
 /** Replies seldom pile up, and a key that is absent costs a read too. */
-const PACKETS_PER_LOOK = 2;
+const PACKETS_PER_POLL = 2;
 
-export interface DriverChannelHost extends Storage {
-  clock: Clock;
-  /** Large values that this executor has fetched or made. */
-  objects: ByteCache;
-}
-
-type ChannelEvent = Pick<BatchEvent, 'attempt' | 'mailMs'>;
-
-export interface DriverChannelHooks {
-  onSent(count: number): void;
-  onError(error: unknown): void;
-}
-
-/** An executor's end of the mail between one attempt and its driver, and of the large values that go beside it. */
 export class DriverChannel {
-  readonly #event: ChannelEvent;
-  readonly #host: DriverChannelHost;
-  readonly #hooks: DriverChannelHooks;
+  readonly #attempt: AttemptAddress;
+  readonly #host: ExecutorHost;
+  readonly #onError: OutboxSettings['onError'];
   readonly #outbox: Outbox;
   readonly #inbox: Inbox;
-  readonly #fetches = new Map<string, Promise<Buffer>>();
+  readonly #loop: PollingLoop;
+  readonly #downloads = new Map<string, Promise<Buffer>>();
   #listener: ((message: Message) => void) | undefined;
   #unwatch: (() => void) | undefined;
-  #cancelLook: (() => void) | undefined;
-  #waitMs = 0;
-  #isLooking = false;
-  #isHinted = false;
-  #objects = 0;
+  #storedCount = 0;
 
-  constructor(event: ChannelEvent, host: DriverChannelHost, hooks: DriverChannelHooks) {
-    const { attempt, mailMs } = event;
-    this.#event = event;
+  constructor({ attempt, messageMs }: InvocationEvent, host: ExecutorHost, hooks: Omit<OutboxSettings, 'spacingMs'>) {
+    this.#attempt = attempt;
     this.#host = host;
-    this.#hooks = hooks;
-    this.#outbox = new Outbox({ attempt, to: 'driver' }, { ...host, ...hooks, spacingMs: mailMs.spacing });
+    this.#onError = hooks.onError;
+    this.#outbox = new Outbox({ attempt, to: 'driver' }, host, { ...hooks, spacingMs: messageMs.spacing });
     this.#inbox = new Inbox({ attempt, to: 'worker' }, host);
+    this.#loop = new PollingLoop(host.clock, { poll: () => this.#poll(), waitRange: () => messageMs.poll });
   }
 
+  /** Sends a message, with each large value moved to a blob of its own. */
   send({ head, values }: Message): void {
     const isSmall = values.every(({ length }) => length <= LARGE_VALUE_BYTES);
-    this.#outbox.post(isSmall ? { head, values } : this.store(values).then((values) => ({ head, values })));
+    this.#outbox.post(isSmall ? { head, values } : this.storeLarge(values).then((values) => ({ head, values })));
   }
 
-  /** Leaves large values in the message, for a driver that reads them itself. */
+  /** Sends a message with its large values in it, for a driver that reads them itself. */
   sendWhole(message: Message): void {
     this.#outbox.post(message);
   }
 
-  /** Moves each large value to a blob of its own. What was thrown stays, as the driver has to read it. */
-  store(values: readonly Buffer[]): Promise<Buffer[]> {
+  /** Replaces each large value with the key of a new blob. What was thrown stays, because the driver has to read it. */
+  storeLarge(values: readonly Buffer[]): Promise<Buffer[]> {
     return Promise.all(
       values.map(async (entry) => {
         if (entry.length <= LARGE_VALUE_BYTES || failureKindAt(entry, 0) !== undefined) return entry;
-        const key = objectBlobKey(this.#event.attempt, this.#objects++);
-        await this.#host.blobs.put(key, sealPieces([entry]));
+        const key = objectBlobKey(this.#attempt, this.#storedCount++);
+        await this.#host.blobs.put(key, encodeBlobPieces([entry]));
         this.#host.objects.set(key, entry);
         return storedEntry(key);
       }),
     );
   }
 
+  /** Resolves to the entry of a large value. */
   async fetch(key: string): Promise<Buffer> {
     const { blobs, objects } = this.#host;
     const download = async (): Promise<Buffer> => {
-      const entry = openBlob(await blobs.get(key), `The stored object ${key}`)[0] as Buffer;
+      const entry = decodeBlob(await blobs.get(key), `The stored object ${key}`)[0] as Buffer;
       objects.set(key, entry);
       return entry;
     };
-    const known = objects.get(key) ?? this.#fetches.get(key);
-    if (known !== undefined) return known;
-    const fetching = download().finally(() => this.#fetches.delete(key));
-    this.#fetches.set(key, fetching);
-    return fetching;
+    return (
+      objects.get(key) ?? getOrInsert(this.#downloads, key, () => download().finally(() => this.#downloads.delete(key)))
+    );
   }
 
-  /** A question has gone out, so replies are looked for until `stopListening`. */
+  /** Polls for replies until `stopListening`. It is called whenever a request has been sent. */
   listen(listener: (message: Message) => void): void {
-    const partition = mailPartition(this.#event.attempt);
+    const partition = channelPartition(this.#attempt);
     this.#listener = listener;
-    this.#unwatch ??= this.#host.records.watch?.((key) => {
-      if (key.partition === partition) void this.#look();
-    });
-    this.#waitMs = this.#event.mailMs.poll[0];
-    this.#lookIn(this.#waitMs);
+    this.#unwatch ??= this.#host.records.watch?.((key) => key.partition === partition && this.#loop.hint());
+    this.#loop.start();
   }
 
   stopListening(): void {
     this.#unwatch?.();
-    this.#cancelLook?.();
-    this.#listener = this.#unwatch = this.#cancelLook = undefined;
+    this.#loop.stop();
+    this.#listener = undefined;
+    this.#unwatch = undefined;
   }
 
   /** Resolves to the number of packets, once they are all written. */
   async flushed(): Promise<number> {
     await this.#outbox.flushed();
-    return this.#outbox.count;
+    return this.#outbox.packetCount;
   }
 
-  #lookIn(ms: number): void {
-    this.#cancelLook?.();
-    if (this.#listener !== undefined) this.#cancelLook = this.#host.clock.after(ms, () => void this.#look());
-  }
-
-  async #look(): Promise<void> {
-    this.#isHinted = this.#isLooking;
-    if (this.#isLooking) return;
-    this.#isLooking = true;
-    const before = this.#inbox.count;
+  async #poll(): Promise<PollResult> {
+    const before = this.#inbox.packetCount;
     try {
-      for (const message of await this.#inbox.read(PACKETS_PER_LOOK)) this.#listener?.(message);
+      for (const message of await this.#inbox.read(PACKETS_PER_POLL)) this.#listener?.(message);
     } catch (error) {
-      if (this.#listener !== undefined) this.#hooks.onError(error);
-      return this.stopListening();
-    } finally {
-      this.#isLooking = false;
+      if (this.#listener !== undefined) this.#onError(error);
+      this.stopListening();
     }
-    const [least, most] = this.#event.mailMs.poll;
-    const read = this.#inbox.count - before;
-    this.#waitMs = read > 0 ? least : Math.min(most, this.#waitMs * 1.3);
-    this.#lookIn(this.#isHinted || read === PACKETS_PER_LOOK ? 0 : this.#waitMs);
+    const read = this.#inbox.packetCount - before;
+    return read === PACKETS_PER_POLL ? 'more' : read > 0 ? 'changed' : 'unchanged';
   }
 }

@@ -1,128 +1,147 @@
+// What an executor does with a batch's event: it claims the attempt, runs the items, and records their outcomes.
+
 import { randomUUID } from 'node:crypto';
-import { storeResults } from '../backends/store-results.js';
-import { attemptBlobKey } from '../protocol/addresses.js';
-import { openInput } from '../protocol/batch-blobs.js';
-import { describeThrown } from '../protocol/errors.js';
+import { isDeepStrictEqual } from 'node:util';
+import { fetchPayload, storeResults } from '../backends/payloads.js';
+import { sleep } from '../common/clock.js';
+import { describeThrown } from '../common/errors.js';
+import { Heartbeat } from '../common/heartbeat.js';
+import { trace } from '../common/trace.js';
+import { attemptBlobKey, attemptId, attemptRowKey, isSameRow } from '../protocol/addresses.js';
+import { decodeInput } from '../protocol/batch-blobs.js';
+import { DamagedData, PROTOCOL_VERSION } from '../protocol/blob.js';
 import type { BatchEvent } from '../protocol/events.js';
-import { INLINE_BYTES } from '../protocol/mail.js';
-import { type Completion, claim, complete, type Problem } from '../protocol/records.js';
+import { INLINE_BYTES } from '../protocol/messages.js';
+import {
+  type Completion,
+  claimWrite,
+  completeWrite,
+  type HeartbeatBody,
+  heartbeatWrite,
+  type Problem,
+} from '../protocol/records.js';
 import { splitEntries } from '../protocol/values/entries.js';
-import { DamagedData, PROTOCOL_VERSION } from '../protocol/version.js';
 import { BatchRun } from './batch-run.js';
-import { DriverChannel, type DriverChannelHost } from './driver-channel.js';
-import { Heartbeat, type HeartbeatHost, watchDriver } from './heartbeat.js';
-import { LoadFailure, type Runners } from './runner.js';
+import { DriverChannel } from './driver-channel.js';
+import { type ExecutorHost, REDEPLOYED, usableMs, watchDriver } from './invocation.js';
+import { LoadFailure } from './runner.js';
 
-const NOTHING = { outcomes: 0, bytes: 0, busyMs: 0 };
+const NO_OUTCOMES = { outcomes: 0, bytes: 0, busyMs: 0 };
 
-const REDEPLOYED: Problem = {
-  kind: 'backend',
-  message: 'the stack was redeployed with another version of fanray. Run the script again',
-};
-
-export interface ExecutorHost extends DriverChannelHost, HeartbeatHost {
-  runners: Runners;
-  /** The time until the platform ends this invocation. */
-  remainingMs: number;
-  /** Where the platform can tell that the driver has ended. Without it, the driver's beats are watched. */
-  driverGone?: AbortSignal;
+export function executeBatch(event: BatchEvent, host: ExecutorHost): Promise<void> {
+  return new BatchExecutor(event, host).execute();
 }
 
-/** The whole life of one event: claim, run, record. */
-export async function executeBatch(event: BatchEvent, host: ExecutorHost): Promise<void> {
-  const { blobs, records, clock, driverGone, billing } = host;
-  const { attempt } = event;
-  const deadline = clock.now() + usableMs(host.remainingMs);
-  if (!(await records.put(claim(attempt, randomUUID(), clock.date(), billing?.bill())))) return;
-  // Nothing else in such an event can be relied on.
-  if (event.protocol !== PROTOCOL_VERSION) {
-    return void (await records.put(complete(attempt, { ...NOTHING, problem: REDEPLOYED }, clock.date())));
+class BatchExecutor {
+  readonly #event: BatchEvent;
+  readonly #host: ExecutorHost;
+  readonly #deadline: number;
+  readonly #isCheckpointed: boolean;
+  readonly #heartbeat: Heartbeat;
+  /** Aborts when the attempt is cancelled or revoked, when its driver has gone, and when its channel fails. */
+  readonly #stop = new AbortController();
+  #status: HeartbeatBody = { count: 0 };
+  #channelProblem: Problem | undefined;
+
+  constructor(event: BatchEvent, host: ExecutorHost) {
+    this.#event = event;
+    this.#host = host;
+    this.#deadline = host.clock.now() + usableMs(host.remainingMs);
+    this.#isCheckpointed = event.attempt.execution.generation !== undefined;
+    this.#heartbeat = new Heartbeat(host.clock, event.heartbeatMs, () => this.#renew());
   }
 
-  const isKept = attempt.run.generation !== undefined;
-  const stop = new AbortController();
-  const abort = (): void => stop.abort();
-  const heartbeat = new Heartbeat(event, host, abort);
-  const unwatchDriver = isKept || driverGone ? undefined : watchDriver(event, records, clock, abort);
-  driverGone?.addEventListener('abort', abort);
-  if (driverGone?.aborted) abort();
-  let mailProblem: Problem | undefined;
-  const driverChannel = new DriverChannel(event, host, {
-    onSent: (mail) => heartbeat.tell({ mail }),
-    onError(error) {
-      mailProblem ??= { ...toProblem(error), kind: 'backend' };
-      abort();
-    },
-  });
-  try {
-    const stored = await runAndStore(event, host, { deadline, stop: stop.signal, heartbeat, driverChannel });
-    driverChannel.stopListening();
-    const mail = (await driverChannel.flushed()) || undefined;
-    // An outcome may name refs that the driver can only have heard of by mail.
-    const completion: Completion = {
-      ...(mailProblem && !isKept ? NOTHING : stored),
-      mail,
-      problem: mailProblem ?? stored.problem,
+  async execute(): Promise<void> {
+    const { records, clock, meter } = this.#host;
+    const { attempt, protocol, driver, heartbeatMs } = this.#event;
+    const undo = [() => this.#heartbeat.stop()];
+    try {
+      const claim = claimWrite(attempt, randomUUID(), clock.date(), meter?.report());
+      if (!(await this.#heartbeat.write(() => records.put(claim)))) return;
+      // No other field of an event from another version can be relied on.
+      if (protocol !== PROTOCOL_VERSION)
+        return await this.#record({ ...NO_OUTCOMES, problem: { kind: 'backend', message: REDEPLOYED } });
+      undo.push(
+        watchDriver(this.#isCheckpointed ? undefined : driver, heartbeatMs, this.#host, () => this.#stop.abort()),
+      );
+      // The driver writes the row only to cancel or revoke the attempt, which the next heartbeat then finds out.
+      const unwatch = records.watch?.((key) => isSameRow(key, attemptRowKey(attempt)) && this.#heartbeat.renewNow());
+      undo.push(() => unwatch?.());
+      await this.#record(await this.#work());
+    } finally {
+      for (const step of undo) step();
+    }
+  }
+
+  async #work(): Promise<Completion> {
+    const channel = new DriverChannel(this.#event, this.#host, {
+      onSent: (packetCount) => this.#announce({ packetCount }),
+      onError: (error) => {
+        this.#channelProblem ??= { ...problemOf(error), kind: 'backend' };
+        this.#stop.abort();
+      },
+    });
+    const stored = await this.#runAndStore(channel).catch((error) => ({ ...NO_OUTCOMES, problem: problemOf(error) }));
+    channel.stopListening();
+    const packetCount = (await channel.flushed()) || undefined;
+    const problem = this.#channelProblem;
+    // An outcome may hold refs that the driver can only have learnt of through the channel.
+    return {
+      ...(problem && !this.#isCheckpointed ? NO_OUTCOMES : stored),
+      packetCount,
+      problem: problem ?? stored.problem,
     };
-    heartbeat.stop();
-    // A beat that has just been begun is counted only as it leaves.
-    if (billing !== undefined) await new Promise<void>(clock.defer);
-    const bill = billing?.bill((completion.results ?? completion.index)?.length);
-    if (await records.put(complete(attempt, { ...completion, bill }, clock.date()))) return;
+  }
+
+  async #runAndStore(channel: DriverChannel): Promise<Completion> {
+    const event = this.#event;
+    const { blobs } = this.#host;
+    const stop = this.#stop.signal;
+    const { args, keys } = decodeInput(await fetchPayload(blobs, event.input), event.attempt);
+    trace('batch %s: running %d items', attemptId(event.attempt), args.offsets.length - 1);
+    const control = { deadline: this.#deadline, stop, channel, announce: this.#announce };
+    const run = new BatchRun(event, args, this.#host, control);
+    const problem = await run.run().then(() => undefined, problemOf);
+    const { positions, busyMs } = run;
+    if (positions.length === 0 || (stop.aborted && !this.#isCheckpointed)) return { ...NO_OUTCOMES, problem };
+    const isTasks = event.calling === 'task';
+    const outcomes = isTasks ? await channel.storeLarge(run.outcomes.flatMap(splitEntries)) : run.outcomes;
+    const finished = { ...event, keys, positions, outcomes };
+    return { ...(await storeResults(blobs, event.attempt, finished, isTasks ? INLINE_BYTES : 0)), busyMs, problem };
+  }
+
+  async #record(completion: Completion): Promise<void> {
+    const { blobs, records, clock, meter } = this.#host;
+    const { attempt } = this.#event;
+    this.#heartbeat.stop();
+    // A request is counted as it leaves the process, and a heartbeat may have only just been begun.
+    if (meter !== undefined) await sleep(clock);
+    const usageReport = meter?.report((completion.results ?? completion.index)?.length);
+    trace('batch %s: recording %d outcomes', attemptId(attempt), completion.outcomes);
+    if (await records.put(completeWrite(attempt, { ...completion, usageReport }, clock.date()))) return;
     // The attempt was revoked, so nothing will ever point at what it stored.
     await blobs.delete([attemptBlobKey(attempt, 'results'), attemptBlobKey(attempt, 'index')]);
-  } finally {
-    heartbeat.stop();
-    unwatchDriver?.();
-    driverGone?.removeEventListener('abort', abort);
+  }
+
+  /** Adds to what the heartbeats say, and sends one now if that is new. */
+  readonly #announce = (news: Omit<HeartbeatBody, 'count'>): void => {
+    const before = this.#status;
+    this.#status = { ...before, ...news };
+    if (!isDeepStrictEqual(this.#status, before)) this.#heartbeat.renewNow();
+  };
+
+  async #renew(): Promise<void> {
+    const { records, clock, meter } = this.#host;
+    this.#status = { ...this.#status, count: this.#status.count + 1 };
+    const write = heartbeatWrite(this.#event.attempt, { ...this.#status, usageReport: meter?.report() }, clock.date());
+    // A heartbeat that cannot be written is no refusal. If the failures last, the driver revokes the attempt.
+    if (await records.put(write).catch(() => true)) return;
+    this.#heartbeat.stop();
+    this.#stop.abort();
   }
 }
 
-/** Leaves time to store the results. */
-export function usableMs(remainingMs: number): number {
-  return remainingMs - Math.min(Math.max(remainingMs / 10, 2000), remainingMs / 3, 15_000);
-}
-
-interface Control {
-  deadline: number;
-  stop: AbortSignal;
-  heartbeat: Heartbeat;
-  driverChannel: DriverChannel;
-}
-
-async function runAndStore(event: BatchEvent, host: ExecutorHost, control: Control): Promise<Completion> {
-  const { blobs, clock, runners } = host;
-  const { attempt } = event;
-  const { deadline, stop, heartbeat, driverChannel } = control;
-  try {
-    const inline = event.input === undefined ? undefined : Buffer.from(event.input, 'base64');
-    const { args, keys } = openInput(inline ?? (await blobs.get(attemptBlobKey(attempt, 'input'))), attempt);
-    const onNews = heartbeat.tell.bind(heartbeat);
-    const run = new BatchRun(event, args, {
-      clock,
-      runners,
-      usableMs: deadline - clock.now(),
-      fullMs: usableMs(host.remainingMs),
-      stop,
-      driverChannel,
-      onNews,
-      onCold: host.billing?.noteCold,
-    });
-    const problem = await run.run().then(() => undefined, toProblem);
-    const { positions, busyMs } = run;
-    const isKept = attempt.run.generation !== undefined;
-    if (positions.length === 0 || (stop.aborted && !isKept)) return { ...NOTHING, problem };
-
-    const isTasks = event.calling === 'task';
-    const outcomes = isTasks ? await driverChannel.store(run.outcomes.flatMap(splitEntries)) : run.outcomes;
-    const finished = { ...event, keys, positions, outcomes };
-    return { ...(await storeResults(blobs, attempt, finished, isTasks ? INLINE_BYTES : 0)), busyMs, problem };
-  } catch (error) {
-    return { ...NOTHING, problem: toProblem(error) };
-  }
-}
-
-function toProblem(error: unknown): Problem {
+function problemOf(error: unknown): Problem {
   const message = (error instanceof Error ? error.message : describeThrown(error)).slice(0, 4000);
   if (error instanceof LoadFailure) return { kind: 'load', message };
   return { kind: error instanceof DamagedData ? 'damaged' : 'backend', message };

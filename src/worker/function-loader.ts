@@ -1,12 +1,21 @@
-// Makes a runner's function from its bundle and captured values, and watches whether the function changes those values.
+// Makes a runner's function from its bundle and its captured values, and watches whether the function changes those values.
+
+import { createRequire, isBuiltin } from 'node:module';
+import { dirname, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import { FanrayError } from '../protocol/errors.js';
+import { FanrayError } from '../common/errors.js';
+import { type Warning, writeWarning } from '../common/warnings.js';
 import { isOwnObject, type ShapeLeaf, shapeOf } from '../protocol/shape.js';
 import type { Revive } from '../protocol/values/handles.js';
-import { type Warning, writeWarning } from '../protocol/warnings.js';
-import { type BundleModule, type Captured, EVALUATE, type WorkerGlobal } from '../protocol/worker-global.js';
+import {
+  type BundleModule,
+  type Captured,
+  EVALUATE,
+  type ModulePlace,
+  type WorkerGlobal,
+} from '../protocol/worker-global.js';
 import type { ItemFunction } from './item-loop.js';
-import { loadWarnings, readCaptured, type Watched, watchedIn } from './linker.js';
+import { Linker, loadWarnings, readCaptured, type Watched, watchedIn } from './linker.js';
 
 const WATCHED_LEAVES = 300;
 
@@ -21,7 +30,7 @@ export class FunctionLoader {
   /** The script's set-up runs once in a process. This has the values that it ran with, and the function that it gave. */
   #setUp: { captured: Buffer; fn: ItemFunction } | undefined;
   #watched: Seen[] = [];
-  #jobs = 0;
+  #assignmentCount = 0;
 
   constructor(path: string, support: WorkerGlobal, revive: Revive) {
     this.#path = path;
@@ -47,12 +56,12 @@ export class FunctionLoader {
     return this.#make(this.#factories.get(factory) as BundleModule['default'], captured);
   }
 
-  /** Looks after the first job, and then ever more seldom. */
+  /** Checks after the first assignment, and then after ever fewer of them. */
   checkWrites(warn: (warning: Warning) => void): void {
     for (const warning of loadWarnings.splice(0)) warn(warning);
     if (process.exitCode) warn(writeWarning('process.exitCode', 'on a worker'));
     process.exitCode = undefined;
-    if (this.#watched.length === 0 || !Number.isInteger(Math.log2(++this.#jobs))) return;
+    if (this.#watched.length === 0 || !Number.isInteger(Math.log2(++this.#assignmentCount))) return;
     const changed = this.#watched.filter(hasChanged);
     this.#watched = this.#watched.filter((one) => !changed.includes(one));
     for (const { name, place } of changed) warn(writeWarning(name, place));
@@ -60,7 +69,7 @@ export class FunctionLoader {
 
   async #loadOwn(captured: Buffer): Promise<ItemFunction> {
     if (this.#setUp?.captured.equals(captured)) return this.#setUp.fn;
-    // The pool then starts another process.
+    // After this error the pool starts another process.
     if (this.#setUp !== undefined) throw new FanrayError('This process has been set up with other values.');
     const fn = await this.#make((this.#bundle as BundleModule).default, captured);
     if (this.#support.setUp !== undefined) this.#setUp = { captured: Buffer.from(captured), fn };
@@ -70,7 +79,7 @@ export class FunctionLoader {
   async #make(make: BundleModule['default'], entry: Buffer): Promise<ItemFunction> {
     const captured: Captured = readCaptured(entry, this.#revive);
     const fn = (await make(captured)) as ItemFunction;
-    this.#jobs = 0;
+    this.#assignmentCount = 0;
     this.#watched = (watchedIn.get(captured) ?? []).map((one) => ({ ...one, before: leavesOf(one.value) }));
     return fn;
   }
@@ -88,4 +97,42 @@ function hasChanged({ value, before }: Seen): boolean {
 
 function leavesOf(value: unknown): Map<string, ShapeLeaf> {
   return shapeOf(value, WATCHED_LEAVES, (object) => typeof object === 'function' || isOwnObject(object)).leaves;
+}
+
+/** What a bundle finds under the worker's global symbol. `root` stands for the program's root. */
+export function bundleSupport(library: object, makers: object, root: string): WorkerGlobal {
+  const support: WorkerGlobal = {
+    library,
+    makers: { ...makers, bound },
+    place: (path) => placeOf(resolve(root, path)),
+    requireFrom: createRequire,
+    variables: {},
+    linker: (captured, parts, isDefinition) =>
+      new Linker(captured, parts, isDefinition, (remade) => {
+        support.setUp = { parts, remade };
+      }),
+    link: (captured, parts) => new Linker(captured, parts, false, () => {}).link(),
+  };
+  return support;
+}
+
+/** The list is read at each call, as it is linked only after this returns. A method of a package's object goes by its name. */
+function bound(binding: [target: string | ((...args: unknown[]) => unknown), self: unknown, args: unknown[]]): object {
+  return (...more: unknown[]) => {
+    const [target, self, args] = binding;
+    return Reflect.apply(typeof target === 'string' ? Reflect.get(self as object, target) : target, self, [
+      ...args,
+      ...more,
+    ]);
+  };
+}
+
+function placeOf(filename: string): ModulePlace {
+  const url = pathToFileURL(filename).href;
+  const require = createRequire(filename);
+  const resolveUrl = (specifier: string): string => {
+    if (/^(\.{0,2}\/|\w+:)/.test(specifier)) return new URL(specifier, url).href;
+    return isBuiltin(specifier) ? `node:${specifier}` : pathToFileURL(require.resolve(specifier)).href;
+  };
+  return { url, filename, dirname: dirname(filename), require, resolve: resolveUrl };
 }

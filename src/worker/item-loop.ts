@@ -1,10 +1,12 @@
-import type { Clock } from '../protocol/clock.js';
+// The loop inside a runner that calls the user's function for each item, and reports the outcomes.
+
+import { type Clock, coalesce } from '../common/clock.js';
 import { SHAPE_LIMIT, shapeOf } from '../protocol/shape.js';
 import { EntryWriter, entryOffsets, type Failure, readEntry } from '../protocol/values/entries.js';
 import { type Handle, type Revive, Stored } from '../protocol/values/handles.js';
 import { refuseHandles, type UnserializableError } from '../protocol/values/refusal.js';
 import { hasEveryClass } from '../protocol/values/to-tree.js';
-import type { Job, Report } from './runner.js';
+import type { Assignment, RunnerReport } from './runner.js';
 import type { RunnerContext } from './runner-context.js';
 
 export type ItemFunction = (arg: unknown) => unknown;
@@ -12,8 +14,8 @@ export type ItemFunction = (arg: unknown) => unknown;
 /** The part of fanray that user code calls inside a runner. */
 export interface RunnerHooks {
   revive: Revive;
-  /** The function to give a job's items to. */
-  adapt(fn: ItemFunction, job: Job): ItemFunction;
+  /** Gives the function to call with each item of an assignment. */
+  adapt(fn: ItemFunction, assignment: Assignment): ItemFunction;
   /** The result of an item holds these refs. */
   onHandles(item: number, handles: readonly Handle[]): void;
 }
@@ -21,18 +23,18 @@ export interface RunnerHooks {
 /** What the loop needs of the process that it runs in. */
 export interface LoopHost {
   clock: Clock;
-  runnerContext: RunnerContext;
-  runnerHooks: RunnerHooks;
+  context: RunnerContext;
+  hooks: RunnerHooks;
   /** Must have delivered the report when it returns: the next item may block or end the process. */
-  report(report: Report): void;
+  report(report: RunnerReport): void;
   hasLeakedHandles(): boolean;
-  /** Is told while finished items may be waiting for the next report. */
+  /** Is told for how long finished items may be waiting for the next report. */
   stalls?: { hold(): void; release(): void };
-  /** Called while the job can still speak to the driver, once all its items have run. */
+  /** Is called once all the items have run, while the runner can still send messages to the driver. */
   afterItems?(): Promise<void> | undefined;
-  /** Where items overlap, is given each one to start, so that it can tell later which is running. */
+  /** Where items overlap, starts each one in a context that tells later which item is running. */
   overlapping?: { run(item: number, start: ItemFunction, arg: unknown): unknown };
-  /** Items that this process has finished, over all its jobs. */
+  /** How many items this process has finished, over all its assignments. */
   itemsRun: number;
 }
 
@@ -50,25 +52,27 @@ export function timeoutFailure(timeoutMs: number): Failure {
   return { kind: 'timeout', detail: `ran for longer than its timeoutMs of ${timeoutMs}` };
 }
 
-/** Works through one job inside a runner. */
+/** Works through one assignment. */
 export class ItemLoop {
   readonly #fn: ItemFunction;
-  readonly #job: Job;
+  readonly #assignment: Assignment;
+  readonly #timeoutMs: number | undefined;
   readonly #host: LoopHost;
   readonly #offsets: Uint32Array;
   readonly #writer: EntryWriter;
-  /** The items that this process may still run. */
+  /** How many more items this process may run. */
   readonly #allowed: number;
   readonly #startedAt: number;
-  /** For each item that is being awaited, the way to stop waiting for it. */
+  /** For each item that is being awaited, a function that stops waiting for it. */
   readonly #awaited = new Set<(failure: Failure) => void>();
+  /** An item that really waits is not quick, so the outcomes before it are reported without waiting for it. */
+  readonly #reportSoon: () => void;
   #finished: number[] = [];
   #next = 0;
   #announced = 0;
   #stride = 1;
   #reportedAt: number;
   #reportedBytes = 0;
-  #reportIsDue = false;
   #abandoned = false;
   #ended = false;
   #writing = 0;
@@ -76,30 +80,35 @@ export class ItemLoop {
   /** The first item that this process has run, to see whether the function changes it. */
   #first: unknown;
 
-  constructor(fn: ItemFunction, job: Job, host: LoopHost) {
-    this.#fn = host.runnerHooks.adapt(fn, job);
+  constructor(fn: ItemFunction, assignment: Assignment, host: LoopHost) {
+    this.#fn = host.hooks.adapt(fn, assignment);
     this.#writer = new EntryWriter(
-      job.isKept ? refuseHandles : (handles) => host.runnerHooks.onHandles(this.#writing, handles),
+      assignment.isCheckpointed ? refuseHandles : (handles) => host.hooks.onHandles(this.#writing, handles),
       // A map's results go to the code that shipped the function, and a task's may go on to any other.
-      job.calling === 'task' ? undefined : hasEveryClass,
+      assignment.calling === 'task' ? undefined : hasEveryClass,
     );
-    this.#allowed = (job.itemsPerRunner ?? Number.POSITIVE_INFINITY) - host.itemsRun;
-    this.#job = job;
+    this.#allowed = (assignment.itemsPerRunner ?? Number.POSITIVE_INFINITY) - host.itemsRun;
+    this.#assignment = assignment;
+    this.#timeoutMs = assignment.options.timeoutMs;
     this.#host = host;
-    this.#offsets = entryOffsets(job.args);
-    this.#startedAt = this.#reportedAt = host.clock.now();
+    this.#offsets = entryOffsets(assignment.args);
+    this.#startedAt = host.clock.now();
+    this.#reportedAt = this.#startedAt;
+    this.#reportSoon = coalesce(host.clock, () => {
+      if (this.#finished.length > 0 || this.#announced > this.#next) this.flush();
+    });
   }
 
   async run(): Promise<void> {
-    const lanes = Math.min(this.#job.itemConcurrency, this.#offsets.length - 1);
-    this.#host.runnerContext.beginJob(this.#job);
-    await Promise.all(Array.from({ length: lanes }, () => this.#lane()));
+    const overlap = Math.min(this.#assignment.itemConcurrency, this.#offsets.length - 1);
+    this.#host.context.beginAssignment(this.#assignment);
+    await Promise.all(Array.from({ length: overlap }, () => this.#drain()));
     const finishing = this.#ended ? undefined : this.#host.afterItems?.();
     if (finishing !== undefined) {
       this.flush();
       await finishing;
     }
-    this.#host.runnerContext.endJob();
+    this.#host.context.endAssignment();
     if (!this.#ended) this.#report(this.#next, this.#abandoned || this.#next >= this.#allowed ? 'retire' : 'idle');
     this.#ended = true;
   }
@@ -114,7 +123,9 @@ export class ItemLoop {
     if (!this.#ended) this.#report(this.#next);
   }
 
-  /** Called in the middle of any code. Only inside the user's function is the loop's own state whole. */
+  /**
+   * May be called in the middle of any code. The loop's own state is consistent only while the user's function runs.
+   */
   flushIfInFunction(): void {
     if (this.#isInFunction) this.flush();
   }
@@ -124,20 +135,20 @@ export class ItemLoop {
     for (const abandon of this.#awaited) abandon({ kind: 'throw', detail: thrown });
   }
 
-  async #lane(): Promise<void> {
-    // Called bare, so that the function does not get this loop as its `this`.
+  async #drain(): Promise<void> {
+    // The function is called from a variable, so that it does not get this loop as its `this`.
     const fn = this.#fn;
-    const { runnerContext, runnerHooks } = this.#host;
-    const overlapping = this.#job.itemConcurrency > 1 ? this.#host.overlapping : undefined;
+    const { context, hooks } = this.#host;
+    const overlapping = this.#assignment.itemConcurrency > 1 ? this.#host.overlapping : undefined;
     const start = (arg: unknown): unknown =>
-      arg instanceof Stored ? runnerContext.load(arg, runnerHooks.revive).then(fn) : fn(arg);
+      arg instanceof Stored ? context.load(arg, hooks.revive).then(fn) : fn(arg);
     while (this.#mayStart()) {
       const item = this.#next++;
-      const startedAt = this.#job.timeoutMs === undefined ? 0 : this.#host.clock.now();
+      const startedAt = this.#timeoutMs === undefined ? 0 : this.#host.clock.now();
       let value: unknown;
       try {
-        runnerContext.beginItem(this.#job.itemConcurrency === 1 ? item : undefined, startedAt);
-        const arg = readEntry(this.#job.args, this.#offsets[item] as number, runnerHooks.revive);
+        context.beginItem(this.#assignment.itemConcurrency === 1 ? item : undefined, startedAt);
+        const arg = readEntry(this.#assignment.args, this.#offsets[item] as number, hooks.revive);
         if (item === 0 && this.#host.itemsRun === 0) this.#first = arg;
         this.#isInFunction = true;
         value = overlapping === undefined ? start(arg) : overlapping.run(item, start, arg);
@@ -162,21 +173,24 @@ export class ItemLoop {
     let now = clock.now();
     const isSlow = now - this.#reportedAt > STRIDE_MS || this.#writer.length > REPORT_BYTES;
     if (this.#next === this.#announced || isSlow) {
-      const { reportsEachItem, timeoutMs } = this.#job;
-      const alone = reportsEachItem || timeoutMs !== undefined || this.#host.itemsRun < ANNOUNCED_ALONE;
+      const alone =
+        this.#assignment.reportsEachItem || this.#timeoutMs !== undefined || this.#host.itemsRun < ANNOUNCED_ALONE;
       const fitted = isSlow ? Math.ceil(this.#finished.length / 2) : 2 * this.#stride;
       this.#stride = alone ? 1 : Math.max(1, Math.min(fitted, MAX_STRIDE));
       this.#report(Math.min(count, this.#next + this.#stride));
-      now = this.#reportedAt = clock.now();
+      now = clock.now();
+      this.#reportedAt = now;
     }
-    // The budget is checked after the report. So once it has passed, the executor has heard of all that will start.
-    const { budgetMs = Number.POSITIVE_INFINITY, budgetBytes } = this.#job;
+    // The budget is checked after the report. So once the budget is spent, the executor knows of every item that will
+    // start.
+    const { budgetMs = Number.POSITIVE_INFINITY, budgetBytes } = this.#assignment;
     return this.#next === 0 || (now - this.#startedAt < budgetMs && this.#reportedBytes < budgetBytes);
   }
 
   #await(item: number, promise: unknown, startedAt: number): Promise<void> {
     const { clock } = this.#host;
-    const { timeoutMs, itemConcurrency } = this.#job;
+    const { itemConcurrency } = this.#assignment;
+    const timeoutMs = this.#timeoutMs;
     this.#reportSoon();
     return new Promise((resolve) => {
       let cancelTimer: (() => void) | undefined;
@@ -207,37 +221,27 @@ export class ItemLoop {
     });
   }
 
-  /** Items that really wait are not quick, so what finished before them is not held back. */
-  #reportSoon(): void {
-    if (this.#reportIsDue) return;
-    this.#reportIsDue = true;
-    this.#host.clock.defer(() => {
-      this.#reportIsDue = false;
-      if (this.#finished.length > 0 || this.#announced > this.#next) this.flush();
-    });
-  }
-
   #succeed(item: number, value: unknown): void {
     this.#writing = item;
-    if (item === 0 && value === undefined) this.#checkItemKept();
+    if (item === 0 && value === undefined) this.#checkItemUnchanged();
     try {
       this.#writer.value(value);
-    } catch (refusal) {
-      this.#writer.failure({ kind: 'value', detail: (refusal as UnserializableError).message });
+    } catch (error) {
+      this.#writer.failure({ kind: 'value', detail: (error as UnserializableError).message });
     }
     this.#finish(item);
   }
 
   /** A function that returns nothing and changes its item has most likely been written to fill in the script's objects. */
-  #checkItemKept(): void {
-    const { calling, args } = this.#job;
+  #checkItemUnchanged(): void {
+    const { calling, args } = this.#assignment;
     const item = calling === 'indexed' ? (this.#first as unknown[] | undefined)?.[0] : this.#first;
     if (calling === 'task' || typeof item !== 'object' || item === null || item instanceof Stored) return;
     const leavesOf = (value: unknown): string => JSON.stringify([...shapeOf(value, SHAPE_LIMIT).leaves]);
-    if (leavesOf(this.#first) === leavesOf(readEntry(args, 0, this.#host.runnerHooks.revive))) return;
+    if (leavesOf(this.#first) === leavesOf(readEntry(args, 0, this.#host.hooks.revive))) return;
     const message =
       "A function changed its item and returned nothing. It has only a copy, so the script's own is as it was. Return the item, and use the map's results.";
-    this.#host.runnerContext.say({ kind: 'warning', code: 'FANRAY_ITEM_COPIED', message });
+    this.#host.context.notify({ kind: 'warning', code: 'FANRAY_ITEM_COPIED', message });
   }
 
   #fail(item: number, failure: Failure): void {
@@ -247,15 +251,15 @@ export class ItemLoop {
 
   #finish(item: number): void {
     this.#finished.push(item);
-    this.#host.runnerContext.endItem();
+    this.#host.context.endItem();
   }
 
-  #report(started: number, end?: Report['end']): void {
+  #report(started: number, end?: RunnerReport['end']): void {
     const host = this.#host;
     if (started > this.#next + 1) host.stalls?.hold();
     else host.stalls?.release();
     const outcomes = this.#writer.take();
-    const finished = this.#job.itemConcurrency === 1 ? this.#finished.length : this.#finished;
+    const finished = this.#assignment.itemConcurrency === 1 ? this.#finished.length : this.#finished;
     const hasLeakedHandles = this.#abandoned || (host.itemsRun + this.#finished.length > 0 && host.hasLeakedHandles());
     host.itemsRun += this.#finished.length;
     this.#finished = [];

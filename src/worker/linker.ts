@@ -3,20 +3,14 @@
 
 import { isDeepStrictEqual } from 'node:util';
 import { runInThisContext } from 'node:vm';
-import { quote, ShippingError } from '../protocol/errors.js';
+import { quote, ShippingError } from '../common/errors.js';
+import { sharedInspector } from '../common/object-inspector.js';
+import type { Warning } from '../common/warnings.js';
 import { CONSTANT_LIMIT, digestOf, mayHavePrivate, SHAPE_LIMIT, type ShapeLeaf, shapeOf } from '../protocol/shape.js';
-import {
-  addClass,
-  type ClassLabel,
-  type Constructor,
-  classById,
-  classHooks,
-  unknownClass,
-} from '../protocol/values/classes.js';
+import { addClass, type ClassLabel, type Constructor, classById, unknownClass } from '../protocol/values/classes.js';
 import { readEntry } from '../protocol/values/entries.js';
-import type { Deferred } from '../protocol/values/from-tree.js';
+import type { Postponed } from '../protocol/values/from-tree.js';
 import type { Revive } from '../protocol/values/handles.js';
-import type { Warning } from '../protocol/warnings.js';
 import type {
   Captured,
   Circumstances,
@@ -27,7 +21,7 @@ import type {
 import { Placeholders } from './placeholders.js';
 import { refill } from './refill.js';
 
-const deferredIn = new WeakMap<Captured, Deferred[]>();
+const deferredIn = new WeakMap<Captured, Postponed[]>();
 
 /** The definition that is running, which its classes remember so that they can travel on. */
 let arriving: Buffer | undefined;
@@ -46,7 +40,7 @@ export const loadWarnings: Warning[] = [];
 const compared = new Set<string>();
 
 export function readCaptured(entry: Buffer | null, revive?: Revive): Captured {
-  const deferred: Deferred[] = [];
+  const deferred: Postponed[] = [];
   const captured = entry?.length ? (readEntry(entry, 0, revive, deferred) as Captured) : ([[], [], []] as Captured);
   deferredIn.set(captured, deferred);
   return captured;
@@ -71,10 +65,10 @@ export class Linker {
   readonly #placeholders: Placeholders;
   readonly #standIns: Set<{ part: number }>;
   /** The instances that are not their own placeholders, and so have a copy of those fields. */
-  readonly #filled = new Map<Deferred, object>();
+  readonly #filled = new Map<Postponed, object>();
   /** The bundle's own classes, which a definition leaves as they are. */
   readonly #takenOver = new Set<unknown>();
-  #deferred: Deferred[];
+  #deferred: Postponed[];
   #properties: CopiedProperty[];
 
   constructor(captured: Captured, parts: unknown[], isDefinition: boolean, onSetUp: (remade: number[]) => void) {
@@ -110,7 +104,7 @@ export class Linker {
     const ready = [...this.#standIns].filter(({ part }) => part in this.#parts);
     for (const standIn of ready) this.#standIns.delete(standIn);
     this.#placeholders.replace(new Map(ready.map((standIn) => [standIn, this.#parts[standIn.part]])));
-    const [waiting, made] = [[] as Deferred[], new Map<unknown, unknown>()];
+    const [waiting, made] = [[] as Postponed[], new Map<unknown, unknown>()];
     for (const one of this.#deferred) {
       // What a registered class is decoded from must be whole.
       if (one.isEncoded && made.size > 0 && Object(one.content[0]) === one.content[0]) this.#flush(made);
@@ -130,7 +124,7 @@ export class Linker {
   restore(number: number, holder: object, key: PropertyKey): void {
     const [value, current] = [this.#captured[3]?.states[number], Reflect.get(holder, key)];
     if (String(key).startsWith('#') && typeof holder === 'function')
-      classHooks.writePrivate?.(holder, [[key as string, value]]);
+      sharedInspector().setPrivateFields(holder, [[key as string, value]]);
     else if (
       (mayHavePrivate(Object(current)) || !isDeepStrictEqual(current, value)) &&
       !Reflect.set(holder, key, value)

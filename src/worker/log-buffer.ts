@@ -1,11 +1,11 @@
 import { StringDecoder } from 'node:string_decoder';
-import type { Clock } from '../protocol/clock.js';
+import { type Clock, Timer } from '../common/clock.js';
 import { type Line, LineAllowance, MAX_LINE_CHARS, type OutputFd, type Printed } from '../protocol/printed.js';
 
 /** How many lines one batch, or one activation of an actor, may print at once. */
 const BURST_LINES = 10_000;
 
-/** Lines gather for this many times the spacing of mail, as each packet is several requests. */
+/** Lines gather for this many times the spacing of packets, as each packet costs several requests. */
 const GATHER = { spacings: 12, leastMs: 30 };
 
 interface Unfinished extends Line {
@@ -14,19 +14,18 @@ interface Unfinished extends Line {
 
 /** Cuts what runners print into lines, and passes on as many as are allowed, several at a time. */
 export class LogBuffer {
-  readonly #clock: Clock;
+  readonly #timer: Timer;
   readonly #gatherMs: number;
   readonly #send: (printed: Printed) => void;
   readonly #allowance: LineAllowance;
   /** By descriptor and item, as items may overlap. */
   readonly #unfinished = new Map<string, Unfinished>();
   #printed: Printed = { lines: [], dropped: 0 };
-  #cancelTimer: (() => void) | undefined;
   #isClosed = false;
 
-  constructor(clock: Clock, mailSpacingMs: number, send: (printed: Printed) => void) {
-    this.#clock = clock;
-    this.#gatherMs = Math.max(GATHER.leastMs, GATHER.spacings * mailSpacingMs);
+  constructor(clock: Clock, packetSpacingMs: number, send: (printed: Printed) => void) {
+    this.#timer = new Timer(clock);
+    this.#gatherMs = Math.max(GATHER.leastMs, GATHER.spacings * packetSpacingMs);
     this.#send = send;
     this.#allowance = new LineAllowance(BURST_LINES, clock);
   }
@@ -36,16 +35,16 @@ export class LogBuffer {
     const key = `${fd} ${item}`;
     const { text, decoder } = this.#unfinished.get(key) ?? { text: '', decoder: new StringDecoder() };
     const lines = (text + decoder.write(bytes)).split(/\r*\n/);
-    // One more than the most, so that it is known to have been cut.
+    // One character more than the limit is kept, which shows later that the line was cut.
     const rest = (lines.pop() as string).slice(0, MAX_LINE_CHARS + 1);
     for (const line of lines) this.#keep({ fd, item, text: line });
     if (bytes.at(-1) === 0x0a) this.#unfinished.delete(key);
     else this.#unfinished.set(key, { fd, item, text: rest, decoder });
     if (this.#unfinished.size > BURST_LINES) this.#finishLines();
-    this.#cancelTimer ??= this.#clock.after(this.#gatherMs, () => this.#sendKept());
+    this.#timer.setIfClear(this.#gatherMs, () => this.#sendKept());
   }
 
-  /** Some item has ended, and what it printed should not come after its outcome. */
+  /** Sends everything now, so that what an item has printed does not arrive after its outcome. */
   flush(): void {
     this.#finishLines();
     this.#sendKept();
@@ -69,8 +68,7 @@ export class LogBuffer {
 
   #sendKept(): void {
     const printed = this.#printed;
-    this.#cancelTimer?.();
-    this.#cancelTimer = undefined;
+    this.#timer.clear();
     if (printed.lines.length + printed.dropped === 0) return;
     this.#printed = { lines: [], dropped: 0 };
     this.#send(printed);

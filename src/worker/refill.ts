@@ -1,7 +1,7 @@
 // Gives an object the content of another, where the object itself must stay in its place.
 import { isDeepStrictEqual, types } from 'node:util';
+import { sharedInspector } from '../common/object-inspector.js';
 import { mayHavePrivate } from '../protocol/shape.js';
-import { classHooks } from '../protocol/values/classes.js';
 
 export function refill(target: unknown, value: unknown): void {
   if (types.isMap(target) || types.isSet(target)) refillEntries(target, value);
@@ -14,8 +14,8 @@ export function refill(target: unknown, value: unknown): void {
     if (!Object.hasOwn(target, key) || !isDeepStrictEqual(Reflect.get(target, key), fields[key]))
       Reflect.defineProperty(target, key, Object.getOwnPropertyDescriptor(fields, key) as PropertyDescriptor);
   }
-  const hidden = mayHavePrivate(target) ? classHooks.readPrivate?.(fields) : undefined;
-  if (hidden !== undefined) classHooks.writePrivate?.(target, hidden);
+  const hidden = mayHavePrivate(target) ? sharedInspector().privateFieldsOf(fields) : undefined;
+  if (hidden !== undefined) sharedInspector().setPrivateFields(target, hidden);
 }
 
 /** For a `Map` or a `Set`. A subclass may override their methods. */

@@ -1,21 +1,15 @@
+// What the code in a runner knows of the running item, and its way of sending messages to the executor and the driver.
+
 import { setMaxListeners } from 'node:events';
-import { ByteCache } from '../protocol/byte-cache.js';
-import type { Clock } from '../protocol/clock.js';
-import { BackendError, FanrayError, TaskCancelledError, TaskTimeoutError } from '../protocol/errors.js';
-import type { LocalHead, Message, MessageHead } from '../protocol/mail.js';
+import type { Clock } from '../common/clock.js';
+import { type ByteCache, byteCache } from '../common/collections.js';
+import { BackendError, FanrayError, TaskCancelledError, TaskTimeoutError } from '../common/errors.js';
+import type { LocalHead, Message, MessageHead } from '../protocol/messages.js';
 import { readEntry } from '../protocol/values/entries.js';
 import { type Revive, Stored } from '../protocol/values/handles.js';
-import type { Job } from './runner.js';
+import type { Assignment } from './runner.js';
 
-export interface RunnerContextHost {
-  clock: Clock;
-  /** Must have delivered the message when it returns. */
-  send(message: Message): void;
-  /** How much of large values to keep, so as not to ask the executor for them again. */
-  cacheBytes: number;
-}
-
-/** Where an instance stands among its kind. */
+/** The place of an actor's replica, or of an instance of a stream's step, among the others. */
 export interface InstancePlace {
   actorId: string | undefined;
   index: number;
@@ -26,47 +20,50 @@ export interface InstancePlace {
 export interface CallContextProvider {
   /** The call that the running code belongs to, if any. */
   current(): { item: number; attempt: number; readonly signal: AbortSignal } | undefined;
-  /** A message that answers no question. */
-  hear(message: Message): void;
+  /** Takes a message that is no reply to a request. */
+  receive(message: Message): void;
 }
 
 const ALONE: InstancePlace = { actorId: undefined, index: 0, parallelism: 1 };
 
-/** What the code in a runner can know of the item that is running, and its way to the executor and the driver. */
 export class RunnerContext {
   readonly clock: Clock;
   place = ALONE;
   callContext: CallContextProvider | undefined;
-  readonly #send: RunnerContextHost['send'];
+  readonly #send: (message: Message) => void;
   readonly #objects: ByteCache;
-  readonly #asked = new Map<string, (reply: Message) => void>();
-  #job: Job | undefined;
-  #jobStartedAt = 0;
+  readonly #pendingRequests = new Map<string, (reply: Message) => void>();
+  #assignment: Assignment | undefined;
+  #assignedAt = 0;
   #item: number | undefined;
   #itemStartedAt = 0;
   #controller: AbortController | undefined;
   #ids = 0;
 
-  constructor({ clock, send, cacheBytes }: RunnerContextHost) {
+  /**
+   * `send` must have delivered its message when it returns. `cacheBytes` is how much of large values to keep, so that the
+   * executor need not be asked for them again.
+   */
+  constructor(clock: Clock, send: (message: Message) => void, cacheBytes = 0) {
     this.clock = clock;
     this.#send = send;
-    this.#objects = new ByteCache(cacheBytes);
+    this.#objects = byteCache(cacheBytes);
   }
 
   get isWaiting(): boolean {
-    return this.#asked.size > 0 || this.callContext !== undefined;
+    return this.#pendingRequests.size > 0 || this.callContext !== undefined;
   }
 
   get openRequests(): number {
-    return this.#asked.size;
+    return this.#pendingRequests.size;
   }
 
-  get isInJob(): boolean {
-    return this.#job !== undefined;
+  get hasAssignment(): boolean {
+    return this.#assignment !== undefined;
   }
 
-  get job(): Job {
-    if (this.#job !== undefined) return this.#job;
+  get assignment(): Assignment {
+    if (this.#assignment !== undefined) return this.#assignment;
     throw new FanrayError(
       'A worker can use fanray only while it runs a task or an item: not from the top level of a module, and not ' +
         'from a callback after the function has returned.',
@@ -80,62 +77,64 @@ export class RunnerContext {
 
   /** When the running item's time is up, by this process's clock. */
   get deadline(): number {
-    const { timeoutMs = Number.POSITIVE_INFINITY, remainingMs = Number.POSITIVE_INFINITY } = this.job;
-    return Math.min(this.#itemStartedAt + timeoutMs, this.#jobStartedAt + remainingMs);
+    const { options, remainingMs = Number.POSITIVE_INFINITY } = this.assignment;
+    const { timeoutMs = Number.POSITIVE_INFINITY } = options;
+    return Math.min(this.#itemStartedAt + timeoutMs, this.#assignedAt + remainingMs);
   }
 
-  /** Items that overlap share one. */
+  /** Items that overlap share one signal. */
   get signal(): AbortSignal {
     if (this.#controller === undefined) {
-      this.say<LocalHead>({ kind: 'listening' });
+      this.notify<LocalHead>({ kind: 'listening' });
       this.#controller = new AbortController();
       setMaxListeners(0, this.#controller.signal);
     }
     return this.#controller.signal;
   }
 
-  beginJob(job: Job): void {
-    this.#job = job;
+  beginAssignment(assignment: Assignment): void {
+    this.#assignment = assignment;
     this.place = ALONE;
-    this.#jobStartedAt = this.clock.now();
+    this.#assignedAt = this.clock.now();
   }
 
-  /** Without `item`, it overlaps with others, and nothing can tell which of them speaks. */
+  /** `item` is absent where items overlap, as nothing can tell then which of them sends a message. */
   beginItem(item: number | undefined, startedAt: number): void {
     this.#item = item;
     this.#itemStartedAt = startedAt;
   }
 
-  /** What an item was still asking when it ended is dropped, or its batch would count as waiting. */
+  /** Withdraws the item's open requests, or its batch would count as waiting. */
   endItem(): void {
     if (this.#item !== undefined) this.#dropItem();
   }
 
-  endJob(): void {
+  endAssignment(): void {
     this.#dropItem();
-    this.#job = this.#item = undefined;
+    this.#assignment = undefined;
+    this.#item = undefined;
   }
 
-  /** An id that no other job, here or elsewhere, makes. */
+  /** Makes an id that is unique over all runners. */
   newId(): string {
-    return `${this.job.scope}-${this.#ids++}`;
+    return `${this.assignment.idPrefix}-${this.#ids++}`;
   }
 
-  say<Head extends MessageHead>(head: Head, values: readonly Buffer[] = []): void {
-    if (this.job) this.#send({ head: { item: this.item, ...head }, values });
+  notify<Head extends MessageHead>(head: Head, values: readonly Buffer[] = []): void {
+    if (this.assignment) this.#send({ head: { item: this.item, ...head }, values });
   }
 
-  ask<Reply>(head: MessageHead): Promise<Message<Reply>> {
-    const ask = this.newId();
-    this.say({ ...head, ask });
-    return new Promise<Message>((resolve) => this.#asked.set(ask, resolve)) as Promise<Message<Reply>>;
+  request<Reply>(head: MessageHead): Promise<Message<Reply>> {
+    const requestId = this.newId();
+    this.notify({ ...head, requestId });
+    return new Promise<Message>((resolve) => this.#pendingRequests.set(requestId, resolve)) as Promise<Message<Reply>>;
   }
 
-  hear(message: Message): void {
-    const { ask } = message.head;
-    if (ask === undefined) return void this.callContext?.hear(message);
-    this.#asked.get(ask)?.(message);
-    this.#asked.delete(ask);
+  receive(message: Message): void {
+    const { requestId } = message.head;
+    if (requestId === undefined) return void this.callContext?.receive(message);
+    this.#pendingRequests.get(requestId)?.(message);
+    this.#pendingRequests.delete(requestId);
   }
 
   abort(cause: 'timeout' | 'stopped'): void {
@@ -146,14 +145,14 @@ export class RunnerContext {
     );
   }
 
-  /** The value that a large one's stand-in leads to. Any other is given back. */
+  /** Fetches the large value that a `Stored` stands for. Any other value is returned as it is. */
   async load(value: unknown, revive: Revive): Promise<unknown> {
     if (!(value instanceof Stored)) return value;
     const { key } = value;
     let entry = this.#objects.get(key);
     if (entry === undefined) {
       const request = { kind: 'fetch', key };
-      const { head, values } = await this.ask<{ problem?: string }>(request);
+      const { head, values } = await this.request<{ problem?: string }>(request);
       if (head.problem !== undefined) throw new BackendError(`A worker could not read an object. ${head.problem}.`);
       entry = values[0] as Buffer;
       this.#objects.set(key, entry);
@@ -163,8 +162,8 @@ export class RunnerContext {
 
   #dropItem(): void {
     this.#controller = undefined;
-    if (this.#asked.size === 0) return;
-    for (const ask of this.#asked.keys()) this.say({ kind: 'forget', ask });
-    this.#asked.clear();
+    if (this.#pendingRequests.size === 0) return;
+    for (const requestId of this.#pendingRequests.keys()) this.notify({ kind: 'forget', requestId });
+    this.#pendingRequests.clear();
   }
 }

@@ -1,23 +1,25 @@
+// Keeps an executor's programs unpacked and their runners warm.
+
 import { existsSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { resolve } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
+import { fetchPayload } from '../backends/payloads.js';
 import type { Blobs } from '../backends/ports.js';
 import { codeBlobKey } from '../protocol/addresses.js';
-import { openCode } from '../protocol/archive.js';
+import { decodeCode } from '../protocol/archive.js';
 import { lengthOf } from '../protocol/blob.js';
 import type { Program } from '../protocol/events.js';
 import { STDOUT } from '../protocol/printed.js';
-import { newProgramFolder } from './program-folders.js';
+import { type FetchCode, newProgramFolder, type Unpacked, unpack } from './program-files.js';
 import { LoadFailure, type Runner, type RunnerRequest, type Runners } from './runner.js';
 import { RunnerProcess } from './runner-process.js';
-import { type FetchCode, type Unpacked, unpack } from './unpack.js';
 
 export interface PoolSettings {
   blobs: Blobs;
   runnerScript: string;
   /** Whether the driver's files are on this machine, so that a function can use them where they lie. */
-  besideDriver: boolean;
+  isBesideDriver: boolean;
   /** The most programs to keep warm. */
   capacity: number;
   /** How much of large values a runner keeps. */
@@ -50,7 +52,7 @@ export class RunnerPool implements Runners {
   }
 
   async acquire(request: RunnerRequest, stop: AbortSignal): Promise<Runner> {
-    const { program, captured, capturedPlace: place, attempt, keyOf = codeBlobKey, logs } = request;
+    const { program, captured, capturedPayload, attempt, keyOf = codeBlobKey, logs } = request;
     if (program.archives.length === 0)
       throw new LoadFailure('it was made under `inProcess` and could not be shipped, so it ended with that process');
     const startedAt = performance.now();
@@ -59,13 +61,11 @@ export class RunnerPool implements Runners {
       if (logs === true) request.onPrint(fd, item, bytes);
     };
     const { blobs } = this.#settings;
-    const fetch: FetchCode = async (hash) => {
-      if (hash !== captured || place === undefined) return blobs.get(keyOf(hash));
-      return 'inline' in place ? Buffer.from(place.inline, 'base64') : blobs.get(place.key);
-    };
+    const fetch: FetchCode = (hash) =>
+      fetchPayload(blobs, (hash === captured && capturedPayload) || { key: keyOf(hash) });
     const warm = await this.#unpacked(program, fetch);
     const { idle } = warm;
-    const madeFor = captured && (program.keeper ?? attempt.run.id);
+    const madeFor = captured && (program.poolId ?? attempt.execution.id);
     if (idle?.alive && idle.madeFor === madeFor) {
       warm.idle = undefined;
       idle.onPrint = onPrint;
@@ -90,7 +90,7 @@ export class RunnerPool implements Runners {
     (this.#homes.get(runner) as Warm).idle = runner as RunnerProcess;
   }
 
-  /** The environment has changed, and a module may have read the old one as it loaded. */
+  /** Ends the idle runners because the environment has changed, and a module may have read the old one as it loaded. */
   retireIdle(): void {
     for (const warm of this.#programs.values()) {
       void warm.idle?.end();
@@ -108,7 +108,7 @@ export class RunnerPool implements Runners {
 
   async #capturedValues(hash: string, fetch: FetchCode): Promise<Buffer[]> {
     if (this.#captured?.hash === hash) return this.#captured.values;
-    const values = openCode(await fetch(hash), hash);
+    const values = decodeCode(await fetch(hash), hash);
     this.#captured = lengthOf(values) > KEPT_CAPTURED_BYTES ? undefined : { hash, values };
     return values;
   }
@@ -116,7 +116,7 @@ export class RunnerPool implements Runners {
   async #unpacked(program: Program, fetch: FetchCode): Promise<Warm> {
     const key = JSON.stringify(program);
     const known = this.#programs.get(key);
-    // Temporary folders get emptied under processes that live long.
+    // A temporary folder may be emptied under a process that lives long.
     if (known !== undefined && !existsSync(known.bundlePath)) await this.#evict(key);
     let warm = this.#programs.get(key);
     this.#programs.delete(key);
@@ -150,7 +150,7 @@ export class RunnerPool implements Runners {
   }
 
   #spawn(program: Program, warm: Warm): RunnerProcess {
-    const { runnerScript, besideDriver, heapMb, cacheBytes } = this.#settings;
+    const { runnerScript, isBesideDriver, heapMb, cacheBytes } = this.#settings;
     const driverCwd = program.workingFolder?.path ?? resolve(program.root, program.cwd);
     const flags = [
       '--enable-source-maps',
@@ -158,8 +158,8 @@ export class RunnerPool implements Runners {
       ...(heapMb === undefined ? [] : [`--max-old-space-size=${heapMb}`]),
     ];
     return new RunnerProcess({
-      args: [...flags, runnerScript, warm.bundlePath, besideDriver ? program.root : warm.root, String(cacheBytes)],
-      cwd: besideDriver && existsSync(driverCwd) ? driverCwd : warm.cwd,
+      args: [...flags, runnerScript, warm.bundlePath, isBesideDriver ? program.root : warm.root, String(cacheBytes)],
+      cwd: isBesideDriver && existsSync(driverCwd) ? driverCwd : warm.cwd,
       env: Object.fromEntries(
         Object.entries({ ...process.env, ...program.env }).filter(([, text]) => text !== null),
       ) as NodeJS.ProcessEnv,

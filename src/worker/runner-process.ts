@@ -1,13 +1,26 @@
+// Starts a runner as a child process, talks to it in frames, and says how it died.
+
 import { type ChildProcess, spawn } from 'node:child_process';
 import type { Socket } from 'node:net';
-import { systemClock, waitAtMost } from '../protocol/clock.js';
-import type { Message } from '../protocol/mail.js';
+import { systemClock, waitAtMost } from '../common/clock.js';
+import type { Message } from '../protocol/messages.js';
 import { STDERR, STDOUT } from '../protocol/printed.js';
 import { processMeter } from '../protocol/usage.js';
 import { splitEntries } from '../protocol/values/entries.js';
-import { encodeFrame, type FromRunner, frameReader, JOBS_FD, REPORTS_FD, type ToRunner } from './frames.js';
-import { type Job, type JobListener, LoadFailure, type Runner, type RunnerRequest } from './runner.js';
-import type { Surroundings } from './surroundings.js';
+import {
+  ASSIGNMENTS_FD,
+  type Assignment,
+  type AssignmentListener,
+  encodeFrame,
+  type FromRunner,
+  frameReader,
+  LoadFailure,
+  REPORTS_FD,
+  type Runner,
+  type RunnerRequest,
+  type Surroundings,
+  type ToRunner,
+} from './runner.js';
 
 const LOAD_MS = 60_000;
 const CLOSE_MS = 3000;
@@ -27,16 +40,16 @@ export interface Launch {
 export class RunnerProcess implements Runner {
   warm = false;
   alive = true;
-  /** The run whose captured values its function was made with, if it has any. */
+  /** The execution whose captured values the function was made with, if it captured any. */
   madeFor: string | undefined;
   onPrint: RunnerRequest['onPrint'] | undefined;
   readonly #child: ChildProcess;
   readonly #watchdog: ChildProcess | undefined;
-  #listener: JobListener | undefined;
+  #listener: AssignmentListener | undefined;
   #loading: { resolve(): void; reject(error: Error): void } | undefined;
-  #lastWords: string | undefined;
+  #reportedFailure: string | undefined;
   #death: string | undefined;
-  #hasToClose = false;
+  #isClosable = false;
 
   constructor({ args, cwd, env, surroundings }: Launch) {
     const child = spawn(process.execPath, args, {
@@ -60,7 +73,7 @@ export class RunnerProcess implements Runner {
     });
     for (const fd of [STDOUT, STDERR] as const)
       child.stdio?.[fd]?.on('error', () => {}).on('data', (bytes: Buffer) => this.onPrint?.(fd, undefined, bytes));
-    child.stdio?.[JOBS_FD]?.on('error', () => {});
+    child.stdio?.[ASSIGNMENTS_FD]?.on('error', () => {});
     const onData = frameReader<FromRunner>((header, body) => this.#receive(header, body));
     child.stdio?.[REPORTS_FD]?.on('error', () => {}).on('data', onData);
     this.#send({ kind: 'surroundings', ...surroundings }, []);
@@ -92,22 +105,22 @@ export class RunnerProcess implements Runner {
     }
   }
 
-  run({ args, ...job }: Job, listener: JobListener): void {
+  run({ args, ...assignment }: Assignment, listener: AssignmentListener): void {
     if (this.#death !== undefined) {
       listener.died(this.#death);
       return;
     }
     this.#listener = listener;
-    this.#send({ kind: 'job', ...job }, [args]);
+    this.#send({ kind: 'assignment', ...assignment }, [args]);
   }
 
-  tell({ head, values }: Message): void {
+  send({ head, values }: Message): void {
     if (this.alive) this.#send({ kind: 'message', head }, values);
   }
 
   /** Ends an idle runner, after it has closed what `perWorker` made in it. */
   async end(): Promise<void> {
-    if (this.alive && this.#hasToClose) {
+    if (this.alive && this.#isClosable) {
       this.#send({ kind: 'close' }, []);
       await waitAtMost(systemClock, CLOSE_MS, new Promise((resolve) => this.#child.once('exit', resolve)));
     }
@@ -128,17 +141,18 @@ export class RunnerProcess implements Runner {
   }
 
   #send(header: ToRunner, body: readonly Buffer[] | undefined): void {
-    for (const piece of encodeFrame(header, body)) (this.#child.stdio?.[JOBS_FD] as Socket | undefined)?.write(piece);
+    for (const piece of encodeFrame(header, body))
+      (this.#child.stdio?.[ASSIGNMENTS_FD] as Socket | undefined)?.write(piece);
   }
 
   #receive(header: FromRunner, body: Buffer): void {
     if (header.kind === 'loaded') this.#loading?.resolve();
     else if (header.kind === 'print') this.onPrint?.(header.fd, header.item, body);
-    else if (header.kind === 'closable') this.#hasToClose = true;
+    else if (header.kind === 'closable') this.#isClosable = true;
     else if (header.kind === 'used') processMeter.add(header.usage);
     else if (header.kind === 'message') this.#listener?.message({ head: header.head, values: splitEntries(body) });
     else if (header.kind === 'failed') {
-      this.#lastWords = header.message;
+      this.#reportedFailure = header.message;
       this.#loading?.reject(new LoadFailure(header.message));
     } else {
       const listener = this.#listener;
@@ -152,7 +166,7 @@ export class RunnerProcess implements Runner {
 
   #died(how: string): void {
     if (this.#death !== undefined) return;
-    this.#death = this.#lastWords ?? how;
+    this.#death = this.#reportedFailure ?? how;
     this.kill();
     for (const stream of this.#child.stdio ?? []) stream?.destroy();
     this.#loading?.reject(new LoadFailure(`the process ${this.#death}`));
@@ -160,7 +174,10 @@ export class RunnerProcess implements Runner {
   }
 }
 
-/** A runner in a busy loop cannot notice that its executor was killed. A shell that waits on the executor's pipe can. */
+/**
+ * A runner in a busy loop cannot notice that its executor was killed. A shell that waits on the executor's pipe can,
+ * and kills it.
+ */
 function startWatchdog(group: number | undefined): ChildProcess | undefined {
   if (group === undefined || process.platform === 'win32') return undefined;
   const script = `read _; kill -s KILL -- -${group}`;

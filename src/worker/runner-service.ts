@@ -1,23 +1,30 @@
+// The main loop of a runner process. It loads a bundle, and runs the assignments that its executor sends.
+
 import { writeSync } from 'node:fs';
 import { Socket } from 'node:net';
 import { inspect } from 'node:util';
-import { systemClock } from '../protocol/clock.js';
-import { closeAll, onClosable } from '../protocol/closing.js';
-import { FanrayError } from '../protocol/errors.js';
-import type { LocalHead, Message } from '../protocol/mail.js';
+import { systemClock } from '../common/clock.js';
+import { closeAll, closers } from '../common/closing.js';
+import { FanrayError, quote } from '../common/errors.js';
+import { type Warning, warn as warnHere, warnOfTrouble } from '../common/warnings.js';
+import type { LocalHead, Message } from '../protocol/messages.js';
 import { processMeter } from '../protocol/usage.js';
 import { splitEntries } from '../protocol/values/entries.js';
-import type { Revive } from '../protocol/values/handles.js';
-import { type Warning, warn as warnHere, warnOfTrouble } from '../protocol/warnings.js';
-import { captureOutput, overlappingItem } from './capture.js';
-import { encodeFrame, type FromRunner, frameReader, JOBS_FD, REPORTS_FD, type ToRunner } from './frames.js';
 import type { FunctionLoader } from './function-loader.js';
 import { type ItemFunction, ItemLoop, type LoopHost, type RunnerHooks } from './item-loop.js';
-import { flushLogThreads, watchLogThreads } from './log-threads.js';
-import type { Job } from './runner.js';
+import {
+  ASSIGNMENTS_FD,
+  type Assignment,
+  encodeFrame,
+  type FromRunner,
+  frameReader,
+  REPORTS_FD,
+  type Surroundings,
+  type ToRunner,
+} from './runner.js';
 import { RunnerContext } from './runner-context.js';
+import { captureOutput, flushLogThreads, overlappingItem, watchLogThreads } from './runner-output.js';
 import { StallWatch } from './stall-watch.js';
-import { adoptSurroundings } from './surroundings.js';
 
 /** Resources that will call back into the code that made them. Idle sockets and streams will not. */
 const PENDING_WORK = /^(Timeout|Immediate|ProcessWrap|FSReq)/;
@@ -27,28 +34,16 @@ const IDLE_MS = 20_000;
 
 const NEVER_SETTLES = `its promise was still pending after ${IDLE_MS / 1000} s with nothing left to run that could settle it`;
 
-export interface RunnerSettings {
-  cacheBytes: number;
-  /** Called before any user code is loaded. */
-  makeHooks(runnerContext: RunnerContext): RunnerHooks;
-  makeLoader(revive: Revive): FunctionLoader;
+export function newRunnerContext(cacheBytes: number): RunnerContext {
+  return new RunnerContext(systemClock, ({ head, values }) => send({ kind: 'message', head }, values), cacheBytes);
 }
 
-/** The life of a runner process: loads a bundle, and runs the jobs that its executor sends. */
-export function serveJobs({ cacheBytes, makeHooks, makeLoader }: RunnerSettings): void {
-  const runnerContext = new RunnerContext({
-    clock: systemClock,
-    cacheBytes,
-    send: ({ head, values }) => send({ kind: 'message', head }, values),
-  });
-  captureOutput((fd, bytes) =>
-    send({ kind: 'print', fd, item: runnerContext.item ?? overlappingItem.getStore() }, [bytes]),
-  );
+export function serveAssignments(context: RunnerContext, hooks: RunnerHooks, loader: FunctionLoader): void {
+  captureOutput((fd, bytes) => send({ kind: 'print', fd, item: context.item ?? overlappingItem.getStore() }, [bytes]));
   watchLogThreads();
-  const runnerHooks = makeHooks(runnerContext);
-  const loader = makeLoader(runnerHooks.revive);
-  const warn = (warning: Warning): void => warnFrom(runnerContext, warning);
-  onClosable(() => send({ kind: 'closable' }));
+  const warn = (warning: Warning): void => warnFrom(context, warning);
+  // The executor decides when this process ends, so it is told that there is something to close first.
+  closers.on('added', () => send({ kind: 'closable' }));
   let fn: ItemFunction;
   let loop: ItemLoop | undefined;
   let pendingAtLoad = 0;
@@ -58,8 +53,8 @@ export function serveJobs({ cacheBytes, makeHooks, makeLoader }: RunnerSettings)
   let idle: { timer: NodeJS.Timeout; itemsRun: number } | undefined;
   const host: LoopHost = {
     clock: systemClock,
-    runnerContext,
-    runnerHooks,
+    context,
+    hooks,
     report: ({ outcomes, ...report }) => send({ kind: 'report', ...report }, [outcomes]),
     hasLeakedHandles: () => countPendingWork() > pendingAtLoad,
     afterItems() {
@@ -83,46 +78,49 @@ export function serveJobs({ cacheBytes, makeHooks, makeLoader }: RunnerSettings)
     }
   }
 
-  async function run(job: Job): Promise<void> {
-    loop = new ItemLoop(fn, job, host);
-    // Without this to hold the process open, Node says when an item waits for something that can no longer happen.
-    isTimed = job.timeoutMs !== undefined;
-    if (!isTimed) jobs.unref();
+  async function run(assignment: Assignment): Promise<void> {
+    loop = new ItemLoop(fn, assignment, host);
+    // Once the pipe no longer holds the process open, `beforeExit` shows that an item waits for something that cannot
+    // happen.
+    isTimed = assignment.options.timeoutMs !== undefined;
+    if (!isTimed) pipe.unref();
     await loop.run();
     overlappingItem.disable();
     if (isAborted) process.kill(process.pid, 'SIGKILL');
     clearTimeout(idle?.timer);
-    loop = stray = idle = undefined;
-    jobs.ref();
+    loop = undefined;
+    stray = undefined;
+    idle = undefined;
+    pipe.ref();
   }
 
-  function hear(message: Message): void {
+  function receive(message: Message): void {
     const head = message.head as LocalHead;
     if (head.kind === 'abort') {
       isAborted = true;
       loop?.halt();
-      runnerContext.abort(head.cause);
+      context.abort(head.cause);
       return;
     }
-    runnerContext.hear(message);
-    // A reply is a sign of life, after which an item may be idle afresh.
+    context.receive(message);
+    // A reply is progress, so the time for which an item may be idle starts again.
     clearTimeout(idle?.timer);
     idle = undefined;
-    if (loop !== undefined && !isTimed) jobs.unref();
+    if (loop !== undefined && !isTimed) pipe.unref();
   }
 
-  const jobs = new Socket({ fd: JOBS_FD, readable: true, writable: false });
-  jobs.on(
+  const pipe = new Socket({ fd: ASSIGNMENTS_FD, readable: true, writable: false });
+  pipe.on(
     'data',
     frameReader<ToRunner>((header, body) => {
-      if (header.kind === 'message') hear({ head: header.head, values: splitEntries(body) });
+      if (header.kind === 'message') receive({ head: header.head, values: splitEntries(body) });
       else if (header.kind === 'surroundings') adoptSurroundings(header, warn);
       else if (header.kind === 'close') void closeAll().then(() => process.exit());
       else
         void (header.kind === 'load' ? load(body, header.factory, header.setupBytes) : run({ ...header, args: body }));
     }),
   );
-  jobs.on('error', () => {}).on('close', () => process.exit());
+  pipe.on('error', () => {}).on('close', () => process.exit());
 
   process.on('exit', () => loop?.flush());
   process.on('uncaughtException', (error) => {
@@ -135,21 +133,20 @@ export function serveJobs({ cacheBytes, makeHooks, makeLoader }: RunnerSettings)
     warnOfTrouble(`A function left a rejected promise unhandled: ${describe(reason)}`);
     if (loop === undefined) return;
     stray = { reason };
-    jobs.unref();
+    pipe.unref();
   });
   process.on('beforeExit', () => {
-    jobs.ref();
-    if (runnerContext.isWaiting || isAborted) return;
+    pipe.ref();
+    if (context.isWaiting || isAborted) return;
     if (stray !== undefined) loop?.failAwaited(stray.reason);
     else if (idle?.itemsRun === host.itemsRun) loop?.failAwaited(new Error(NEVER_SETTLES));
-    else idle = { timer: setTimeout(() => jobs.unref(), IDLE_MS).unref(), itemsRun: host.itemsRun };
+    else idle = { timer: setTimeout(() => pipe.unref(), IDLE_MS).unref(), itemsRun: host.itemsRun };
   });
 }
 
-/** The driver gives a warning once for all its workers, and knows whether to make an error of it. */
-export function warnFrom(runnerContext: RunnerContext, warning: Warning): void {
-  if (runnerContext.isInJob && runnerContext.callContext === undefined)
-    runnerContext.say({ kind: 'warning', ...warning });
+/** Sends a warning to the driver, which gives it once for all its workers and knows whether to make an error of it. */
+export function warnFrom(context: RunnerContext, warning: Warning): void {
+  if (context.hasAssignment && context.callContext === undefined) context.notify({ kind: 'warning', ...warning });
   else warnHere(warning);
 }
 
@@ -181,4 +178,30 @@ function send(header: FromRunner, body?: readonly Buffer[]): void {
     process.kill(process.pid, 'SIGKILL');
   }
   isSending = false;
+}
+
+/** Makes this process look like the script's own to the code that it runs. */
+function adoptSurroundings({ argv, withheld = [] }: Surroundings, warn: (warning: Warning) => void): void {
+  if (argv !== undefined)
+    process.argv.splice(1, Number.POSITIVE_INFINITY, argv[0] || (process.argv[1] as string), ...argv.slice(1));
+  const missing = new Set<unknown>(withheld.filter((name) => process.env[name] === undefined));
+  if (missing.size === 0) return;
+  process.env = new Proxy(process.env, {
+    get(env, name) {
+      if (missing.delete(name) && env[name as string] === undefined) warn(notSent(name as string));
+      return env[name as string];
+    },
+    // The real object accepts only a plain assignment.
+    set: (env, name, value) => Reflect.set(env, name, value),
+  });
+}
+
+function notSent(name: string): Warning {
+  return {
+    code: 'FANRAY_ENV_NOT_SENT',
+    message:
+      `Code on a worker read the environment variable ${quote(name)}, which the script has and the stack has not. ` +
+      "Only the variables that your own code names are sent. Name this one in the option `env`, with the script's " +
+      'value to send it, or as `undefined` to leave it out.',
+  };
 }

@@ -1,58 +1,69 @@
-import type { Calling, CapturedPlace, Program } from '../protocol/events.js';
-import type { Message } from '../protocol/mail.js';
+// What an executor and its runner say to each other, and the frames in which they say it.
+import type { RunnerOptions } from '../options/map-options.js';
+import type { AttemptAddress } from '../protocol/addresses.js';
+import { lengthOf, type PayloadRef } from '../protocol/blob.js';
+import type { Calling, Program } from '../protocol/events.js';
+import type { Message, MessageHead } from '../protocol/messages.js';
 import type { Logs, OutputFd } from '../protocol/printed.js';
+import type { Usage } from '../protocol/usage.js';
 
-/** Items for a runner to work through. They are numbered from zero within the job. */
-export interface Job {
+/** Items for a runner to work through. They are numbered from zero within the assignment. */
+export interface Assignment {
   /** The arguments, as entries. */
   args: Buffer;
+  options: RunnerOptions;
   calling: Calling;
   itemConcurrency: number;
   itemsPerRunner?: number;
-  timeoutMs?: number;
   /** The time until the executor must stop, whatever is running. */
   remainingMs?: number;
   /** Which attempt this is for the items, from one. */
   itemAttempt: number;
-  /** Starts the ids that the job makes, and is no other job's. */
-  scope: string;
+  /** The ids that the items make start with this, which no other assignment has. */
+  idPrefix: string;
   /** Whether a checkpoint keeps the results. */
-  isKept: boolean;
-  /** Start no further item after this long, or once the outcomes are this large. The first item always starts. */
+  isCheckpointed: boolean;
+  /** No further item starts after this long, or once the outcomes are this large. The first item always starts. */
   budgetMs?: number;
   budgetBytes: number;
-  /** Report every item as it starts, however quick the items are. */
+  /** Whether the runner reports each item as it starts, however quick the items are. */
   reportsEachItem: boolean;
 }
 
-/** What a runner says before it starts items, and when its job ends. */
-export interface Report {
+/** What a runner reports before it starts items, and when its assignment ends. */
+export interface RunnerReport {
   /** No item from this number on has started, or will before the next report. */
   started: number;
   /** The items whose entries are in `outcomes`. A count means the next ones in order. */
   finished: number | number[];
   outcomes: Buffer;
-  /** The time spent on the job so far. */
+  /** The time spent on the assignment so far. */
   busyMs: number;
   /** Earlier items left something running, which could be the cause if this process dies or blocks. */
   hasLeakedHandles: boolean;
-  /** `retire`: the process must not be used again, as an item was abandoned while it ran or it has run enough. */
+  /**
+   * With `retire`, the process must not be used again, because an item was abandoned while it ran or it has run enough
+   * items.
+   */
   end?: 'idle' | 'retire';
 }
 
-export interface JobListener {
-  report(report: Report): void;
+export interface AssignmentListener {
+  report(report: RunnerReport): void;
   message(message: Message): void;
-  /** The runner died, and every report that it made has been delivered. `how` reads on from "the process". */
+  /**
+   * The runner died, and every report that it made has been delivered. `how` follows the words "the process" in
+   * messages.
+   */
   died(how: string): void;
 }
 
 /** A process with a function loaded, or its stand-in in a simulation. */
 export interface Runner {
-  /** Whether it has run a job before. */
+  /** Whether the runner has run an assignment before. */
   readonly warm: boolean;
-  run(job: Job, listener: JobListener): void;
-  tell(message: Message): void;
+  run(assignment: Assignment, listener: AssignmentListener): void;
+  send(message: Message): void;
   /** Ends the process and all that it started. The listener then hears that it died. */
   kill(): void;
 }
@@ -60,15 +71,15 @@ export interface Runner {
 export interface RunnerRequest {
   program: Program;
   captured?: string;
-  capturedPlace?: CapturedPlace;
-  /** Each run gets a fresh copy of the captured values, whatever an earlier one did to them. */
-  attempt: { run: { id: string } };
-  /** Where its code is, if that is not the usual place. */
+  capturedPayload?: PayloadRef;
+  /** Each execution gets a fresh copy of the captured values, whatever an earlier one did to them. */
+  attempt: AttemptAddress;
+  /** Gives the key of a blob of code, where that is not the usual one. */
   keyOf?(hash: string): string;
   logs: Logs;
-  /** Hears what the runner prints from now on, if `logs` is true. `item` is its number in the job. */
+  /** Is given what the runner prints from now on, if `logs` is true. `item` is a number within the assignment. */
   onPrint(fd: OutputFd, item: number | undefined, bytes: Buffer): void;
-  /** Hears how long it took, if a process had to be started. */
+  /** Is given the time that it took to start a process, if one had to be started. */
   onCold?(ms: number): void;
 }
 
@@ -77,8 +88,85 @@ export interface Runners {
   acquire(request: RunnerRequest, stop: AbortSignal): Promise<Runner>;
   /** Keeps a runner warm. One that died or was killed is simply not given back. */
   release(runner: Runner): void;
-  /** Resolves once what runners have written straight to their descriptors has been heard. */
+  /** Resolves once all that runners have written straight to their file descriptors has been read. */
   drain?(): Promise<void>;
 }
 
 export class LoadFailure extends Error {}
+
+/** What makes a runner's process look like the script's own. */
+export type Surroundings = Pick<Program, 'argv' | 'withheld'>;
+
+// An executor and its runner talk in frames: two 32-bit lengths, a JSON header, then a body of raw bytes.
+const PREFIX_BYTES = 8;
+
+/** The runner's file descriptors. The standard three are left to the user's code. */
+export const ASSIGNMENTS_FD = 3;
+export const REPORTS_FD = 4;
+
+/** The body of the frame holds the values of the message. */
+type MessageFrame = { kind: 'message'; head: MessageHead };
+
+/**
+ * The body of `load` is the captured values, and the body of `assignment` is the arguments. `factory` is code that a
+ * worker has shipped. If the script has set-up, the body of `load` ends with `setupBytes` of the values that the set-up
+ * needs.
+ */
+export type ToRunner =
+  | ({ kind: 'surroundings' } & Surroundings)
+  | { kind: 'close' }
+  | { kind: 'load'; factory?: string; setupBytes?: number }
+  | ({ kind: 'assignment' } & Omit<Assignment, 'args'>)
+  | MessageFrame;
+
+/** The body of `report` is the outcomes. `failed` explains a load that threw, or an exit that is about to follow. */
+export type FromRunner =
+  | { kind: 'loaded' }
+  /** The runner holds something that should be closed before it ends. */
+  | { kind: 'closable' }
+  /** The body is what was written. */
+  | { kind: 'print'; fd: OutputFd; item?: number }
+  /** The requests that fanray has made in the runner, to read the user's buckets. */
+  | { kind: 'used'; usage: Usage }
+  | { kind: 'failed'; message: string }
+  | ({ kind: 'report' } & Omit<RunnerReport, 'outcomes'>)
+  | MessageFrame;
+
+/** Gives a frame in pieces, so that a large body is not copied. */
+export function encodeFrame(header: ToRunner | FromRunner, body: readonly Buffer[] = []): Buffer[] {
+  const json = JSON.stringify(header);
+  const headerBytes = Buffer.byteLength(json);
+  const bodyBytes = lengthOf(body);
+  const isSmall = bodyBytes < 16_384;
+  const head = Buffer.allocUnsafe(PREFIX_BYTES + headerBytes + (isSmall ? bodyBytes : 0));
+  head.writeUInt32LE(headerBytes, 0);
+  head.writeUInt32LE(bodyBytes, 4);
+  let at = PREFIX_BYTES + head.write(json, PREFIX_BYTES);
+  if (!isSmall) return [head, ...body];
+  for (const piece of body) at += piece.copy(head, at);
+  return [head];
+}
+
+/** Returns a function to feed a stream's chunks to. It calls `onFrame` for each frame that they complete. */
+export function frameReader<Header>(onFrame: (header: Header, body: Buffer) => void): (chunk: Buffer) => void {
+  let chunks: Buffer[] = [];
+  let held = 0;
+  let needed = PREFIX_BYTES;
+  return (chunk) => {
+    chunks.push(chunk);
+    held += chunk.length;
+    if (held < needed) return;
+    let rest = chunks.length === 1 ? chunk : Buffer.concat(chunks);
+    for (;;) {
+      needed = PREFIX_BYTES;
+      if (rest.length < needed) break;
+      const bodyAt = PREFIX_BYTES + rest.readUInt32LE(0);
+      needed = bodyAt + rest.readUInt32LE(4);
+      if (rest.length < needed) break;
+      onFrame(JSON.parse(rest.toString('utf8', PREFIX_BYTES, bodyAt)), rest.subarray(bodyAt, needed));
+      rest = rest.subarray(needed);
+    }
+    chunks = rest.length > 0 ? [rest] : [];
+    held = rest.length;
+  };
+}

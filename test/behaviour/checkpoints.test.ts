@@ -109,7 +109,7 @@ test('keeps names of any text safe and distinct', async () => {
 test('deletes a checkpoint with all its blobs', async () => {
   const [checkpoint, stored] = [freshName(), await openStored()];
   await map(double, range(500), { checkpoint, batchSize: 200 });
-  const prefix = `checkpoints/${(await completions(stored, checkpoint))[0]?.address.run.generation}`;
+  const prefix = `checkpoints/${(await completions(stored, checkpoint))[0]?.address.execution.generation}`;
   expect(await stored.list(prefix)).not.toEqual([]);
   expect([await deleteCheckpoint(checkpoint), await deleteCheckpoint(checkpoint)]).toEqual([true, false]);
   expect(await stored.list(prefix)).toEqual([]);

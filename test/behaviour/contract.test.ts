@@ -1,10 +1,10 @@
 import { afterAll, beforeAll, expect, test } from 'vitest';
+import { openBackend } from '../../src/api/runtime.js';
 import { readRow } from '../../src/backends/ports.js';
+import { readConfig } from '../../src/options/init-options.js';
 import { attemptRowKey, newId } from '../../src/protocol/addresses.js';
 import type { BatchEvent } from '../../src/protocol/events.js';
 import { readAttempt } from '../../src/protocol/records.js';
-import { readConfig } from '../../src/runtime/config.js';
-import { openBackend } from '../../src/runtime/open-backend.js';
 import { until } from '../support/marks.mjs';
 import { storageContract } from '../support/storage-contract.js';
 import { openStored, type Stored } from '../support/stored.js';
@@ -19,8 +19,11 @@ storageContract(() => stored);
 
 test('an event reaches an executor, which records why it cannot run one of another protocol', async () => {
   const backend = await openBackend(readConfig({}, process.env));
-  const attempt = { run: { id: newId(Date.now()), partitions: 1 }, number: 0 };
-  await backend.invoker.invoke({ kind: 'batch', protocol: 0, attempt, beatMs: 1000 } as BatchEvent);
+  const attempt = { execution: { id: newId(Date.now()), partitions: 1 }, number: 0 };
+  // Only a stack can be sent the event of an earlier release, which had other names for these fields.
+  const former = { attempt: { run: attempt.execution, number: 0 }, beatMs: 1000 };
+  const fields = backend.isOnThisMachine ? { attempt, heartbeatMs: 1000 } : former;
+  await backend.invoker.invoke({ kind: 'batch', protocol: 0, ...fields } as BatchEvent);
   const read = () => readRow(backend.records, attemptRowKey(attempt));
   await until(async () => (await read())?.state === 'done');
   expect(readAttempt((await read()) as never)).toMatchObject({

@@ -52,7 +52,8 @@ test('Ctrl-C ends the driver promptly by its signal, and keeps the items that ha
   await until(() => child.signalCode !== null || child.exitCode !== null);
   expect(performance.now() - sentAt).toBeLessThan(2000);
   expect(await ended).toMatchObject({ signal: 'SIGINT', stdout: '' });
-  await until(async () => (await completions(stored, checkpoint)).length === 1);
+  // Results that were sent ahead before the signal have a record of their own, with a later number.
+  await until(async () => (await completions(stored, checkpoint)).some(({ address }) => address.number === 0));
   mark(dir, 'open');
   expect(await run(settings)).toMatchObject({ results: squares(upTo(10)), stats: { replayed: 6 } });
 });

@@ -4,7 +4,7 @@ import { PutItemCommand } from '@aws-sdk/client-dynamodb';
 import type { MapStats } from 'fanray';
 import { expect, test } from 'vitest';
 import { PROJECT } from '../../localstack/processes.js';
-import { FORMAT_VERSION } from '../../src/protocol/version.js';
+import { FORMAT_VERSION } from '../../src/protocol/blob.js';
 import { freshDir } from '../support/folders.js';
 import { output, scriptResult } from '../support/programs.js';
 import { openStored } from '../support/stored.js';

@@ -4,7 +4,7 @@ import { gzipSync } from 'node:zlib';
 import { lines, map, s3Objects, stream } from 'fanray';
 import { afterAll, beforeAll, expect, inject, test } from 'vitest';
 import { greet } from '../../src/backends/aws/hello.js';
-import { forEachFew } from '../../src/map/checkpoint/generation.js';
+import { forEachConcurrently } from '../../src/common/async.js';
 import { Random } from '../simulation/random.js';
 import { freshDir, freshName, writeFiles } from '../support/folders.js';
 import { outputs, randomPipeline } from '../support/pipelines.js';
@@ -26,7 +26,9 @@ afterAll(() => stored.close());
 
 async function upload(files: Record<string, string | Buffer>): Promise<string> {
   const prefix = `texts/${freshName()}/`;
-  await forEachFew(Object.entries(files), ([name, bytes]) => stored.blobs.put(prefix + name, Buffer.from(bytes)));
+  await forEachConcurrently(Object.entries(files), ([name, bytes]) =>
+    stored.blobs.put(prefix + name, Buffer.from(bytes)),
+  );
   return `s3://${bucket}/${prefix}`;
 }
 

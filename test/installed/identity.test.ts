@@ -63,7 +63,7 @@ test('a loop with a new constant each time stores its code once, and opens no in
     '1/,2/ undefined\n2/,4/ undefined\n3/,6/ undefined\n',
   );
   const stored = await openFolder(env.FANRAY_DIR);
-  expect(await stored.list('code/')).toHaveLength(1 + 3);
+  expect(await stored.list('code/')).toHaveLength(1);
   await stored.close();
 });
 

@@ -1,4 +1,4 @@
-import type { ActorOptions } from '../../src/actors/options.js';
+import type { ActorOptions } from '../../src/options/actor-options.js';
 import type { Random } from './random.js';
 import { type Conditions, randomFaults } from './scenario.js';
 

@@ -1,11 +1,11 @@
-// What a simulated actor and its callers do, through the real desks and the real loop of a runner.
-import type { ActorClient, Address } from '../../src/actors/client.js';
+// What a simulated actor and its callers do, through the real clients and the real loop of a runner.
+
 import type { ActorInit } from '../../src/actors/messages.js';
 import { ActorLoop } from '../../src/actors/runner/actor-loop.js';
-import type { ObjectRef } from '../../src/tasks/object-ref.js';
-import { packCall } from '../../src/tasks/packing.js';
-import { cancel } from '../../src/tasks/refs.js';
-import type { Session } from '../../src/tasks/session.js';
+import { cancel } from '../../src/api/tasks.js';
+import type { ActorAddress } from '../../src/protocol/actors.js';
+import { packCall } from '../../src/tasks/messages.js';
+import type { ObjectRef, Session } from '../../src/tasks/session.js';
 import type { Step } from './actor-plan.js';
 import { work } from './driver.js';
 import { never, type Running } from './runners.js';
@@ -16,15 +16,15 @@ export type Hear = (step: Step, outcome: unknown) => void;
 
 export const STREAMED = 40;
 
-export function call(session: Session, address: Address, method: string, ...args: unknown[]): ObjectRef {
-  return (session.actorService as ActorClient).call({ kind: 'call', address, method }, packCall(args, method)).ref;
+export function call(session: Session, address: ActorAddress, method: string, ...args: unknown[]): ObjectRef {
+  return session.actors.call({ kind: 'call', address, method }, packCall(args, method)).ref;
 }
 
 /** Sends the steps in order, without waiting for their outcomes in between. */
 export async function play(
   session: Session,
   clock: Process,
-  address: Address,
+  address: ActorAddress,
   steps: readonly Step[],
   hear: Hear,
 ): Promise<void> {
@@ -51,11 +51,11 @@ export function runInRunner(running: Running, [first, steps]: unknown[], hear: H
   if (event.kind === 'actor') return new ActorLoop(logClass(running), session, first as ActorInit).serve();
   if (steps === undefined) return first;
   // Each run of a task is another caller, whose calls are others.
-  const run = `${event.attempt.run.id}-${event.attempt.number}/`;
+  const run = `${event.attempt.execution.id}-${event.attempt.number}/`;
   return play(
     session,
     executor,
-    first as Address,
+    first as ActorAddress,
     (steps as Step[]).map((step) => ({ ...step, id: run + step.id })),
     hear,
   );

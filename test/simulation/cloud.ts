@@ -2,7 +2,7 @@ import { hostActor } from '../../src/actors/host/host-actor.js';
 import { AWS_TUNING } from '../../src/backends/aws/backend.js';
 import { type Backend, type Storage, TransientError } from '../../src/backends/ports.js';
 import { retryingStorage } from '../../src/backends/retrying.js';
-import { ByteCache } from '../../src/protocol/byte-cache.js';
+import { byteCache } from '../../src/common/collections.js';
 import type { WorkEvent } from '../../src/protocol/events.js';
 import type { Write } from '../../src/protocol/rows.js';
 import { executeBatch } from '../../src/worker/executor.js';
@@ -156,7 +156,7 @@ export class Cloud {
     });
     this.#running++;
     const storage = retryingStorage(this.#storageFor(executor, step), executor);
-    const host = { ...storage, clock: executor, runners, objects: new ByteCache(2 ** 20) };
+    const host = { ...storage, clock: executor, runners, objects: byteCache(2 ** 20) };
     const timed = { ...host, remainingMs: scenario.functionTimeoutMs * 0.9 };
     const openBackend = (): Backend => this.backendFor(executor);
     const working =

@@ -1,12 +1,13 @@
 import { DriverActorClient } from '../../src/actors/caller/driver-client.js';
 import type { Backend } from '../../src/backends/ports.js';
 import { createEngine, type Engine } from '../../src/driver/engine.js';
-import { iterateResults } from '../../src/map/results.js';
-import { sealCode } from '../../src/protocol/archive.js';
+import { iterateResults } from '../../src/map/map-call.js';
+import type { SchedulingOptions } from '../../src/options/map-options.js';
+import { encodeCode } from '../../src/protocol/archive.js';
 import type { Activity } from '../../src/runtime/runtime.js';
+import type { Shippable } from '../../src/shipping/from-module.js';
 import { DriverSession } from '../../src/tasks/driver/driver-session.js';
 import type { TaskSpec } from '../../src/tasks/driver/scheduler.js';
-import type { SchedulingOptions } from '../../src/tasks/scheduling-options.js';
 import type { Item, Scenario } from './scenario.js';
 import type { Process } from './time.js';
 
@@ -20,8 +21,12 @@ export interface DriverHooks {
 export function work(): void {}
 
 /** The real driver's session, with no runtime around it and nothing to bundle. */
-export function simulatedSession(engine: Engine, register: (activity: Activity) => void = () => {}): DriverSession {
-  const blob = sealCode([]);
+export function simulatedSession(
+  engine: Engine,
+  register: (activity: Activity) => void = () => {},
+  onShip: (fn: Shippable) => void = () => {},
+): DriverSession {
+  const blob = encodeCode([]);
   const program = { archives: [blob.hash], root: '/', cwd: '.', env: {} };
   const code = { name: 'work()', id: 'work', program, blobs: [blob] };
   const route = (_: unknown, scheduling: SchedulingOptions): TaskSpec => ({
@@ -36,8 +41,11 @@ export function simulatedSession(engine: Engine, register: (activity: Activity) 
     host,
     clock: engine.clock,
     taskSpec: route,
-    mapSpec: route,
-    makeActorService: (own) => new DriverActorClient(own),
+    mapSpec(fn, scheduling) {
+      onShip(fn);
+      return route(fn, scheduling);
+    },
+    makeActors: (own) => new DriverActorClient(own),
   });
 }
 

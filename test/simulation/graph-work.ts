@@ -1,8 +1,8 @@
 // What the tasks of a graph do, through the real sessions of the driver and the workers.
-import { gatherResults } from '../../src/map/results.js';
-import type { ObjectRef } from '../../src/tasks/object-ref.js';
-import type { SchedulingOptions } from '../../src/tasks/scheduling-options.js';
-import type { Session } from '../../src/tasks/session.js';
+
+import { gatherResults } from '../../src/map/map-call.js';
+import type { SchedulingOptions } from '../../src/options/map-options.js';
+import type { ObjectRef, Session } from '../../src/tasks/session.js';
 import { work } from './driver.js';
 import type { Node } from './graph.js';
 import { never, type Running } from './runners.js';

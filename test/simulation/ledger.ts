@@ -1,5 +1,5 @@
 import { type AttemptAddress, attemptBlobKey, attemptRowKey, type RowKey } from '../../src/protocol/addresses.js';
-import { openInput, openResults } from '../../src/protocol/batch-blobs.js';
+import { decodeInput, decodeResults } from '../../src/protocol/batch-blobs.js';
 import type { BatchEvent } from '../../src/protocol/events.js';
 import type { Row } from '../../src/protocol/rows.js';
 import { failureKindAt, readEntry } from '../../src/protocol/values/entries.js';
@@ -62,15 +62,15 @@ export class Ledger implements Workload {
     const id = idOf(attemptRowKey(address));
     if (this.#sent.has(id)) return;
     const { blobs, records, scenario } = this.#parts;
-    const { args } = openInput(
-      input === undefined ? blobs.all.get(attemptBlobKey(address, 'input')) : Buffer.from(input, 'base64'),
+    const { args } = decodeInput(
+      input.key === undefined ? Buffer.from(input.bytes, 'base64') : blobs.all.get(input.key),
       address,
     );
     const sent = {
       address,
       ids: Array.from(args.offsets.subarray(0, -1), (offset) => (readEntry(args.bytes, offset) as Item).id),
     };
-    this.#run = address.run.id;
+    this.#run = address.execution.id;
     this.#sent.set(id, sent);
     this.#open.add(sent);
     for (const other of this.#open)
@@ -132,11 +132,11 @@ export class Ledger implements Workload {
     const blob = this.#parts.blobs.all.get(attemptBlobKey(sent.address, 'results'));
     this.check(blob !== undefined, `attempt ${sent.address.number} was recorded without its results`);
     if (blob === undefined) return;
-    const { outcomes, positions } = openResults(blob, sent.address);
+    const { outcomes, positions } = decodeResults(blob, sent.address);
     for (const [nth, position] of positions.entries()) {
       if (failureKindAt(outcomes.bytes, outcomes.offsets[nth] as number) !== undefined) continue;
-      if (sent.address.run.id === this.#run) this.#recorded.add(sent.ids[position] as number);
-      if (sent.address.run.generation !== undefined) this.#kept.add(sent.ids[position] as number);
+      if (sent.address.execution.id === this.#run) this.#recorded.add(sent.ids[position] as number);
+      if (sent.address.execution.generation !== undefined) this.#kept.add(sent.ids[position] as number);
     }
   }
 }

@@ -1,11 +1,11 @@
 import { WorkerActorClient } from '../../src/actors/runner/worker-client.js';
-import { sealCode } from '../../src/protocol/archive.js';
+import { encodeCode } from '../../src/protocol/archive.js';
 import type { WorkEvent } from '../../src/protocol/events.js';
-import type { Message } from '../../src/protocol/mail.js';
+import type { Message } from '../../src/protocol/messages.js';
 import { splitEntries } from '../../src/protocol/values/entries.js';
 import { WorkerSession } from '../../src/tasks/worker/worker-session.js';
 import { ItemLoop } from '../../src/worker/item-loop.js';
-import type { Job, JobListener, Runner, Runners } from '../../src/worker/runner.js';
+import type { Assignment, AssignmentListener, Runner, Runners } from '../../src/worker/runner.js';
 import { RunnerContext } from '../../src/worker/runner-context.js';
 import type { Process } from './time.js';
 
@@ -27,7 +27,7 @@ type Work = (runner: InRunner, args: unknown[]) => unknown;
 
 export const never = (): Promise<never> => new Promise(() => {});
 
-const NESTED_CODE = { blob: sealCode([Buffer.from('nested')]), holds: [] };
+const NESTED_CODE = { blob: encodeCode([Buffer.from('nested')]), holds: [] };
 
 /** Runners that use the real item loop and session, on the executor's clock, with a pipe that takes a moment. */
 export function simulatedRunners(executor: Process, work: Work): Runners {
@@ -50,18 +50,17 @@ class SimulatedRunner implements Runner {
   readonly #runnerContext: RunnerContext;
   readonly #session: WorkerSession;
   readonly #work: (...args: unknown[]) => unknown;
-  #listener: JobListener | undefined;
+  #listener: AssignmentListener | undefined;
   #isDead = false;
 
   constructor(executor: Process, work: Work) {
     this.#executor = executor;
     const send = (message: Message): void => this.#pipe((listener) => listener.message(message));
-    this.#runnerContext = new RunnerContext({ clock: executor, cacheBytes: 0, send });
-    this.#session = new WorkerSession(
-      this.#runnerContext,
-      () => NESTED_CODE,
-      (own) => new WorkerActorClient(own),
-    );
+    this.#runnerContext = new RunnerContext(executor, send);
+    this.#session = new WorkerSession(this.#runnerContext, {
+      ship: () => NESTED_CODE,
+      makeActors: (own) => new WorkerActorClient(own),
+    });
     const runner: InRunner = {
       executor,
       session: this.#session,
@@ -71,13 +70,13 @@ class SimulatedRunner implements Runner {
     this.#work = (...args) => (this.#isDead || !executor.isAlive ? never() : work(runner, args));
   }
 
-  run(job: Job, listener: JobListener): void {
+  run(job: Assignment, listener: AssignmentListener): void {
     const clock = this.#executor;
     this.#listener = listener;
     const loop = new ItemLoop(this.#work, job, {
       clock,
-      runnerContext: this.#runnerContext,
-      runnerHooks: this.#session,
+      context: this.#runnerContext,
+      hooks: this.#session,
       // Half of the runners are past the items that are always announced one by one.
       itemsRun: clock.random() < 0.5 ? 0 : 1000,
       hasLeakedHandles: () => false,
@@ -91,16 +90,16 @@ class SimulatedRunner implements Runner {
     clock.defer(() => void loop.run());
   }
 
-  tell({ head, values }: Message): void {
+  send({ head, values }: Message): void {
     const message = { head, values: splitEntries(Buffer.concat(values)) };
-    this.#executor.defer(() => this.#isDead || this.#runnerContext.hear(message));
+    this.#executor.defer(() => this.#isDead || this.#runnerContext.receive(message));
   }
 
   kill(): void {
     this.#die('was killed (SIGKILL)');
   }
 
-  #pipe(deliver: (listener: JobListener) => void): void {
+  #pipe(deliver: (listener: AssignmentListener) => void): void {
     const listener = this.#listener;
     if (!this.#isDead && listener !== undefined) this.#executor.defer(() => deliver(listener));
   }

@@ -1,4 +1,4 @@
-import type { MapOptions } from '../../src/map/options.js';
+import type { MapOptions } from '../../src/options/map-options.js';
 import type { Random } from './random.js';
 
 /** An item says what it does. `flaky` throws the first time it runs, and `fatal` takes its whole executor down. */

@@ -1,11 +1,11 @@
 import { inspect, isDeepStrictEqual } from 'node:util';
-import type { ActorClient, Address } from '../../src/actors/client.js';
-import { settingsOf } from '../../src/actors/options.js';
+import { ActorDiedError, TaskCancelledError, TaskTimeoutError } from '../../src/common/errors.js';
 import { createEngine } from '../../src/driver/engine.js';
-import { ActorDiedError, TaskCancelledError, TaskTimeoutError } from '../../src/protocol/errors.js';
+import { settingsOf } from '../../src/options/actor-options.js';
+import type { ActorAddress } from '../../src/protocol/actors.js';
 import type { Activity } from '../../src/runtime/runtime.js';
 import type { DriverSession } from '../../src/tasks/driver/driver-session.js';
-import { packCall } from '../../src/tasks/packing.js';
+import { packCall } from '../../src/tasks/messages.js';
 import { upTo } from '../support/results.js';
 import { type ActorPlan, randomActorPlan, type Step } from './actor-plan.js';
 import { call, type Hear, play, runInRunner, STREAMED } from './actor-work.js';
@@ -62,9 +62,9 @@ export async function simulateActor(
   };
 
   const { name } = plan.options;
-  const address: Address = { id: name === undefined ? 'the-log' : undefined, name, className: 'Log', replicas: 1 };
+  const address: ActorAddress = { id: name === undefined ? 'the-log' : undefined, name, className: 'Log', replicas: 1 };
   const create = ({ session }: Script): void =>
-    (session.actorService as ActorClient).copy(work, {})(
+    session.actors.snapshot(work, {})(
       { kind: 'create', address, settings: settingsOf(plan.options) },
       packCall([plan.ballast], ''),
     );

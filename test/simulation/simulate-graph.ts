@@ -1,9 +1,9 @@
 import { inspect } from 'node:util';
+import { cancel } from '../../src/api/tasks.js';
+import { BackendError, TaskCancelledError, TaskTimeoutError, WorkerCrashedError } from '../../src/common/errors.js';
 import { createEngine } from '../../src/driver/engine.js';
-import { BackendError, TaskCancelledError, TaskTimeoutError, WorkerCrashedError } from '../../src/protocol/errors.js';
 import type { Activity } from '../../src/runtime/runtime.js';
-import type { ObjectRef } from '../../src/tasks/object-ref.js';
-import { cancel } from '../../src/tasks/refs.js';
+import type { ObjectRef } from '../../src/tasks/session.js';
 import { Cloud } from './cloud.js';
 import { simulatedSession } from './driver.js';
 import { type Graph, type Node, randomGraph, sourcesOf } from './graph.js';

@@ -1,13 +1,11 @@
 import { isDeepStrictEqual } from 'node:util';
+import { stream } from '../../src/api/stream.js';
 import { createEngine } from '../../src/driver/engine.js';
+import type { Shippable } from '../../src/shipping/from-module.js';
 import { wrapperSpecOf } from '../../src/shipping/wrapper-spec.js';
-import { StreamRun } from '../../src/streams/driver/stream-run.js';
-import { provideStreams } from '../../src/streams/ends.js';
-import type { StageJob } from '../../src/streams/jobs.js';
-import { nodesOf } from '../../src/streams/plan.js';
-import { shippableOf } from '../../src/streams/program.js';
-import { stream } from '../../src/streams/sources.js';
-import { serveJob } from '../../src/streams/worker/serve.js';
+import type { StageTask } from '../../src/streams/jobs.js';
+import { runStreamTask } from '../../src/streams/worker/serve.js';
+import { scopedSession } from '../../src/tasks/session.js';
 import { Numbers, outputs, randomPipeline } from '../support/pipelines.js';
 import { upTo } from '../support/results.js';
 import { Cloud } from './cloud.js';
@@ -22,36 +20,36 @@ const TIME_LIMIT_MS = 12 * 3_600_000;
 interface World {
   time: Time;
   blobs: MemoryBlobs;
-  /** The next stream to run does so on a new driver. */
-  newDriver(): Process;
+  /** Starts a stream on a new driver. */
+  onNewDriver<T>(start: () => T): [driver: Process, running: T];
   isDisturbed(): boolean;
 }
 
 function newWorld(random: Random, share: number): World {
   const [time, blobs, records] = [new Time(), new MemoryBlobs(), new MemoryRecords()];
   const scenario = { faults: randomFaults(random, share), accountLimit: 1000, functionTimeoutMs: 900_000 };
-  let [ingredients, isDisturbed]: [unknown[], boolean] = [[], scenario.faults.straggle > 0];
+  let [parts, isDisturbed]: [unknown[], boolean] = [[], scenario.faults.straggle > 0];
   const cloud = new Cloud({
     ...{ time, random, blobs, records, scenario },
     workload: {
       sent() {},
       disturbed: () => (isDisturbed = true),
-      work: ({ session }, [job, ...inputs]) => serveJob(session, ingredients, job as StageJob, inputs as Buffer[]),
+      work: ({ session }, [job, ...inputs]) => runStreamTask(session, parts, job as StageTask, inputs as Buffer[]),
     },
   });
-  const newDriver = (): Process => {
-    const clock = cloud.newProcess();
-    const session = simulatedSession(
-      createEngine(cloud.backendFor(clock), { clock, concurrency: random.pick([1, 3, 20]), warn() {} }),
-    );
-    provideStreams((_, end, options) => {
-      const wrapperSpec = wrapperSpecOf(shippableOf(nodesOf(end)));
-      ingredients = [...(wrapperSpec?.functions ?? []), wrapperSpec?.data];
-      return new StreamRun(session, end, options);
-    });
-    return clock;
+  const onShip = (fn: Shippable): void => {
+    const wrapperSpec = wrapperSpecOf(fn);
+    parts = [...(wrapperSpec?.functions ?? []), wrapperSpec?.data];
   };
-  return { time, blobs, newDriver, isDisturbed: () => isDisturbed };
+  const onNewDriver: World['onNewDriver'] = (start) => {
+    const clock = cloud.newProcess();
+    const engine = createEngine(cloud.backendFor(clock), { clock, concurrency: random.pick([1, 3, 20]), warn() {} });
+    const running = scopedSession.run(simulatedSession(engine, undefined, onShip), start);
+    // A stream finds its session as it starts. Async context would slow all that follows.
+    scopedSession.disable();
+    return [clock, running];
+  };
+  return { time, blobs, onNewDriver, isDisturbed: () => isDisturbed };
 }
 
 /** A random pipeline must give what plain array methods do. */
@@ -61,8 +59,10 @@ export async function pipelineFailureOf(seed: number): Promise<string | undefine
   const pipeline = randomPipeline(random);
   let result: unknown = 'it did not end';
   const keep = (given: unknown): unknown => (result = given);
-  const driver = world.newDriver();
-  pipeline.stream.toArray({ epochSize: random.pick([undefined, 7, 40]), crashRetries: 50 }).then(keep, keep);
+  const [driver, running] = world.onNewDriver(() =>
+    pipeline.stream.toArray({ epochSize: random.pick([undefined, 7, 40]), crashRetries: 50 }),
+  );
+  running.then(keep, keep);
   await world.time.run(TIME_LIMIT_MS);
   const left = world.isDisturbed() ? [] : [...world.blobs.all.keys()].filter((key) => key.startsWith('scratch/'));
   if (Array.isArray(result) && isDeepStrictEqual(...outputs(pipeline, result)) && left.length + driver.timers === 0)
@@ -94,8 +94,10 @@ export async function simulateCount(seed: number): Promise<{ failure?: string; r
   let resumed = 0;
   const runAll = async (): Promise<void> => {
     for (let kills = random.pick([1, 3, 6]); ; kills--) {
-      const [driver, before] = [world.newDriver(), seen];
-      const running = counting.run({ checkpoint: 'count', epochSize: 25, crashRetries: 50 });
+      const before = seen;
+      const [driver, running] = world.onNewDriver(() =>
+        counting.run({ checkpoint: 'count', epochSize: 25, crashRetries: 50 }),
+      );
       if (kills > 0) await Promise.race([running, driver.sleep(random.between(0, 15_000))]);
       else await running.then(() => (resumed += Number(seen - before > 0 && seen - before < 2 * total)));
       if (kills === 0) return;

@@ -1,5 +1,5 @@
 import { describe, expect, test } from 'vitest';
-import { BackendError } from '../../src/protocol/errors.js';
+import { BackendError } from '../../src/common/errors.js';
 import type { Write } from '../../src/protocol/rows.js';
 import { upTo } from '../support/results.js';
 import { storageContract } from '../support/storage-contract.js';

@@ -1,6 +1,6 @@
 import { setImmediate as settle } from 'node:timers/promises';
 import TinyQueue from 'tinyqueue';
-import type { Clock } from '../../src/protocol/clock.js';
+import type { Clock } from '../../src/common/clock.js';
 import type { Random } from './random.js';
 
 interface Timer {

@@ -1,4 +1,4 @@
-import { TaskError, TaskTimeoutError, WorkerCrashedError } from '../../src/protocol/errors.js';
+import { TaskError, TaskTimeoutError, WorkerCrashedError } from '../../src/common/errors.js';
 import type { Ledger } from './ledger.js';
 import type { MemoryBlobs, MemoryRecords } from './memory-storage.js';
 import type { Item, Scenario } from './scenario.js';

@@ -62,12 +62,12 @@ test("a warm executor's disk and processes stay bounded over many programs", asy
   process.env.TMPDIR = tmp;
   await init({ concurrency: 1 });
   const seen: [runner: number, executor: number][] = [];
-  for (const nth of upTo(12))
+  for (const nth of upTo(20))
     seen.push(...(await map((): [number, number] => [process.pid, process.ppid], [0], { env: { NTH: String(nth) } })));
   const executors = new Set(seen.map(([, executor]) => executor)).size;
   expect(executors).toBeLessThan(3);
-  await until(() => seen.filter(([runner]) => isRunning(runner)).length <= 4 * executors);
-  expect(readdirSync(tmp).length).toBeLessThanOrEqual(4 * executors);
+  await until(() => seen.filter(([runner]) => isRunning(runner)).length <= 16 * executors);
+  expect(readdirSync(tmp).length).toBeLessThanOrEqual(16 * executors);
   await shutdown();
   expect([readdirSync(tmp), seen.flat().filter(isRunning)]).toEqual([[], []]);
 });

@@ -1,6 +1,6 @@
 import { deleteCheckpoint, fromModule, imap, init, map, range } from 'fanray';
 import { expect, test } from 'vitest';
-import { readConfig } from '../../src/runtime/config.js';
+import { readConfig } from '../../src/options/init-options.js';
 import { rejection } from '../support/results.js';
 
 const same = (x: unknown): unknown => x;

@@ -1,9 +1,9 @@
 import { expect, test } from 'vitest';
-import { planPoll } from '../../src/driver/poll-plan.js';
+import { planPoll } from '../../src/driver/poller.js';
 import { upTo } from '../support/results.js';
 
 const attempts = (numbers: number[], partitions = 1) =>
-  numbers.map((number) => ({ run: { id: 'r', partitions }, number }));
+  numbers.map((number) => ({ execution: { id: 'r', partitions }, number }));
 
 test('one old straggler is fetched by key, and does not widen the range', () => {
   const { ranges, keys } = planPoll(attempts([3, ...upTo(50).map((at) => 90_000 + at)]));

@@ -1,17 +1,17 @@
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
-import { openResults, sealResults } from '../../src/protocol/batch-blobs.js';
-import { CheckpointError } from '../../src/protocol/errors.js';
-import { complete, readAttempt } from '../../src/protocol/records.js';
+import { CheckpointError } from '../../src/common/errors.js';
+import { decodeResults, encodeResults } from '../../src/protocol/batch-blobs.js';
+import { DamagedData } from '../../src/protocol/blob.js';
+import { completeWrite, readAttempt } from '../../src/protocol/records.js';
 import { EntryWriter } from '../../src/protocol/values/entries.js';
-import { DamagedData } from '../../src/protocol/version.js';
 
 const SEEDED = { seed: 1, numRuns: 2000 };
-const attempt = { run: { id: 'run', partitions: 1, generation: 'g' }, number: 3 };
+const attempt = { execution: { id: 'run', partitions: 1, generation: 'g' }, number: 3 };
 
 const writer = new EntryWriter();
 for (const value of [1, 'two', { three: 3n }]) writer.value(value);
-const blob = Buffer.concat(sealResults(attempt, 1, [0, 1, 2], [writer.take()]));
+const blob = Buffer.concat(encodeResults(attempt, 1, [0, 1, 2], [writer.take()]));
 
 /** Damage to a version number looks like a newer format, which is refused too. */
 const isRefusal = (error: unknown): boolean => error instanceof DamagedData || error instanceof CheckpointError;
@@ -29,22 +29,22 @@ function damaged(original: Buffer): fc.Arbitrary<Buffer> {
 }
 
 test('a blob with any damage is refused', () => {
-  expect(openResults(blob, attempt).positions).toEqual(Uint32Array.of(0, 1, 2));
+  expect(decodeResults(blob, attempt).positions).toEqual(Uint32Array.of(0, 1, 2));
   fc.assert(
     fc.property(
       damaged(blob),
-      (bytes) => void expect(() => openResults(bytes, attempt)).toThrow(expect.toSatisfy(isRefusal)),
+      (bytes) => void expect(() => decodeResults(bytes, attempt)).toThrow(expect.toSatisfy(isRefusal)),
     ),
     SEEDED,
   );
 });
 
 test("a blob under another attempt's key is refused", () => {
-  expect(() => openResults(blob, { ...attempt, number: 4 })).toThrow('holds the data of another');
+  expect(() => decodeResults(blob, { ...attempt, number: 4 })).toThrow('holds the data of another');
 });
 
 test('a damaged record is refused, or still reads as a well-formed one', () => {
-  const { row } = complete(attempt, { outcomes: 3, bytes: 100, busyMs: 1.5 }, 0);
+  const { row } = completeWrite(attempt, { outcomes: 3, bytes: 100, busyMs: 1.5 }, 0);
   const bodies = fc.oneof(damaged(Buffer.from(row.body)).map(String), fc.json());
   const wellFormed = {
     completion: { outcomes: expect.any(Number), bytes: expect.any(Number), busyMs: expect.any(Number) },

@@ -6,7 +6,7 @@ import { expect, test } from 'vitest';
 import { linesOf, MAX_LINE_BYTES } from '../../src/streams/text/block.js';
 import { Files } from '../../src/streams/text/files.js';
 import { formOf } from '../../src/streams/text/form.js';
-import { readRange } from '../../src/streams/text/reading.js';
+import { readByteRange } from '../../src/streams/text/reading.js';
 import { freshDir, writeFiles } from '../support/folders.js';
 import { LINES, savedWays } from '../support/texts.js';
 
@@ -21,9 +21,9 @@ async function read(path: string, encoding?: string): Promise<string[]> {
 async function readInRanges(bytes: Buffer, size: number, encoding?: string, path = save(bytes)): Promise<string[]> {
   const [file, form] = [{ path, name: '', size: bytes.length }, formOf(path, bytes, encoding)];
   const starts = Array.from({ length: Math.ceil(bytes.length / size) }, (_, nth) => nth * size);
-  return (await Promise.all(starts.map((from) => readRange(new Files({}), file, form, [from, from + size])))).flatMap(
-    linesOf,
-  );
+  return (
+    await Promise.all(starts.map((from) => readByteRange(new Files({}), file, form, [from, from + size])))
+  ).flatMap(linesOf);
 }
 
 test.each(savedWays(LINES))('%s gives each line once, whole and at every chunk size', async (name, bytes, encoding) => {

@@ -1,4 +1,5 @@
 // The timeline's page in a real browser.
+
 import { execFileSync } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
@@ -7,7 +8,8 @@ import { type Browser, chromium, type Page } from 'playwright-core';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { timelineOf } from '../../src/cli/timeline/lanes.js';
 import { pageOf } from '../../src/cli/timeline/page.js';
-import { costOf, listPrices } from '../../src/report/prices.js';
+import { listPrices } from '../../src/options/stats.js';
+import { costOf } from '../../src/report/prices.js';
 import type { Span } from '../../src/report/spans.js';
 import { freshDir } from '../support/folders.js';
 import { output, scriptResult } from '../support/programs.js';

@@ -1,141 +1,130 @@
-import { NO_WORKER_REMEDY, type Ticket } from '../../driver/admission.js';
-import type { Reservation as Hold, WorkerState } from '../../driver/capacity.js';
-import type { Engine } from '../../driver/engine.js';
-import { type Caller, WorkerChannel } from '../../driver/worker-channel.js';
-import { describeActor } from '../../protocol/actors.js';
-import { newId } from '../../protocol/addresses.js';
-import { BackendError } from '../../protocol/errors.js';
-import type { ActorEvent } from '../../protocol/events.js';
-import { PROTOCOL_VERSION } from '../../protocol/version.js';
-import type { DriverSession } from '../../tasks/driver/driver-session.js';
-import { WorkerRequestHandler } from '../../tasks/driver/worker-request-handler.js';
-import type { LeaseView } from '../store/lease.js';
-import type { ReplicaId } from '../store/mailbox.js';
+// Wakes actors. An activation is one invocation of an actor's executor, from its event until it gives up the lease.
 
-export interface ActivationParts extends ReplicaId {
-  engine: Engine;
-  session: DriverSession;
-  /** The owner of the lease row now. */
-  from: string | undefined;
-  /** Given if this driver is to schedule what the actor starts. */
-  caller: Pick<Caller, 'code' | 'depth' | 'reportScope' | 'identity'> | undefined;
-  /** Asks the actor to sleep once it is idle. */
-  askToRest(stay: string, dropsTasks?: boolean): void;
-  /** The lease should be looked at now. */
-  hint(): void;
+import { BackendError } from '../../common/errors.js';
+import { trace } from '../../common/trace.js';
+import { NO_WORKER_REMEDY } from '../../driver/admission.js';
+import type { WorkerState } from '../../driver/capacity.js';
+import type { Dispatchable } from '../../driver/dispatcher.js';
+import type { Engine } from '../../driver/engine.js';
+import { Invocation } from '../../driver/invocation.js';
+import type { Poller } from '../../driver/poller.js';
+import { type ChannelOwner, WorkerChannel } from '../../driver/worker-channel.js';
+import { describeActor, type ReplicaId } from '../../protocol/actors.js';
+import { newId } from '../../protocol/addresses.js';
+import { PROTOCOL_VERSION } from '../../protocol/blob.js';
+import type { ActorEvent } from '../../protocol/events.js';
+import type { LeaseView } from '../store/lease.js';
+
+/** Of the workers that can exist at once, actors leave this share to tasks for as long as they can. */
+const TASKS_SHARE = 0.25;
+
+/** The client of the replica that an activation runs. */
+export interface ActivationOwner extends ReplicaId {
+  wake(): void;
+  /** Asks the activation to end once it is idle. With `dropsTasks`, its own tasks do not keep it awake. */
+  requestSleep(activation: string, dropsTasks?: boolean): void;
   fail(error: unknown): void;
 }
 
-/** One waking of an actor as the driver that asked for it sees it, from the event until the lease is another's. */
+/** One activation, as the driver that asked for it sees it. */
 export class Activation {
   readonly id: string;
+  /** `dismissed`: it is to make room once it is idle. `halted`: it is not to stay awake for its own tasks either. */
+  request: 'none' | 'dismissed' | 'halted' = 'none';
   isClaimed = false;
-  /** Whether it has been asked to make room. */
-  isDismissed = false;
-  readonly #parts: ActivationParts;
+  readonly #engine: Engine;
+  readonly #poller: Poller;
+  readonly #owner: ActivationOwner;
   readonly #event: ActorEvent;
-  readonly #ticket: Ticket;
+  readonly #invocation: Invocation;
   readonly #channel: WorkerChannel | undefined;
-  #hold: Hold | undefined;
-  /** What its questions to this driver say that it is doing, and what this driver's calls do. */
-  #asked: WorkerState = 'running';
-  #called: WorkerState = 'running';
-  #isHalted = false;
-  #unclaimedMs = 0;
-  /** How often the lease has been read since the executor ended. The first reading may have been made before. */
-  #looksSinceEnd: number | undefined;
+  /** What the actor is doing, judged by its requests to this driver and by this driver's calls. */
+  #stateByRequests: WorkerState = 'running';
+  #stateByCalls: WorkerState = 'running';
+  /** How often the lease has been read since the executor ended. The first of those reads may have begun earlier. */
+  #readsSinceExit = 0;
 
-  constructor(parts: ActivationParts) {
-    const { engine, session, actor, index, from, caller, fail } = parts;
-    const { backend, clock, capacity, slots, dispatcher } = engine;
-    const { beatMs, mailMs, actorPollMs } = backend.tuning;
+  /** `from` is the present owner of the lease row. `nested` is given if this driver is to schedule what the actor starts. */
+  constructor(
+    engine: Engine,
+    poller: Poller,
+    owner: ActivationOwner,
+    from: string | undefined,
+    nested: Omit<ChannelOwner, 'fail'> | undefined,
+  ) {
+    const { backend, clock, capacity, slots } = engine;
+    const { actor, index } = owner;
     this.id = newId(clock.date());
-    this.#parts = parts;
-    const attempt = { run: { id: this.id, partitions: 1 }, number: 0 };
-    const limits = { concurrency: slots.cap, resources: capacity.totals, workers: backend.workerLimit?.count };
+    this.#engine = engine;
+    this.#poller = poller;
+    this.#owner = owner;
     this.#event = {
-      ...{ kind: 'actor', protocol: PROTOCOL_VERSION, actor, index, from, attempt, driver: engine.id, limits, beatMs },
+      kind: 'actor',
+      protocol: PROTOCOL_VERSION,
+      attempt: { execution: { id: this.id, partitions: 1 }, number: 0 },
+      actor,
+      index,
+      from,
+      driver: engine.id,
+      limits: { concurrency: slots.cap, resources: capacity.totals, workers: backend.workerLimit?.count },
       logs: actor.logs ?? engine.report.root.logs,
-      mailMs: { spacing: mailMs, poll: actorPollMs },
+      heartbeatMs: backend.tuning.heartbeatMs,
+      messageMs: { spacing: backend.tuning.messageMs, poll: backend.tuning.actorPollMs },
     };
-    // Slots of its own, so that no number of actors takes any from tasks.
-    this.#hold = capacity.lease({ cap: 1, used: 0 }, actor.resources, 1);
-    this.#ticket = dispatcher.admission.enter();
+    // An actor has a slot of its own, so that no number of actors takes any from tasks.
+    this.#invocation = new Invocation(engine, { cap: 1, used: 0 }, actor.resources, 1);
     const setState = (workerState: WorkerState): void => {
-      this.#asked = workerState;
-      this.setState(this.#called);
+      this.#stateByRequests = workerState;
+      this.setState(this.#stateByCalls);
     };
-    this.#channel =
-      caller &&
-      new WorkerChannel(
-        engine,
-        attempt,
-        { ...caller, argAt() {}, setState },
-        { answer: (own) => new WorkerRequestHandler(session, engine, own), fail },
-      );
-    this.#invoke();
+    const fail = (error: unknown): void => owner.fail(error);
+    this.#channel = nested && new WorkerChannel(engine, this.#event.attempt, { ...nested, setState, fail });
+    this.#send();
   }
 
   get isResting(): boolean {
-    return this.isClaimed && !this.isDismissed && this.#hold?.workerState === 'resting';
+    return this.isClaimed && this.request === 'none' && this.#invocation.workerState === 'resting';
   }
 
   get holdsResources(): boolean {
-    return this.#parts.actor.resources !== undefined;
+    return this.#owner.actor.resources !== undefined;
   }
 
-  /** Whether its executor is known to have ended without giving up the lease. */
+  /** Whether the executor is known to have ended without giving up the lease. */
   get hasVanished(): boolean {
-    return (this.#looksSinceEnd ?? 0) > 1;
+    return this.#readsSinceExit > 1;
   }
 
-  /** `called` is what this driver's own calls make of it. */
-  setState(called: WorkerState): void {
-    this.#called = called;
-    const workerState = called === 'running' ? this.#asked : called;
-    if (this.#hold === undefined || this.#hold.workerState === workerState) return;
-    this.#hold.change(workerState);
-    this.#parts.engine.dispatcher.wake();
+  setState(byCalls: WorkerState): void {
+    this.#stateByCalls = byCalls;
+    this.#invocation.setWorkerState(byCalls === 'running' ? this.#stateByRequests : byCalls);
   }
 
-  dismiss(): void {
-    this.isDismissed = true;
-    this.#parts.askToRest(this.id);
+  dismiss(request: 'dismissed' | 'halted'): void {
+    if (this.request === 'halted') return;
+    this.request = request;
+    this.#owner.requestSleep(this.id, request === 'halted' || undefined);
   }
 
-  /** Nothing more can be paid for, so it is not to stay for its own tasks either. */
-  halt(): void {
-    if (!this.#isHalted) this.#parts.askToRest(this.id, true);
-    this.isDismissed = this.#isHalted = true;
-  }
-
-  /** Acts on all that the actor had said by this reading of the lease. Resolves to whether the activation is over. */
-  async follow({ status, owner, lease: { stay } }: LeaseView, watchedMs: number): Promise<boolean> {
-    const { engine, from, hint } = this.#parts;
-    if (this.#looksSinceEnd !== undefined && this.#looksSinceEnd++ === 0) hint();
-    if (stay?.id !== this.id) {
+  /** Acts on all that the actor had sent by this read of the lease. Resolves to whether the activation is over. */
+  async follow({ status, owner, lease: { activation } }: LeaseView, watchedMs: number): Promise<boolean> {
+    const { from } = this.#event;
+    if (this.#invocation.hasExited && this.#readsSinceExit++ === 0) this.#poller.hint();
+    if (activation?.id !== this.id) {
       if (owner === from) this.#waitForClaim(watchedMs);
-      // It may have come and gone between two readings.
-      else await this.#channel?.hear(Number.POSITIVE_INFINITY);
+      // The activation may have come and gone between two reads.
+      else await this.#channel?.receive(Number.POSITIVE_INFINITY);
       return owner !== from;
     }
-    if (!this.isClaimed) {
-      engine.dispatcher.admission.claimed(this.#ticket);
-      engine.dispatcher.wake();
-    }
+    this.#invocation.markClaimed();
     this.isClaimed = true;
-    if (stay.mail > 0) await this.#channel?.hear(stay.mail);
+    if (activation.packetCount > 0) await this.#channel?.receive(activation.packetCount);
     return status !== 'awake';
   }
 
-  /** Gives up its worker and its resources, as it has ended or is taken to have. */
+  /** Gives up the worker and the resources, because the activation has ended or is presumed dead. */
   release(): void {
-    if (this.#hold === undefined) return;
-    const { dispatcher } = this.#parts.engine;
-    this.#hold.end();
-    this.#hold = undefined;
-    dispatcher.admission.leave(this.#ticket);
-    dispatcher.wake();
+    this.#invocation.release();
   }
 
   async end(): Promise<void> {
@@ -143,33 +132,95 @@ export class Activation {
     await this.#channel?.end();
   }
 
-  /** The same event goes again, as only one of them can claim the lease. */
+  /** An overdue event is sent again as it is, because only one copy of it can claim the lease. */
   #waitForClaim(watchedMs: number): void {
-    const { engine, actor, fail } = this.#parts;
-    const { admission } = engine.dispatcher;
-    this.#unclaimedMs += watchedMs;
-    const isLate = this.#unclaimedMs > admission.claimTimeoutMs;
-    if (isLate) admission.timedOut(this.#ticket);
-    if (isLate && admission.isStalled) {
-      admission.resetStall();
-      fail(
-        new BackendError(
-          `No worker has started for the ${describeActor(actor)} in several minutes. ${NO_WORKER_REMEDY}`,
-        ),
+    const isOverdue = this.#invocation.waitForClaim(watchedMs);
+    if (isOverdue) this.#invocation.markOverdue();
+    if (isOverdue && this.#engine.dispatcher.admission.takeStall()) {
+      const actor = describeActor(this.#owner.actor);
+      this.#owner.fail(
+        new BackendError(`No worker has started for the ${actor} in several minutes. ${NO_WORKER_REMEDY}`),
       );
-    } else if (isLate || this.hasVanished) this.#invoke();
+    } else if (isOverdue || this.hasVanished) this.#send();
   }
 
-  #invoke(): void {
-    const { engine, actor, hint, fail } = this.#parts;
-    const onEnd = (error?: Error): void => {
-      this.#looksSinceEnd = 0;
-      if (error !== undefined && this.#hold !== undefined) fail(error);
-      else hint();
+  #send(): void {
+    const { actor, index } = this.#owner;
+    const onExit = (error?: Error): void => {
+      if (error !== undefined && this.#invocation.state.is !== 'released') this.#owner.fail(error);
+      else this.#poller.hint();
     };
-    this.#unclaimedMs = 0;
-    this.#looksSinceEnd = undefined;
-    this.#ticket.sentAt = engine.clock.now();
-    engine.backend.invoker.invoke(this.#event, { memoryMb: actor.memoryMb, onEnd }).catch(onEnd);
+    trace('actor %s#%d: waking it, as activation %s', actor.id, index, this.id);
+    this.#readsSinceExit = 0;
+    this.#invocation.send(this.#event, actor.memoryMb, onExit).catch(onExit);
+  }
+}
+
+/** Wakes actors as there are workers and resources for them, and sends idle ones to sleep when those are short. */
+export class Activator implements Dispatchable {
+  readonly depth = 1;
+  readonly isDelayed = false;
+  /** The activations that hold a worker, oldest first. */
+  readonly activations = new Set<Activation>();
+  readonly #engine: Engine;
+  readonly #replicas = new Set<ActivationOwner>();
+
+  constructor(engine: Engine) {
+    this.#engine = engine;
+    engine.dispatcher.add(this);
+  }
+
+  get isStarved(): boolean {
+    return this.#replicas.size > 0 && this.#next() === undefined;
+  }
+
+  want(replica: ActivationOwner, isWanted: boolean): void {
+    if (!isWanted) this.#replicas.delete(replica);
+    else if (!this.#replicas.has(replica)) {
+      this.#replicas.add(replica);
+      this.#engine.dispatcher.wake();
+    }
+  }
+
+  trySend(): boolean {
+    const replica = this.#next();
+    if (replica === undefined) this.#makeRoom();
+    else if (this.#replicas.delete(replica)) replica.wake();
+    return replica !== undefined;
+  }
+
+  starve(): void {
+    const [replica] = this.#replicas;
+    replica?.fail(this.#engine.capacity.shortage(`The ${describeActor(replica.actor)}`, replica.actor.resources));
+  }
+
+  get #isFull(): boolean {
+    const { backend, capacity } = this.#engine;
+    const limit = backend.workerLimit?.count ?? Number.POSITIVE_INFINITY;
+    return capacity.workers >= limit || this.activations.size >= Math.max(1, Math.floor(limit * (1 - TASKS_SHARE)));
+  }
+
+  #next(): ActivationOwner | undefined {
+    if (this.#replicas.size === 0) return undefined;
+    const { backend, capacity } = this.#engine;
+    const limit = backend.workerLimit?.count ?? Number.POSITIVE_INFINITY;
+    // Tasks may hold all the workers for ever, in turns, so one actor at a time queues for a worker among them.
+    const isTurn = this.activations.size === 0 && capacity.idle < limit;
+    // If every worker is waiting, they may all be waiting for this actor.
+    const isAwaited = capacity.idle === capacity.workers && capacity.workers < limit;
+    if (this.#isFull && !isTurn && !isAwaited) return undefined;
+    for (const replica of this.#replicas) if (capacity.roomFor(replica.actor.resources, this.depth) > 0) return replica;
+    return undefined;
+  }
+
+  #makeRoom(): void {
+    const { capacity, dispatcher } = this.#engine;
+    if (capacity.counts.resting === 0 || (this.#replicas.size === 0 && !dispatcher.isAnyStarved)) return;
+    const activations = [...this.activations];
+    let wanted = this.#isFull
+      ? Math.max(1, this.#replicas.size) - activations.filter(({ request }) => request !== 'none').length
+      : 0;
+    for (const activation of activations)
+      if (activation.isResting && (wanted-- > 0 || activation.holdsResources)) activation.dismiss('dismissed');
   }
 }

@@ -1,36 +1,33 @@
 import { deleteUnder } from '../../backends/ports.js';
+import { FanrayError, quote } from '../../common/errors.js';
 import { checkResources } from '../../driver/capacity.js';
-import type { Engine } from '../../driver/engine.js';
-import { executorMemoryMb } from '../../map/plan.js';
-import { homePrefix, isDetached, type Registration } from '../../protocol/actors.js';
+import { executorMemoryMb } from '../../driver/execution.js';
+import { type ActorCreation, homePrefix, isDetached, type Registration } from '../../protocol/actors.js';
 import { newId } from '../../protocol/addresses.js';
-import { FanrayError, quote } from '../../protocol/errors.js';
 import { listEntry } from '../../protocol/values/entries.js';
 import type { TaskSpec } from '../../tasks/driver/scheduler.js';
-import type { Value, ValueStore } from '../../tasks/driver/value-store.js';
-import type { Creation } from '../client.js';
+import type { EncodedValue } from '../../tasks/driver/value-store.js';
 import { storeDefinition } from '../store/definition.js';
 import { holderOf, register } from '../store/registry.js';
+import type { ClientContext } from './calls.js';
+import { refsRefused } from './directory.js';
 import type { KnownActor } from './replica-client.js';
-import { refsRefused } from './replica-set.js';
 
-export interface CreationParts {
-  engine: Engine;
-  store: ValueStore;
-  spec: TaskSpec;
-  /** The constructor's arguments, then the values of their refs. */
-  inputs: readonly Value[];
-  /** The actor that creates it, if that outlives drivers. */
-  parent: string | undefined;
-}
-
-/** Stores a new actor and registers it. With `getIfExists` it may resolve to the one that has the name already. */
-export async function createActor(creation: Creation, parts: CreationParts): Promise<KnownActor & { isNew: boolean }> {
+/**
+ * Stores a new actor and registers it. With `getIfExists` it may resolve to the actor that has the name already. `inputs` are
+ * the constructor's arguments and then the values of their refs. `parent` is the creating actor, if that outlives drivers.
+ */
+export async function createActor(
+  { engine, session }: ClientContext,
+  creation: ActorCreation,
+  spec: TaskSpec,
+  inputs: readonly EncodedValue[],
+  parent: string | undefined,
+): Promise<KnownActor & { isNew: boolean }> {
   const { address, settings, resources, logs, events } = creation;
-  const { engine, store, spec, inputs, parent } = parts;
-  const { backend, clock } = engine;
+  const { backend, clock, storage } = engine;
+  const { store } = session.scheduler;
   const { name, className, replicas, id = newId(clock.date()) } = address;
-  const registry = { ...backend, clock };
   const taken = (holder: Registration): KnownActor & { isNew: false } => {
     if (address.id === undefined && holder.replicas === replicas) return { actor: holder, isNew: false };
     // The handle has been given out already, and `replicasOf` goes by what it says.
@@ -45,7 +42,7 @@ export async function createActor(creation: Creation, parts: CreationParts): Pro
   };
   checkResources(resources, engine.capacity.totals);
   const memoryMb = executorMemoryMb(backend, creation.memoryMb);
-  const holder = name === undefined ? undefined : await holderOf(registry, name);
+  const holder = name === undefined ? undefined : await holderOf(storage, name);
   if (holder !== undefined) return taken(holder);
 
   const owner = name !== undefined ? { name } : parent !== undefined ? { parent } : { driver: engine.id };
@@ -60,18 +57,20 @@ export async function createActor(creation: Creation, parts: CreationParts): Pro
     events,
     createdAt: clock.date(),
   };
-  const lasts = isDetached(actor);
-  if (lasts && spec.holds.length > 0) throw refsRefused(`The class ${className} uses`);
-  if (lasts && inputs.some(({ holds }) => holds.length > 0)) throw refsRefused("The constructor's arguments hold");
+  const detached = isDetached(actor);
+  if (detached && spec.holds.length > 0) throw refsRefused(`The class ${className} uses`);
+  if (detached && inputs.some(({ holds }) => holds.length > 0)) throw refsRefused("The constructor's arguments hold");
   const code = await spec.ship(engine);
-  const entries = await Promise.all(inputs.map((value) => (lasts ? store.read(value, (entry) => entry) : value.entry)));
-  const depth = lasts ? 0 : spec.depth;
+  const entries = await Promise.all(
+    inputs.map((value) => (detached ? store.read(value, (entry) => entry) : value.entry)),
+  );
+  const depth = detached ? 0 : spec.depth;
   await Promise.all([
     storeDefinition(backend.blobs, actor, { code, settings, depth, args: Buffer.concat(listEntry(entries)) }),
-    lasts || engine.code.ensure(code),
+    detached || engine.code.ensure(code),
   ]);
-  const first = await register(registry, actor);
-  if (first.id === id) return { actor, nested: lasts ? undefined : { code, depth }, isNew: true };
+  const first = await register(storage, actor);
+  if (first.id === id) return { actor, nested: detached ? undefined : { code, depth }, isNew: true };
   await deleteUnder(backend.blobs, homePrefix(actor));
   return taken(first);
 }

@@ -1,16 +1,19 @@
+// The calls that an executor has read and that have no outcome yet, in the order in which they wait.
+
+import type { ActorSettings } from '../../options/actor-options.js';
 import type { ToActor } from '../messages.js';
-import type { ActorSettings } from '../options.js';
+import type { Lease } from '../store/lease.js';
 
 /** A call that an executor has read from the mailbox. */
 export interface QueuedCall extends Omit<Extract<ToActor, { kind: 'call' }>, 'kind'> {
   serial: number;
-  /** Calls that were next to each other in the mailbox have numbers that are. */
+  /** Calls that are next to each other in the mailbox have consecutive numbers, even across packets. */
   nth: number;
   caller: string;
   values: readonly Buffer[];
   bytes: number;
   /** How often a crash has interrupted it. */
-  charges: number;
+  crashes: number;
   /** When it last began and ended in a runner, by the executor's clock. */
   startedAt?: number;
   endedAt?: number;
@@ -18,10 +21,12 @@ export interface QueuedCall extends Omit<Extract<ToActor, { kind: 'call' }>, 'ki
   isClosed?: boolean;
 }
 
+/** A runner that runs one call at a time is given this much in advance, so that it need not wait between calls. */
+const IN_ADVANCE = { calls: 256, bytes: 8 * 2 ** 20 };
+
 /** The first and the last serial of some calls, with all that lie between. */
 export type SerialRange = [first: number, last: number];
 
-/** The calls that have been read and have no outcome yet, and the order in which they wait. */
 export class CallQueue {
   bytes = 0;
   readonly #limits: Map<string | undefined, number>;
@@ -38,15 +43,10 @@ export class CallQueue {
     return this.#open.size;
   }
 
-  /** The serial of the first. */
+  /** The serial of the first open call. */
   get floor(): number {
     const [first = Number.POSITIVE_INFINITY] = this.#open.keys();
     return first;
-  }
-
-  /** Each group's limit, and the calls that wait for it in order. Whoever starts one deletes it there. */
-  *groups(): Iterable<[group: string | undefined, limit: number, queue: Set<QueuedCall>]> {
-    for (const [group, limit] of this.#limits) yield [group, limit, this.#queues.get(group) as Set<QueuedCall>];
   }
 
   hasGroup(group: string | undefined): boolean {
@@ -80,22 +80,44 @@ export class CallQueue {
     this.bytes -= call.bytes;
   }
 
-  /** The runner has gone, and all that it had not saved waits again. */
+  /** Queues every open call again, because the runner has gone with all that it had not saved. */
   requeue(): void {
     for (const queue of this.#queues.values()) queue.clear();
     for (const call of this.#open.values()) this.#queues.get(call.group)?.add(call);
   }
 
+  /** Takes the calls that the runner should be given now, besides the `held` ones that it has. */
+  take(held: ReadonlyMap<number, { call: QueuedCall }>, isInAdvance: boolean): QueuedCall[] {
+    const taken: QueuedCall[] = [];
+    // Topping up in bulk saves counting the held calls after each one.
+    if (isInAdvance && held.size > IN_ADVANCE.calls / 2) return taken;
+    for (const [group, queue] of this.#queues) {
+      if (queue.size === 0) continue;
+      const limit = isInAdvance ? IN_ADVANCE.calls : (this.#limits.get(group) as number);
+      const running = [...held.values()].filter(({ call }) => call.group === group);
+      let count = running.length;
+      let bytes = running.reduce((sum, { call }) => sum + call.bytes, 0);
+      for (const call of queue) {
+        if (count++ >= limit || (isInAdvance && bytes >= IN_ADVANCE.bytes)) break;
+        bytes += call.bytes;
+        queue.delete(call);
+        taken.push(call);
+      }
+    }
+    return taken.sort((a, b) => a.serial - b.serial);
+  }
+
   /** What a later executor needs in order to find the open calls again. */
-  summary(): { ranges: SerialRange[]; charges: [serial: number, count: number][] } {
-    const [ranges, charges]: [SerialRange[], [number, number][]] = [[], []];
+  summary(): { ranges: SerialRange[]; crashCounts: Lease['crashCounts'] } {
+    const ranges: SerialRange[] = [];
+    const crashCounts: Lease['crashCounts'] = [];
     let last: QueuedCall | undefined;
     for (const call of this.#open.values()) {
       if (last?.nth === call.nth - 1) (ranges.at(-1) as SerialRange)[1] = call.serial;
       else ranges.push([call.serial, call.serial]);
-      if (call.charges > 0) charges.push([call.serial, call.charges]);
+      if (call.crashes > 0) crashCounts.push([call.serial, call.crashes]);
       last = call;
     }
-    return { ranges, charges };
+    return { ranges, crashCounts };
   }
 }

@@ -1,105 +1,135 @@
-import { homePrefix, transitPrefix } from '../../protocol/actors.js';
-import { sealPieces } from '../../protocol/blob.js';
-import type { ActorEvent } from '../../protocol/events.js';
-import { type Message, sealPacket } from '../../protocol/mail.js';
+// Gives each call its one outcome, and commits outcomes together with the state that has their effects.
+
+import { storePayload } from '../../backends/payloads.js';
+import { BatchingWriter } from '../../common/batching-writer.js';
+import { getOrInsert } from '../../common/collections.js';
+import { trace } from '../../common/trace.js';
+import { homePrefix, nameOfCall, transitPrefix } from '../../protocol/actors.js';
+import { encodeBlobPieces, type PayloadRef } from '../../protocol/blob.js';
+import { encodePacket, type Message } from '../../protocol/messages.js';
+import type { OutputFd, Printed } from '../../protocol/printed.js';
+import { failureEntry } from '../../protocol/values/entries.js';
 import type { DriverChannel } from '../../worker/driver-channel.js';
-import type { ToCaller } from '../messages.js';
-import type { Lease, Receipt, Status } from '../store/lease.js';
-import { type PayloadRef, storePayload } from '../store/payload.js';
-import { archiveReceipt } from '../store/receipts.js';
-import type { Registry } from '../store/registry.js';
-import type { SerialRange } from './call-queue.js';
-import type { LeaseHolder } from './lease-holder.js';
+import { LogBuffer } from '../../worker/log-buffer.js';
+import { type CallTiming, PACKET_MESSAGES, type ToCaller } from '../messages.js';
+import { archiveReplies, type Lease, type LeaseStatus, type ReplyBatch } from '../store/lease.js';
+import type { CallQueue, QueuedCall } from './call-queue.js';
+import type { ActivationContext } from './lease-holder.js';
+import type { MailboxReader } from './mailbox-reader.js';
 
-/** What may ride in the lease row, which every beat writes again. */
-const INLINE_BYTES = { receipt: 4096, state: 2048, open: 512 };
+/** How many bytes of each kind may travel in the lease row, which every heartbeat writes again. */
+const INLINE_LIMITS = { replies: 4096, state: 2048, open: 512 };
 
-export interface MailboxProgress extends Pick<Lease, 'read' | 'floor' | 'charges' | 'running'> {
-  ranges: SerialRange[];
-  /** Blobs that nothing needs once this is committed. */
-  spent: string[];
+/** The activation that a committer belongs to. */
+export interface CommitterOwner {
+  readonly channel: DriverChannel;
+  readonly callQueue: CallQueue;
+  readonly reader: MailboxReader;
+  /** The serials of the calls that may be running, while those are recorded. */
+  readonly trackedCalls: number[] | undefined;
+  /** Resolves once all the work that calls have started so far would outlast this executor. */
+  flushWork(): Promise<unknown>;
+  review(): void;
+  fail(error: unknown): void;
 }
 
-export interface CommitterParts {
-  event: ActorEvent;
-  host: Registry;
-  leaseHolder: LeaseHolder;
-  driverChannel: DriverChannel;
-  /** Where the actor stands, with the outcomes that the committer has been given and no others. */
-  progress(): MailboxProgress;
-  /** Resolves once all that the calls have started so far would outlast this executor. */
-  prepare(): Promise<void>;
-  onCommitted(): void;
-  onError(error: unknown): void;
-}
-
-/** Commits outcomes and the state that goes with them, as many in one write of the lease as have gathered since the last. */
+/** One write of the lease commits all the outcomes that have gathered since the last. */
 export class Committer {
   /** The size of the outcomes that are not committed yet. */
   bytes = 0;
-  readonly #parts: CommitterParts;
-  /** How many commits each caller has read the receipts of. */
+  /** How many calls have been given their outcome in this activation. */
+  outcomeCount = 0;
+  readonly #context: ActivationContext;
+  readonly #owner: CommitterOwner;
+  readonly #writer: BatchingWriter;
+  readonly #logBuffer: LogBuffer;
+  /** The calls that have printed since the last outcome, by serial. */
+  readonly #printing = new Map<number | undefined, QueuedCall>();
+  /** How many commits each caller has read the replies of. */
   readonly #seen = new Map<string, number>();
-  #packetMessages = new Map<string, Message<ToCaller>[]>();
+  /** The executor's name on the timeline. */
+  readonly #worker: string | undefined;
+  #replies = new Map<string, Message<ToCaller>[]>();
   #changes: Partial<Lease> = {};
   #state: Buffer | undefined;
-  #next: Promise<void> | undefined;
-  #last: Promise<void> = Promise.resolve();
-  #deleting: Promise<unknown> = Promise.resolve();
-  #committedAt = Number.NEGATIVE_INFINITY;
-  #blobs = 0;
+  #restoring: Promise<unknown> | undefined;
+  #deleting: Promise<unknown> | undefined;
+  #blobCount = 0;
   #isAbandoned = false;
 
-  constructor(parts: CommitterParts) {
-    this.#parts = parts;
+  constructor(context: ActivationContext, owner: CommitterOwner) {
+    const { event, host } = context;
+    this.#context = context;
+    this.#owner = owner;
+    // One row can be written only so often.
+    this.#writer = new BatchingWriter(host.clock, event.messageMs.spacing / 2, () => this.#write('awake'));
+    this.#logBuffer = new LogBuffer(host.clock, event.messageMs.spacing, (printed) => this.#replyPrinted(printed));
+    this.#worker = host.meter?.report().worker;
   }
 
-  tell(caller: string, head: ToCaller, value?: Buffer): void {
-    const packetMessages = this.#packetMessages.get(caller) ?? [];
-    this.#packetMessages.set(caller, packetMessages);
-    packetMessages.push({ head, values: value ? [value] : [] });
+  nameOf({ method }: QueuedCall): string {
+    return nameOfCall(this.#context.event.actor, method);
+  }
+
+  /** `entry` is what the method returned, or how it failed. */
+  resolve(call: QueuedCall, entry: Buffer, holds?: string[]): void {
+    if (!this.#close(call)) return;
+    const head: ToCaller = {
+      kind: 'result',
+      call: call.call,
+      attempts: call.crashes + 1,
+      holds,
+      ran: this.#timing(call),
+    };
+    this.reply(call.caller, head, entry);
+  }
+
+  /** The call's ref rejects with this very error. */
+  reject(call: QueuedCall, error: unknown): void {
+    if (!this.#close(call)) return;
+    const head: ToCaller = { kind: 'failed', call: call.call, ran: this.#timing(call) };
+    this.reply(call.caller, head, failureEntry({ kind: 'throw', detail: error }));
+  }
+
+  reply(caller: string, head: ToCaller, value?: Buffer): void {
+    getOrInsert(this.#replies, caller, () => []).push({ head, values: value ? [value] : [] });
     this.bytes += value?.length ?? 0;
     void this.commit();
   }
 
-  note(changes: Partial<Lease>, state?: Buffer): void {
+  /** Changes fields of the lease, and the actor's state, in the next commit. */
+  update(changes: Partial<Lease>, state?: Buffer): void {
     Object.assign(this.#changes, changes);
     this.#state = state ?? this.#state;
     void this.commit();
+  }
+
+  print(fd: OutputFd, call: QueuedCall | undefined, bytes: Buffer): void {
+    if (call !== undefined) this.#printing.set(call.serial, call);
+    this.#logBuffer.add(fd, call?.serial, bytes);
   }
 
   acknowledge(caller: string, seen: number): void {
     this.#seen.set(caller, seen);
   }
 
-  /** Resolves once all that it has been told so far is committed, or never can be. */
+  /** Resolves once all that the committer has been given so far is committed, or never can be. */
   commit(): Promise<void> {
-    if (this.#next !== undefined) return this.#next;
-    const { event, host } = this.#parts;
-    this.#next = this.#last.then(async () => {
-      // One row can be written only so often.
-      const waitMs = this.#committedAt + event.mailMs.spacing / 2 - host.clock.now();
-      await new Promise<void>((resolve) =>
-        waitMs > 0 ? host.clock.after(waitMs, resolve) : host.clock.defer(resolve),
-      );
-      this.#next = undefined;
-      await this.#write('awake');
-    });
-    this.#last = this.#next;
-    return this.#next;
+    return this.#writer.request();
   }
 
-  /** Commits nothing until `restoring` is done, as the call queue lacks calls until then. */
+  /** Commits nothing until `restoring` is done, because the call queue lacks calls until then. */
   holdDuring(restoring: Promise<void>): Promise<void> {
-    this.#last = restoring.catch(() => {
+    this.#restoring = restoring.catch(() => {
       this.#isAbandoned = true;
     });
     return restoring;
   }
 
   /** Commits what is left, in the write that gives up the lease. */
-  async close(status: Status): Promise<void> {
-    await this.#last;
+  async close(status: LeaseStatus): Promise<void> {
+    this.#logBuffer.close();
+    await this.#writer.flushed();
     await this.#write(status);
     await this.#deleting;
   }
@@ -107,78 +137,110 @@ export class Committer {
   /** What is not committed by now never will be, and its calls run again. */
   async abandon(): Promise<void> {
     this.#isAbandoned = true;
-    await this.#last;
+    this.#logBuffer.close();
+    await this.#writer.flushed();
     await this.#deleting;
   }
 
-  async #write(status: Status): Promise<void> {
-    if (this.#isAbandoned) return;
-    const { event, host, leaseHolder, progress, prepare, onCommitted, onError } = this.#parts;
-    const [packetMessages, changes, state, bytes] = [this.#packetMessages, this.#changes, this.#state, this.bytes];
-    const { ranges, spent, ...position } = progress();
-    [this.#packetMessages, this.#changes, this.#state] = [new Map(), {}, undefined];
-    const before = leaseHolder.lease;
-    const isUnread = before.receipt?.some(({ caller }) => (this.#seen.get(caller) ?? 0) < before.commits);
-    this.#committedAt = host.clock.now();
-    try {
-      const [receipt, saved, open] = await Promise.all([
-        this.#storeReceipt(packetMessages),
-        state ? this.#storeAtHome(state, 'state') : before.state,
-        ranges.length > 0 ? this.#storeAtHome(Buffer.from(JSON.stringify(ranges)), 'open') : undefined,
-        packetMessages.size > 0 && isUnread && archiveReceipt(host, event, before),
-        prepare(),
-      ]);
-      const told = receipt.length > 0 ? { receipt, commits: before.commits + 1 } : {};
-      if (
-        this.#isAbandoned ||
-        !(await leaseHolder.write({ ...changes, ...position, ...told, state: saved, open }, status))
-      )
-        return;
-      this.#delete([...spent, state && before.state?.key, before.open?.key]);
-      this.bytes -= bytes;
-      onCommitted();
-    } catch (error) {
-      // A later commit would count these calls as finished, though nobody has their outcomes.
-      this.#isAbandoned = true;
-      onError(error);
+  /** A call leaves the queue in the same step as its outcome is added, so no commit has only one of the two. */
+  #close(call: QueuedCall): boolean {
+    if (call.isClosed) return false;
+    this.#logBuffer.flush();
+    this.#printing.clear();
+    this.#owner.callQueue.close(call);
+    if (this.outcomeCount++ === 0) this.update({ losses: 0 });
+    return true;
+  }
+
+  #timing({ method, startedAt, endedAt, events }: QueuedCall): CallTiming | undefined {
+    const { event, host } = this.#context;
+    if ((events ?? event.actor.events) === false) return undefined;
+    if (this.#worker === undefined || method === undefined || startedAt === undefined) return undefined;
+    const now = host.clock.now();
+    return [this.#worker, Math.round(host.clock.date() - (now - startedAt)), Math.round((endedAt ?? now) - startedAt)];
+  }
+
+  /** Each line goes to the driver whose call printed it, and any other to the driver that woke the actor. */
+  #replyPrinted({ lines, dropped }: Printed): void {
+    const waker = this.#context.event.driver;
+    const driverOf = (serial: number | undefined): string | undefined => this.#printing.get(serial)?.caller ?? waker;
+    for (const driver of new Set(lines.length > 0 ? lines.map(({ item }) => driverOf(item)) : [waker])) {
+      const own = lines.filter(({ item }) => driverOf(item) === driver);
+      const methods = Object.fromEntries(own.map(({ item }) => [item, this.#printing.get(item)?.method]));
+      if (driver !== undefined) this.reply(driver, { kind: 'printed', lines: own, dropped, methods });
     }
   }
 
-  #storeReceipt(packetMessages: ReadonlyMap<string, Message<ToCaller>[]>): Promise<Receipt> {
-    const { event, host, driverChannel } = this.#parts;
-    const storing = [...packetMessages].map(async ([caller, messages]) => {
-      const stored = await driverChannel.store(messages.flatMap(({ values }) => values));
+  async #write(status: LeaseStatus): Promise<void> {
+    await this.#restoring;
+    if (this.#isAbandoned) return;
+    const { event, host, holder } = this.#context;
+    const { callQueue, reader, trackedCalls: running } = this.#owner;
+    // All that goes into the commit is taken in one step, before anything is awaited.
+    const { ranges, crashCounts } = callQueue.summary();
+    const floor = ranges[0]?.[0] ?? reader.count * PACKET_MESSAGES;
+    const changes = { ...this.#changes, read: reader.count, floor, crashCounts, running };
+    const spent = reader.takeBlobsBefore(floor);
+    const messages = this.#replies;
+    const state = this.#state;
+    const { bytes } = this;
+    this.#replies = new Map();
+    this.#changes = {};
+    this.#state = undefined;
+    const before = holder.lease;
+    const isUnread = before.replies?.some(({ caller }) => (this.#seen.get(caller) ?? 0) < before.commits);
+    try {
+      const [replies, saved, open] = await Promise.all([
+        this.#storeReplies(messages),
+        state ? this.#storeWithActor(state, 'state') : before.state,
+        ranges.length > 0 ? this.#storeWithActor(Buffer.from(JSON.stringify(ranges)), 'open') : undefined,
+        messages.size > 0 && isUnread && archiveReplies(host, event, before),
+        this.#owner.flushWork(),
+      ]);
+      const replied = replies.length > 0 ? { replies, commits: before.commits + 1 } : {};
+      if (this.#isAbandoned || !(await holder.write({ ...changes, ...replied, state: saved, open }, status))) return;
+      if (replies.length > 0)
+        trace('actor %s#%d: committed, with %d calls still open', event.actor.id, event.index, callQueue.size);
+      this.#delete([...spent, state && before.state?.key, before.open?.key]);
+      this.bytes -= bytes;
+      // Results have gone out, so further calls are likely.
+      reader.expectChange();
+      this.#owner.review();
+    } catch (error) {
+      // A later commit would count these calls as finished, though nobody has their outcomes.
+      this.#isAbandoned = true;
+      this.#owner.fail(error);
+    }
+  }
+
+  #storeReplies(byCaller: ReadonlyMap<string, Message<ToCaller>[]>): Promise<ReplyBatch> {
+    const { event, host } = this.#context;
+    const storing = [...byCaller].map(async ([caller, messages]) => {
+      const stored = await this.#owner.channel.storeLarge(messages.flatMap(({ values }) => values));
       let taken = 0;
-      const packet = sealPacket(
+      const packet = encodePacket(
         messages.map(({ head, values }) => ({ head, values: values.map(() => stored[taken++] as Buffer) })),
       );
       const key = this.#newKey(transitPrefix(event.actor), 'receipt');
-      return {
-        caller,
-        parcel: await storePayload(host.blobs, packet, key, INLINE_BYTES.receipt / packetMessages.size),
-      };
+      return { caller, payload: await storePayload(host.blobs, packet, key, INLINE_LIMITS.replies / byCaller.size) };
     });
     return Promise.all(storing);
   }
 
-  #storeAtHome(bytes: Buffer, kind: 'state' | 'open'): Promise<PayloadRef> {
-    const { event, host } = this.#parts;
-    return storePayload(
-      host.blobs,
-      sealPieces([bytes]),
-      this.#newKey(homePrefix(event.actor), kind),
-      INLINE_BYTES[kind],
-    );
+  /** Stores a payload that lasts as long as the actor. */
+  #storeWithActor(bytes: Buffer, kind: 'state' | 'open'): Promise<PayloadRef> {
+    const key = this.#newKey(homePrefix(this.#context.event.actor), kind);
+    return storePayload(this.#context.host.blobs, encodeBlobPieces([bytes]), key, INLINE_LIMITS[kind]);
   }
 
   #newKey(prefix: string, kind: string): string {
-    return `${prefix}${this.#parts.leaseHolder.id}-${this.#blobs++}.${kind}`;
+    return `${prefix}${this.#context.holder.id}-${this.#blobCount++}.${kind}`;
   }
 
-  /** A blob that stays costs only storage, and goes with its actor. */
+  /** A blob that cannot be deleted costs only storage, and is deleted with its actor. */
   #delete(given: readonly (string | undefined)[]): void {
     const keys = given.filter((key) => key !== undefined);
     if (keys.length > 0)
-      this.#deleting = Promise.allSettled([this.#deleting, this.#parts.host.blobs.delete(keys)]).then(() => {});
+      this.#deleting = Promise.allSettled([this.#deleting, this.#context.host.blobs.delete(keys)]).then(() => {});
   }
 }

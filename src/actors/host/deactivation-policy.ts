@@ -1,65 +1,66 @@
-import type { ActorEvent } from '../../protocol/events.js';
-import { STARTING_SHARE } from '../../worker/batch-run.js';
-import { type ExecutorHost, usableMs } from '../../worker/executor.js';
-import { watchDriver } from '../../worker/heartbeat.js';
+import { Timer } from '../../common/clock.js';
+import { STARTING_SHARE, usableMs, watchDriver } from '../../worker/invocation.js';
 import type { HeldCall, Incarnation } from './incarnation.js';
+import type { ActivationContext } from './lease-holder.js';
 
-/** An activation that is ending is looked at this often, as its orders then depend on how long calls have run. */
+/**
+ * An activation that is ending is reviewed this often, because what it should do then depends on how long calls have
+ * run.
+ */
 const TICK_MS = 500;
 
 /**
- * Where calls overlap, none starts while the others are given time to end. But one that takes longer than this may be
- * waiting for another, or keeping out a health check. Those that start near the deadline get longer, or it would cut them.
+ * Where calls overlap, no call starts while the others are given time to end. But a call that takes longer than this
+ * may be waiting for another, so calls start again. Calls that start near the deadline get longer, or the deadline
+ * would cut off those that follow.
  */
 const DRAIN_MS = { usual: 1000, nearDeadline: 10_000 };
 
 /** Once nobody is left to end this worker, a call whose driver has gone may run for this long. */
 const ORPHAN_MS = 2000;
 
-export interface DeactivationParts {
-  event: ActorEvent;
-  host: ExecutorHost;
-  startedAt: number;
-  idleTimeoutMs: number;
-  onChange(): void;
-}
-
-/** `feed`: give the runner calls. `wait`: give it none. `leave`: have it save and end. The others kill it. */
-export type Order = 'feed' | 'wait' | 'leave' | 'orphaned' | 'late';
+/** `run`: give the runner calls. `wait`: give it none. `leave`: have it save and end. The other two kill it. */
+type RunnerOrder = 'run' | 'wait' | 'leave' | 'orphaned' | 'late';
 
 /** Decides when an activation ends: once it is idle, near the function's timeout, or after the driver that woke it. */
 export class DeactivationPolicy {
   /** The time that an activation has for its work. */
   readonly fullMs: number;
-  readonly #parts: DeactivationParts;
+  readonly #context: ActivationContext;
+  readonly #deadline: number;
+  readonly #onChange: () => void;
+  readonly #idleTimer: Timer;
+  readonly #tickTimer: Timer;
   readonly #cancels: (() => void)[] = [];
   /** The drivers that are watched, each with when it was found to be gone. */
   readonly #goneAt = new Map<string | undefined, number>();
   #leaving: { isForTime: boolean; at: number } | undefined;
-  #cancelIdle: (() => void) | undefined;
-  #cancelTick: (() => void) | undefined;
-  #isDismissed = false;
-  #dropsTasks = false;
+  #request: 'none' | 'dismissed' | 'halted' = 'none';
   #isLate = false;
   #isClosed = false;
 
-  constructor(parts: DeactivationParts) {
-    this.#parts = parts;
-    this.fullMs = usableMs(parts.host.remainingMs);
-    const { remainingMs } = this;
-    if (remainingMs === undefined) return;
-    const late = (): void => {
+  /** `startedAt` is when the invocation began. `onChange` is called whenever time may have changed the decision. */
+  constructor(context: ActivationContext, startedAt: number, onChange: () => void) {
+    const { clock, remainingMs } = context.host;
+    this.fullMs = usableMs(remainingMs);
+    this.#context = context;
+    this.#deadline = startedAt + this.fullMs;
+    this.#onChange = onChange;
+    this.#idleTimer = new Timer(clock);
+    this.#tickTimer = new Timer(clock);
+    if (this.remainingMs === undefined) return;
+    const onDeadline = (): void => {
       this.#isLate = true;
+      onChange();
     };
     this.#cancels.push(
-      this.#after(remainingMs - (1 - STARTING_SHARE) * this.fullMs, () => this.#leave(true)),
-      this.#after(remainingMs, late),
+      clock.after(this.remainingMs - (1 - STARTING_SHARE) * this.fullMs, () => this.#leaveNow(true)),
+      clock.after(this.remainingMs, onDeadline),
     );
   }
 
   get remainingMs(): number | undefined {
-    const { host, startedAt } = this.#parts;
-    return Number.isFinite(this.fullMs) ? startedAt + this.fullMs - host.clock.now() : undefined;
+    return Number.isFinite(this.fullMs) ? this.#deadline - this.#now : undefined;
   }
 
   get isLeaving(): boolean {
@@ -73,64 +74,57 @@ export class DeactivationPolicy {
 
   /** `hasTasks` says that work of its own is under way, which would end with the activation. */
   update(hasCalls: boolean, hasTasks: boolean): void {
-    const isIdle = !hasCalls && (!hasTasks || this.#dropsTasks);
-    if ((isIdle && this.#isDismissed) || (this.#goneAt.size > 0 && !hasTasks)) this.#leave(false);
-    if (isIdle && this.#leaving === undefined)
-      this.#cancelIdle ??= this.#after(this.#parts.idleTimeoutMs, () => this.#leave(false));
-    else {
-      this.#cancelIdle?.();
-      this.#cancelIdle = undefined;
-    }
+    const isIdle = !hasCalls && (!hasTasks || this.#request === 'halted');
+    if ((isIdle && this.#request !== 'none') || (this.#goneAt.size > 0 && !hasTasks)) this.#leave(false);
+    if (!isIdle || this.#leaving !== undefined) this.#idleTimer.clear();
+    else this.#idleTimer.setIfClear(this.#context.definition.settings.idleTimeoutMs, () => this.#leaveNow(false));
   }
 
-  /** Its worker is needed or its budget is spent, so it does not stay while it is idle. */
+  /** The actor's worker is needed or its budget is spent, so it does not stay awake while it is idle. */
   dismiss(dropsTasks = false): void {
-    this.#isDismissed = true;
-    this.#dropsTasks ||= dropsTasks;
+    if (this.#request !== 'halted') this.#request = dropsTasks ? 'halted' : 'dismissed';
   }
 
   /** The driver that woke the actor has ended. The actor's tasks still finish, as do the running calls of other drivers. */
   orphan(): void {
-    this.#goneAt.set(this.#parts.event.driver, this.#now);
+    this.#goneAt.set(this.#context.event.driver, this.#now);
     this.#tick();
-    this.#parts.onChange();
+    this.#onChange();
   }
 
-  orderFor(incarnation: Incarnation, isSerial: boolean, hasCalls: boolean): Order {
+  orderFor(incarnation: Incarnation, isSerial: boolean, hasCalls: boolean): RunnerOrder {
     const leaving = this.#leaving;
-    if (leaving === undefined && this.#goneAt.size === 0) return 'feed';
+    if (leaving === undefined && this.#goneAt.size === 0) return 'run';
     if (this.#isLate) return 'late';
     const { running } = incarnation;
-    if (
-      this.#goneAt.size > 0 &&
-      running.length > 0 &&
-      running.filter((held) => this.#isOrphan(held)).length === running.length
-    )
-      return 'orphaned';
-    if (leaving === undefined || (leaving.isForTime && incarnation.first === undefined && hasCalls)) return 'feed';
+    const orphans = this.#goneAt.size > 0 ? running.filter((held) => this.#isOrphan(held)) : [];
+    if (orphans.length > 0 && orphans.length === running.length) return 'orphaned';
+    if (leaving === undefined || (leaving.isForTime && incarnation.first === undefined && hasCalls)) return 'run';
     if (isSerial || incarnation.held.size === 0) return 'leave';
     const isLong = ({ startedAt = 0 }: HeldCall): boolean =>
       this.#now - Math.max(startedAt, leaving.at) >
       DRAIN_MS[leaving.isForTime && startedAt > leaving.at ? 'nearDeadline' : 'usual'];
-    return running.some(isLong) ? 'feed' : 'wait';
+    return running.some(isLong) ? 'run' : 'wait';
   }
 
   close(): void {
     this.#isClosed = true;
     this.#leave(false);
-    for (const cancel of [...this.#cancels, this.#cancelIdle, this.#cancelTick]) cancel?.();
+    this.#idleTimer.clear();
+    this.#tickTimer.clear();
+    for (const cancel of this.#cancels) cancel();
   }
 
   get #now(): number {
-    return this.#parts.host.clock.now();
+    return this.#context.host.clock.now();
   }
 
   #isOrphan({ call: { caller }, startedAt = 0 }: HeldCall): boolean {
-    const { event, host } = this.#parts;
+    const { event, host } = this.#context;
     if (!this.#goneAt.has(caller)) {
       this.#goneAt.set(caller, Number.POSITIVE_INFINITY);
       const onGone = (): unknown => this.#goneAt.set(caller, this.#now);
-      this.#cancels.push(watchDriver({ driver: caller, beatMs: event.beatMs }, host.records, host.clock, onGone));
+      this.#cancels.push(watchDriver(caller, event.heartbeatMs, { records: host.records, clock: host.clock }, onGone));
     }
     return this.#now - Math.max(startedAt, this.#goneAt.get(caller) as number) > ORPHAN_MS;
   }
@@ -140,18 +134,16 @@ export class DeactivationPolicy {
     this.#tick();
   }
 
-  #tick(): void {
-    if (this.#isClosed) return;
-    this.#cancelTick ??= this.#after(TICK_MS, () => {
-      this.#cancelTick = undefined;
-      this.#tick();
-    });
+  #leaveNow(isForTime: boolean): void {
+    this.#leave(isForTime);
+    this.#onChange();
   }
 
-  #after(ms: number, act: () => void): () => void {
-    return this.#parts.host.clock.after(ms, () => {
-      act();
-      this.#parts.onChange();
+  #tick(): void {
+    if (this.#isClosed) return;
+    this.#tickTimer.setIfClear(TICK_MS, () => {
+      this.#tick();
+      this.#onChange();
     });
   }
 }

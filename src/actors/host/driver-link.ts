@@ -1,46 +1,170 @@
-import type { Message } from '../../protocol/mail.js';
-import type { Notification } from '../../tasks/messages.js';
-import type { DriverChannel } from '../../worker/driver-channel.js';
+// Connects an actor to the driver that schedules the work which its calls start.
 
-/** Whoever schedules what an actor's calls start. */
+import { waitAtMost } from '../../common/clock.js';
+import { FanrayError, TaskCancelledError } from '../../common/errors.js';
+import { warnOfTrouble } from '../../common/warnings.js';
+import { createEngine, type Engine } from '../../driver/engine.js';
+import type { Message } from '../../protocol/messages.js';
+import { processMeter } from '../../protocol/usage.js';
+import type { Output } from '../../report/printer.js';
+import { Reporter } from '../../report/reporter.js';
+import type { Activity, Host } from '../../runtime/runtime.js';
+import { DriverSession } from '../../tasks/driver/driver-session.js';
+import { WorkerRequestHandler } from '../../tasks/driver/worker-requests.js';
+import type { WorkerNotification } from '../../tasks/messages.js';
+import type { DriverChannel } from '../../worker/driver-channel.js';
+import { DriverActorClient } from '../caller/driver-client.js';
+import { fetchCode } from '../store/definition.js';
+import type { ActivationContext } from './lease-holder.js';
+
+/** The activation that a link belongs to. */
+export interface LinkOwner {
+  readonly channel: DriverChannel;
+  /** Passes the driver's reply on to the runner. */
+  reply(message: Message): void;
+  /** Takes what the actor's own tasks have printed. */
+  output: Output;
+  /** Is called when the link may have stopped being busy. */
+  review(): void;
+  fail(error: unknown): void;
+}
+
 export abstract class DriverLink {
   /** Whether work is under way that would end if the actor slept. */
   abstract readonly isBusy: boolean;
-  /** Passes on what the runner has said. */
+  /** Passes on a message from the runner. */
   abstract send(message: Message): void;
   /** Resolves once all that was sent would outlast this executor. */
   abstract flushed(): Promise<unknown>;
   abstract close(): Promise<void>;
 
   settle(item: number, hasSucceeded: boolean): void {
-    const head: Notification = { kind: 'settled', hasSucceeded };
+    const head: WorkerNotification = { kind: 'settled', hasSucceeded };
     this.send({ head: { ...head, item }, values: [] });
   }
 }
 
-/** For an actor that ends with its driver: that driver, by mail. */
+/** An actor that ends with its driver sends its work to that driver, through the channel. */
 export class RemoteDriver extends DriverLink {
   readonly isBusy = false;
-  readonly #driverChannel: DriverChannel;
-  readonly #reply: (message: Message) => void;
+  readonly #owner: LinkOwner;
 
-  constructor(driverChannel: DriverChannel, reply: (message: Message) => void) {
+  constructor(owner: LinkOwner) {
     super();
-    this.#driverChannel = driverChannel;
-    this.#reply = reply;
+    this.#owner = owner;
   }
 
   send(message: Message): void {
-    this.#driverChannel.send(message);
-    if (message.head.ask !== undefined) this.#driverChannel.listen(this.#reply);
+    const { channel, reply } = this.#owner;
+    channel.send(message);
+    if (message.head.requestId !== undefined) channel.listen(reply);
   }
 
   flushed(): Promise<unknown> {
-    return this.#driverChannel.flushed();
+    return this.#owner.channel.flushed();
   }
 
   async close(): Promise<void> {
-    this.#driverChannel.stopListening();
+    this.#owner.channel.stopListening();
     await this.flushed();
   }
+}
+
+/** How long cancelling its tasks may hold up the end of an activation. */
+const CLOSING_MS = 1000;
+
+interface Driver {
+  engine: Engine;
+  actors: DriverActorClient;
+  requestHandler: WorkerRequestHandler;
+}
+
+/** An actor that outlives drivers has a driver of its own inside its executor, which starts when it is first needed. */
+export class EmbeddedDriver extends DriverLink {
+  readonly #context: ActivationContext;
+  readonly #owner: LinkOwner;
+  readonly #activities = new Set<Activity>();
+  #driver: Driver | undefined;
+  #passing: Promise<void> = Promise.resolve();
+  #unpassed = 0;
+
+  constructor(context: ActivationContext, owner: LinkOwner) {
+    super();
+    this.#context = context;
+    this.#owner = owner;
+  }
+
+  get isBusy(): boolean {
+    return this.#unpassed > 0 || [...this.#activities].some(({ isOver }) => !isOver);
+  }
+
+  send({ head, values }: Message): void {
+    const { channel, review, fail } = this.#owner;
+    const pass = async (): Promise<void> => {
+      this.#driver ??= await this.#open();
+      this.#driver.requestHandler.receive({ head, values: await channel.storeLarge(values) });
+    };
+    this.#unpassed++;
+    this.#passing = this.#passing
+      .then(pass)
+      .catch(fail)
+      .then(() => {
+        if (--this.#unpassed === 0) review();
+      });
+  }
+
+  async flushed(): Promise<void> {
+    await this.#passing;
+    await this.#driver?.actors.flushed();
+  }
+
+  async close(): Promise<void> {
+    await this.#passing;
+    if (this.#driver === undefined) return;
+    const { engine, actors, requestHandler } = this.#driver;
+    const activities = [...this.#activities];
+    actors.letCallsRun();
+    requestHandler.end();
+    for (const one of activities) one.interrupt(new TaskCancelledError('The actor that started it has gone to sleep.'));
+    await waitAtMost(engine.clock, CLOSING_MS, Promise.all(activities.map(({ settled }) => settled)));
+    await engine.tidy();
+    await engine.close();
+  }
+
+  async #open(): Promise<Driver> {
+    const { event, host, definition } = this.#context;
+    const { reply, output, review } = this.#owner;
+    const { clock, collect } = host;
+    const code = await fetchCode(host.blobs, event.actor, definition);
+    const warn = warnOfTrouble;
+    const report = new Reporter({ clock, output, progress: false, logs: event.logs });
+    // What the actor's tasks cost is added to the actor's own usage.
+    report.root.account.onCharge = (usage) => processMeter.add(usage);
+    const engine = createEngine(host.openBackend(), { ...event.limits, clock, warn, report });
+    const runtime: Host = {
+      report,
+      engine: async () => engine,
+      settled: async () => {},
+      register: (activity) => {
+        this.#activities.add(activity);
+        void activity.settled.then(() => this.#activities.delete(activity)).then(review);
+      },
+    };
+    const makeActors = (own: DriverSession): DriverActorClient => new DriverActorClient(own, event.actor.id);
+    const session = new DriverSession({
+      host: runtime,
+      clock,
+      collect,
+      taskSpec: noScript,
+      mapSpec: noScript,
+      makeActors,
+    });
+    const caller = { code, depth: definition.depth, scope: report.root, identity: this, reply };
+    const requestHandler = new WorkerRequestHandler(session, engine, caller);
+    return { engine, actors: session.actors as DriverActorClient, requestHandler };
+  }
+}
+
+function noScript(): never {
+  throw new FanrayError("An actor's own driver has no script, and takes functions only from its runner.");
 }

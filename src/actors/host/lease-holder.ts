@@ -1,96 +1,101 @@
+// Holds an actor's lease. It makes the writes of the lease row one after another, with heartbeats between them.
+
 import { randomUUID } from 'node:crypto';
-import { swapRow } from '../../backends/ports.js';
+import { type Backend, swapRow } from '../../backends/ports.js';
+import { deferred } from '../../common/async.js';
+import { Heartbeat } from '../../common/heartbeat.js';
 import type { ActorEvent } from '../../protocol/events.js';
-import type { Billing } from '../../worker/billing.js';
-import { type Lease, type LeaseView, leaseRow, type Status, viewOf } from '../store/lease.js';
-import type { Registry } from '../store/registry.js';
+import type { StoreHost } from '../../tasks/driver/value-store.js';
+import type { ExecutorHost } from '../../worker/invocation.js';
+import type { Definition } from '../store/definition.js';
+import { type Lease, type LeaseStatus, type LeaseView, leaseRow, leaseViewOf } from '../store/lease.js';
 
-type LeaseHolderHost = Registry & { billing?: Billing };
+/** The row that stands in the lease's place, or the error that leaves that unknown. */
+type LeaseLoss = { view: LeaseView } | { error: unknown };
 
-/** Holds an actor's lease: makes its writes one after another, and beats between them. */
 export class LeaseHolder {
-  /** No other executor has it, even one that was given the same event. */
+  /** No other executor has this id, not even one that was given the same event. */
   readonly id = randomUUID();
-  /** Resolves if the lease is lost: to what stands in its place, or to the error that leaves that unknown. */
-  readonly lost: Promise<{ view: LeaseView } | { error: unknown }>;
-  isLost = false;
+  /** The row as it was last written. Before the claim, which is the first write, it is the row as it was read. */
+  view: LeaseView;
+  state: 'held' | 'given up' | 'lost' = 'held';
   readonly #event: ActorEvent;
-  readonly #host: LeaseHolderHost;
-  #view: LeaseView;
-  #lose!: (how: Awaited<LeaseHolder['lost']>) => void;
-  #isOver = false;
-  #mail = 0;
-  #writing: Promise<unknown> = Promise.resolve();
-  #isBeatDue = false;
-  #cancelBeat: (() => void) | undefined;
+  readonly #host: ExecutorHost;
+  readonly #heartbeat: Heartbeat;
+  readonly #loss = deferred<LeaseLoss>();
+  #packetCount = 0;
 
-  /** `view` is the row as it is before the claim, which is the first write. */
-  constructor(event: ActorEvent, host: LeaseHolderHost, view: LeaseView) {
+  constructor(event: ActorEvent, host: ExecutorHost, view: LeaseView) {
+    this.view = view;
     this.#event = event;
     this.#host = host;
-    this.#view = view;
-    this.lost = new Promise((resolve) => {
-      this.#lose = resolve;
-    });
+    this.#heartbeat = new Heartbeat(host.clock, event.heartbeatMs, () => this.#put({}, 'awake'));
   }
 
-  /** As it was last written. */
   get lease(): Lease {
-    return this.#view.lease;
+    return this.view.lease;
   }
 
-  get owner(): string | undefined {
-    return this.#view.owner;
+  /** Resolves if the lease is lost. */
+  get lost(): Promise<LeaseLoss> {
+    return this.#loss.promise;
   }
 
-  get status(): Status {
-    return this.#view.status;
+  /** Resolves to whether the row was written. Once the lease is lost or given up, it never is. */
+  write(changes: Partial<Lease>, status: LeaseStatus = 'awake'): Promise<boolean> {
+    return this.#heartbeat.write(() => this.#put(changes, status));
   }
 
-  /** Resolves to whether it was written. After one that was not, or that ends the activation, none is. */
-  write(changes: Partial<Lease>, status: Status = 'awake'): Promise<boolean> {
-    const written = this.#writing.then(() => this.#put(changes, status));
-    this.#writing = written;
-    return written;
+  /** Renews the lease now, which also finds out whether it is still held. `packetCount` is what the driver can now read. */
+  renew(packetCount = this.#packetCount): void {
+    this.#packetCount = packetCount;
+    this.#heartbeat.renewNow();
   }
 
-  /** Also finds out whether the lease is still held. `mail` is the number of packets that the driver can now read. */
-  beat(mail = this.#mail): void {
-    this.#mail = mail;
-    if (this.#isBeatDue) return;
-    this.#isBeatDue = true;
-    this.#writing = this.#writing.then(() => this.#isBeatDue && this.#put({}, 'awake'));
-  }
-
-  async #put(changes: Partial<Lease>, status: Status): Promise<boolean> {
-    if (this.#isOver) return false;
-    const { records, clock, billing } = this.#host;
-    const { actor, index, attempt, driver, beatMs } = this.#event;
-    const before = this.#view;
+  async #put(changes: Partial<Lease>, status: LeaseStatus): Promise<boolean> {
+    if (this.state !== 'held') return false;
+    const { records, clock, meter } = this.#host;
+    const { actor, index, attempt, driver } = this.#event;
+    const before = this.view;
     const version = before.lease.version + 1;
-    const lease = { ...before.lease, ...changes, stay: undefined, version };
-    const bill = billing?.bill(JSON.stringify(lease).length);
-    const stay = { id: attempt.run.id, driver, mail: this.#mail, bill };
-    const view = { status, owner: `${this.id}.${version}`, lease: { ...lease, stay } };
-    this.#isBeatDue = false;
-    this.#cancelBeat?.();
+    const lease = { ...before.lease, ...changes, activation: undefined, version };
+    const usageReport = meter?.report(JSON.stringify(lease).length);
+    const activation = { id: attempt.execution.id, driver, packetCount: this.#packetCount, usageReport };
+    const view = { status, owner: `${this.id}.${version}`, lease: { ...lease, activation } };
     try {
       const row = leaseRow(actor, index, view, clock.date());
-      const there = await swapRow(records, row, { state: before.status, owner: before.owner });
-      const found = there === row ? view : viewOf(there);
-      if (found.owner !== view.owner) return this.#end({ view: found });
+      const stored = await swapRow(records, row, { state: before.status, owner: before.owner });
+      const found = stored === row ? view : leaseViewOf(stored);
+      if (found.owner !== view.owner) return this.#lose({ view: found });
     } catch (error) {
-      return this.#end({ error });
+      return this.#lose({ error });
     }
-    this.#view = view;
-    this.#isOver = status !== 'awake';
-    if (!this.#isOver) this.#cancelBeat = clock.after(beatMs, () => this.beat());
+    this.view = view;
+    if (status === 'awake') return true;
+    this.state = 'given up';
+    this.#heartbeat.stop();
     return true;
   }
 
-  #end(how: Awaited<LeaseHolder['lost']>): false {
-    this.#isOver = this.isLost = true;
-    this.#lose(how);
+  #lose(loss: LeaseLoss): false {
+    this.state = 'lost';
+    this.#heartbeat.stop();
+    this.#loss.resolve(loss);
     return false;
   }
+}
+
+export interface ActorHost extends ExecutorHost, Pick<StoreHost, 'collect'> {
+  /** Opens a backend for the actor's own tasks, and for waking it again. */
+  openBackend(): Backend;
+  /** Whether an executor that this one invokes would outlive it. */
+  canWakeItself: boolean;
+}
+
+/** What all the parts of one activation work with. */
+export interface ActivationContext {
+  event: ActorEvent;
+  host: ActorHost;
+  holder: LeaseHolder;
+  definition: Definition;
 }

@@ -1,14 +1,13 @@
 import { types } from 'node:util';
-import { quote, SerializationError } from '../../protocol/errors.js';
+import { quote, SerializationError } from '../../common/errors.js';
+import { type PrivateField, privateNamesOf, sharedInspector } from '../../common/object-inspector.js';
+import { type ActorConstructor, checkClass } from '../../options/actor-options.js';
 import { mayHavePrivate } from '../../protocol/shape.js';
-import { classHooks, type PrivateField } from '../../protocol/values/classes.js';
 import { EntryWriter } from '../../protocol/values/entries.js';
 import { type Handle, handleOf } from '../../protocol/values/handles.js';
 import { UnserializableError } from '../../protocol/values/refusal.js';
 import { hasEveryClass, type StandIn, toTree } from '../../protocol/values/to-tree.js';
-import { privateNamesOf } from '../../shipping/closure/inspector.js';
 import { Placeholders } from '../../worker/placeholders.js';
-import { type ActorConstructor, checkClass } from '../actor.js';
 import type { ActorInit } from '../messages.js';
 
 interface SavesItself {
@@ -40,19 +39,19 @@ export const refuseRefs: StandIn = (value, path) => {
 /** An actor's instance, with the way to save it. */
 export class ActorInstance {
   readonly object: object;
-  readonly #actorInit: ActorInit;
+  readonly #init: ActorInit;
   readonly #isBare: boolean;
 
-  private constructor(object: object, actorInit: ActorInit, isBare: boolean) {
+  private constructor(object: object, init: ActorInit, isBare: boolean) {
     this.object = object;
-    this.#actorInit = actorInit;
+    this.#init = init;
     this.#isBare = isBare;
   }
 
   /** Makes it anew, or as it was. `construct` runs the constructor. */
   static async make(
     type: unknown,
-    actorInit: ActorInit,
+    init: ActorInit,
     saved: Saved | undefined,
     construct: () => Promise<object>,
   ): Promise<ActorInstance> {
@@ -61,9 +60,9 @@ export class ActorInstance {
     const object = isBare ? Object.create((type as ActorConstructor).prototype) : await construct();
     if (savesItself(object)) {
       if (saved !== undefined) await object.loadState(state);
-      return new ActorInstance(object, actorInit, false);
+      return new ActorInstance(object, init, false);
     }
-    const { transient } = actorInit;
+    const { transient } = init;
     const hasPrivate = !isBare && checkHiddenState(object, transient);
     if (saved !== undefined) {
       for (const key of Object.keys(object)) if (!transient.includes(key)) Reflect.deleteProperty(object, key);
@@ -72,7 +71,7 @@ export class ActorInstance {
       const hidden = hasPrivate ? privateFieldsOf(object, transient).filter(([name]) => name in fields) : [];
       if (
         hidden.length > 0 &&
-        !classHooks.writePrivate?.(
+        !sharedInspector().setPrivateFields(
           object,
           hidden.map(([name]) => [name, fields[name]?.value]),
         )
@@ -81,7 +80,7 @@ export class ActorInstance {
       for (const [name] of hidden) delete fields[name];
       Object.defineProperties(object, fields);
     }
-    return new ActorInstance(object, actorInit, transient.length === 0 && !hasPrivate);
+    return new ActorInstance(object, init, transient.length === 0 && !hasPrivate);
   }
 
   /** Throws, or rejects, with a `SerializationError` or with what `saveState` threw. */
@@ -96,11 +95,11 @@ export class ActorInstance {
   /** With their descriptors, so that one which a copy would drop or change is refused. */
   #fields(): object {
     const fields: Record<PropertyKey, PropertyDescriptor> = Object.getOwnPropertyDescriptors(this.object);
-    for (const key of this.#actorInit.transient) delete fields[key];
+    for (const key of this.#init.transient) delete fields[key];
     for (const [key, field] of Object.entries(fields))
       if (!('value' in field)) throw unsavable(`this[${quote(key)}] is a getter`, REMEDY);
     const hidden =
-      this.#isBare || !mayHavePrivate(this.object) ? [] : privateFieldsOf(this.object, this.#actorInit.transient);
+      this.#isBare || !mayHavePrivate(this.object) ? [] : privateFieldsOf(this.object, this.#init.transient);
     return Object.assign(Object.defineProperties({}, fields), Object.fromEntries(hidden));
   }
 
@@ -108,7 +107,7 @@ export class ActorInstance {
     try {
       const standIn: StandIn = (value, path) => {
         if (value !== this.object || value === state)
-          return this.#actorInit.isLasting ? refuseRefs(value, path) : undefined;
+          return this.#init.isDetachedActor ? refuseRefs(value, path) : undefined;
         // A field may lead back to the actor, as a child's link to its parent does. The saved fields stand for it.
         const isReachable =
           subject === 'this' && !path.some((step) => typeof step === 'object' && /^(\.#|<encoded)/.test(step.text));
@@ -129,7 +128,9 @@ export class ActorInstance {
 }
 
 function privateFieldsOf(object: object, transient: readonly string[]): PrivateField[] {
-  return (classHooks.readPrivate?.(object) ?? []).filter(([name]) => !transient.includes(name));
+  return sharedInspector()
+    .privateFieldsOf(object)
+    .filter(([name]) => !transient.includes(name));
 }
 
 function savesItself(object: object): object is SavesItself {

@@ -1,9 +1,9 @@
 import type { Blobs } from '../../backends/ports.js';
+import type { ActorSettings } from '../../options/actor-options.js';
 import { homePrefix, isDetached, type Registration } from '../../protocol/actors.js';
 import { codeBlobKey } from '../../protocol/addresses.js';
-import { type Code, openCode } from '../../protocol/archive.js';
-import { openBlob, sealPieces } from '../../protocol/blob.js';
-import type { ActorSettings } from '../options.js';
+import { type Code, decodeCode } from '../../protocol/archive.js';
+import { decodeBlob, encodeBlobPieces } from '../../protocol/blob.js';
 
 /** All that it takes to make an actor's instance. This is part of the stored format. */
 export interface Definition {
@@ -19,7 +19,10 @@ function definitionKey(actor: Registration): string {
   return `${homePrefix(actor)}definition`;
 }
 
-/** What lies under `code/` may be deleted at any time, so an actor that lasts has its own copy. Any has its own captured values. */
+/**
+ * Blobs under `code/` expire, so an actor that outlives drivers has its own copy of its code. Every actor has its own
+ * copy of its captured values.
+ */
 export function codeKeyOf(actor: Registration, code: Definition['code'], hash: string): string {
   return isOwnCopy(actor, code, hash) ? `${homePrefix(actor)}${hash}.code` : codeBlobKey(hash);
 }
@@ -42,14 +45,14 @@ export async function storeDefinition(
   const { name, program, captured, files } = code;
   const text = JSON.stringify({ code: { name, program, captured, files }, settings, depth });
   await Promise.all([
-    blobs.put(definitionKey(actor), sealPieces([Buffer.from(text), args])),
+    blobs.put(definitionKey(actor), encodeBlobPieces([Buffer.from(text), args])),
     storeOwnCode(blobs, actor, code),
   ]);
 }
 
 export async function fetchDefinition(blobs: Blobs, actor: Registration): Promise<Definition> {
   const key = definitionKey(actor);
-  const [text, args] = openBlob(await blobs.get(key), `The blob ${key}`);
+  const [text, args] = decodeBlob(await blobs.get(key), `The blob ${key}`);
   return { ...JSON.parse(String(text)), args };
 }
 
@@ -57,7 +60,7 @@ export async function fetchDefinition(blobs: Blobs, actor: Registration): Promis
 export async function fetchCode(blobs: Blobs, actor: Registration, { code }: Definition): Promise<Code> {
   const fetching = code.program.archives.map(async (hash) => {
     const blob = await blobs.get(codeKeyOf(actor, code, hash));
-    openCode(blob, hash);
+    decodeCode(blob, hash);
     return { hash, blob: blob as Buffer };
   });
   return { ...code, blobs: await Promise.all(fetching) };

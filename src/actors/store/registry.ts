@@ -1,6 +1,7 @@
-import { deleteUnder, readRange, readRow, type Storage } from '../../backends/ports.js';
+import { deleteUnder, readRange, readRow, readRows, type Storage, type TimedStorage } from '../../backends/ports.js';
 import {
   ACTORS_PARTITION,
+  type ActorInfo,
   homePrefix,
   isDetached,
   leaseKey,
@@ -8,17 +9,12 @@ import {
   registrationKey,
   transitExpiry,
 } from '../../protocol/actors.js';
-import type { Clock } from '../../protocol/clock.js';
+import { DamagedData } from '../../protocol/blob.js';
 import { expiryFrom, isCount, type Row, readBody, writeBody } from '../../protocol/rows.js';
-import { DamagedData } from '../../protocol/version.js';
-import type { ActorInfo } from '../client.js';
-import { type LeaseView, leaseRow, UNWRITTEN, viewOf } from './lease.js';
+import { ABSENT_LEASE, type LeaseView, leaseRow, leaseViewOf } from './lease.js';
 
-// An actor exists from when its row here is written. That row is `live`, and then `killed`, or `ended` with its driver.
-
-export interface Registry extends Storage {
-  clock: Clock;
-}
+// The registry has a row for each actor, from its creation on. The row is `live`, and then `killed`, or `ended` with
+// its driver.
 
 export interface Registered {
   actor: Registration;
@@ -38,19 +34,21 @@ export async function lookUp(
   return row && registeredOf(row);
 }
 
-export async function readLeases({ records }: Storage, actor: Registration): Promise<LeaseView[]> {
+async function readLeases({ records }: Storage, actor: Registration): Promise<LeaseView[]> {
   const keys = Array.from({ length: actor.replicas }, (_, index) => leaseKey(actor, index));
-  const rows = new Map((await records.get(keys)).map((row) => [row.partition, row]));
-  return keys.map(({ partition }) => viewOf(rows.get(partition)));
+  return (await readRows(records, keys)).map(leaseViewOf);
 }
 
-/** Who has a name. An actor that died keeps it for as long as it has state, which would otherwise be lost unseen. */
-export async function holderOf(registry: Registry, name: string): Promise<Registration | undefined> {
+/**
+ * Finds the actor that has a name. A dead actor keeps its name for as long as it has state, which would otherwise be
+ * lost unseen.
+ */
+export async function holderOf(registry: TimedStorage, name: string): Promise<Registration | undefined> {
   const found = await lookUp(registry, { name });
   if (!found?.isLive) return undefined;
   const views = await readLeases(registry, found.actor).catch((error: unknown) => {
-    // Its calls say that it is damaged, and it can still be killed.
-    if (error instanceof DamagedData) return [UNWRITTEN];
+    // A damaged actor keeps its name, so that its calls report the damage and it can still be killed.
+    if (error instanceof DamagedData) return [ABSENT_LEASE];
     throw error;
   });
   if (views.some(({ status, lease }) => status !== 'dead' || lease.state !== undefined)) return found.actor;
@@ -59,7 +57,7 @@ export async function holderOf(registry: Registry, name: string): Promise<Regist
 }
 
 /** Resolves to the actor that has the name now, which is this one unless another was first. */
-export async function register(registry: Registry, actor: Registration): Promise<Registration> {
+export async function register(registry: TimedStorage, actor: Registration): Promise<Registration> {
   const { records, clock } = registry;
   const live = { ...registrationKey(actor), state: 'live', owner: actor.id, body: writeBody(actor) };
   const row = isDetached(actor) ? live : { ...live, expiresAt: transitExpiry(clock.date()) };
@@ -74,17 +72,18 @@ export async function register(registry: Registry, actor: Registration): Promise
 
 /** Ends an actor and those that it created, and deletes all that they stored. It is safe to repeat. */
 export async function destroy(
-  registry: Registry,
+  registry: TimedStorage,
   actor: Registration,
   reason: string,
   state = 'killed',
 ): Promise<void> {
   const { blobs, records, clock } = registry;
-  // On no condition, as a busy actor would win every race. What it has just committed goes with it.
+  // The write has no condition, because a busy actor would win every race. What the actor has just committed is lost
+  // with it.
   const views = await readLeases(registry, actor).catch((): LeaseView[] => []);
   await Promise.all(
     Array.from({ length: actor.replicas }, (_, index) => {
-      const before = (views[index] ?? UNWRITTEN).lease;
+      const before = (views[index] ?? ABSENT_LEASE).lease;
       const lease = { ...before, state: undefined, open: undefined, reason: before.reason ?? reason };
       return records.put({ row: leaseRow(actor, index, { status: 'dead', owner: '-', lease }, clock.date()) });
     }),

@@ -1,4 +1,4 @@
-import { BackendError, describeThrown } from '../../protocol/errors.js';
+import { BackendError, describeThrown } from '../../common/errors.js';
 import { TransientError, UnansweredError } from '../ports.js';
 
 interface SdkError {

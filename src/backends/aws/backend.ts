@@ -18,8 +18,8 @@ export const AWS_TUNING: BackendTuning = {
   overheadMs: 100,
   spacingMs: 4,
   pollMs: [15, 1000],
-  beatMs: 2000,
-  mailMs: 40,
+  heartbeatMs: 2000,
+  messageMs: 40,
   actorPollMs: [15, 250],
 };
 

@@ -1,5 +1,5 @@
 import type { LambdaClientConfig } from '@aws-sdk/client-lambda';
-import { date, setTimeout } from '../../protocol/timers.js';
+import { date, setTimeout } from '../../common/timers.js';
 
 export interface AwsAccess {
   region?: string;

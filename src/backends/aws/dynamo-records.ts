@@ -6,8 +6,8 @@ import {
   type PutItemInput,
   QueryCommand,
 } from '@aws-sdk/client-dynamodb';
+import { backoffMs, systemClock } from '../../common/clock.js';
 import type { RowKey } from '../../protocol/addresses.js';
-import { backoffMs, systemClock } from '../../protocol/clock.js';
 import type { Condition, Row, Write } from '../../protocol/rows.js';
 import type { Records, RowPage, RowRange } from '../ports.js';
 import { request } from './aws-errors.js';

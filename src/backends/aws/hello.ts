@@ -1,9 +1,9 @@
 import { GetAccountSettingsCommand, InvokeCommand, LambdaClient } from '@aws-sdk/client-lambda';
-import { systemClock } from '../../protocol/clock.js';
-import { BackendError, quote } from '../../protocol/errors.js';
+import { systemClock } from '../../common/clock.js';
+import { BackendError, quote } from '../../common/errors.js';
+import { warnOfTrouble } from '../../common/warnings.js';
+import { PROTOCOL_VERSION } from '../../protocol/blob.js';
 import type { HelloEvent, HelloReply } from '../../protocol/events.js';
-import { PROTOCOL_VERSION } from '../../protocol/version.js';
-import { warnOfTrouble } from '../../protocol/warnings.js';
 import { retrier } from '../retrying.js';
 import { request, statusOf } from './aws-errors.js';
 import { type AwsAccess, clientConfig } from './clients.js';

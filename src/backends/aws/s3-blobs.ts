@@ -10,9 +10,9 @@ import {
   type S3ClientConfig,
 } from '@aws-sdk/client-s3';
 import { Upload } from '@aws-sdk/lib-storage';
+import { BackendError } from '../../common/errors.js';
+import { clearTimeout, setTimeout } from '../../common/timers.js';
 import { joined, type Pieces } from '../../protocol/blob.js';
-import { BackendError } from '../../protocol/errors.js';
-import { clearTimeout, setTimeout } from '../../protocol/timers.js';
 import { type Blobs, TransientError } from '../ports.js';
 import { request, statusOf } from './aws-errors.js';
 import { type AwsAccess, clientConfig } from './clients.js';
@@ -63,7 +63,7 @@ export class S3Blobs implements Blobs {
   get(key: string): Promise<Buffer | undefined> {
     return this.#unlessAbsent(key, async () => {
       const { Body } = await this.#client.send(new GetObjectCommand({ Bucket: this.#bucket, Key: key }));
-      return readBody(Body as IncomingMessage);
+      return readResponseBody(Body as IncomingMessage);
     });
   }
 
@@ -126,7 +126,7 @@ export class S3Blobs implements Blobs {
 }
 
 /** The SDK's timeouts end with the response's headers, so a body that stalls needs one of its own. */
-export async function readBody(body: IncomingMessage): Promise<Buffer> {
+export async function readResponseBody(body: IncomingMessage): Promise<Buffer> {
   const stalled = Object.assign(new Error('the response stalled'), { name: 'TimeoutError' });
   const silence = setTimeout(() => body.destroy(stalled), BODY_SILENCE_MS);
   try {

@@ -1,13 +1,13 @@
 import type { IncomingMessage } from 'node:http';
 import { GetObjectCommand, HeadObjectCommand, ListObjectsV2Command, S3Client } from '@aws-sdk/client-s3';
-import { systemClock } from '../../protocol/clock.js';
-import { BackendError, quote } from '../../protocol/errors.js';
+import { systemClock } from '../../common/clock.js';
+import { BackendError, quote } from '../../common/errors.js';
 import type { ObjectPlace, Objects, S3Object } from '../ports.js';
 import { retrier } from '../retrying.js';
 import { request, statusOf } from './aws-errors.js';
 import type { AwsAccess } from './clients.js';
 import { metered } from './metering.js';
-import { readBody, s3Config } from './s3-blobs.js';
+import { readResponseBody, s3Config } from './s3-blobs.js';
 
 const CHANGED = 'It changed while it was being read. Read it once nothing writes to it';
 
@@ -67,7 +67,7 @@ export class S3Objects implements Objects {
       const { Body, ETag } = await client.send(
         new GetObjectCommand({ Bucket: place.bucket, Key: place.key, Range: `bytes=${from}-${to - 1}` }),
       );
-      const bytes = await readBody(Body as IncomingMessage);
+      const bytes = await readResponseBody(Body as IncomingMessage);
       if (ETag === etag && bytes.length === to - from) return bytes;
       throw new BackendError(`Could not read ${quote(urlOf(place))}. ${CHANGED}.`);
     });

@@ -1,8 +1,8 @@
 import { existsSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { availableParallelism, totalmem } from 'node:os';
 import { join } from 'node:path';
-import { systemClock } from '../../protocol/clock.js';
-import { checkHost } from '../../protocol/processes.js';
+import { systemClock } from '../../common/clock.js';
+import { checkHost } from '../../common/process.js';
 import type { Backend, BackendTuning, Invoker } from '../ports.js';
 import { diskError, lostError } from './disk-errors.js';
 import { FileBlobs } from './file-blobs.js';
@@ -15,8 +15,8 @@ const TUNING: BackendTuning = {
   overheadMs: 6,
   spacingMs: 1,
   pollMs: [100, 500],
-  beatMs: 2000,
-  mailMs: 0,
+  heartbeatMs: 2000,
+  messageMs: 0,
   actorPollMs: [3, 100],
 };
 

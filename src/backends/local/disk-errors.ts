@@ -1,4 +1,4 @@
-import { BackendError, describeThrown, quote } from '../../protocol/errors.js';
+import { BackendError, describeThrown, quote } from '../../common/errors.js';
 
 // LMDB reports the system's error by number, and `fs` by name.
 const FULL = new Set<unknown>(['ENOSPC', 'EDQUOT', 28]);

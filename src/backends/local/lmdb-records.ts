@@ -1,8 +1,8 @@
 import { statSync } from 'node:fs';
 import { join } from 'node:path';
 import type { RootDatabase } from 'lmdb';
+import { loadPackage } from '../../common/process.js';
 import type { RowKey } from '../../protocol/addresses.js';
-import { loadPackage } from '../../protocol/load-package.js';
 import { conditionHolds, type Row, type Write } from '../../protocol/rows.js';
 import type { Records, RowPage, RowRange } from '../ports.js';
 import { diskError } from './disk-errors.js';

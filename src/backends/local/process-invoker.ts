@@ -1,22 +1,31 @@
+// Invokes executors as child processes of the driver.
+
 import { type ChildProcess, spawn } from 'node:child_process';
+import { latestEnvironment } from '../../common/environment.js';
+import { BackendError } from '../../common/errors.js';
+import { clearTimeout, setTimeout } from '../../common/timers.js';
 import { isDetached, leaseKey } from '../../protocol/actors.js';
 import { attemptRowKey, isSameRow, type RowKey } from '../../protocol/addresses.js';
-import { latestEnvironment } from '../../protocol/environment.js';
-import { BackendError } from '../../protocol/errors.js';
 import type { WorkEvent } from '../../protocol/events.js';
-import { mailPartition } from '../../protocol/mail.js';
-import { clearTimeout, setTimeout } from '../../protocol/timers.js';
+import { channelPartition } from '../../protocol/messages.js';
 import type { Invoker } from '../ports.js';
-import type { FromExecutor, ToExecutor } from './messages.js';
+
+/** What a driver sends to one of its executor processes. `env` is the script's environment, if that has changed. */
+export type ToExecutor =
+  { kind: 'invoke'; event: WorkEvent; env?: Readonly<Record<string, string>> } | { kind: 'written'; key: RowKey };
+
+/** What an executor process sends back. `error` is why it could not start, or could not record its batch. */
+export type FromExecutor = { kind: 'ready' } | { kind: 'written'; key: RowKey } | { kind: 'ended'; error?: string };
 
 /** A driver can see a completion record just before its executor says that it is free. This covers that gap. */
 const WAIT_FOR_IDLE_MS = 20;
 const IDLE_LIFE_MS = 60_000;
 
-/** All that an executor needs for itself. What its runners inherit comes with the events. */
-const MACHINE_VARIABLES = /^(PATH|HOME|TMPDIR|TEMP|TMP|(DY)?LD_LIBRARY_PATH|SystemRoot|USERPROFILE|ComSpec|PATHEXT)$/i;
+/** An executor gets only these variables at its start. The environment of its runners comes with the events. */
+const MACHINE_VARIABLES =
+  /^(PATH|HOME|TMPDIR|TEMP|TMP|(DY)?LD_LIBRARY_PATH|SystemRoot|USERPROFILE|ComSpec|PATHEXT|NODE_DEBUG)$/i;
 
-interface Invocation {
+interface PendingEvent {
   event: WorkEvent;
   onEnd?: (error?: Error) => void;
 }
@@ -25,7 +34,7 @@ interface Executor {
   child: ChildProcess;
   exited: Promise<void>;
   ready: boolean;
-  invocation?: Invocation;
+  invocation?: PendingEvent;
   /** The environment that it was last sent. */
   env?: object;
   idleTimer?: NodeJS.Timeout;
@@ -37,7 +46,7 @@ export class ProcessInvoker implements Invoker {
   readonly #onWritten: (key: RowKey) => void;
   readonly #executors = new Set<Executor>();
   readonly #idle: Executor[] = [];
-  readonly #waiting: Invocation[] = [];
+  readonly #waiting: PendingEvent[] = [];
   #spawnTimer: NodeJS.Timeout | undefined;
 
   constructor(script: string, dir: string, onWritten: (key: RowKey) => void) {
@@ -45,8 +54,8 @@ export class ProcessInvoker implements Invoker {
     this.#onWritten = onWritten;
   }
 
-  async invoke(event: WorkEvent, { onEnd }: Pick<Invocation, 'onEnd'> = {}): Promise<void> {
-    // One that has never run a batch has no warm runner, and is the last choice.
+  async invoke(event: WorkEvent, { onEnd }: Pick<PendingEvent, 'onEnd'> = {}): Promise<void> {
+    // An executor that has never run a batch has no warm runner, so it is at the bottom of this stack.
     const executor = this.#idle.pop();
     if (executor !== undefined) return this.#start(executor, { event, onEnd });
     this.#waiting.push({ event, onEnd });
@@ -54,7 +63,7 @@ export class ProcessInvoker implements Invoker {
     this.#spawnTimer ??= setTimeout(() => this.#spawnForWaiting(), anyMayEnd ? WAIT_FOR_IDLE_MS : 0);
   }
 
-  /** Tells the executor whom it concerns that the driver has written, to cancel it or to reply. */
+  /** Tells the executor that is concerned that the driver has written a row, such as a cancellation or a reply. */
   announceWrite(key: RowKey): void {
     for (const executor of this.#executors) {
       const event = executor.invocation?.event;
@@ -115,7 +124,7 @@ export class ProcessInvoker implements Invoker {
     this.#executors.add(executor);
   }
 
-  #start(executor: Executor, invocation: Invocation): void {
+  #start(executor: Executor, invocation: PendingEvent): void {
     clearTimeout(executor.idleTimer);
     executor.invocation = invocation;
     const env = latestEnvironment();
@@ -154,7 +163,7 @@ export class ProcessInvoker implements Invoker {
 }
 
 function concerns(key: RowKey, event: WorkEvent): boolean {
-  if (key.partition === mailPartition(event.attempt)) return true;
+  if (key.partition === channelPartition(event.attempt)) return true;
   if (event.kind === 'batch') return isSameRow(key, attemptRowKey(event.attempt));
   return key.partition === leaseKey(event.actor, event.index).partition;
 }

@@ -1,5 +1,5 @@
 import { writeFile } from 'node:fs/promises';
-import { describeThrown, FanrayError, quote } from '../../protocol/errors.js';
+import { describeThrown, FanrayError, quote } from '../../common/errors.js';
 import { type Command, Exit } from '../command.js';
 import { connected, WHERE_FLAGS, WHERE_HELP } from '../connection.js';
 import { loadRun } from '../runs.js';

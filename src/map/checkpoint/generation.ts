@@ -1,63 +1,81 @@
+// A generation holds the results of one checkpoint. Each execution that adds to it registers there first.
+
+import { hostname } from 'node:os';
 import { deleteUnder, readRange, readRow } from '../../backends/ports.js';
-import { eraseAttempt } from '../../driver/attempt-monitor.js';
+import { forEachConcurrently } from '../../common/async.js';
+import { isAlive } from '../../common/process.js';
+import { eraseAttempt } from '../../driver/collect.js';
 import type { Engine } from '../../driver/engine.js';
-import { MAX_PARTITIONS } from '../../driver/run-settings.js';
+import { MAX_PARTITIONS } from '../../driver/execution.js';
 import {
   type AttemptAddress,
+  driverRowKey,
+  type ExecutionAddress,
+  executionPartition,
   generationPartition,
-  type RunAddress,
-  runPartition,
+  sha256,
   streamBlobPrefix,
   streamRowKey,
 } from '../../protocol/addresses.js';
+import { DamagedData } from '../../protocol/blob.js';
+import { DRIVER_HEARTBEAT_MS } from '../../protocol/events.js';
 import { expiryFrom, isCount, type Row, readBody, writeBody } from '../../protocol/rows.js';
-import { DamagedData } from '../../protocol/version.js';
-import { isAtWork, type Presence, presenceOf } from './other-drivers.js';
 
-const AT_ONCE = 16;
+/** What an execution's registration says of its driver, until the execution ends. This is part of the stored format. */
+interface Presence {
+  driver: string;
+  /** A hash of the machine's name. */
+  host: string;
+  pid: number;
+  date: number;
+}
 
-type RegisteredRun = RunAddress & { presence?: Presence };
+function presenceOf({ id, clock }: Engine): Presence {
+  return { driver: id, host: sha256(hostname()).slice(0, 12), pid: process.pid, date: Math.floor(clock.date()) };
+}
+
+/** A driver that was killed leaves its presence behind, but its process is gone and its heartbeats have stopped. */
+async function isDriverActive(engine: Engine, other: Presence): Promise<boolean> {
+  const own = presenceOf(engine);
+  if (other.host === own.host && (other.pid === own.pid || !isAlive(other.pid))) return false;
+  const row = await readRow(engine.backend.records, driverRowKey(other.driver));
+  const { date = 0 } = row === undefined ? {} : readBody<{ date?: number }>(row, "A driver's heartbeat", () => true);
+  return own.date - Math.max(date, other.date) < 2 * DRIVER_HEARTBEAT_MS;
+}
+
+type RegisteredExecution = ExecutionAddress & { presence?: Presence };
 
 export interface StoredAttempt {
   address: AttemptAddress;
   row: Row;
 }
 
-/** Works through `items` a few at a time. */
-export async function forEachFew<T>(items: readonly T[], work: (item: T) => Promise<unknown>): Promise<void> {
-  const queue = items.values();
-  const lane = async (): Promise<void> => {
-    for (const item of queue) await work(item);
-  };
-  await Promise.all(Array.from({ length: Math.min(AT_ONCE, items.length) }, lane));
-}
-
-function registration({ id, partitions, generation }: RunAddress, presence?: Presence): Row {
+function registration({ id, partitions, generation }: ExecutionAddress, presence?: Presence): Row {
   const partition = generationPartition(generation as string);
   return { partition, sort: id, state: 'run', owner: '-', body: writeBody({ partitions, presence }) };
 }
 
-/** A run registers before it sends anything, so that whoever resumes finds all that its workers record. */
-export async function registerRun(engine: Engine, run: RunAddress): Promise<void> {
-  await engine.backend.records.put({ row: registration(run, presenceOf(engine)) });
+/** An execution registers before it sends anything, so that whoever resumes finds all that its workers record. */
+export async function registerExecution(engine: Engine, execution: ExecutionAddress): Promise<void> {
+  await engine.backend.records.put({ row: registration(execution, presenceOf(engine)) });
 }
 
-export async function noteRunEnded({ backend }: Engine, run: RunAddress): Promise<void> {
-  await backend.records.put({ row: registration(run), condition: { absent: false, states: ['run'] } });
+export async function markExecutionEnded({ backend }: Engine, execution: ExecutionAddress): Promise<void> {
+  await backend.records.put({ row: registration(execution), condition: { absent: false, states: ['run'] } });
 }
 
 export async function isUsedByAnother(engine: Engine, generation: string): Promise<boolean> {
-  for (const { presence } of await readRuns(engine, generation))
-    if (presence !== undefined && (await isAtWork(engine, presence))) return true;
+  for (const { presence } of await readExecutions(engine, generation))
+    if (presence !== undefined && (await isDriverActive(engine, presence))) return true;
   return false;
 }
 
-async function readRuns({ backend }: Engine, generation: string): Promise<RegisteredRun[]> {
+async function readExecutions({ backend }: Engine, generation: string): Promise<RegisteredExecution[]> {
   const rows = await readRange(backend.records, { partition: generationPartition(generation) });
   return rows.map((row) => {
     try {
       const what = `The record ${row.partition}/${row.sort}`;
-      const { partitions, presence } = readBody<RegisteredRun>(
+      const { partitions, presence } = readBody<RegisteredExecution>(
         row,
         what,
         (body) => isCount(body.partitions) && body.partitions > 0,
@@ -70,29 +88,29 @@ async function readRuns({ backend }: Engine, generation: string): Promise<Regist
   });
 }
 
-/** The rows of every attempt made under a generation: the oldest run first, and each run's in order. */
+/** The rows of every attempt made under a generation, from the oldest execution to the newest. */
 export async function readAttempts(engine: Engine, generation: string): Promise<StoredAttempt[]> {
-  const runs = await readRuns(engine, generation);
-  const attempts = new Map<RunAddress, StoredAttempt[]>();
-  await forEachFew(runs, async (run) => {
-    // Where the registration is damaged, the partitions that hold rows say what it said.
-    const reads = Array.from({ length: run.partitions || MAX_PARTITIONS }, (_, partition) =>
-      readRange(engine.backend.records, { partition: runPartition(run, partition) }),
+  const executions = await readExecutions(engine, generation);
+  const attempts = new Map<ExecutionAddress, StoredAttempt[]>();
+  await forEachConcurrently(executions, async (execution) => {
+    // If the registration is damaged, the number of partitions is found from those that hold rows.
+    const reads = Array.from({ length: execution.partitions || MAX_PARTITIONS }, (_, partition) =>
+      readRange(engine.backend.records, { partition: executionPartition(execution, partition) }),
     );
     const partitions = await Promise.all(reads);
-    run.partitions ||= partitions.findLastIndex((rows) => rows.length > 0) + 1;
-    const stored = partitions.flat().map((row) => ({ address: { run, number: Number(row.sort) }, row }));
+    execution.partitions ||= partitions.findLastIndex((rows) => rows.length > 0) + 1;
+    const stored = partitions.flat().map((row) => ({ address: { execution, number: Number(row.sort) }, row }));
     attempts.set(
-      run,
+      execution,
       stored.sort((a, b) => a.address.number - b.address.number),
     );
   });
-  return runs.flatMap((run) => attempts.get(run) ?? []);
+  return executions.flatMap((execution) => attempts.get(execution) ?? []);
 }
 
 /** Removes what a generation stored. It is safe to repeat. */
 export async function purgeGeneration(engine: Engine, generation: string): Promise<void> {
-  await forEachFew(await readAttempts(engine, generation), ({ address }) => eraseAttempt(engine, address));
+  await forEachConcurrently(await readAttempts(engine, generation), ({ address }) => eraseAttempt(engine, address));
   await engine.sweeper.flush();
   const expiresAt = expiryFrom(engine.clock.date());
   const { records, blobs } = engine.backend;
@@ -101,7 +119,7 @@ export async function purgeGeneration(engine: Engine, generation: string): Promi
     await records.put({ row: { ...stream, state: 'deleted', owner: '-', expiresAt } });
     await deleteUnder(blobs, streamBlobPrefix(generation));
   }
-  await forEachFew(await readRuns(engine, generation), (run) =>
-    records.put({ row: { ...registration(run), expiresAt } }),
+  await forEachConcurrently(await readExecutions(engine, generation), (execution) =>
+    records.put({ row: { ...registration(execution), expiresAt } }),
   );
 }

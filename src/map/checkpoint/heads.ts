@@ -1,12 +1,14 @@
+// A checkpoint's name leads to one row, its head, which names the generation that holds the results.
+
 import { readRange, readRow } from '../../backends/ports.js';
+import { CheckpointError, quote } from '../../common/errors.js';
+import { warn } from '../../common/warnings.js';
 import type { Engine } from '../../driver/engine.js';
+import type { MapOptions } from '../../options/map-options.js';
 import { CHECKPOINTS_PARTITION, checkpointRowKey, newId } from '../../protocol/addresses.js';
 import type { Identity } from '../../protocol/archive.js';
-import { CheckpointError, quote } from '../../protocol/errors.js';
+import { DamagedData } from '../../protocol/blob.js';
 import { expiryFrom, isCount, type Row, readBody, writeBody } from '../../protocol/rows.js';
-import { DamagedData } from '../../protocol/version.js';
-import { warn } from '../../protocol/warnings.js';
-import type { MapOptions } from '../options.js';
 import { purgeGeneration } from './generation.js';
 
 /** A stored checkpoint, as `listCheckpoints` describes it. */
@@ -80,7 +82,7 @@ async function purgeRetired(engine: Engine, { name, retired }: Head): Promise<vo
   }));
 }
 
-/** Gives the generation that a run should replay from and add to, starting one if need be. */
+/** Gives the generation that an execution should replay from and add to, and starts one if need be. */
 export async function openGeneration(
   engine: Engine,
   name: string,
@@ -133,7 +135,7 @@ function warnOfSurroundings(name: string, changed: readonly string[] | undefined
   });
 }
 
-/** Removes what a run stored after its checkpoint was deleted or recomputed under it. */
+/** Removes what an execution stored after its checkpoint was deleted or recomputed under it. */
 export async function purgeIfSuperseded(engine: Engine, name: string, generation: string): Promise<void> {
   const row = await readRow(engine.backend.records, checkpointRowKey(name));
   if (row === undefined || readHead(row, `The checkpoint ${quote(name)}`).current?.generation === generation) return;

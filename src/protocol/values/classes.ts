@@ -1,11 +1,10 @@
 // The classes whose instances can travel, as this process knows them. Shipping fills the table in a script, and a
 // bundle fills it in a worker.
 import { hash } from 'node:crypto';
-import { quote, SerializationError } from '../errors.js';
+import { quote, SerializationError } from '../../common/errors.js';
+import type { PrivateField } from '../../common/object-inspector.js';
 
 export type Constructor = (abstract new (...args: never[]) => object) & { prototype: object };
-
-export type PrivateField = readonly [name: string, value: unknown];
 
 /** What a class is called in every process. The id is its name, a `#`, and what tells it from others of that name. */
 export interface ClassLabel {
@@ -30,16 +29,19 @@ export interface ClassCodec<Instance = object, Data = unknown> {
   decode(data: Data): Instance;
 }
 
-/** What the layers above add, as only they can read source and reach private fields. */
-export const classHooks: {
+/**
+ * The codec needs shipping for classes and the public API for actors' handles, and both lie above it. So the two entry
+ * points, `src/index.ts` and `functions/runner.ts`, fill this in as they load.
+ */
+export const codecExtensions: {
   /** Looks at a class that is not in the table. A text says why its instances cannot travel. */
   discover?(type: Constructor): KnownClass | string | undefined;
   /** Code that makes the class on a worker whose bundle lacks it, if the class needs no package. */
   definitionOf?(known: KnownClass): Buffer | undefined;
   /** Runs such code. A script never does, as what it reads may come from storage. */
   define?(definition: Buffer): void;
-  readPrivate?(instance: object): PrivateField[];
-  writePrivate?(instance: object, fields: readonly PrivateField[]): boolean;
+  /** Makes an actor's handle from the text of its address. */
+  reviveActor?(address: string): object;
 } = {};
 
 const byPrototype = new WeakMap<object, KnownClass>();
@@ -66,7 +68,7 @@ export function classOf(prototype: object): KnownClass | string | undefined {
   if (known !== undefined) return known;
   const type: unknown = Object.getOwnPropertyDescriptor(prototype, 'constructor')?.value;
   return typeof type === 'function' && type.prototype === prototype
-    ? classHooks.discover?.(type as Constructor)
+    ? codecExtensions.discover?.(type as Constructor)
     : undefined;
 }
 
@@ -83,10 +85,10 @@ export function resolveClass(id: string, definition: Uint8Array | null): KnownCl
   const known = byId.get(id);
   if (
     definition !== null &&
-    classHooks.define &&
+    codecExtensions.define &&
     (known === undefined || known.arrivedBy?.equals(definition) === false)
   ) {
-    classHooks.define(Buffer.from(definition));
+    codecExtensions.define(Buffer.from(definition));
     return byId.get(id);
   }
   if (known !== undefined) return known;

@@ -1,6 +1,6 @@
 import { Packr } from 'msgpackr/pack';
 import { lengthOf } from '../blob.js';
-import { type Deferred, fromTree } from './from-tree.js';
+import { fromTree, type Postponed } from './from-tree.js';
 import { type Handle, type Revive, Stored } from './handles.js';
 import { type HasClass, lowerThrown, tooLarge, toTree, type ValueTree } from './to-tree.js';
 import { MAX_VALUE_BYTES, survivesUtf8, Tag, type Tree } from './tree.js';
@@ -198,7 +198,7 @@ export function failureKindAt(bytes: Buffer, offset: number): FailureKind | unde
 }
 
 /** An entry's value, or the detail of its failure. */
-export function readEntry(bytes: Buffer, offset: number, revive?: Revive, deferred?: Deferred[]): unknown {
+export function readEntry(bytes: Buffer, offset: number, revive?: Revive, deferred?: Postponed[]): unknown {
   switch (bytes[offset]) {
     case INT32:
       return bytes.readInt32LE(offset + 1);

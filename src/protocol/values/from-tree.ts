@@ -1,19 +1,12 @@
-import { SerializationError } from '../errors.js';
-import { DamagedData } from '../version.js';
-import {
-  classHooks,
-  codecByName,
-  constructBare,
-  nameIn,
-  type PrivateField,
-  resolveClass,
-  unknownClass,
-} from './classes.js';
-import { actorHandles, type Revive } from './handles.js';
+import { SerializationError } from '../../common/errors.js';
+import { type PrivateField, sharedInspector } from '../../common/object-inspector.js';
+import { DamagedData } from '../blob.js';
+import { codecByName, codecExtensions, constructBare, nameIn, resolveClass, unknownClass } from './classes.js';
+import type { Revive } from './handles.js';
 import { type Branch, ERROR_CLASSES, Field, Tag, type Tree, VIEW_CLASSES } from './tree.js';
 
 /** An instance among a function's captured values. Its class exists only after those values have been read. */
-export interface Deferred {
+export interface Postponed {
   /** Stands where the instance belongs, and holds its fields. */
   placeholder: object;
   /** What else it is made from. */
@@ -28,7 +21,7 @@ export interface Deferred {
 }
 
 /** Rebuilds the value that a tree stands for. It shares no memory with the tree. */
-export function fromTree(tree: Tree, revive?: Revive, deferred?: Deferred[]): unknown {
+export function fromTree(tree: Tree, revive?: Revive, deferred?: Postponed[]): unknown {
   return raiseTree(tree, { objects: [], revive, deferred });
 }
 
@@ -36,7 +29,7 @@ interface TreeReader {
   /** Grows in the order in which `toTree` first met them, which is how references count. */
   objects: unknown[];
   revive: Revive | undefined;
-  deferred: Deferred[] | undefined;
+  deferred: Postponed[] | undefined;
   /** The buffer of each group of views that overlap. */
   buffers?: ArrayBuffer[];
 }
@@ -98,7 +91,7 @@ function raiseTree(tree: Tree, raising: TreeReader): unknown {
       if (raising.revive === undefined) throw new DamagedData('A stored value holds an object ref');
       return begin(raising.revive(part as string), raising);
     case Tag.actor:
-      return begin((actorHandles.revive as Revive)(part as string), raising);
+      return begin(codecExtensions.reviveActor?.(part as string), raising);
     case Tag.instance:
       return raiseInstance(tree, raising);
     case Tag.staticMember: {
@@ -176,7 +169,7 @@ function raiseInstance(branch: Branch, raising: TreeReader): object {
   return instance;
 }
 
-function deferInstance(branch: Branch, raising: TreeReader, deferred: Deferred[]): object {
+function deferInstance(branch: Branch, raising: TreeReader, deferred: Postponed[]): object {
   const [, id, , builtIn] = branch as [number, string, null, Branch | null];
   const placeholder = builtIn === null ? begin({}, raising) : (raiseTree(builtIn, raising) as object);
   const content = raiseDescribed(placeholder, branch, 4, raising);
@@ -215,7 +208,7 @@ function privateLeavesOf(branch: Branch): PrivateField[] {
 }
 
 function setPrivate(instance: object, fields: readonly PrivateField[], id: string): void {
-  if (fields.length === 0 || classHooks.writePrivate?.(instance, fields)) return;
+  if (fields.length === 0 || sharedInspector().setPrivateFields(instance, fields)) return;
   throw new SerializationError(
     `A stored instance of ${nameIn(id)} has private fields that the class no longer has. Restore them, or compute the value again.`,
   );

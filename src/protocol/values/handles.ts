@@ -20,9 +20,6 @@ export function actorAddressOf(value: unknown): string | undefined {
   return typeof value === 'object' ? (value as { [ACTOR_ADDRESS]?: string } | null)?.[ACTOR_ADDRESS] : undefined;
 }
 
-/** Set by the module that defines handles, which lies above this one. */
-export const actorHandles: { revive?: Revive } = {};
-
 /** Stands for a value that is too large to carry along, and lies in a blob of its own. */
 export class Stored {
   readonly key: string;

@@ -1,5 +1,5 @@
 import { Packr } from 'msgpackr/pack';
-import { classHooks } from './classes.js';
+import { codecExtensions } from './classes.js';
 import { EntryWriter, readEntry } from './entries.js';
 import { UnserializableError } from './refusal.js';
 import { type Leaf, survivesUtf8 } from './tree.js';
@@ -22,7 +22,7 @@ const writer = new EntryWriter(
     throw new UnserializableError([], 'holds an object ref, which a stream cannot carry');
     // All the steps of a stream are in one bundle, so a worker's classes are known to whoever reads its elements.
   },
-  () => classHooks.define !== undefined,
+  () => codecExtensions.define !== undefined,
 );
 
 function isPrimitive(value: unknown): value is Primitive {

@@ -1,5 +1,5 @@
 import { types } from 'node:util';
-import { quote, SerializationError } from '../errors.js';
+import { quote, SerializationError } from '../../common/errors.js';
 
 /** One step into a value: a property, an index, or a ready-made piece such as `.get("k")`. */
 export type PathStep = string | number | { text: string };

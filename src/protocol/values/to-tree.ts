@@ -1,15 +1,8 @@
 import { isDeepStrictEqual, types } from 'node:util';
-import { describeThrown, quote } from '../errors.js';
+import { describeThrown, quote } from '../../common/errors.js';
+import { type PrivateField, sharedInspector } from '../../common/object-inspector.js';
 import { readBlob } from './blobs.js';
-import {
-  type ClassCodec,
-  classHooks,
-  classOf,
-  codecOf,
-  constructBare,
-  type KnownClass,
-  type PrivateField,
-} from './classes.js';
+import { type ClassCodec, classOf, codecExtensions, codecOf, constructBare, type KnownClass } from './classes.js';
 import { actorAddressOf, type Handle, handleOf } from './handles.js';
 import { type ByteSpan, markOverlaps } from './overlaps.js';
 import { kindOf, type PathStep, UnserializableError } from './refusal.js';
@@ -169,7 +162,7 @@ class TreeBuilder {
     branch.push(content ?? null);
     if (content === undefined) this.#begin(value, branch);
     if (!Array.isArray(value)) this.#describedFields(branch, value);
-    const fields = known.hasPrivate ? (classHooks.readPrivate?.(value) ?? []) : [];
+    const fields = known.hasPrivate ? sharedInspector().privateFieldsOf(value) : [];
     if (known.hasPrivate) this.#checkConstructible(known, fields);
     for (const [name, field] of fields) branch.push(name, Field.private, this.#at({ text: `.${name}` }, field));
     return branch;
@@ -187,7 +180,8 @@ class TreeBuilder {
   #checkConstructible(known: KnownClass, fields: readonly PrivateField[]): void {
     if (constructible.has(known)) return;
     try {
-      if (!classHooks.writePrivate?.(constructBare(known, fields), fields)) throw new Error('they could not be set');
+      if (!sharedInspector().setPrivateFields(constructBare(known, fields), fields))
+        throw new Error('they could not be set');
       constructible.add(known);
     } catch (error) {
       throw new UnserializableError(
@@ -202,7 +196,7 @@ class TreeBuilder {
     const isFirst = !this.#classes.has(known);
     this.#classes.add(known);
     if (!isFirst || (known.arrivedBy === undefined && this.#hasClass?.(known))) return [known.id, null];
-    return [known.id, known.arrivedBy ?? classHooks.definitionOf?.(known) ?? null];
+    return [known.id, known.arrivedBy ?? codecExtensions.definitionOf?.(known) ?? null];
   }
 
   #encoded(value: object, { name, encode }: ClassCodec): Tree {

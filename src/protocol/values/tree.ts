@@ -1,4 +1,4 @@
-import * as errors from '../errors.js';
+import * as errors from '../../common/errors.js';
 
 // A value becomes a tree of only those things that MessagePack carries exactly. Whatever is not such a leaf is
 // an array that starts with a tag. The numbers are part of the stored format.

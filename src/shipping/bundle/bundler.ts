@@ -11,11 +11,11 @@ import type {
   OnResolveResult,
   PluginBuild,
 } from 'esbuild';
+import { ShippingError } from '../../common/errors.js';
+import { loadPackage } from '../../common/process.js';
 import { sha256 } from '../../protocol/addresses.js';
 import { BUNDLE_FILE } from '../../protocol/archive.js';
-import { ShippingError } from '../../protocol/errors.js';
-import { loadPackage } from '../../protocol/load-package.js';
-import { type GeneratedModule, REQUEST_PREFIX, type Request, WORKER } from '../closure/generate.js';
+import { type GeneratedModule, type ImportRequest, REQUEST_PREFIX, WORKER } from '../closure/generate.js';
 import { isInPackage } from '../closure/loaded-scripts.js';
 import { portablePath } from '../paths.js';
 import type { FileSet } from './file-set.js';
@@ -138,7 +138,7 @@ class Resolver {
 
   async #resolveRequest(build: PluginBuild, { path, kind }: OnResolveArgs): Promise<OnResolveResult> {
     const number = Number.parseInt(path.slice(REQUEST_PREFIX.length), 10);
-    const { specifier, from, isBare, isAside } = this.#request.module.requests[number] as Request;
+    const { specifier, from, isBare, isAside } = this.#request.module.requests[number] as ImportRequest;
     const wanted = specifier.startsWith('file:') ? fileURLToPath(specifier) : specifier;
     const { errors, ...resolved } = await build.resolve(wanted, { resolveDir: from, kind });
     if (!isAside) this.#resolved[number] = resolved.path;

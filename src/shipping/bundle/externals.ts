@@ -1,6 +1,6 @@
 import type { Machine } from '../../backends/ports.js';
+import { ShippingError } from '../../common/errors.js';
 import type { ArchivedFile } from '../../protocol/archive.js';
-import { ShippingError } from '../../protocol/errors.js';
 import type { FileSet } from './file-set.js';
 import { canLoad, isPlatformPackage, noBinary, suits } from './native.js';
 import { findPackage, type Package } from './packages.js';

@@ -1,7 +1,7 @@
 import { readdirSync, readFileSync, realpathSync, type Stats, statSync } from 'node:fs';
 import { join } from 'node:path';
+import { ShippingError } from '../../common/errors.js';
 import type { ArchivedFile } from '../../protocol/archive.js';
-import { ShippingError } from '../../protocol/errors.js';
 
 /** Lambda's temporary disk is 512 MB, which a program shares with what its function writes. */
 const MAX_PROGRAM_BYTES = 400 * 2 ** 20;

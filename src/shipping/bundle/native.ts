@@ -1,7 +1,7 @@
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Machine } from '../../backends/ports.js';
-import { ShippingError } from '../../protocol/errors.js';
+import { ShippingError } from '../../common/errors.js';
 import type { Manifest, Package } from './packages.js';
 
 const ADDON_LOADERS = /^(bindings|node-gyp-build(-optional-packages)?|prebuild-install|(@mapbox\/)?node-pre-gyp)$/;

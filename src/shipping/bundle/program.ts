@@ -1,9 +1,9 @@
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
 import type { Machine } from '../../backends/ports.js';
+import { quote, ShippingError } from '../../common/errors.js';
 import { sha256 } from '../../protocol/addresses.js';
-import { type ArchivedFile, BUNDLE_FILE, type CodeBlob, sealArchive } from '../../protocol/archive.js';
-import { quote, ShippingError } from '../../protocol/errors.js';
+import { type ArchivedFile, BUNDLE_FILE, type CodeBlob, encodeArchive } from '../../protocol/archive.js';
 import { EVALUATE } from '../../protocol/worker-global.js';
 import { portablePath } from '../paths.js';
 import { mentionsArguments, type Reads, readsOf } from '../surroundings.js';
@@ -94,7 +94,7 @@ async function build(request: ProgramRequest, files: FileSet): Promise<BuiltProg
     packages.map(({ name, manifest }) => `${name}@${manifest.version}`).sort(),
   ];
   return {
-    archives: groups.filter(({ length }) => length > 0).map(sealArchive),
+    archives: groups.filter(({ length }) => length > 0).map(encodeArchive),
     contentsId: sha256(JSON.stringify(identity)),
     reads: readsOf([module.code, ...ownTexts]),
     readsArguments: packages.length > 0 || mentionsArguments(code),

@@ -1,8 +1,8 @@
 import { basename, dirname, isAbsolute, resolve } from 'node:path';
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
+import type { Warning } from '../../common/warnings.js';
 import { BUNDLE_FILE } from '../../protocol/archive.js';
-import type { Warning } from '../../protocol/warnings.js';
 import { portablePath } from '../paths.js';
 import { isProgramsGlobal } from './built-ins.js';
 import { exportOf, memberThatIs } from './exports.js';

@@ -1,4 +1,4 @@
-import { ShippingError } from '../../protocol/errors.js';
+import { ShippingError } from '../../common/errors.js';
 
 /** The names that lead from the mapped function to a value. The first is how messages call the function. */
 export type CapturePath = readonly string[];

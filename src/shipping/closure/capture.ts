@@ -2,7 +2,7 @@
 
 import { promisify } from 'node:util';
 import type { AnyNode } from 'acorn';
-import { ShippingError } from '../../protocol/errors.js';
+import { ShippingError } from '../../common/errors.js';
 import { type ClassLabel, classOf, type KnownClass } from '../../protocol/values/classes.js';
 import { isBuiltInPrototype } from '../../protocol/values/realms.js';
 import { packageHolding } from '../bundle/packages.js';

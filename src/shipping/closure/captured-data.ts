@@ -1,7 +1,7 @@
 // Gathers the data that a closure captures. Each function inside it is replaced by a stand-in until it is linked.
 
 import { types } from 'node:util';
-import { type CodeBlob, sealCode } from '../../protocol/archive.js';
+import { type CodeBlob, encodeCode } from '../../protocol/archive.js';
 import type { KnownClass } from '../../protocol/values/classes.js';
 import { canonicalText } from '../../protocol/values/digest.js';
 import { EntryWriter } from '../../protocol/values/entries.js';
@@ -137,7 +137,7 @@ export class CapturedData {
       return {
         entry,
         holds: lowered.handles,
-        blob: () => (blob ??= sealCode([entry])),
+        blob: () => (blob ??= encodeCode([entry])),
         text: () =>
           this.isEmpty
             ? ''

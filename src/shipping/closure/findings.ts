@@ -1,5 +1,6 @@
 // What a capture has learnt that changes how it must begin. It then starts again, as it cannot undo what it has copied.
-import type { Warning } from '../../protocol/warnings.js';
+
+import type { Warning } from '../../common/warnings.js';
 import type { Declaration } from './declarations.js';
 import type { Import } from './imports.js';
 import type { Script } from './script.js';

@@ -18,7 +18,7 @@ export const CAPTURED = '$fanrayCaptured';
 const LINKER = '$fanrayLinker';
 const NAMER = '$fanrayName';
 
-export interface Request extends ModuleRequest {
+export interface ImportRequest extends ModuleRequest {
   /** Whether the module must be loaded though nothing is taken from it. */
   isBare?: boolean;
   /** Whether the module is in the bundle anyway, so that asking for it is no part of the code's identity. */
@@ -28,7 +28,7 @@ export interface Request extends ModuleRequest {
 /** A module whose default export takes the captured data and gives the function. */
 export interface GeneratedModule {
   code: string;
-  requests: Request[];
+  requests: ImportRequest[];
   /** By file, the top-level variables that the code reaches into the user's modules for, and whether each is assigned to. */
   exposed: Record<string, [name: string, isAssignable: boolean][]>;
   /** Equal for modules that have the same code, from the same places. */
@@ -56,7 +56,7 @@ export function generateDefinition(closure: Closure): string {
 class Generator {
   readonly #closure: Closure;
   readonly #names: string[];
-  readonly #requests: Request[] = [];
+  readonly #requests: ImportRequest[] = [];
   readonly #exposed = new Map<string, Map<string, boolean>>();
   readonly #isDefinition: boolean;
   /** Each stretch of the code that was copied from a script. */
@@ -180,7 +180,7 @@ class Generator {
     return isLoaded ? '' : this.#load({ how: 'import', specifier, from, isBare: true, isAside: true });
   }
 
-  #load(request: Request): string {
+  #load(request: ImportRequest): string {
     return request.how === 'require'
       ? `require(${this.#specifier(request)});\n`
       : `import ${this.#specifier(request)};\n`;
@@ -191,7 +191,7 @@ class Generator {
   }
 
   /** A named import stays one, so that it is live and the rest of its module can be left out. */
-  #declare(name: string, way: Import & Request): string {
+  #declare(name: string, way: Import & ImportRequest): string {
     const { members, isAssignable: _, ...request } = way;
     if (way.how === 'variable')
       return `${this.#expose(way)}const ${name} = ${this.#variablesOf(way)}${access(members)};\n`;
@@ -205,7 +205,7 @@ class Generator {
     return `import * as $fanrayAll${name} from ${specifier};\nconst ${name} = $fanrayAll${name}${access(members)};\n`;
   }
 
-  #specifier(request: Request): string {
+  #specifier(request: ImportRequest): string {
     if (this.#loaders !== undefined) return JSON.stringify(request.specifier);
     // The bundler names its variables after a specifier's end, and those names show in error messages.
     const name = parse(request.specifier).name.replace(/\W/g, '_');

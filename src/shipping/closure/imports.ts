@@ -3,7 +3,7 @@ import { isBuiltin } from 'node:module';
 import { dirname, join, resolve } from 'node:path';
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
-import { quote, ShippingError } from '../../protocol/errors.js';
+import { quote, ShippingError } from '../../common/errors.js';
 import { packageNameOf } from '../bundle/packages.js';
 import type { ModuleFunction } from '../from-module.js';
 import type { Script } from './script.js';

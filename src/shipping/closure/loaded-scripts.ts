@@ -1,8 +1,9 @@
 // The scripts that this process has loaded, each parsed when it is first needed.
+
 import { sep } from 'node:path';
 import { types } from 'node:util';
 import type { AnyNode } from 'acorn';
-import { describeThrown } from '../../protocol/errors.js';
+import { describeThrown } from '../../common/errors.js';
 import { type CapturePath, refusal } from './capture-path.js';
 import { importOf, isReassigned } from './imports.js';
 import type { AnyFunction, FunctionFacts, Inspector } from './inspector.js';

@@ -1,5 +1,5 @@
 // Notices a test's mocks among a function's imports and globals. A worker would use the real ones in their place.
-import type { Warning } from '../../protocol/warnings.js';
+import type { Warning } from '../../common/warnings.js';
 import type { Import } from './imports.js';
 import type { AnyFunction, Inspector } from './inspector.js';
 import { findUsersFunction } from './loaded-scripts.js';

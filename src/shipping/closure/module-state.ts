@@ -1,12 +1,13 @@
 // Decides what workers must be given of the user's modules, which they load afresh, and what they cannot be given.
+
 import { runInThisContext } from 'node:vm';
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
+import { sharedInspector } from '../../common/object-inspector.js';
+import type { Warning } from '../../common/warnings.js';
 import { isOwnObject, mayHavePrivate } from '../../protocol/shape.js';
-import { classHooks } from '../../protocol/values/classes.js';
 import { canonicalText } from '../../protocol/values/digest.js';
 import { hasEveryClass, toTree } from '../../protocol/values/to-tree.js';
-import type { Warning } from '../../protocol/warnings.js';
 import type { ConstantExpectation } from '../../protocol/worker-global.js';
 import { isUsersEmitter } from './declarations.js';
 import { changesStoredData, effectsOf, type RelativesOf } from './effects.js';
@@ -126,7 +127,7 @@ export function unseenStateWarning(script: Script): Warning {
 }
 
 /** The modules' objects that no shipped code is seen to write to. */
-export function watchedIn(walk: ModuleWalk, writes: Writes): { way: Import; name: string; place: string }[] {
+export function watchedVariablesOf(walk: ModuleWalk, writes: Writes): { way: Import; name: string; place: string }[] {
   return [...walk.holders.values()].flatMap(({ way, value, declared, script }) => {
     const name =
       declared?.variable.name ?? (typeof value === 'function' ? value.name : (way.members.at(-1) ?? 'exports'));
@@ -193,7 +194,7 @@ function dataIn(way: Import, holder: unknown, depth = 0): State[] {
   const isOwn = (depth === 0 && typeof holder === 'function') || isPlain(holder) || isUsersInstance(holder);
   if (!isOwn || depth > 3) return [];
   const statics =
-    typeof holder === 'function' && mayHavePrivate(holder) ? (classHooks.readPrivate?.(holder) ?? []) : [];
+    typeof holder === 'function' && mayHavePrivate(holder) ? sharedInspector().privateFieldsOf(holder) : [];
   const hidden = statics
     .filter(([, value]) => isData(value))
     .map(([key, value]) => [key, { value, enumerable: true, writable: true }] as const);

@@ -2,7 +2,7 @@
 
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
-import { ShippingError } from '../../protocol/errors.js';
+import { ShippingError } from '../../common/errors.js';
 import { isOwnObject } from '../../protocol/shape.js';
 import { classOf } from '../../protocol/values/classes.js';
 import { isObjectPrototype } from '../../protocol/values/realms.js';
@@ -20,7 +20,7 @@ import type { AnyFunction, Inspector } from './inspector.js';
 import { findUsersFunction, isInPackage } from './loaded-scripts.js';
 import type { Lookup } from './lookup.js';
 import { mayMutate, mentionOf } from './mentions.js';
-import { actionWarnings, statesOf, unseenStateWarning, watchedIn } from './module-state.js';
+import { actionWarnings, statesOf, unseenStateWarning, watchedVariablesOf } from './module-state.js';
 import { wayToVariable } from './module-walk.js';
 import type { Origin } from './origin.js';
 import { ReachedModules } from './reached-modules.js';
@@ -256,7 +256,7 @@ export class ScriptContext implements CellHooks {
     const copies = [...this.#watched].flatMap(([cell, { variable, ...where }]) =>
       variable && this.#writes.has(variable) ? [] : { cell, ...where },
     );
-    const watched = this.#hasSetup ? [] : [...copies, ...watchedIn(walk, this.#writes)];
+    const watched = this.#hasSetup ? [] : [...copies, ...watchedVariablesOf(walk, this.#writes)];
     let scripts: Script[] | undefined;
     const rankOf = (script: Script | undefined): number => {
       scripts ??= this.#modules.unbundled();

@@ -4,7 +4,7 @@ import { dirname, isAbsolute, join, relative } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import { type AnyNode, type Program, parse } from 'acorn';
 import { analyze, type Reference, type Variable } from 'eslint-scope';
-import { quote } from '../../protocol/errors.js';
+import { quote } from '../../common/errors.js';
 import type { RunningScript } from './inspector.js';
 import { type ClassNode, childrenOf, contains, type FunctionNode, isClass, isFunction } from './syntax.js';
 

@@ -1,7 +1,8 @@
 // Finds the statements with which a script has configured a package, or something that workers make again.
+
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
-import type { Warning } from '../../protocol/warnings.js';
+import type { Warning } from '../../common/warnings.js';
 import { importOf, initializerOf, type ModuleRequest, packageOf, requestIn } from './imports.js';
 import { functionAround, type Mention, mayMutateIndirectly, mentionOf, mentionsOf } from './mentions.js';
 import type { CallSite } from './running-scripts.js';
@@ -33,13 +34,13 @@ export type Subject = 'package' | 'object';
 export function changesOf(
   script: Script,
   variable: Variable,
-  reportScope: Subject,
+  scope: Subject,
   sites: readonly CallSite[],
   key?: string,
 ): Change[] {
   return mentionsOf(script, variable)
     .filter(({ path }) => key === undefined || path[0] === key)
-    .flatMap((mention) => changeAt(script, mention, reportScope, sites) ?? []);
+    .flatMap((mention) => changeAt(script, mention, scope, sites) ?? []);
 }
 
 /** Assignments such as `BigInt.prototype.toJSON = …`. */
@@ -112,13 +113,8 @@ export function changeWarning(
   };
 }
 
-function changeAt(
-  script: Script,
-  mention: Mention,
-  reportScope: Subject,
-  sites: readonly CallSite[],
-): Change | undefined {
-  const found = kindOf(script, mention, reportScope);
+function changeAt(script: Script, mention: Mention, scope: Subject, sites: readonly CallSite[]): Change | undefined {
+  const found = kindOf(script, mention, scope);
   const at = mention.outer.findIndex(({ type }) => /Statement$|Declaration$/.test(type));
   const isProvidedFor = mention.outer.some((node) => /^(setup|perWorker)$/.test(calleeName(node) ?? ''));
   if (found === undefined || at < 0 || isProvidedFor) return undefined;
@@ -127,7 +123,7 @@ function changeAt(
   const whole = outer.findLastIndex(
     (node, nth) =>
       node.type !== 'BlockStatement' &&
-      outer.slice(0, nth + 1).every((one) => holdsOnlySettings(script, one, mention, reportScope)),
+      outer.slice(0, nth + 1).every((one) => holdsOnlySettings(script, one, mention, scope)),
   );
   if (whole >= 0) [statement, ...outer] = outer.slice(whole) as [AnyNode, ...AnyNode[]];
   const isInExpression = mention.outer.slice(0, at).some(isFunction);
@@ -156,7 +152,7 @@ function nameIn(script: Script, { identifier, path }: Mention): string {
     : ((variable && importOf(script, variable)?.specifier) ?? name);
 }
 
-function kindOf(script: Script, mention: Mention, reportScope: Subject): Change['kind'] | undefined {
+function kindOf(script: Script, mention: Mention, scope: Subject): Change['kind'] | undefined {
   const { write, call, outer, target, identifier } = mention;
   if (write !== undefined)
     return mention.path.length === 0 ? undefined : outer[1]?.type === 'ExpressionStatement' ? 'setting' : 'unknown';
@@ -168,16 +164,16 @@ function kindOf(script: Script, mention: Mention, reportScope: Subject): Change[
   if (source && UTILITIES.test(packageOf(source) ?? '') && mention.path.at(-1) !== 'mixin') return undefined;
   const given =
     call?.arguments.length && call.arguments.length > 1 ? script.variable(call.arguments[0] as AnyNode) : undefined;
-  if (given && reportScope === 'package' && /^(Object|Array)Expression$/.test(initializerOf(given)?.type ?? ''))
+  if (given && scope === 'package' && /^(Object|Array)Expression$/.test(initializerOf(given)?.type ?? ''))
     return undefined;
   if (
-    reportScope === 'object' &&
+    scope === 'object' &&
     call &&
     /^['"`]\s*BEGIN\b/i.test(script.source.slice(call.arguments[0]?.start ?? call.end, call.end))
   )
     return 'unknown';
   if (call === undefined) {
-    if (outer[0]?.type === 'VariableDeclarator' && mayMutateIndirectly(script, mention) && reportScope === 'object')
+    if (outer[0]?.type === 'VariableDeclarator' && mayMutateIndirectly(script, mention) && scope === 'object')
       return 'unknown';
     // A plugin is most often a function that is given what it extends, and whose result nobody wants.
     const [plugin, around] = outer;
@@ -193,20 +189,19 @@ function kindOf(script: Script, mention: Mention, reportScope: Subject): Change[
     return isPlugin && !/^(registerClass|__name|dir|table|push|expect)$/.test(name) ? 'unknown' : undefined;
   }
   const variable = script.variable(identifier);
-  const own =
-    path.at(-1) ?? (reportScope === 'package' && variable ? importOf(script, variable)?.members.at(-1) : undefined);
+  const own = path.at(-1) ?? (scope === 'package' && variable ? importOf(script, variable)?.members.at(-1) : undefined);
   const verbs = [own ?? ''];
   let at = 1;
   for (; outer[at]?.type === 'MemberExpression' && outer[at + 1]?.type === 'CallExpression'; at += 2)
     verbs.push(calleeName(outer[at + 1]) ?? '');
   const isAwaited = outer[at]?.type === 'AwaitExpression' || verbs.includes('then');
   const isStatement = outer[at + Number(outer[at]?.type === 'AwaitExpression')]?.type === 'ExpressionStatement';
-  const isSetting = (verb: string): boolean => (reportScope === 'package' ? CONFIGURES.test(verb) : verb === 'use');
+  const isSetting = (verb: string): boolean => (scope === 'package' ? CONFIGURES.test(verb) : verb === 'use');
   const isMethod = path.length > Number(isNamespace);
   if (isMethod && verbs.some((verb) => PREPARES.test(verb)) && isStatement)
-    return reportScope === 'object' && isAwaited ? 'preparing' : 'unknown';
+    return scope === 'object' && isAwaited ? 'preparing' : 'unknown';
   if (!isStatement)
-    return reportScope === 'package' &&
+    return scope === 'package' &&
       isMethod &&
       !isAwaited &&
       call.arguments.length > 0 &&
@@ -214,24 +209,22 @@ function kindOf(script: Script, mention: Mention, reportScope: Subject): Change[
       ? 'unknown'
       : undefined;
   // A parser of arguments keeps what it has parsed.
-  if (reportScope === 'package' && isMethod && /^parse/.test(own ?? '')) return 'unknown';
-  if (isAwaited)
-    return reportScope === 'package' && /^(use|change\w+|config\w*)$/.test(own ?? '') ? 'unknown' : undefined;
+  if (scope === 'package' && isMethod && /^parse/.test(own ?? '')) return 'unknown';
+  if (isAwaited) return scope === 'package' && /^(use|change\w+|config\w*)$/.test(own ?? '') ? 'unknown' : undefined;
   if (verbs.every(isSetting)) return 'setting';
   const isUse = (verb: string): boolean => !CONFIGURES.test(verb) && (ACTS.test(verb) || READS.test(verb));
   return isMethod && !verbs.some(isUse) ? 'unknown' : undefined;
 }
 
-function holdsOnlySettings(script: Script, node: AnyNode, like: Mention, reportScope: Subject): boolean {
-  const holds = (inner: AnyNode | null | undefined): boolean =>
-    !inner || holdsOnlySettings(script, inner, like, reportScope);
+function holdsOnlySettings(script: Script, node: AnyNode, like: Mention, scope: Subject): boolean {
+  const holds = (inner: AnyNode | null | undefined): boolean => !inner || holdsOnlySettings(script, inner, like, scope);
   if (node.type === 'IfStatement') return holds(node.consequent) && holds(node.alternate);
   if (node.type === 'ForOfStatement' || node.type === 'ForInStatement') return holds(node.body);
   if (node.type === 'BlockStatement') return node.body.every(holds);
   if (node.type !== 'ExpressionStatement') return false;
   const [reference] = script.referencesIn(node);
   const isSame = reference !== undefined && reference.resolved === (script.variable(like.identifier) ?? null);
-  return isSame && kindOf(script, mentionOf(script, reference.identifier as AnyNode), reportScope) === 'setting';
+  return isSame && kindOf(script, mentionOf(script, reference.identifier as AnyNode), scope) === 'setting';
 }
 
 /** Whether a statement has surely run by the time of the call. `outer` are the nodes around it, from the innermost out. */

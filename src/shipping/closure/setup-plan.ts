@@ -3,8 +3,8 @@
 
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
-import { ShippingError } from '../../protocol/errors.js';
-import type { Warning } from '../../protocol/warnings.js';
+import { ShippingError } from '../../common/errors.js';
+import type { Warning } from '../../common/warnings.js';
 import type { Expectation } from '../../protocol/worker-global.js';
 import { type CapturePath, cannotCopy, refusal, whyUncopyable } from './capture-path.js';
 import type { Part } from './closure.js';

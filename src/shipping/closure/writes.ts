@@ -1,9 +1,10 @@
 // Finds where shipped code changes a variable from outside it. Each worker changes its own copy, so the script does not
 // see the change, and an item sees only the changes of some other items.
+
 import { types } from 'node:util';
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
-import { type Warning, writeWarning } from '../../protocol/warnings.js';
+import { type Warning, writeWarning } from '../../common/warnings.js';
 import { functionAround, type Mention, mayMutate, mentionsOf } from './mentions.js';
 import type { Script } from './script.js';
 import { childrenOf, contains, isFunction, keyOf, type NodeOf } from './syntax.js';

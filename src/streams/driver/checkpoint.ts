@@ -1,13 +1,12 @@
 import { readRow, swapRow } from '../../backends/ports.js';
+import { forEachConcurrently } from '../../common/async.js';
+import { CheckpointError, quote } from '../../common/errors.js';
 import type { Engine } from '../../driver/engine.js';
-import { forEachFew } from '../../map/checkpoint/generation.js';
 import { newId, streamBlobPrefix, streamRowKey } from '../../protocol/addresses.js';
-import { openBlob, sealPieces } from '../../protocol/blob.js';
-import { CheckpointError, quote } from '../../protocol/errors.js';
+import { DamagedData, decodeBlob, encodeBlobPieces } from '../../protocol/blob.js';
 import { type Row, readBody, writeBody } from '../../protocol/rows.js';
 import { splitEntries, storedEntry, storedKeyOf } from '../../protocol/values/entries.js';
-import { DamagedData } from '../../protocol/version.js';
-import type { Value } from '../../tasks/driver/value-store.js';
+import type { EncodedValue } from '../../tasks/driver/value-store.js';
 import type { Widths } from '../plan.js';
 
 /** Where a stream stands between two epochs. Without its states, its JSON is part of the stored format. */
@@ -20,7 +19,7 @@ export interface StreamSnapshot {
   /** By the id of each source that has been read. */
   positions: Record<number, unknown>;
   ended: number[];
-  states: Map<string, Value>;
+  states: Map<string, EncodedValue>;
 }
 
 /** A stream's checkpoint: one row, which leads to a manifest, which has or leads to all the state of one epoch. */
@@ -30,7 +29,7 @@ export class StreamCheckpoint {
   readonly #generation: string;
   readonly #id: string;
   /** The states of the last commit that are in blobs, with the keys of their lasting copies. */
-  #copies = new Map<Value, string>();
+  #copies = new Map<EncodedValue, string>();
   #manifest: string | undefined;
   #row: Row | undefined;
   #count = 0;
@@ -67,8 +66,8 @@ export class StreamCheckpoint {
 
   async commit({ states, ...rest }: StreamSnapshot): Promise<void> {
     const { backend, sweeper } = this.#engine;
-    const copies = new Map<Value, string>();
-    await forEachFew([...states.values()], async (value) => {
+    const copies = new Map<EncodedValue, string>();
+    await forEachConcurrently([...states.values()], async (value) => {
       const from = storedKeyOf(value.entry);
       if (from === undefined) return;
       const known = this.#copies.get(value);
@@ -82,7 +81,7 @@ export class StreamCheckpoint {
     const manifest = this.#newKey('manifest');
     await backend.blobs.put(
       manifest,
-      sealPieces([Buffer.from(JSON.stringify({ ...rest, slots: [...states.keys()] })), entries]),
+      encodeBlobPieces([Buffer.from(JSON.stringify({ ...rest, slots: [...states.keys()] })), entries]),
     );
     if (!(await this.#write(manifest))) throw this.#lost();
     for (const [value, key] of this.#copies) if (!copies.has(value)) sweeper.add(key);
@@ -95,18 +94,18 @@ export class StreamCheckpoint {
     try {
       this.#manifest = this.#row && readBody<{ manifest?: string }>(this.#row, what, () => true).manifest;
       if (this.#manifest === undefined) return undefined;
-      const [text, bytes] = openBlob(await this.#engine.backend.blobs.get(this.#manifest), what) as [Buffer, Buffer];
+      const [text, bytes] = decodeBlob(await this.#engine.backend.blobs.get(this.#manifest), what) as [Buffer, Buffer];
       const { slots, ...rest } = JSON.parse(text.toString()) as Omit<StreamSnapshot, 'states'> & { slots: string[] };
       if (rest.shapes.join() !== shapes.join()) {
         throw new CheckpointError(
           `${what} holds the state of other steps, or of another parallelism, which cannot be reused. Use another name, or deleteCheckpoint().`,
         );
       }
-      const values = splitEntries(bytes).map((entry): Value => ({ entry, holds: [] }));
+      const values = splitEntries(bytes).map((entry): EncodedValue => ({ entry, holds: [] }));
       this.#copies = new Map(
         values.flatMap((value) => (storedKeyOf(value.entry) ? [[value, storedKeyOf(value.entry) as string]] : [])),
       );
-      return { ...rest, states: new Map(slots.map((slot, at) => [slot, values[at] as Value])) };
+      return { ...rest, states: new Map(slots.map((slot, at) => [slot, values[at] as EncodedValue])) };
     } catch (error) {
       if (!(error instanceof DamagedData)) throw error;
       throw new CheckpointError(`${error.message}. Restore it from a backup, or start afresh with deleteCheckpoint().`);

@@ -1,9 +1,9 @@
 import type { Shippable } from '../../shipping/from-module.js';
 import { plainNameOf } from '../../shipping/names.js';
 import { slotOf } from '../jobs.js';
-import type { EpochSource, EpochSourceParts, Taken } from './epoch-source.js';
+import type { EpochSource, EpochSourceParts, SourceOutput } from './epoch-source.js';
 import type { Piece } from './partition.js';
-import { EPOCH_BYTES, type EpochQuota, shareOfElements } from './sizing.js';
+import { EPOCH_BYTES, type EpochQuota, elementQuota } from './sizing.js';
 import { type Collected, SourceReader } from './source-reader.js';
 
 /** A small piece costs a task as much to be given as this many bytes would. */
@@ -11,7 +11,7 @@ const PIECE_BYTES = 128 * 1024;
 
 /** Gives what the instances of a source class have collected. Its position is which of them have ended. */
 export class ClassSource implements EpochSource {
-  readonly share: EpochQuota;
+  readonly quota: EpochQuota;
   readonly #parts: EpochSourceParts;
   readonly #ended: Set<number>;
   /** Oldest first. `from` is how many of its elements have been given. */
@@ -26,7 +26,7 @@ export class ClassSource implements EpochSource {
   constructor(parts: EpochSourceParts) {
     const { stage, width, options, position } = parts;
     this.#parts = parts;
-    this.share = shareOfElements(width, options.epochSize);
+    this.quota = elementQuota(width, options.epochSize);
     this.#ended = new Set(position as number[] | undefined);
     for (let index = 0; index < stage.parallelism; index++) {
       if (this.#ended.has(index)) continue;
@@ -49,9 +49,9 @@ export class ClassSource implements EpochSource {
     );
   }
 
-  async take(): Promise<Taken> {
+  async take(): Promise<SourceOutput> {
     if (this.#failure !== undefined && this.#queue.length === 0) throw this.#failure.error;
-    const [pieces, states]: [Piece[], NonNullable<Taken['states']>] = [[], []];
+    const [pieces, states]: [Piece[], NonNullable<SourceOutput['states']>] = [[], []];
     const bytesBefore = this.#bytes;
     let amount = 0;
     for (
@@ -61,8 +61,8 @@ export class ClassSource implements EpochSource {
     ) {
       const { piece: value, index, from, count, bytes, stateAfter, isEnd } = next;
       // Only an epoch's first piece is cut, so that most epochs end where there is a position.
-      if (amount > 0 && amount + count > this.share.size) break;
-      next.from = Math.min(count, from + this.share.size);
+      if (amount > 0 && amount + count > this.quota.size) break;
+      next.from = Math.min(count, from + this.quota.size);
       if (next.from > from)
         pieces.push({ value, by: index, from, to: next.from, base: amount - from, isShared: next.from < count });
       amount += next.from - from;
@@ -83,7 +83,7 @@ export class ClassSource implements EpochSource {
   }
 
   get #isFull(): boolean {
-    return this.#count >= this.share.size || this.#bytes >= EPOCH_BYTES;
+    return this.#count >= this.quota.size || this.#bytes >= EPOCH_BYTES;
   }
 
   get #isEnd(): boolean {
@@ -95,7 +95,7 @@ export class ClassSource implements EpochSource {
     const lingerMs = engine.backend.tuning.batchMs[0] / 2;
     const reader = new SourceReader({
       tasks,
-      job: {
+      task: {
         kind: 'source',
         id: node.id,
         index,

@@ -1,15 +1,15 @@
+import { BackendError, CheckpointError, quote } from '../../common/errors.js';
 import type { Engine } from '../../driver/engine.js';
-import { BackendError, CheckpointError, quote } from '../../protocol/errors.js';
+import type { RunOptions } from '../../options/stream-options.js';
 import type { ReportScope } from '../../report/report-scope.js';
-import type { Value } from '../../tasks/driver/value-store.js';
-import { isFeed, type SourceKind } from '../graph.js';
-import type { RunOptions } from '../options.js';
+import type { EncodedValue } from '../../tasks/driver/value-store.js';
+import { isSourceStep, type SourceKind } from '../graph.js';
 import { openSlices, valuesOf } from '../pieces.js';
-import type { Node, Stage } from '../plan.js';
+import type { PlanNode, Stage } from '../plan.js';
 import type { StreamCheckpoint, StreamSnapshot } from './checkpoint.js';
 import { ClassSource } from './class-source.js';
-import type { EpochSource, EpochSourceParts, Taken } from './epoch-source.js';
-import { Epochs, needsSorting, type Worked } from './epochs.js';
+import type { EpochSource, EpochSourceParts, SourceOutput } from './epoch-source.js';
+import { type EpochResult, Epochs, needsSorting } from './epochs.js';
 import { IterableSource } from './iterable-source.js';
 import { StreamProgress } from './progress.js';
 import { growthFor } from './sizing.js';
@@ -22,7 +22,7 @@ import { TextSource } from './text-source.js';
  */
 const WINDOW = { steady: 4, growing: 2 };
 
-const FEEDS: Record<SourceKind, new (parts: EpochSourceParts) => EpochSource> = {
+const SOURCE_TYPES: Record<SourceKind, new (parts: EpochSourceParts) => EpochSource> = {
   items: IterableSource,
   source: ClassSource,
   text: TextSource,
@@ -32,7 +32,7 @@ export interface CoordinatorParts {
   engine: Engine;
   tasks: StreamTasks;
   inputs: EpochSourceParts['inputs'];
-  reportScope: ReportScope;
+  scope: ReportScope;
   stages: readonly Stage[];
   options: RunOptions;
   /** Where it starts. It is then kept at the last epoch that has finished. */
@@ -42,11 +42,11 @@ export interface CoordinatorParts {
 }
 
 interface Epoch {
-  taken: Map<Stage, Taken>;
+  taken: Map<Stage, SourceOutput>;
   /** Whether every source has a position after it. */
   isWhole: boolean;
   isLast: boolean;
-  outcome?: { worked: Worked } | { error: unknown };
+  outcome?: { epochResult: EpochResult } | { error: unknown };
 }
 
 /** Cuts what the sources give into epochs, and finishes those in order. */
@@ -54,7 +54,7 @@ export class EpochCoordinator {
   readonly #parts: CoordinatorParts;
   readonly #epochs: Epochs;
   /** Those that have not ended. */
-  readonly #feeds = new Map<Stage, EpochSource>();
+  readonly #sources = new Map<Stage, EpochSource>();
   readonly #open: Epoch[] = [];
   readonly #startedAt: number;
   #waiters: (() => void)[] = [];
@@ -72,9 +72,9 @@ export class EpochCoordinator {
     const { stages, tasks, checkpoint, snapshot } = this.#parts;
     this.#parts.stop.throwIfAborted();
     await this.#checkEnded();
-    this.#openFeeds();
-    if (this.#feeds.size === 0) return;
-    const progress = new StreamProgress(this.#parts, [...this.#feeds.keys()], snapshot);
+    this.#openSources();
+    if (this.#sources.size === 0) return;
+    const progress = new StreamProgress(this.#parts, [...this.#sources.keys()], snapshot);
     this.#beginning = this.#beginAll().catch((error: unknown) => {
       this.#open.push({ taken: new Map(), isWhole: false, isLast: true, outcome: { error } });
       this.#wake();
@@ -83,15 +83,15 @@ export class EpochCoordinator {
       await this.#until(() => this.#open[0]?.outcome !== undefined);
       const [epoch, ...later] = this.#open as [Required<Epoch>, ...Epoch[]];
       if ('error' in epoch.outcome) throw epoch.outcome.error;
-      const { worked } = epoch.outcome;
-      const pieces = await Promise.all(worked.output.map(({ value }) => tasks.read(value)));
-      for (const elements of openSlices(pieces, worked.output, needsSorting(stages.at(-1) as Stage)))
+      const { epochResult } = epoch.outcome;
+      const pieces = await Promise.all(epochResult.output.map(({ value }) => tasks.read(value)));
+      for (const elements of openSlices(pieces, epochResult.output, needsSorting(stages.at(-1) as Stage)))
         yield valuesOf(elements);
       progress.add(epoch.taken);
-      const replaced = this.#advance(epoch, worked);
+      const replaced = this.#advance(epoch, epochResult);
       const isOvertaken = later[0]?.isWhole && later[0].outcome !== undefined && 'worked' in later[0].outcome;
       if (epoch.isWhole && !isOvertaken) await checkpoint?.commit(snapshot);
-      tasks.free([...worked.spent, ...replaced]);
+      tasks.free([...epochResult.spent, ...replaced]);
       isLast = epoch.isLast;
       this.#open.shift();
       this.#wake();
@@ -100,14 +100,14 @@ export class EpochCoordinator {
 
   /** To be called once `stop` has aborted. */
   async close(): Promise<void> {
-    const closing = [...this.#feeds.values()].map((feed) => feed.close());
+    const closing = [...this.#sources.values()].map((source) => source.close());
     await Promise.all([...closing, this.#parts.tasks.close(), this.#beginning]);
   }
 
-  #openFeeds(): void {
+  #openSources(): void {
     const { engine, stages, snapshot } = this.#parts;
     const fed = stages.filter(
-      ({ nodes: [node] }) => isFeed((node as Node).step) && !snapshot.ended.includes((node as Node).id),
+      ({ nodes: [node] }) => isSourceStep((node as PlanNode).step) && !snapshot.ended.includes((node as PlanNode).id),
     );
     const held = fed.reduce(
       (sum, { nodes, parallelism }) => sum + (nodes[0]?.step.kind === 'source' ? parallelism : 0),
@@ -118,12 +118,12 @@ export class EpochCoordinator {
       throw new BackendError(
         `The stream's sources would hold ${held} workers, and only ${count} can exist at once. Lower their parallelism, or ${remedy}.`,
       );
-    for (const stage of fed) this.#openFeed(stage);
+    for (const stage of fed) this.#openSource(stage);
   }
 
-  #openFeed(stage: Stage): EpochSource {
+  #openSource(stage: Stage): EpochSource {
     const { stages, snapshot } = this.#parts;
-    const node = stage.nodes[0] as Node;
+    const node = stage.nodes[0] as PlanNode;
     const width = Math.max(...stages.map(({ parallelism }) => parallelism));
     const own = {
       node,
@@ -133,45 +133,46 @@ export class EpochCoordinator {
       states: snapshot.states,
       onNews: () => this.#wake(),
     };
-    const feed = new FEEDS[node.step.kind as SourceKind]({ ...this.#parts, ...own });
-    this.#feeds.set(stage, feed);
-    return feed;
+    const source = new SOURCE_TYPES[node.step.kind as SourceKind]({ ...this.#parts, ...own });
+    this.#sources.set(stage, source);
+    return source;
   }
 
   /** A source that an earlier run read to its end must not have other elements now, which nothing would ever be given. */
   async #checkEnded(): Promise<void> {
     const { stages, snapshot, options } = this.#parts;
-    for (const stage of stages.filter(({ nodes }) => snapshot.ended.includes((nodes[0] as Node).id))) {
-      const feed = this.#openFeed(stage);
-      await this.#until(() => feed.has !== 'none');
-      if ((await feed.take()).amount > 0) {
+    for (const stage of stages.filter(({ nodes }) => snapshot.ended.includes((nodes[0] as PlanNode).id))) {
+      const source = this.#openSource(stage);
+      await this.#until(() => source.has !== 'none');
+      if ((await source.take()).amount > 0) {
         throw new CheckpointError(
           `The checkpoint ${quote(options.checkpoint as string)} has read a source to its end, and that now has more. Use ` +
             'another name, or deleteCheckpoint() to start afresh.',
         );
       }
-      this.#feeds.delete(stage);
+      this.#sources.delete(stage);
     }
   }
 
   async #beginAll(): Promise<void> {
     const { engine, snapshot } = this.#parts;
     const { clock, backend } = engine;
-    for (let number = snapshot.epochs; this.#feeds.size > 0; number++) {
-      const has = (what: EpochSource['has']): boolean => [...this.#feeds.values()].some((feed) => feed.has === what);
+    for (let number = snapshot.epochs; this.#sources.size > 0; number++) {
+      const has = (what: EpochSource['has']): boolean =>
+        [...this.#sources.values()].some((source) => source.has === what);
       await this.#until(() => this.#open.length < this.#window && (has('some') || has('enough')));
       if (!has('enough')) await new Promise<void>((resolve) => clock.after(backend.tuning.overheadMs, resolve));
-      const feeds = [...this.#feeds];
-      const unfinished = feeds.filter(([, feed]) => feed.isMidPiece);
-      const taken = new Map<Stage, Taken>();
-      for (const [stage, feed] of unfinished.length > 0 ? unfinished : feeds) {
-        taken.set(stage, await feed.take());
-        if (taken.get(stage)?.isEnd) this.#feeds.delete(stage);
+      const sources = [...this.#sources];
+      const unfinished = sources.filter(([, source]) => source.isMidPiece);
+      const taken = new Map<Stage, SourceOutput>();
+      for (const [stage, source] of unfinished.length > 0 ? unfinished : sources) {
+        taken.set(stage, await source.take());
+        if (taken.get(stage)?.isEnd) this.#sources.delete(stage);
       }
       this.#begin(number, {
         taken,
-        isWhole: feeds.every(([, feed]) => !feed.isMidPiece),
-        isLast: this.#feeds.size === 0,
+        isWhole: sources.every(([, source]) => !source.isMidPiece),
+        isLast: this.#sources.size === 0,
       });
     }
   }
@@ -179,11 +180,13 @@ export class EpochCoordinator {
   #begin(number: number, epoch: Epoch): void {
     const { clock, backend } = this.#parts.engine;
     const fed = new Map([...epoch.taken].map(([stage, { pieces }]) => [stage, pieces]));
-    const learn = (worked: Worked): Epoch['outcome'] => {
-      const growth = growthFor(worked.cost, backend.tuning, clock.now() - this.#startedAt);
-      const grown = [...epoch.taken].map(([stage, { amount }]) => this.#feeds.get(stage)?.share.learn(amount, growth));
+    const learn = (epochResult: EpochResult): Epoch['outcome'] => {
+      const growth = growthFor(epochResult.cost, backend.tuning, clock.now() - this.#startedAt);
+      const grown = [...epoch.taken].map(([stage, { amount }]) =>
+        this.#sources.get(stage)?.quota.learn(amount, growth),
+      );
       this.#window = grown.includes(true) ? WINDOW.growing : WINDOW.steady;
-      return { worked };
+      return { epochResult };
     };
     this.#open.push(epoch);
     void this.#epochs
@@ -196,11 +199,11 @@ export class EpochCoordinator {
   }
 
   /** Moves the snapshot past an epoch, and returns the states that are no longer in it. */
-  #advance({ taken }: Epoch, worked: Worked): Value[] {
+  #advance({ taken }: Epoch, epochResult: EpochResult): EncodedValue[] {
     const { snapshot } = this.#parts;
-    const changes = [...worked.states];
+    const changes = [...epochResult.states];
     for (const [{ nodes }, { position, isEnd, states = [] }] of taken) {
-      const { id } = nodes[0] as Node;
+      const { id } = nodes[0] as PlanNode;
       snapshot.positions[id] = position;
       if (isEnd) snapshot.ended.push(id);
       changes.push(...states);

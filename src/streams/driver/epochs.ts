@@ -1,19 +1,19 @@
-import { TaskTimeoutError } from '../../protocol/errors.js';
-import type { Value } from '../../tasks/driver/value-store.js';
-import { isClass, isFeed, isRouter, type WorkKind } from '../graph.js';
-import { type StageCost, type StageJob, slotOf } from '../jobs.js';
-import { type Node, rankOf, type Stage } from '../plan.js';
+import { TaskTimeoutError } from '../../common/errors.js';
+import type { EncodedValue } from '../../tasks/driver/value-store.js';
+import { isClassStep, isRouter, isSourceStep, type WorkKind } from '../graph.js';
+import { type StageCost, type StageTask, slotOf } from '../jobs.js';
+import { type PlanNode, rankOf, type Stage } from '../plan.js';
 import { type Piece, partition } from './partition.js';
 import type { StreamTasks } from './tasks.js';
 
 /** What has come of one epoch. */
-export interface Worked {
+export interface EpochResult {
   /** What the script is to read. */
   output: Piece[];
   /** The states that it has changed. */
-  states: Map<string, Value>;
+  states: Map<string, EncodedValue>;
   /** Values that nothing needs after it. */
-  spent: Value[];
+  spent: EncodedValue[];
   cost: StageCost;
 }
 
@@ -22,18 +22,18 @@ export class Epochs {
   readonly #stages: readonly Stage[];
   readonly #tasks: StreamTasks;
   /** Each slot's state after the last task that has finished, whatever its epoch. */
-  readonly #states: Map<string, Value>;
+  readonly #states: Map<string, EncodedValue>;
   readonly #lastTasks = new Map<Stage, Promise<unknown>[]>();
 
-  constructor(stages: readonly Stage[], tasks: StreamTasks, states: ReadonlyMap<string, Value>) {
+  constructor(stages: readonly Stage[], tasks: StreamTasks, states: ReadonlyMap<string, EncodedValue>) {
     this.#stages = stages;
     this.#tasks = tasks;
     this.#states = new Map(states);
   }
 
   /** `fed` has the pieces of the sources. */
-  async run(epoch: number, fed: ReadonlyMap<Stage, Piece[]>, isLast: boolean): Promise<Worked> {
-    const worked: Worked = {
+  async run(epoch: number, fed: ReadonlyMap<Stage, Piece[]>, isLast: boolean): Promise<EpochResult> {
+    const epochResult: EpochResult = {
       output: [],
       states: new Map(),
       spent: [],
@@ -42,20 +42,21 @@ export class Epochs {
     const outputs = new Map<Stage, Promise<Piece[]>>();
     for (const stage of this.#stages) {
       const { parallelism, inputs, nodes } = stage;
-      const { step } = nodes[0] as Node;
-      const dealing = Promise.all(
+      const { step } = nodes[0] as PlanNode;
+      const partitioning = Promise.all(
         inputs.map(async ({ stage: from, route }) =>
           partition((await outputs.get(from)) ?? [], route, parallelism, epoch),
         ),
       );
-      const handOf = async (index: number): Promise<Piece[]> => (await dealing).flatMap((hands) => hands[index] ?? []);
-      if (isFeed(step)) outputs.set(stage, Promise.resolve(fed.get(stage) ?? []));
-      else if (step.kind === 'end') outputs.set(stage, handOf(0));
+      const piecesFor = async (index: number): Promise<Piece[]> =>
+        (await partitioning).flatMap((partitions) => partitions[index] ?? []);
+      if (isSourceStep(step)) outputs.set(stage, Promise.resolve(fed.get(stage) ?? []));
+      else if (step.kind === 'end') outputs.set(stage, piecesFor(0));
       else {
         const before = this.#lastTasks.get(stage) ?? [];
         const working = Array.from({ length: parallelism }, async (_, index) => {
-          const [hand] = await Promise.all([handOf(index), before[index]]);
-          return this.#work(stage, { index, rank: rankOf(index, parallelism, epoch), isLast }, hand, worked);
+          const [assigned] = await Promise.all([piecesFor(index), before[index]]);
+          return this.#work(stage, { index, rank: rankOf(index, parallelism, epoch), isLast }, assigned, epochResult);
         });
         const rank = ({ by }: Piece): number => rankOf(by, parallelism, epoch);
         this.#lastTasks.set(stage, working);
@@ -66,40 +67,43 @@ export class Epochs {
       }
     }
     const all = await Promise.all(outputs.values());
-    worked.output = all.at(-1) as Piece[];
-    for (const piece of all.flat()) if (!piece.isShared) worked.spent.push(piece.value);
-    return worked;
+    epochResult.output = all.at(-1) as Piece[];
+    for (const piece of all.flat()) if (!piece.isShared) epochResult.spent.push(piece.value);
+    return epochResult;
   }
 
   async #work(
     stage: Stage,
-    place: Pick<StageJob, 'index' | 'rank' | 'isLast'>,
-    hand: readonly Piece[],
-    worked: Worked,
+    place: Pick<StageTask, 'index' | 'rank' | 'isLast'>,
+    assigned: readonly Piece[],
+    epochResult: EpochResult,
   ): Promise<Piece[]> {
     const { index, isLast } = place;
     const slots = stage.nodes
       .flatMap(({ id }) => [slotOf(id, index, 'own'), slotOf(id, index, 'keyed')])
       .filter((slot) => this.#states.has(slot));
     const hasEnding = stage.nodes.some(
-      ({ step }) => isClass(step) || (slots.length > 0 && step.reduce?.isFinal !== false),
+      ({ step }) => isClassStep(step) || (slots.length > 0 && step.reduce?.isFinal !== false),
     );
-    if (hand.length === 0 && !(isLast && hasEnding)) return [];
-    const job: StageJob = {
+    if (assigned.length === 0 && !(isLast && hasEnding)) return [];
+    const task: StageTask = {
       ...describe(stage),
       ...place,
       slots,
-      slices: hand.map(({ from, to, base }) => ({ from, to, base })),
+      slices: assigned.map(({ from, to, base }) => ({ from, to, base })),
     };
-    const inputs = [...slots.map((slot) => this.#states.get(slot) as Value), ...hand.map(({ value }) => value)];
-    const result = await this.#tasks.runStage(nameOf(stage), job, inputs).catch(explain);
+    const inputs = [
+      ...slots.map((slot) => this.#states.get(slot) as EncodedValue),
+      ...assigned.map(({ value }) => value),
+    ];
+    const result = await this.#tasks.runStage(nameOf(stage), task, inputs).catch(explain);
     for (const [slot, ref] of result.states) {
       const value = this.#tasks.valueOf(ref);
       this.#states.set(slot, value);
-      worked.states.set(slot, value);
+      epochResult.states.set(slot, value);
     }
     for (const part of ['workMs', 'overheadMs', 'timeShare', 'bytes'] as const)
-      worked.cost[part] = Math.max(worked.cost[part], result[part]);
+      epochResult.cost[part] = Math.max(epochResult.cost[part], result[part]);
     return result.pieces.map(({ to, count, ref }) => ({
       value: this.#tasks.valueOf(ref),
       by: index,
@@ -115,9 +119,9 @@ export function needsSorting({ inputs }: Stage): boolean {
   return inputs.some(({ stage }) => stage.isScattered);
 }
 
-function describe(stage: Stage): Omit<StageJob, 'index' | 'rank' | 'isLast' | 'slots' | 'slices'> {
+function describe(stage: Stage): Omit<StageTask, 'index' | 'rank' | 'isLast' | 'slots' | 'slices'> {
   const { nodes, parallelism, isScattered, outputs } = stage;
-  const next = isRouter((nodes.at(-1) as Node).step) ? outputs[0] : undefined;
+  const next = isRouter((nodes.at(-1) as PlanNode).step) ? outputs[0] : undefined;
   const reducer = next?.nodes[0];
   // Only elements that are neighbours in their key's order may be combined, as the function need not be commutative.
   const isCombined = reducer?.step.reduce?.isFinal && reducer.step.reduce.isAssociative && !isScattered;

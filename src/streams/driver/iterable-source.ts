@@ -1,12 +1,12 @@
 import { createHash, type Hash } from 'node:crypto';
+import { CheckpointError, quote } from '../../common/errors.js';
 import type { HeldInput } from '../../map/input.js';
-import { CheckpointError, quote } from '../../protocol/errors.js';
 import { DIGEST_BYTES, writeDigest } from '../../protocol/values/digest.js';
 import { type Frozen, weightOf } from '../../protocol/values/list.js';
 import { freezeElement, packPiece } from '../pieces.js';
 import { isThenable } from '../worker/chain.js';
-import type { EpochSource, EpochSourceParts, Taken } from './epoch-source.js';
-import { EPOCH_BYTES, type EpochQuota, shareOfElements } from './sizing.js';
+import type { EpochSource, EpochSourceParts, SourceOutput } from './epoch-source.js';
+import { EPOCH_BYTES, type EpochQuota, elementQuota } from './sizing.js';
 
 /** Fewer elements than this are not worth a piece of their own. */
 const PIECE_ELEMENTS = 1024;
@@ -24,7 +24,7 @@ interface IterablePosition {
 
 /** Reads the script's iterable, one epoch ahead. */
 export class IterableSource implements EpochSource {
-  readonly share: EpochQuota;
+  readonly quota: EpochQuota;
   readonly #parts: EpochSourceParts;
   readonly #hash: Hash | undefined;
   readonly #reading: Promise<void>;
@@ -39,7 +39,7 @@ export class IterableSource implements EpochSource {
 
   constructor(parts: EpochSourceParts) {
     this.#parts = parts;
-    this.share = shareOfElements(parts.width, parts.options.epochSize);
+    this.quota = elementQuota(parts.width, parts.options.epochSize);
     this.#hash = parts.options.checkpoint === undefined ? undefined : createHash('sha256');
     const end = (ending: { error?: unknown }): void => {
       this.#ending = ending;
@@ -56,7 +56,7 @@ export class IterableSource implements EpochSource {
     return this.#values.length > 0 ? 'some' : 'none';
   }
 
-  async take(): Promise<Taken> {
+  async take(): Promise<SourceOutput> {
     const { tasks, stage } = this.#parts;
     const [values, hasFailed] = [this.#values, this.#ending !== undefined && 'error' in this.#ending];
     if (hasFailed && values.length === 0) throw this.#ending?.error;
@@ -89,7 +89,7 @@ export class IterableSource implements EpochSource {
   }
 
   get #isFull(): boolean {
-    return this.#values.length >= this.share.size || this.#bytes >= EPOCH_BYTES;
+    return this.#values.length >= this.quota.size || this.#bytes >= EPOCH_BYTES;
   }
 
   #position(): IterablePosition {

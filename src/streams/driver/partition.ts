@@ -1,10 +1,10 @@
-import type { Value } from '../../tasks/driver/value-store.js';
+import type { EncodedValue } from '../../tasks/driver/value-store.js';
 import type { Slice } from '../pieces.js';
 import { type Route, rankOf } from '../plan.js';
 
 /** A piece, or part of one, as the driver knows it: without its content. */
 export interface Piece extends Slice {
-  value: Value;
+  value: EncodedValue;
   /** The instance that gave it, and the one that a router chose for it. */
   by: number;
   bound?: number;
@@ -18,15 +18,15 @@ export function sizeOf({ from, to }: Slice): number {
 
 /** What each instance of the next stage gets of an epoch's pieces, which are in the stream's order. */
 export function partition(pieces: readonly Piece[], route: Route, parallelism: number, epoch: number): Piece[][] {
-  const hands = Array.from({ length: parallelism }, (): Piece[] => []);
-  if (route === 'broadcast') return hands.map(() => [...pieces]);
+  const partitions = Array.from({ length: parallelism }, (): Piece[] => []);
+  if (route === 'broadcast') return partitions.map(() => [...pieces]);
   if (route !== 'spread') {
-    for (const piece of pieces) hands[route === 'forward' ? piece.by : (piece.bound as number)]?.push(piece);
-    return hands;
+    for (const piece of pieces) partitions[route === 'forward' ? piece.by : (piece.bound as number)]?.push(piece);
+    return partitions;
   }
   // Each gets one unbroken stretch, so that their outputs need only be laid end to end.
   const total = pieces.reduce((sum, piece) => sum + sizeOf(piece), 0);
-  return hands.map((_, index) => {
+  return partitions.map((_, index) => {
     const rank = rankOf(index, parallelism, epoch);
     const [first, last] = [rank, rank + 1].map((share) => Math.ceil((share * total) / parallelism)) as [number, number];
     let before = 0;

@@ -43,6 +43,6 @@ export class EpochQuota {
 }
 
 /** For a source of elements, before steps of which the widest has this parallelism. */
-export function shareOfElements(width: number, epochSize = 65_536 * width): EpochQuota {
+export function elementQuota(width: number, epochSize = 65_536 * width): EpochQuota {
   return new EpochQuota(width, Math.max(16, 2 * width), epochSize);
 }

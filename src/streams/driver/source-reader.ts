@@ -1,28 +1,28 @@
-import { TaskCancelledError, TaskError, TaskTimeoutError } from '../../protocol/errors.js';
+import { TaskCancelledError, TaskError, TaskTimeoutError } from '../../common/errors.js';
 import { readEntry, storedKeyOf } from '../../protocol/values/entries.js';
 import { packLists, unpackLists } from '../../protocol/values/list.js';
-import { ValueReader } from '../../tasks/driver/stream-reader.js';
-import type { Value } from '../../tasks/driver/value-store.js';
-import { pack } from '../../tasks/packing.js';
-import type { SourceHello, SourceJob, SourceNote } from '../jobs.js';
+import { ValueReader } from '../../tasks/driver/objects.js';
+import type { EncodedValue } from '../../tasks/driver/value-store.js';
+import { pack } from '../../tasks/messages.js';
+import type { SourceHello, SourceNote, SourceTask } from '../jobs.js';
 import type { StreamTasks } from './tasks.js';
 
 /** What a source's instance collected between two of its saved states. */
 export interface Collected {
-  piece: Value;
+  piece: EncodedValue;
   count: number;
   bytes: number;
   /** The source's state after this many of its elements, where that is known. At its end it is, if the source has any. */
-  stateAfter(count: number): Value | undefined;
+  stateAfter(count: number): EncodedValue | undefined;
   isEnd: boolean;
 }
 
 export interface SourceReaderParts {
   tasks: StreamTasks;
-  job: SourceJob;
+  task: SourceTask;
   name: string;
   /** The state to begin with. */
-  state: Value | undefined;
+  state: EncodedValue | undefined;
   /** How many of its tasks in a row may die with nothing collected. */
   crashRetries: number;
 }
@@ -30,10 +30,10 @@ export interface SourceReaderParts {
 /** Keeps one instance of a source class running, in one task after another, each from where the last had got to. */
 export class SourceReader {
   readonly #parts: SourceReaderParts;
-  #state: Value | undefined;
+  #state: EncodedValue | undefined;
   #reader: ValueReader | undefined;
   #hello: SourceHello | undefined;
-  #values: Value[] = [];
+  #values: EncodedValue[] = [];
   #hasCollected = false;
   #crashes = 0;
 
@@ -47,8 +47,8 @@ export class SourceReader {
     for (;;) {
       const collected = this.#parse();
       if (collected.length > 0) return collected;
-      const { tasks, job, name } = this.#parts;
-      this.#reader ??= new ValueReader(tasks.startSource(name, job, this.#state));
+      const { tasks, task, name } = this.#parts;
+      this.#reader ??= new ValueReader(tasks.startSource(name, task, this.#state));
       try {
         const values = this.#values.length < 3 ? await this.#reader.read() : undefined;
         if (values === undefined) throw new TaskError(`${name} was interrupted.`);
@@ -62,11 +62,12 @@ export class SourceReader {
   /** Stops at the first note of another attempt: the engine has run the task again, from its start, and spliced the two. */
   #parse(): Collected[] {
     const collected: Collected[] = [];
-    if (this.#hello === undefined && this.#values.length > 0) this.#hello = decode(this.#values.shift() as Value);
+    if (this.#hello === undefined && this.#values.length > 0)
+      this.#hello = decode(this.#values.shift() as EncodedValue);
     while (this.#values.length >= 3) {
-      const [piece, state, last] = this.#values as [Value, Value, Value];
-      const { life, count, bytes, isEnd } = decode<SourceNote>(last);
-      if (life !== this.#hello?.life) break;
+      const [piece, state, last] = this.#values as [EncodedValue, EncodedValue, EncodedValue];
+      const { attemptId, count, bytes, isEnd } = decode<SourceNote>(last);
+      if (attemptId !== this.#hello?.attemptId) break;
       this.#values.splice(0, 3);
       const stateAfter = count > 0 && this.#hello.isResumable ? statesOf(state, count) : () => undefined;
       this.#state = stateAfter(count) ?? this.#state;
@@ -98,7 +99,7 @@ export class SourceReader {
 }
 
 /** `list` has the state after each of `total` elements, or only after the last. Of one that is in a blob, only that is used. */
-function statesOf(list: Value, total: number): Collected['stateAfter'] {
+function statesOf(list: EncodedValue, total: number): Collected['stateAfter'] {
   const [states = []] = storedKeyOf(list.entry) === undefined ? unpackLists(decode<Buffer>(list)) : [];
   return (count) => {
     if (states.length <= 1) return count === total ? list : undefined;
@@ -106,6 +107,6 @@ function statesOf(list: Value, total: number): Collected['stateAfter'] {
   };
 }
 
-function decode<T>({ entry }: Value): T {
+function decode<T>({ entry }: EncodedValue): T {
   return readEntry(entry, 0) as T;
 }

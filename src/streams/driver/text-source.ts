@@ -1,12 +1,12 @@
-import { CheckpointError, FanrayError, quote } from '../../protocol/errors.js';
+import { CheckpointError, FanrayError, quote } from '../../common/errors.js';
 import { freeze } from '../../protocol/values/list.js';
 import type { Step } from '../graph.js';
 import { packPiece } from '../pieces.js';
 import { Files, isInS3, type TextFile } from '../text/files.js';
 import { formOf, HEAD_BYTES, isGzip } from '../text/form.js';
 import type { TextPart } from '../text/part.js';
-import { readBlocks, readRange } from '../text/reading.js';
-import type { EpochSource, EpochSourceParts, Taken } from './epoch-source.js';
+import { readBlocks, readByteRange } from '../text/reading.js';
+import type { EpochSource, EpochSourceParts, SourceOutput } from './epoch-source.js';
 import { EpochQuota } from './sizing.js';
 
 const CHUNK_BYTES = { least: 1024, first: 64 * 1024, most: 16 * 2 ** 20 };
@@ -34,7 +34,7 @@ interface Cut {
 /** Cuts files into chunks, one for each instance in each epoch. The driver reads only what workers cannot. */
 export class TextSource implements EpochSource {
   readonly has = 'enough';
-  readonly share: EpochQuota;
+  readonly quota: EpochQuota;
   readonly #parts: EpochSourceParts;
   readonly #text: NonNullable<Step['text']>;
   readonly #files: Files;
@@ -48,11 +48,11 @@ export class TextSource implements EpochSource {
     this.#files = new Files(parts.tasks.session);
     this.#position = parts.position as TextPosition | undefined;
     const { chunkBytes } = this.#text;
-    this.share = new EpochQuota(chunkBytes ?? CHUNK_BYTES.least, CHUNK_BYTES.first, chunkBytes ?? CHUNK_BYTES.most);
+    this.quota = new EpochQuota(chunkBytes ?? CHUNK_BYTES.least, CHUNK_BYTES.first, chunkBytes ?? CHUNK_BYTES.most);
     this.#cuts = this.#cutAll(this.#position);
   }
 
-  async take(): Promise<Taken> {
+  async take(): Promise<SourceOutput> {
     const { stage, tasks } = this.#parts;
     const ways = Math.max(...stage.outputs.map(({ parallelism }) => parallelism));
     const chunks: TextPart[][] = [];
@@ -60,7 +60,7 @@ export class TextSource implements EpochSource {
     this.#next ??= await this.#cuts.next();
     while (chunks.length < ways && !this.#next.done) {
       const chunk: TextPart[] = [];
-      for (let bytes = 0; !this.#next.done && (bytes === 0 || bytes + this.#next.value.bytes <= this.share.size); ) {
+      for (let bytes = 0; !this.#next.done && (bytes === 0 || bytes + this.#next.value.bytes <= this.quota.size); ) {
         const { part, file, offset, bytes: more } = this.#next.value;
         chunk.push(part);
         bytes += Math.max(more, offset === undefined ? FILE_BYTES : 1);
@@ -115,16 +115,16 @@ export class TextSource implements EpochSource {
     const { encoding } = this.#text;
     const [files, size, isShared] = [this.#files, file.size as number, this.#isShared(file)];
     const whole: Cut = { part: { kind: 'whole', file, encoding }, bytes: size };
-    if (isShared && start === 0 && size <= this.share.size) return yield whole;
+    if (isShared && start === 0 && size <= this.quota.size) return yield whole;
     const head = await files.read(file, 0, HEAD_BYTES);
     if (isGzip(head) && isShared && start === 0 && size <= WHOLE_GZIP_BYTES) return yield whole;
     if (isGzip(head)) return yield* this.#unpack(file, start);
     const form = formOf(file.path, head, encoding);
     for (let from = start; from < size; ) {
-      const range: [number, number] = [from, Math.min(size, from + this.share.size)];
+      const range: [number, number] = [from, Math.min(size, from + this.quota.size)];
       const part: TextPart = isShared
         ? { kind: 'range', file, form, range }
-        : { kind: 'block', block: await readRange(files, file, form, range) };
+        : { kind: 'block', block: await readByteRange(files, file, form, range) };
       yield { part, bytes: range[1] - from, offset: range[1] < size ? range[1] : undefined };
       from = range[1];
     }

@@ -1,5 +1,5 @@
 import { isUtf8 } from 'node:buffer';
-import { FanrayError, quote } from '../../protocol/errors.js';
+import { FanrayError, quote } from '../../common/errors.js';
 import type { Form } from './form.js';
 
 export const MAX_LINE_BYTES = 64 * 2 ** 20;

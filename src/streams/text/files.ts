@@ -4,8 +4,8 @@ import { join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { AwsAccess } from '../../backends/aws/clients.js';
 import type { ObjectPlace, Objects } from '../../backends/ports.js';
-import { FanrayError, quote } from '../../protocol/errors.js';
-import { show } from '../../runtime/option-rules.js';
+import { FanrayError, quote } from '../../common/errors.js';
+import { show } from '../../options/rules.js';
 
 /** A long read is made of requests of this size, as a slow reader would let one long response time out. */
 const REQUEST_BYTES = 8 * 2 ** 20;

@@ -1,5 +1,5 @@
-import { FanrayError, quote } from '../../protocol/errors.js';
-import { aText, type Rule } from '../../runtime/option-rules.js';
+import { FanrayError, quote } from '../../common/errors.js';
+import { aText, type Rule } from '../../options/rules.js';
 
 /** How much of a file's start is looked at to tell its form. */
 export const HEAD_BYTES = 1024;

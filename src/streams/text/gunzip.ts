@@ -5,14 +5,14 @@ export async function* gunzip(chunks: AsyncIterator<Buffer>): AsyncGenerator<Buf
   let rest = await skipZeros(chunks, Buffer.alloc(0));
   while (rest !== undefined) {
     const stream = createGunzip({ chunkSize: 2 ** 18 });
-    const feeding = feed(stream, rest, chunks).catch((error: Error) => void stream.destroy(error));
+    const feeding = source(stream, rest, chunks).catch((error: Error) => void stream.destroy(error));
     yield* stream;
     rest = await skipZeros(chunks, (await feeding) ?? Buffer.alloc(0));
   }
 }
 
 /** Resolves to the bytes that the stream did not take, or to nothing at the end of the input. */
-async function feed(stream: Gunzip, first: Buffer, chunks: AsyncIterator<Buffer>): Promise<Buffer | undefined> {
+async function source(stream: Gunzip, first: Buffer, chunks: AsyncIterator<Buffer>): Promise<Buffer | undefined> {
   let given = 0;
   for (let chunk: Buffer | undefined = first; chunk !== undefined; chunk = (await chunks.next()).value) {
     const written: Buffer = chunk;

@@ -1,7 +1,7 @@
 import { type Block, smallBlocks } from './block.js';
 import type { Files, TextFile } from './files.js';
 import type { Form } from './form.js';
-import { readBlocks, readRange } from './reading.js';
+import { readBlocks, readByteRange } from './reading.js';
 
 /** Text for a worker: a whole file or a byte range, which it reads for itself, or what the driver has read for it. */
 export type TextPart =
@@ -13,5 +13,7 @@ export async function* blocksOf(files: Files, part: TextPart): AsyncGenerator<Bl
   if (part.kind === 'whole')
     for await (const block of readBlocks(files, part.file, part.encoding)) yield* smallBlocks(block);
   else
-    yield* smallBlocks(part.kind === 'block' ? part.block : await readRange(files, part.file, part.form, part.range));
+    yield* smallBlocks(
+      part.kind === 'block' ? part.block : await readByteRange(files, part.file, part.form, part.range),
+    );
 }

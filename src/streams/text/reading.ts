@@ -1,4 +1,4 @@
-import { FanrayError, quote } from '../../protocol/errors.js';
+import { FanrayError, quote } from '../../common/errors.js';
 import { type Block, breakEnd, lastBreakEnd, MAX_LINE_BYTES, nextBreak, tooLong, unitOf } from './block.js';
 import type { Files, TextFile } from './files.js';
 import { type Form, formOf, isGzip } from './form.js';
@@ -11,7 +11,7 @@ const OVERHANG_BYTES = 16 * 1024;
  * The lines of a byte range. Each end of it moves on to just after the next line break, so ranges that meet share no
  * line and miss none, wherever they are cut.
  */
-export async function readRange(
+export async function readByteRange(
   files: Files,
   file: TextFile,
   form: Form,

@@ -1,4 +1,4 @@
-import { show } from '../../runtime/option-rules.js';
+import { show } from '../../options/rules.js';
 import { idOf, type KeyId } from '../keys.js';
 import { linesOf } from '../text/block.js';
 import type { Files } from '../text/files.js';

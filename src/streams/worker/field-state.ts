@@ -2,9 +2,9 @@
 
 import { inspect, types } from 'node:util';
 import { crc32 } from 'node:zlib';
-import { quote, SerializationError } from '../../protocol/errors.js';
+import { quote, SerializationError } from '../../common/errors.js';
+import { sharedInspector } from '../../common/object-inspector.js';
 import { mayHavePrivate, SHAPE_LIMIT, shapeOf } from '../../protocol/shape.js';
-import { classHooks } from '../../protocol/values/classes.js';
 import { EntryWriter } from '../../protocol/values/entries.js';
 import { handleOf } from '../../protocol/values/handles.js';
 import { UnserializableError } from '../../protocol/values/refusal.js';
@@ -199,7 +199,10 @@ export function fieldsOf(object: object): Fields {
     const descriptor = Object.getOwnPropertyDescriptor(object, key) as PropertyDescriptor;
     return 'value' in descriptor ? [[String(key), descriptor.value] as const] : [];
   });
-  const fields: Fields = new Map([...own, ...((mayHavePrivate(object) && classHooks.readPrivate?.(object)) || [])]);
+  const fields: Fields = new Map([
+    ...own,
+    ...((mayHavePrivate(object) && sharedInspector().privateFieldsOf(object)) || []),
+  ]);
   if (types.isMap(object)) fields.set(ENTRIES, new Map(Map.prototype.entries.call(object)));
   if (types.isSet(object)) fields.set(ENTRIES, new Set(Set.prototype.values.call(object)));
   return fields;
@@ -211,7 +214,7 @@ export function setFields(object: object, fields: Fields, deleted: readonly stri
   const isPrivate = (name: string): boolean =>
     name.startsWith('#') && mayHavePrivate(object) && !Object.hasOwn(object, name);
   const hidden = [...fields].filter(([name]) => isPrivate(name));
-  if (hidden.length > 0 && !classHooks.writePrivate?.(object, hidden))
+  if (hidden.length > 0 && !sharedInspector().setPrivateFields(object, hidden))
     throw unsavable(`its private fields could not be set. ${REMEDY}`);
   for (const [name, value] of fields) {
     if (name === ENTRIES) refillEntries(object, value);

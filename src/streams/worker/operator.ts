@@ -1,16 +1,17 @@
 // A step's function, class or instance, as one epoch uses it.
+
+import type { Warning } from '../../common/warnings.js';
 import { freeze, packLists, thaw, unpackLists } from '../../protocol/values/list.js';
 import { UnserializableError } from '../../protocol/values/refusal.js';
-import type { Warning } from '../../protocol/warnings.js';
-import { isClass, type Method } from '../graph.js';
+import { isClassStep, type StepMethod } from '../graph.js';
 import { freezeElement } from '../pieces.js';
-import type { Lifecycle, StepContext } from '../stream.js';
+import type { Lifecycle, StepContext } from '../types.js';
 import { FieldState, fieldsOf, type SavedFields, setFields } from './field-state.js';
 
 export type Apply = (value: unknown, second?: unknown) => unknown;
 
 /** What the user gave for a step: a function, a class with its arguments, or an instance. */
-export interface Given {
+export interface StepDefinition {
   fn?: unknown;
   args?: readonly unknown[];
   instance?: object;
@@ -40,7 +41,7 @@ export function nameOfObject(object: object): string {
 }
 
 /** A process runs many epochs of many instances, and each must begin from what the script gave. */
-export function instantiate({ fn, args = [], instance }: Given): object {
+export function instantiate({ fn, args = [], instance }: StepDefinition): object {
   if (instance === undefined) return Reflect.construct(fn as Apply, copier(args)() as unknown[]);
   const copy = copier(instance)();
   if (copy !== instance) return copy as object;
@@ -53,8 +54,8 @@ export function instantiate({ fn, args = [], instance }: Given): object {
 }
 
 export async function openOperator(
-  given: Given,
-  kind: Method,
+  given: StepDefinition,
+  kind: StepMethod,
   saved: Buffer | undefined,
   host: OperatorHost,
 ): Promise<Operator> {
@@ -63,8 +64,8 @@ export async function openOperator(
   if (kind === 'keyBy' && fn === undefined && instance === undefined) return { apply: () => 0 };
   if (typeof fn !== 'function' && instance === undefined)
     throw new TypeError(`${kind}: what fromModule() names is not a function or a class`);
-  if (!isClass({ fn: fn as Apply, kind, instance })) return { apply: fn as Apply };
-  const object: Lifecycle & Partial<Record<Method, Apply>> = instantiate(given);
+  if (!isClassStep({ fn: fn as Apply, kind, instance })) return { apply: fn as Apply };
+  const object: Lifecycle & Partial<Record<StepMethod, Apply>> = instantiate(given);
   const name = nameOfObject(object);
   const apply = object[kind]?.bind(object);
   if (apply === undefined) throw new TypeError(`${kind}: the class ${name} has no method \`${kind}\``);

@@ -1,26 +1,28 @@
-import { currentSession } from '../../tasks/session.js';
 import type { WorkerSession } from '../../tasks/worker/worker-session.js';
-import type { SourceJob, StageJob } from '../jobs.js';
+import type { SourceTask, StageTask } from '../jobs.js';
 import type { StreamProgram } from '../program.js';
-import type { StreamSource } from '../stream.js';
-import { type Given, instantiate } from './operator.js';
+import type { StreamSource } from '../types.js';
+import { instantiate, type StepDefinition } from './operator.js';
 import { runSource } from './source.js';
 import { StageRun } from './stage.js';
 
-/** On a worker: the function of all a stream's tasks. It is made from the user's functions, and then the program. */
-export function makeStreamed(...ingredients: unknown[]): (job: StageJob | SourceJob, ...inputs: Buffer[]) => unknown {
-  return (job, ...inputs) => serveJob(currentSession() as WorkerSession, ingredients, job, inputs);
+/** Makes the one function of all a stream's tasks. `parts` are the user's functions, and then the program. */
+export function makeStreamed(
+  session: WorkerSession,
+  ...parts: unknown[]
+): (task: StageTask | SourceTask, ...inputs: Buffer[]) => unknown {
+  return (task, ...inputs) => runStreamTask(session, parts, task, inputs);
 }
 
-export function serveJob(
+export function runStreamTask(
   session: WorkerSession,
-  ingredients: readonly unknown[],
-  job: StageJob | SourceJob,
+  parts: readonly unknown[],
+  task: StageTask | SourceTask,
   inputs: readonly Buffer[],
 ): unknown {
-  const program = ingredients.at(-1) as StreamProgram;
-  const givenOf = (id: number): Given => ({ ...program[id], fn: ingredients[program[id]?.fn as number] });
-  session.channel.runnerContext.place = { actorId: undefined, index: job.index, parallelism: job.parallelism };
-  if (job.kind === 'stage') return new StageRun(session, givenOf, job, inputs).run();
-  return runSource(session, job, () => instantiate(givenOf(job.id)) as StreamSource<unknown>, inputs[0]);
+  const program = parts.at(-1) as StreamProgram;
+  const givenOf = (id: number): StepDefinition => ({ ...program[id], fn: parts[program[id]?.fn as number] });
+  session.channel.context.place = { actorId: undefined, index: task.index, parallelism: task.parallelism };
+  if (task.kind === 'stage') return new StageRun(session, givenOf, task, inputs).run();
+  return runSource(session, task, () => instantiate(givenOf(task.id)) as StreamSource<unknown>, inputs[0]);
 }

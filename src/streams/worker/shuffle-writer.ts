@@ -1,5 +1,5 @@
 import { type Frozen, thaw } from '../../protocol/values/list.js';
-import type { StageJob } from '../jobs.js';
+import type { StageTask } from '../jobs.js';
 import { hashOf, type KeyId, storable } from '../keys.js';
 import { type Elements, freezeElement, packPiece } from '../pieces.js';
 import { type Push, reducing } from './chain.js';
@@ -21,16 +21,16 @@ export class ShuffleWriter {
   /** The element that is being worked on, whose tag starts that of all that comes of it. */
   input: Elements | undefined;
   at = 0;
-  readonly #job: StageJob;
+  readonly #task: StageTask;
   readonly #subject: string;
   readonly #isKeyed: boolean;
   readonly #gathered = new Map<number, Gathered>();
   readonly #combined = new Map<KeyId, KeyedValue>();
   #count = 0;
 
-  constructor(job: StageJob, combiner: Apply | undefined) {
-    const kinds = job.steps.map(({ kind }) => kind);
-    this.#job = job;
+  constructor(task: StageTask, combiner: Apply | undefined) {
+    const kinds = task.steps.map(({ kind }) => kind);
+    this.#task = task;
     this.#isKeyed = kinds.at(-1) === 'keyBy';
     this.#subject = `an element after ${kinds.findLast((kind) => kind.endsWith('ap')) ?? kinds.at(-1)}`;
     const find = (id: KeyId, first: unknown): KeyedValue | undefined => {
@@ -48,14 +48,14 @@ export class ShuffleWriter {
       return {
         to,
         count: values.length,
-        bytes: packPiece(values, keys, this.#job.isScattered ? padded(tags, values.length) : tags),
+        bytes: packPiece(values, keys, this.#task.isScattered ? padded(tags, values.length) : tags),
       };
     });
   }
 
   #add(value: unknown, given: KeyId = 0): void {
     const route = storable(given);
-    const { ways, rank, isScattered } = this.#job;
+    const { ways, rank, isScattered } = this.#task;
     const to = this.#isKeyed ? hashOf(route) % ways : (route as number);
     let gathered = this.#gathered.get(to);
     if (gathered === undefined) {

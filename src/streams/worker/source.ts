@@ -1,10 +1,11 @@
 import { types } from 'node:util';
-import { FanrayError } from '../../protocol/errors.js';
+import type { Clock } from '../../common/clock.js';
+import { FanrayError } from '../../common/errors.js';
 import { type Frozen, packLists, thaw, weightOf } from '../../protocol/values/list.js';
 import type { WorkerSession } from '../../tasks/worker/worker-session.js';
-import type { SourceHello, SourceJob, SourceNote } from '../jobs.js';
+import type { SourceHello, SourceNote, SourceTask } from '../jobs.js';
 import { freezeElement, packPiece } from '../pieces.js';
-import type { StreamSource } from '../stream.js';
+import type { StreamSource } from '../types.js';
 import { isThenable } from './chain.js';
 import { nameOfObject, savesItself } from './operator.js';
 import { type Position, PositionTracker, readPosition } from './source-position.js';
@@ -28,34 +29,35 @@ const DONE = Promise.resolve();
 /** Runs one instance of a source class, and yields what it collects, each time with the state that follows that. */
 export async function* runSource(
   session: WorkerSession,
-  job: SourceJob,
+  task: SourceTask,
   make: () => StreamSource<unknown>,
   saved: Buffer | undefined,
 ): AsyncGenerator<Buffer | SourceHello | SourceNote> {
-  const { runnerContext } = session.channel;
+  const { context: runnerContext } = session.channel;
   const source = make();
   const name = nameOfObject(source);
   if (typeof source.fetch !== 'function') throw new TypeError(`stream.source: ${name} has no method \`fetch\``);
   const isResumable = savesItself(source);
-  if (job.needsState && !isResumable)
+  if (task.needsState && !isResumable)
     throw new TypeError(
       `A stream with a checkpoint must be able to resume. Give ${name} saveState() and loadState(state).`,
     );
-  const [life, context] = [runnerContext.newId(), session.context()];
+  const attemptId = runnerContext.newId();
+  const context = session.context();
   let closing: Promise<unknown> | undefined;
   const close = (): Promise<unknown> => {
     closing ??= DONE.then(() => source.close?.());
     return closing;
   };
   context.signal.addEventListener('abort', () => void close().catch(() => {}));
-  await source.init?.(job.parallelism, job.index);
+  await source.init?.(task.parallelism, task.index);
   await source.open?.({ ...context, isFirst: saved === undefined, isLast: false });
   try {
     const position = saved && readPosition(saved);
     if (position !== undefined)
       await source.loadState?.(thaw(Array.isArray(position.state) ? position.state.slice() : position.state));
-    yield { life, isResumable };
-    const collector = new SourceCollector(source, new PositionTracker(position), session, job);
+    yield { attemptId, isResumable };
+    const collector = new SourceCollector(source, new PositionTracker(position), session, task);
     for (let isEnd = false; !isEnd; ) {
       const { values, states, ...cut } = await collector.next();
       isEnd = cut.isEnd;
@@ -64,7 +66,7 @@ export async function* runSource(
       const piece = packPiece(values);
       yield piece;
       yield packLists([states as unknown as Frozen[]]);
-      yield { life, count: values.length, bytes: piece.length, isEnd };
+      yield { attemptId, count: values.length, bytes: piece.length, isEnd };
     }
   } finally {
     await close();
@@ -75,8 +77,8 @@ export async function* runSource(
 class SourceCollector {
   readonly #source: StreamSource<unknown>;
   readonly #subjects: { value: string; state: string };
-  readonly #clock: WorkerSession['channel']['runnerContext']['clock'];
-  readonly #job: SourceJob;
+  readonly #clock: Clock;
+  readonly #task: SourceTask;
   readonly #tracker: PositionTracker;
   #values: Frozen[] = [];
   #bytes = 0;
@@ -89,13 +91,13 @@ class SourceCollector {
   #room: { promise: Promise<void>; resolve(): void } | undefined;
   #wake: (() => void) | undefined;
 
-  constructor(source: StreamSource<unknown>, tracker: PositionTracker, session: WorkerSession, job: SourceJob) {
+  constructor(source: StreamSource<unknown>, tracker: PositionTracker, session: WorkerSession, task: SourceTask) {
     const name = nameOfObject(source);
     this.#tracker = tracker;
     this.#source = source;
     this.#subjects = { value: `what ${name} collected`, state: `what ${name}.saveState() returned` };
-    this.#clock = session.channel.runnerContext.clock;
-    this.#job = job;
+    this.#clock = session.channel.context.clock;
+    this.#task = task;
     const fetch = async (): Promise<void> => {
       if (types.isGeneratorObject(await source.fetch((value) => this.#collect(value))))
         throw new TypeError(`${name}.fetch() is a generator. Let it await collect(value) instead of yielding.`);
@@ -118,7 +120,7 @@ class SourceCollector {
       const isLingering = this.#values.length > 0 && this.#saving === undefined;
       await new Promise<void>((resolve) => {
         const cancel = this.#clock.after(
-          isLingering ? this.#cutAt + this.#job.lingerMs - this.#clock.now() : PULSE_MS,
+          isLingering ? this.#cutAt + this.#task.lingerMs - this.#clock.now() : PULSE_MS,
           resolve,
         );
         this.#wake = () => resolve(cancel());
@@ -135,8 +137,8 @@ class SourceCollector {
   get #isDue(): boolean {
     const { length } = this.#values;
     if (this.#ending !== undefined || length >= PIECE.count || this.#bytes >= PIECE.bytes) return true;
-    if (length >= (this.#job.epochSize ?? PIECE.count) || this.#stateBytes >= STATE_BYTES.all) return true;
-    return length > 0 && this.#clock.now() - this.#cutAt >= this.#job.lingerMs;
+    if (length >= (this.#task.epochSize ?? PIECE.count) || this.#stateBytes >= STATE_BYTES.all) return true;
+    return length > 0 && this.#clock.now() - this.#cutAt >= this.#task.lingerMs;
   }
 
   /** The state is taken each time, as this may be the last for a long while, and no other moment is safe. */

@@ -1,9 +1,9 @@
 import { type Frozen, thaw } from '../../protocol/values/list.js';
-import type { ObjectRef } from '../../tasks/object-ref.js';
-import { pack } from '../../tasks/packing.js';
+import { pack } from '../../tasks/messages.js';
+import type { ObjectRef } from '../../tasks/session.js';
 import type { WorkerSession } from '../../tasks/worker/worker-session.js';
-import { isClass } from '../graph.js';
-import { type StageJob, type StageResult, slotOf } from '../jobs.js';
+import { isClassStep } from '../graph.js';
+import { type StageResult, type StageTask, slotOf } from '../jobs.js';
 import { freezeElement, openSlices } from '../pieces.js';
 import { Files } from '../text/files.js';
 import {
@@ -18,35 +18,43 @@ import {
   reducing,
 } from './chain.js';
 import { KeyedState } from './keyed-state.js';
-import { type Apply, type Given, type Operator, type OperatorHost, openOperator } from './operator.js';
+import { type Apply, type Operator, type OperatorHost, openOperator, type StepDefinition } from './operator.js';
 import { ShuffleWriter } from './shuffle-writer.js';
 
-type JobStep = StageJob['steps'][number];
+type JobStep = StageTask['steps'][number];
 
 /** One instance of a stage in one epoch: from its state and its input, to its next state and its output. */
 export class StageRun {
   readonly #session: WorkerSession;
-  readonly #job: StageJob;
-  readonly #givenOf: (id: number) => Given;
+  readonly #task: StageTask;
+  readonly #givenOf: (id: number) => StepDefinition;
   readonly #saved: Map<string, Buffer | undefined>;
   readonly #pieces: readonly Buffer[];
   readonly #operators = new Map<number, Operator>();
   #reduced: { id: number; state: KeyedState; atEnd: Push | undefined } | undefined;
 
-  constructor(session: WorkerSession, givenOf: (id: number) => Given, job: StageJob, inputs: readonly Buffer[]) {
+  constructor(
+    session: WorkerSession,
+    givenOf: (id: number) => StepDefinition,
+    task: StageTask,
+    inputs: readonly Buffer[],
+  ) {
     this.#session = session;
-    this.#job = job;
+    this.#task = task;
     this.#givenOf = givenOf;
-    this.#saved = new Map(job.slots.map((slot, at) => [slot, inputs[at]]));
-    this.#pieces = inputs.slice(job.slots.length);
+    this.#saved = new Map(task.slots.map((slot, at) => [slot, inputs[at]]));
+    this.#pieces = inputs.slice(task.slots.length);
   }
 
   async run(): Promise<StageResult> {
-    const { clock, deadline } = this.#session.channel.runnerContext;
-    const { index, isLast, combiner } = this.#job;
+    const { clock, deadline } = this.#session.channel.context;
+    const { index, isLast, combiner } = this.#task;
     const startedAt = clock.now();
     const combine = (combiner === undefined ? undefined : this.#givenOf(combiner).fn) as Apply | undefined;
-    const shuffleWriter = new ShuffleWriter(this.#job, isClass({ fn: combine, kind: 'reduce' }) ? undefined : combine);
+    const shuffleWriter = new ShuffleWriter(
+      this.#task,
+      isClassStep({ fn: combine, kind: 'reduce' }) ? undefined : combine,
+    );
     let workMs: number;
     let pieces: ReturnType<ShuffleWriter['finish']>;
     try {
@@ -79,10 +87,10 @@ export class StageRun {
   }
 
   async #open(): Promise<void> {
-    const { steps, index, isLast } = this.#job;
+    const { steps, index, isLast } = this.#task;
     const host: OperatorHost = {
       context: () => ({ ...this.#session.context(), isLast }),
-      warn: (warning) => this.#session.channel.say({ kind: 'warning', ...warning }),
+      warn: (warning) => this.#session.channel.notify({ kind: 'warning', ...warning }),
     };
     for (const { id, kind } of steps) {
       if (kind === 'read' || kind === 'pass') continue;
@@ -94,7 +102,7 @@ export class StageRun {
   }
 
   async #work(shuffleWriter: ShuffleWriter): Promise<void> {
-    const { steps, slices, isSorted, isLast } = this.#job;
+    const { steps, slices, isSorted, isLast } = this.#task;
     const push = steps.reduceRight((next, step) => this.#link(step, next), shuffleWriter.push);
     const isKeyed = steps[0]?.kind === 'reduce';
     for (const input of openSlices(this.#pieces, slices, isSorted)) {
@@ -111,7 +119,7 @@ export class StageRun {
   }
 
   #link({ id, kind, reduce }: JobStep, next: Push): Push {
-    const { steps, index, ways } = this.#job;
+    const { steps, index, ways } = this.#task;
     const fn = this.#operators.get(id)?.apply as Apply;
     switch (kind) {
       case 'pass':

@@ -1,39 +1,38 @@
-import { HeldInput, type Source } from '../../map/input.js';
-import type { InputReaderHooks } from '../../map/input-reader.js';
+// The session of a driver, which runs tasks, maps and actors' calls on its engine.
+
+import type { Clock } from '../../common/clock.js';
+import { getOrInsert } from '../../common/collections.js';
+import { FanrayError } from '../../common/errors.js';
+import { HeldInput, type InputReaderHooks, type InputSource } from '../../map/input.js';
 import { MapCall } from '../../map/map-call.js';
-import { openPipeline } from '../../map/open-pipeline.js';
-import type { MapOptions } from '../../map/options.js';
+import { openPipeline, type PipelineRequest } from '../../map/pipeline.js';
+import type { MapOptions, SchedulingOptions } from '../../options/map-options.js';
 import { newId } from '../../protocol/addresses.js';
-import type { Clock } from '../../protocol/clock.js';
-import { FanrayError } from '../../protocol/errors.js';
 import { classesNeedingBundles } from '../../protocol/values/classes.js';
 import { readEntry, storedKeyOf } from '../../protocol/values/entries.js';
 import type { Revive } from '../../protocol/values/handles.js';
 import type { Host } from '../../runtime/runtime.js';
 import type { Shippable } from '../../shipping/from-module.js';
-import type { RefTarget, StreamReader } from '../object-ref.js';
-import { packCall } from '../packing.js';
-import type { SchedulingOptions } from '../scheduling-options.js';
-import type { Packed, Session } from '../session.js';
-import type { ActorService } from './actor-service.js';
-import type { HandlerSession } from './handler-session.js';
-import { type DriverObject, ObjectTable } from './objects.js';
+import { packCall } from '../messages.js';
+import type { Packed, RefTarget, Session, StreamReader } from '../session.js';
+import { type DriverObject, ObjectTable, ValueReader } from './objects.js';
 import { Scheduler, type TaskSpec } from './scheduler.js';
-import { ValueReader } from './stream-reader.js';
-import type { StoreHost, Value } from './value-store.js';
-import { WorkerRequestHandler } from './worker-request-handler.js';
+import type { EncodedValue, StoreHost } from './value-store.js';
+import { type ActorService, type HandlerSession, WorkerRequestHandler } from './worker-requests.js';
 
 export interface DriverParts extends Pick<StoreHost, 'collect'>, Pick<Session, 'secondParameterOf'> {
   host: Host;
   clock: Clock;
-  makeActorService?(session: DriverSession): ActorService;
-  /** Takes the copy of a function for a task, and throws if it cannot go. Equal copies should give the same spec. */
+  makeActors(session: DriverSession): ActorService;
+  /**
+   * Takes the snapshot of a function for a task, and throws if it cannot be shipped. Equal snapshots should give the
+   * same spec.
+   */
   taskSpec(fn: Shippable, scheduling: SchedulingOptions): TaskSpec;
-  /** The same for a map, whose `ship` is what rejects. */
-  mapSpec(fn: Shippable, scheduling: SchedulingOptions, options: MapOptions, source?: Source): TaskSpec;
+  /** Takes the snapshot for a map. If the function cannot be shipped, the `ship` of the spec rejects. */
+  mapSpec(fn: Shippable, scheduling: SchedulingOptions, options: MapOptions, source?: InputSource): TaskSpec;
 }
 
-/** Tasks, refs and maps in the script itself, for one runtime. */
 export class DriverSession implements HandlerSession {
   readonly table: ObjectTable;
   readonly scheduler: Scheduler;
@@ -41,7 +40,7 @@ export class DriverSession implements HandlerSession {
   readonly parts: DriverParts;
   readonly access: Session['access'];
   readonly secondParameterOf: Session['secondParameterOf'];
-  readonly actorService: ActorService | undefined;
+  readonly actors: ActorService;
 
   constructor(parts: DriverParts) {
     const { clock } = parts;
@@ -52,9 +51,9 @@ export class DriverSession implements HandlerSession {
     this.scheduler = new Scheduler({
       ...parts,
       table: this.table,
-      answer: (engine) => (caller) => new WorkerRequestHandler(this, engine, caller),
+      handleRequests: (engine, caller) => new WorkerRequestHandler(this, engine, caller),
     });
-    this.actorService = parts.makeActorService?.(this);
+    this.actors = parts.makeActors(this);
   }
 
   submit(fn: Shippable, scheduling: SchedulingOptions, args: readonly unknown[]): DriverObject {
@@ -69,23 +68,23 @@ export class DriverSession implements HandlerSession {
     return this.scheduler.put(entry, holds);
   }
 
-  async get(refTargets: readonly RefTarget[], timeoutMs?: number): Promise<unknown[]> {
-    const values = await this.#values(refTargets, timeoutMs);
+  async get(targets: readonly RefTarget[], timeoutMs?: number): Promise<unknown[]> {
+    const values = await this.#values(targets, timeoutMs);
     if (values.some(({ entry }) => storedKeyOf(entry) !== undefined))
       return Promise.all(values.map((value) => this.#decode(value)));
     return values.map(({ entry }) => readEntry(entry, 0, this.revive));
   }
 
-  wait(refTargets: readonly RefTarget[], count: number, timeoutMs?: number): Promise<number[]> {
-    return new Promise((resolve) => this.table.whenSome(this.own(refTargets), count, timeoutMs, resolve));
+  wait(targets: readonly RefTarget[], count: number, timeoutMs?: number): Promise<number[]> {
+    return new Promise((resolve) => this.table.whenSome(this.own(targets), count, timeoutMs, resolve));
   }
 
-  async cancel(refTarget: RefTarget, isRecursive: boolean): Promise<void> {
-    await (refTarget as DriverObject).task?.cancel(undefined, isRecursive);
+  async cancel(target: RefTarget, isRecursive: boolean): Promise<void> {
+    await (target as DriverObject).task?.cancel(undefined, isRecursive);
   }
 
-  watch(refTarget: RefTarget, onEnd: (failure?: { error: unknown }) => void): (() => void) | undefined {
-    const object = refTarget as DriverObject;
+  watch(target: RefTarget, onEnd: (failure?: { error: unknown }) => void): (() => void) | undefined {
+    const object = target as DriverObject;
     const { task } = object;
     const tell = (): void => {
       const end = task?.end ?? object.outcome ?? {};
@@ -96,8 +95,8 @@ export class DriverSession implements HandlerSession {
     return undefined;
   }
 
-  stream(refTarget: RefTarget): StreamReader {
-    const reader = new ValueReader(refTarget as DriverObject);
+  stream(target: RefTarget): StreamReader {
+    const reader = new ValueReader(target as DriverObject);
     const read: StreamReader['read'] = async () => {
       const values = await reader.read().catch((error: unknown) => {
         // The process is about to end by a signal, which an error must not forestall.
@@ -109,24 +108,24 @@ export class DriverSession implements HandlerSession {
     return { read, leave: () => reader.leave() };
   }
 
-  map(fn: Shippable, scheduling: SchedulingOptions, source: Source, options: MapOptions): MapCall {
+  map(fn: Shippable, scheduling: SchedulingOptions, source: InputSource, options: MapOptions): MapCall {
     return this.mapOn(this.parts.mapSpec(fn, scheduling, options, source), source, options);
   }
 
-  mapOn(spec: TaskSpec, source: Source, options: MapOptions): MapCall {
+  mapOn(spec: TaskSpec, source: InputSource, options: MapOptions): MapCall {
     const { host, clock } = this.parts;
     const input = new HeldInput(source);
-    const open = openPipeline({
+    const request: PipelineRequest = {
       host,
       name: spec.name,
       parent: spec.parent,
       input,
       options,
       ship: (engine) => engine.dispatcher.during(spec.ship(engine)),
-      place: (engine) => ({ ...this.scheduler.place(engine, spec.scheduling, spec.depth, false), holds: spec.holds }),
+      place: (engine) => ({ ...this.scheduler.place(engine, spec, false), holds: spec.holds }),
       resolve: this.#resolver(options),
-    });
-    return new MapCall({ clock, input, options, open, revive: this.revive });
+    };
+    return new MapCall({ clock, input, options, open: (call) => openPipeline(request, call), revive: this.revive });
   }
 
   context(): never {
@@ -134,39 +133,36 @@ export class DriverSession implements HandlerSession {
   }
 
   groupOf(fn: Shippable): string {
-    if (!groups.has(fn)) groups.set(fn, `function-${groupCount++}`);
-    return groups.get(fn) as string;
+    return getOrInsert(groups, fn, () => `function-${groupCount++}`);
   }
 
   /** A large value goes to the worker by way of its blob, unless the driver needs it too. */
   #resolver({ withArgs, checkpoint }: MapOptions): InputReaderHooks['resolve'] {
     return async (handle) => {
-      const refTarget = handle as RefTarget;
-      const value = (await this.#values([refTarget]))[0] as Value;
-      const staysAway = storedKeyOf(value.entry) !== undefined && !withArgs && checkpoint === undefined;
-      return staysAway ? { arg: refTarget.ref, entry: value.entry } : { arg: await this.#decode(value) };
+      const target = handle as RefTarget;
+      const value = (await this.#values([target]))[0] as EncodedValue;
+      const staysInBlob = storedKeyOf(value.entry) !== undefined && !withArgs && checkpoint === undefined;
+      return staysInBlob ? { arg: target.ref, entry: value.entry } : { arg: await this.#decode(value) };
     };
   }
 
-  #values(refTargets: readonly RefTarget[], timeoutMs?: number): Promise<Value[]> {
+  #values(targets: readonly RefTarget[], timeoutMs?: number): Promise<EncodedValue[]> {
     return new Promise((resolve, reject) =>
-      this.table.whenAll(this.own(refTargets), timeoutMs, (outcome) =>
+      this.table.whenAll(this.own(targets), timeoutMs, (outcome) =>
         'error' in outcome ? reject(outcome.error) : resolve(outcome.values),
       ),
     );
   }
 
-  #decode(value: Value): Promise<unknown> {
+  #decode(value: EncodedValue): Promise<unknown> {
     return this.scheduler.store.read(value, (entry) => readEntry(entry, 0, this.revive));
   }
 
-  own(refTargets: readonly RefTarget[]): DriverObject[] {
-    return refTargets.map((refTarget) =>
-      refTarget.session === this ? (refTarget as DriverObject) : this.table.gone(),
-    );
+  own(targets: readonly RefTarget[]): DriverObject[] {
+    return targets.map((target) => (target.session === this ? (target as DriverObject) : this.table.gone()));
   }
 }
 
-/** Apart from any one runtime, as a remote function outlives them. */
+/** These are kept outside any session, because a remote function outlives runtimes. */
 const groups = new WeakMap<Shippable, string>();
 let groupCount = 0;

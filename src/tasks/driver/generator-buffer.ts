@@ -1,10 +1,14 @@
+import { Notifier } from '../../common/async.js';
 import { storedKeyOf } from '../../protocol/values/entries.js';
 import { ALLOWANCE_BYTES, FIRST_ALLOWANCE } from '../messages.js';
-import type { Value } from './value-store.js';
+import type { EncodedValue } from './value-store.js';
 
-const MOST_ALLOWANCE = 4096;
+const MAX_ALLOWANCE = 4096;
 
-/** The values that a generator has yielded and its reader has not taken, and the generator's leave to yield more. */
+/**
+ * Holds the values that a generator has yielded and its reader has not taken, and decides when the generator may yield
+ * more.
+ */
 export class GeneratorBuffer {
   /** Whether the task has turned out to be a generator. */
   isGenerator = false;
@@ -12,24 +16,24 @@ export class GeneratorBuffer {
   /** How many values have ever been accepted, and how many the generator's present attempt has yielded. */
   accepted = 0;
   yielded = 0;
-  #unread: Value[] = [];
+  #unread: EncodedValue[] = [];
   #allowance = FIRST_ALLOWANCE;
   #isGathered = false;
   #hasReaderWaited = false;
   #onRoom: (() => void) | undefined;
-  #onNews: (() => void) | undefined;
+  readonly #changed = new Notifier();
 
-  get unread(): readonly Value[] {
+  get unread(): readonly EncodedValue[] {
     return this.#unread;
   }
 
-  /** An attempt begins. It yields again what earlier ones did, which is skipped. */
+  /** Starts an attempt. It yields again what earlier attempts did, and those values are skipped. */
   begin(): void {
     this.isGenerator = true;
     this.yielded = 0;
   }
 
-  push(value: Value): void {
+  push(value: EncodedValue): void {
     if (this.yielded++ < this.accepted) return;
     this.accepted++;
     this.#unread.push(value);
@@ -42,10 +46,10 @@ export class GeneratorBuffer {
     this.#offerRoom();
   }
 
-  /** Calls back with how many more values the generator may yield. Returns the way to call that off. */
+  /** Calls back with how many more values the generator may yield. Returns a function that cancels the wait. */
   whenRoom(callback: (allowed: number) => void): () => void {
     // A reader that has been kept waiting shows that the allowance is too small for the round trip.
-    if (this.#hasReaderWaited || this.#isGathered) this.#allowance = Math.min(MOST_ALLOWANCE, 2 * this.#allowance);
+    if (this.#hasReaderWaited || this.#isGathered) this.#allowance = Math.min(MAX_ALLOWANCE, 2 * this.#allowance);
     this.#hasReaderWaited = false;
     const onRoom = (): void => callback(this.#allowance);
     this.#onRoom = onRoom;
@@ -56,7 +60,7 @@ export class GeneratorBuffer {
   }
 
   /** Takes the next values: as many as are small, or one that is large. */
-  take(): Value[] {
+  take(): EncodedValue[] {
     let bytes = 0;
     const end = this.#unread.findIndex(({ entry }) => {
       bytes += storedKeyOf(entry) === undefined ? entry.length : ALLOWANCE_BYTES / 8;
@@ -68,16 +72,13 @@ export class GeneratorBuffer {
   }
 
   /** Resolves once there are values, or the task has ended. */
-  news(): Promise<void> {
+  changed(): Promise<void> {
     this.#hasReaderWaited = true;
-    return new Promise((resolve) => {
-      this.#onNews = resolve;
-    });
+    return this.#changed.wait();
   }
 
   wake(): void {
-    this.#onNews?.();
-    this.#onNews = undefined;
+    this.#changed.notify();
   }
 
   #offerRoom(): void {

@@ -1,14 +1,15 @@
-import type { Clock } from '../../protocol/clock.js';
-import { FanrayError, GetTimeoutError } from '../../protocol/errors.js';
-import { newObjectRef, type ObjectRef, type RefTarget } from '../object-ref.js';
-import type { Session } from '../session.js';
+// The driver's objects, which are what refs stand for, and the ways of waiting for them.
+
+import type { Clock } from '../../common/clock.js';
+import { WeakTable } from '../../common/collections.js';
+import { FanrayError, GetTimeoutError, TaskCancelledError } from '../../common/errors.js';
+import { newObjectRef, type ObjectRef, type RefTarget, type Session } from '../session.js';
 import type { GeneratorBuffer } from './generator-buffer.js';
-import type { Value } from './value-store.js';
-import { WeakTable } from './weak-table.js';
+import type { EncodedValue } from './value-store.js';
 
-export type Outcome = { value: Value } | { error: unknown };
+export type Outcome = { value: EncodedValue } | { error: unknown };
 
-/** A task, as its object knows it. */
+/** The task that produces an object. */
 export interface Producer {
   readonly name: string;
   readonly stream: GeneratorBuffer;
@@ -21,7 +22,7 @@ export interface Producer {
 /** What a ref stands for on the driver. It lives for as long as a ref, a task, a value or a worker leads to it. */
 export class DriverObject implements RefTarget {
   outcome: Outcome | undefined;
-  /** The task that makes it, until it has its outcome, and after that only if it was a generator. */
+  /** The task that produces the object. It is dropped once there is an outcome, unless it was a generator. */
   task: Producer | undefined;
   readonly #table: ObjectTable;
   #id: string | undefined;
@@ -47,7 +48,9 @@ export class DriverObject implements RefTarget {
     return this.#id;
   }
 
-  /** Calls back once it has an outcome, which it must not have yet. Returns the way to call that off. */
+  /**
+   * Calls back once the object has an outcome, which it must not have yet. Returns a function that cancels the wait.
+   */
   want(listener: () => void): () => void {
     this.#listeners ??= new Set();
     this.#listeners.add(listener);
@@ -66,7 +69,7 @@ export class DriverObject implements RefTarget {
 /** Finds objects by the ids that their refs travel under. */
 export class ObjectTable {
   readonly session: Session;
-  /** Once the process is about to end by a signal, nobody is told anything more. */
+  /** Set once the process is about to end by a signal, after which no listener is called. */
   isMuted = false;
   readonly #prefix: string;
   readonly #clock: Clock;
@@ -106,7 +109,9 @@ export class ObjectTable {
     return object;
   }
 
-  /** In a loop and not by recursion, as a failure may run down a chain of any length. */
+  /**
+   * Calls the listeners in a loop and not by recursion, because a failure may run down a chain of tasks of any length.
+   */
   notify(listeners: Set<() => void>): void {
     if (this.isMuted || this.#due.push(listeners) > 1) return;
     for (const due of this.#due) {
@@ -116,18 +121,19 @@ export class ObjectTable {
     this.#due.length = 0;
   }
 
-  /** Calls back with all the values, or with the first error. Returns the way to call that off. */
+  /** Calls back with all the values, or with the first error. Returns a function that cancels the wait. */
   whenAll(
     objects: readonly DriverObject[],
     timeoutMs: number | undefined,
-    callback: (outcome: { values: Value[] } | { error: unknown }) => void,
+    callback: (outcome: { values: EncodedValue[] } | { error: unknown }) => void,
   ): () => void {
     return this.#when(objects, objects.length, true, timeoutMs, () => {
       const outcomes = objects.map(({ outcome }) => outcome);
       const failure = outcomes.find((outcome) => outcome !== undefined && 'error' in outcome);
       const missing = outcomes.filter((outcome) => outcome === undefined).length;
       if (failure !== undefined) callback(failure);
-      else if (missing === 0) callback({ values: outcomes.map((outcome) => (outcome as { value: Value }).value) });
+      else if (missing === 0)
+        callback({ values: outcomes.map((outcome) => (outcome as { value: EncodedValue }).value) });
       else {
         const which = objects.length === 1 ? 'the value was' : `${missing} of the ${objects.length} values were`;
         callback({
@@ -185,5 +191,42 @@ export class ObjectTable {
       if (timeoutMs !== undefined) undo.push(this.#clock.after(timeoutMs, end));
     }
     return stop;
+  }
+}
+
+/** The one reader of a generator task, on the driver or on behalf of a worker. */
+export class ValueReader {
+  readonly #object: DriverObject;
+  readonly #isFirst: boolean;
+  #hasLeft = false;
+
+  constructor(object: DriverObject) {
+    const stream = object.task?.stream;
+    this.#object = object;
+    this.#isFirst = !stream?.hasReader;
+    if (stream !== undefined) stream.hasReader = true;
+  }
+
+  /** The next values, or nothing at the end. What the generator yielded comes before what it threw. */
+  async read(): Promise<EncodedValue[] | undefined> {
+    const { task } = this.#object;
+    if (!this.#isFirst) {
+      throw new FanrayError(
+        `The values of a generator task can be read only once. Await its ref for an array of them.`,
+      );
+    }
+    while (task !== undefined && task.end === undefined && task.stream.unread.length === 0) await task.stream.changed();
+    if (this.#hasLeft) return undefined;
+    if (task !== undefined && task.stream.unread.length > 0) return task.stream.take();
+    const end = task?.end ?? this.#object.outcome;
+    if (end !== undefined && 'error' in end) throw end.error;
+    if (task?.stream.isGenerator) return undefined;
+    throw new TypeError('Only the ref of a generator task can be read with `for await`. Await any other.');
+  }
+
+  leave(): void {
+    const { task } = this.#object;
+    this.#hasLeft = true;
+    if (this.#isFirst) void task?.cancel(new TaskCancelledError(`${task.name} was cancelled, as its reader left.`));
   }
 }

@@ -1,86 +1,74 @@
+// Holds each task until its refs are ready, and then puts it in a task queue, from which the engine runs it as any item.
+
+import { type Deferred, deferred } from '../../common/async.js';
+import type { Clock } from '../../common/clock.js';
+import { getOrInsert, WeakTable } from '../../common/collections.js';
+import { TaskCancelledError } from '../../common/errors.js';
 import { checkResources, type Slots } from '../../driver/capacity.js';
 import type { Engine } from '../../driver/engine.js';
-import { RateLimit } from '../../driver/rate-limit.js';
-import type { RunSettings } from '../../driver/run-settings.js';
-import { type Placement, planRun } from '../../map/plan.js';
+import { type Placement, planExecution } from '../../driver/execution.js';
+import { RateLimit } from '../../driver/pacing.js';
+import type { Caller, RequestHandler } from '../../driver/worker-channel.js';
+import type { SchedulingOptions } from '../../options/map-options.js';
 import type { Code } from '../../protocol/archive.js';
-import type { Clock } from '../../protocol/clock.js';
-import { TaskCancelledError } from '../../protocol/errors.js';
 import type { ReportScope } from '../../report/report-scope.js';
 import type { Host } from '../../runtime/runtime.js';
-import { MAX_NESTING, type SchedulingOptions } from '../scheduling-options.js';
-import { Lifetime } from './lifetime.js';
 import type { DriverObject, ObjectTable } from './objects.js';
 import { Task, type TaskHost } from './task.js';
 import { TaskQueue } from './task-queue.js';
-import { type StoreHost, type Value, ValueStore } from './value-store.js';
-import { WeakTable } from './weak-table.js';
+import { type EncodedValue, type StoreHost, ValueStore } from './value-store.js';
 
-/** What the calls of one copy of a function with the same options share. */
+/** What is shared by the calls of one snapshot of a function that have the same options. */
 export interface TaskSpec {
   name: string;
   scheduling: SchedulingOptions;
   depth: number;
   ship(engine: Engine): Promise<Code>;
-  /** What the function has captured refs to. */
+  /** The objects of the refs that the function has captured. */
   holds: readonly unknown[];
-  /** What its calls are part of, if that is not just the run, and what they are reported as. */
+  /**
+   * `parent` is the scope of the work that makes the calls, if that is not the script. `scope` is that of the calls.
+   */
   parent?: ReportScope;
-  reportScope?: ReportScope;
+  scope?: ReportScope;
   shipped?: Promise<[Engine, Code]>;
   taskQueue?: TaskQueue;
 }
+
+/** A task can start others, which can start others, this many levels down. */
+const MAX_NESTING = 64;
 
 export interface SchedulerParts extends Pick<StoreHost, 'collect'> {
   host: Host;
   clock: Clock;
   table: ObjectTable;
-  answer(engine: Engine): RunSettings['answer'];
+  handleRequests(engine: Engine, caller: Caller): RequestHandler;
 }
 
-/** Holds each task until its refs are ready, and then puts it in a task queue, from where the engine runs it as any item. */
-export class Scheduler {
+export class Scheduler implements TaskHost {
   readonly store: ValueStore;
   readonly #parts: SchedulerParts;
-  readonly #lifetime: Lifetime;
-  readonly #taskHost: TaskHost;
   readonly #tasks = new Set<Task>();
   readonly #taskQueues = new Map<string, TaskQueue>();
+  readonly #pendingIo = new Set<Promise<unknown>>();
   readonly #slots = new WeakTable<Slots>();
   readonly #rates = new WeakTable<RateLimit>();
+  /** Set while the scheduler is an activity of the runtime, which it is for as long as it has tasks, I/O or blobs. */
+  #registration: Deferred<void> | undefined;
 
   constructor(parts: SchedulerParts) {
     const { host, clock, collect } = parts;
     this.#parts = parts;
-    this.store = new ValueStore({ clock, collect, engine: () => host.engine(), onChange: () => lifetime.review() });
-    const lifetime = new Lifetime(host, this.store, {
-      isBusy: () => this.#tasks.size > 0,
-      interrupt: (reason, isSilent) => {
-        parts.table.isMuted ||= isSilent;
-        for (const task of this.#tasks) void task.cancel(reason);
-        for (const taskQueue of this.#taskQueues.values()) taskQueue.retire();
-      },
-    });
-    this.#lifetime = lifetime;
-    this.#taskHost = {
-      store: this.store,
-      track: (work) => lifetime.track(work),
-      onEnd: (task) => {
-        task.reportScope?.ended(hasFailed(task));
-        task.transport?.remove(task);
-        this.#tasks.delete(task);
-        if (this.#tasks.size === 0) lifetime.review();
-      },
-    };
+    this.store = new ValueStore({ clock, collect, engine: () => host.engine(), onChange: () => this.#review() });
   }
 
   /** `id` is given by the worker that made the call. */
-  submit(spec: TaskSpec, call: Value, needs: readonly DriverObject[], id?: string): Task {
-    // `call` itself is among what it holds, as that is what keeps its blob.
+  submit(spec: TaskSpec, call: EncodedValue, needs: readonly DriverObject[], id?: string): Task {
+    // The task must hold `call` itself, because that object keeps the blob of large arguments alive.
     const held = spec.holds.length === 0 ? call : { entry: call.entry, holds: [call, spec.holds] };
-    spec.reportScope ??= (spec.parent ?? this.#parts.host.report.root).part('task', spec.name, spec.scheduling);
+    spec.scope ??= (spec.parent ?? this.#parts.host.report.root).part('task', spec.name, spec.scheduling);
     return counted(
-      spec.reportScope,
+      spec.scope,
       this.admit(spec.name, held, needs, id, (task) => this.#enqueue(task, spec)),
     );
   }
@@ -88,16 +76,16 @@ export class Scheduler {
   /** Makes a task, and calls `onReady` once its refs are. If one of those fails, so does the task. */
   admit(
     name: string,
-    call: Value,
+    call: EncodedValue,
     needs: readonly DriverObject[],
     id: string | undefined,
     onReady: (task: Task) => void,
   ): Task {
     const { table } = this.#parts;
-    const task = new Task(name, table.create(id), this.#taskHost);
+    const task = new Task(name, table.create(id), this);
     this.#tasks.add(task);
-    if (this.#tasks.size === 1) this.#lifetime.review();
-    const start = (values: Value[]): void => {
+    if (this.#tasks.size === 1) this.#review();
+    const start = (values: EncodedValue[]): void => {
       task.inputs = [call, ...values];
       onReady(task);
     };
@@ -116,18 +104,30 @@ export class Scheduler {
       (value) => object.settle({ value }),
       (error: unknown) => object.settle({ error }),
     );
-    this.#lifetime.track(storing);
+    this.track(storing);
     return object;
   }
 
-  /** Where a run with these options stands among the others. */
-  place(
-    engine: Engine,
-    scheduling: SchedulingOptions,
-    depth: number,
-    isTasks: boolean,
-  ): Omit<Placement, 'reportScope'> {
-    const { group, concurrency: cap, rateLimit, itemsPerRunner, keeper, spreads, isIndexed } = scheduling;
+  /** `work` must not reject. */
+  track(work: Promise<unknown>): void {
+    this.#pendingIo.add(work);
+    this.#review();
+    void work.then(() => {
+      this.#pendingIo.delete(work);
+      this.#review();
+    });
+  }
+
+  onEnd(task: Task): void {
+    task.scope?.ended(hasFailed(task));
+    task.transport?.remove(task);
+    this.#tasks.delete(task);
+    if (this.#tasks.size === 0) this.#review();
+  }
+
+  /** Says how an execution with these options is called, and which limits it shares with others. */
+  place(engine: Engine, { scheduling, depth }: TaskSpec, isTasks: boolean): Placement {
+    const { group, concurrency: cap, rateLimit, itemsPerRunner, poolId, spreads, isIndexed } = scheduling;
     if (depth > MAX_NESTING) {
       throw new RangeError(
         `Tasks and maps can be nested ${MAX_NESTING} levels deep, and this one would be deeper. Check that the ` +
@@ -135,22 +135,18 @@ export class Scheduler {
       );
     }
     checkResources(scheduling.resources, engine.capacity.totals);
-    const shared = <T extends object>(
-      table: WeakTable<T>,
-      limit: number | undefined,
-      make: (limit: number) => T,
-    ): T | undefined =>
+    const shared = <T extends object>(table: WeakTable<T>, limit: number | undefined, make: (limit: number) => T) =>
       group === undefined || limit === undefined
         ? undefined
-        : (table.get(`${group} ${limit}`) ?? table.set(`${group} ${limit}`, make(limit)));
+        : getOrInsert(table, `${group} ${limit}`, () => make(limit));
     return {
       calling: isTasks ? 'task' : spreads ? 'spread' : isIndexed ? 'indexed' : 'item',
       depth,
       itemsPerRunner,
-      keeper,
+      poolId,
       slots: shared(this.#slots, cap, (cap) => ({ cap, used: 0 })),
       rate: shared(this.#rates, rateLimit, (perSecond) => new RateLimit(perSecond, engine.clock)),
-      answer: this.#parts.answer(engine),
+      handleRequests: (caller) => this.#parts.handleRequests(engine, caller),
     };
   }
 
@@ -175,35 +171,60 @@ export class Scheduler {
   }
 
   #taskQueueFor(engine: Engine, code: Code, spec: TaskSpec): TaskQueue {
-    const { scheduling, depth, reportScope } = spec as Required<TaskSpec>;
-    const key = JSON.stringify([code.program, code.captured, scheduling, depth, reportScope.id]);
-    const known = this.#taskQueues.get(key);
-    if (known !== undefined) return known;
-    const taskQueue = new TaskQueue(
-      planRun(engine, code, scheduling, { ...this.place(engine, scheduling, depth, true), reportScope }),
-      {
-        engine,
-        store: this.store,
-        onRetired: (stopped) => {
-          this.#taskQueues.delete(key);
-          this.#lifetime.track(stopped);
-        },
+    const { scheduling, depth, scope } = spec as Required<TaskSpec>;
+    const key = JSON.stringify([code.program, code.captured, scheduling, depth, scope.id]);
+    return getOrInsert(this.#taskQueues, key, () => {
+      const settings = planExecution(engine, code, scheduling, { ...this.place(engine, spec, true), scope });
+      return new TaskQueue(engine, settings, this.store, (stopped) => {
+        this.#taskQueues.delete(key);
+        this.track(stopped);
+      });
+    });
+  }
+
+  #review(): void {
+    if (this.#tasks.size > 0 || this.#pendingIo.size > 0 || !this.store.isEmpty)
+      this.#registration ??= this.#register();
+    else {
+      this.#registration?.resolve();
+      this.#registration = undefined;
+    }
+  }
+
+  #register(): Deferred<void> {
+    const registration = deferred();
+    const tasks = this.#tasks;
+    this.#parts.host.register({
+      get isOver() {
+        return tasks.size === 0;
       },
-    );
-    this.#taskQueues.set(key, taskQueue);
-    return taskQueue;
+      settled: registration.promise,
+      interrupt: (reason) => this.#interrupt(reason),
+      onExit: () => this.store.clearNow(),
+    });
+    return registration;
+  }
+
+  /** Cancels every task and frees every blob. Without a reason, the process is about to end, and nobody is told. */
+  #interrupt(reason: Error | undefined): void {
+    const error = reason ?? new TaskCancelledError('The driver is ending.');
+    this.#parts.table.isMuted ||= reason === undefined;
+    for (const task of this.#tasks) void task.cancel(error);
+    for (const taskQueue of this.#taskQueues.values()) taskQueue.retire();
+    // Results that were already on their way are freed too.
+    this.track(Promise.all(this.#pendingIo).then(() => this.store.clear()));
   }
 }
 
 /** Counts a task that has just been admitted, and may have ended already. */
-export function counted(reportScope: ReportScope, task: Task): Task {
-  task.number = reportScope.submitted();
-  if (task.end === undefined) task.reportScope = reportScope;
-  else reportScope.ended(hasFailed(task));
+export function counted(scope: ReportScope, task: Task): Task {
+  task.number = scope.submitted();
+  if (task.end === undefined) task.scope = scope;
+  else scope.ended(hasFailed(task));
   return task;
 }
 
-/** One that was cancelled is no longer waited for, and did not fail. */
+/** A task that was cancelled does not count as failed. */
 function hasFailed({ end = {} }: Task): boolean {
   return 'error' in end && !(end.error instanceof TaskCancelledError);
 }

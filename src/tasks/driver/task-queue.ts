@@ -1,46 +1,51 @@
+// The tasks that have the same code and options, and so can share batches. To the engine they are one execution.
+
+import { coalesce, Timer } from '../../common/clock.js';
 import { BatchScheduler } from '../../driver/batch-scheduler.js';
 import type { Engine } from '../../driver/engine.js';
-import type { ItemList } from '../../driver/items.js';
-import type { Outcomes } from '../../driver/outcomes.js';
-import type { RunSettings, WorkSource } from '../../driver/run-settings.js';
+import type { ExecutionSettings, WorkSource } from '../../driver/execution.js';
+import type { ItemList, Outcomes } from '../../driver/items.js';
 import { lengthOf } from '../../protocol/blob.js';
 import { entryAt, listEntry } from '../../protocol/values/entries.js';
-import type { Outcome } from './objects.js';
-import { outcomeOf } from './outcome.js';
-import type { Task, TaskTransport } from './task.js';
-import type { Value, ValueStore } from './value-store.js';
+import { outcomeOf, type Task, type TaskTransport } from './task.js';
+import type { EncodedValue, ValueStore } from './value-store.js';
 
 /** An idle queue is kept this long, with what it has learnt of its tasks' cost. */
 const IDLE_LIFE_MS = 2000;
 
 const NO_KEYS = Buffer.alloc(0);
 
-export interface TaskQueueHost {
-  engine: Engine;
-  store: ValueStore;
-  /** It takes no more tasks. `stopped` is the end of its batches. */
-  onRetired(stopped: Promise<void>): void;
-}
-
-/** The tasks that have the same code and options, and so can share batches. To the engine they are one run. */
 export class TaskQueue implements WorkSource, TaskTransport {
   isRetired = false;
-  readonly #host: TaskQueueHost;
-  readonly #run: BatchScheduler;
+  readonly counts = { invocations: 0, retries: 0 };
+  readonly #reviewCancelled: () => void;
+  readonly #engine: Engine;
+  readonly #store: ValueStore;
+  readonly #onRetired: (stopped: Promise<void>) => void;
+  readonly #scheduler: BatchScheduler;
+  readonly #idleTimer: Timer;
   readonly #tasks = new Set<Task>();
-  /** Cancelled tasks that may be in flight, each with what to call once it is not. */
+  /** The cancelled tasks that may be in flight, each with a function to call once it is not. */
   readonly #dropped = new Map<Task, () => void>();
   #queue: Task[] = [];
   #next = 0;
   #queued = 0;
   #sent = 0;
   #hasDropped = false;
-  #isReviewDue = false;
-  #cancelRetiring: (() => void) | undefined;
 
-  constructor(settings: RunSettings, host: TaskQueueHost) {
-    this.#host = host;
-    this.#run = new BatchScheduler(host.engine, settings, this, { invocations: 0, retries: 0 });
+  /** `onRetired` is called once the queue takes no more tasks, with a promise for the end of its batches. */
+  constructor(
+    engine: Engine,
+    settings: ExecutionSettings,
+    store: ValueStore,
+    onRetired: (stopped: Promise<void>) => void,
+  ) {
+    this.#engine = engine;
+    this.#store = store;
+    this.#onRetired = onRetired;
+    this.#scheduler = new BatchScheduler(engine, settings, this);
+    this.#idleTimer = new Timer(engine.clock);
+    this.#reviewCancelled = coalesce(engine.clock, () => this.#stopCancelledBatches());
   }
 
   get hasWork(): boolean {
@@ -48,13 +53,12 @@ export class TaskQueue implements WorkSource, TaskTransport {
   }
 
   add(task: Task): void {
-    this.#cancelRetiring?.();
-    this.#cancelRetiring = undefined;
+    this.#idleTimer.clear();
     task.transport = this;
     this.#tasks.add(task);
     this.#queue.push(task);
     this.#queued++;
-    this.#host.engine.dispatcher.wake();
+    this.#engine.dispatcher.wake();
   }
 
   remove(task: Task): void {
@@ -64,9 +68,9 @@ export class TaskQueue implements WorkSource, TaskTransport {
     if (this.#tasks.size > 0 || this.isRetired) return;
     this.#queue = [];
     this.#next = 0;
-    // A cancelled task may be waiting out a delay before a retry, which only stopping the run calls off.
+    // A cancelled task may be waiting out a delay before a retry, which only stopping the scheduler cancels.
     if (this.#hasDropped) this.retire();
-    else this.#cancelRetiring = this.#host.engine.clock.after(IDLE_LIFE_MS, () => this.retire(), true);
+    else this.#idleTimer.set(IDLE_LIFE_MS, () => this.retire(), true);
   }
 
   drop(task: Task): Promise<void> | undefined {
@@ -81,11 +85,11 @@ export class TaskQueue implements WorkSource, TaskTransport {
   retire(): void {
     if (this.isRetired) return;
     this.isRetired = true;
-    this.#cancelRetiring?.();
+    this.#idleTimer.clear();
     const release = (): void => {
       for (const resolve of this.#dropped.values()) resolve();
     };
-    this.#host.onRetired(this.#run.stop().then(release));
+    this.#onRetired(this.#scheduler.stop().then(release));
   }
 
   remaining(): number {
@@ -93,11 +97,13 @@ export class TaskQueue implements WorkSource, TaskTransport {
   }
 
   take(count: number, maxBytes: number): ItemList | undefined {
-    const [args, pieces, offsets]: [Task[], Buffer[], number[]] = [[], [], [0]];
+    const args: Task[] = [];
+    const pieces: Buffer[] = [];
+    const offsets = [0];
     for (let bytes = 0; this.#next < this.#queue.length && args.length < count && bytes < maxBytes; this.#next++) {
       const task = this.#queue[this.#next] as Task;
       if (task.end !== undefined) continue;
-      const entry = listEntry((task.inputs as Value[]).map(({ entry }) => entry));
+      const entry = listEntry((task.inputs as EncodedValue[]).map(({ entry }) => entry));
       task.isSent = true;
       for (const piece of entry) pieces.push(piece);
       bytes += lengthOf(entry);
@@ -126,11 +132,13 @@ export class TaskQueue implements WorkSource, TaskTransport {
     return (task as Task).end === undefined;
   }
 
-  deliver(outcomes: Outcomes): void {
-    for (const [at, task] of (outcomes.items.args as Task[]).entries()) {
-      const outcome = this.#outcomeAt(outcomes, at, task.name);
+  deliver({ items, bytes, offsets, attempts, holds }: Outcomes): void {
+    for (const [at, task] of (items.args as Task[]).entries()) {
+      const entry = entryAt(bytes, offsets[at] as number);
+      const held = holds?.get(items.indices[at] as number) ?? [];
+      const outcome = outcomeOf(task.name, entry, attempts, () => this.#store.adopt(this.#engine, entry, held));
       if (task.end === undefined) task.finish(outcome);
-      else if ('value' in outcome) this.#host.store.discard(outcome.value);
+      else if ('value' in outcome) this.#store.discard(outcome.value);
     }
   }
 
@@ -139,23 +147,21 @@ export class TaskQueue implements WorkSource, TaskTransport {
     for (const task of this.#tasks) task.finish({ error });
   }
 
-  /** A batch is stopped only once all its open tasks are cancelled. Others soon finish or are handed back. */
-  onBatchChange(): void {
-    if (this.#dropped.size === 0 || this.#isReviewDue) return;
-    this.#isReviewDue = true;
-    this.#host.engine.clock.defer(() => {
-      this.#isReviewDue = false;
-      const inFlight = new Set<unknown>();
-      for (const { open, attempts } of this.#run.inFlightBatches) {
-        for (const task of open?.args ?? []) inFlight.add(task);
-        if (open?.args.every((task) => !this.isWanted(task))) for (const attempt of attempts) attempt.cancel();
-      }
-      for (const [task, resolve] of this.#dropped) if (!inFlight.has(task) && this.#dropped.delete(task)) resolve();
-    });
+  onBudgetSpent(error: Error): void {
+    this.fail(error);
   }
 
-  #outcomeAt({ items, bytes, offsets, attempts, holds }: Outcomes, at: number, name: string): Outcome {
-    const held = holds?.get(items.indices[at] as number) ?? [];
-    return outcomeOf(entryAt(bytes, offsets[at] as number), { ...this.#host, name, attempts, holds: held });
+  onBatchChange(): void {
+    if (this.#dropped.size > 0) this.#reviewCancelled();
+  }
+
+  /** A batch is stopped only once all its open tasks are cancelled. Until then, its other tasks finish or are handed back. */
+  #stopCancelledBatches(): void {
+    const inFlight = new Set<unknown>();
+    for (const { openItems, attempts } of this.#scheduler.execution.inFlight) {
+      for (const task of openItems?.args ?? []) inFlight.add(task);
+      if (openItems?.args.every((task) => !this.isWanted(task))) for (const attempt of attempts) attempt.cancel();
+    }
+    for (const [task, resolve] of this.#dropped) if (!inFlight.has(task) && this.#dropped.delete(task)) resolve();
   }
 }

@@ -1,21 +1,25 @@
-import { FanrayError, TaskCancelledError, TaskError } from '../../protocol/errors.js';
-import { listEntry } from '../../protocol/values/entries.js';
+// One call of a remote function or of an actor's method, from its submission to its end.
+
+import { FanrayError, TaskCancelledError, TaskError } from '../../common/errors.js';
+import { failureError } from '../../map/results.js';
+import { failureKindAt, listEntry, readEntry } from '../../protocol/values/entries.js';
+import { serializationError } from '../../protocol/values/refusal.js';
 import type { ReportScope } from '../../report/report-scope.js';
 import { midSentence } from '../../shipping/names.js';
 import { GeneratorBuffer } from './generator-buffer.js';
 import type { DriverObject, Outcome, Producer } from './objects.js';
-import type { Value, ValueStore } from './value-store.js';
+import type { EncodedValue, ValueStore } from './value-store.js';
 
 /** A task or a map that is still going. */
-export interface Work {
-  /** The work that is cancelled together with it, which is all that one parent has started. */
-  family: Set<Work> | undefined;
+export interface Cancellable {
+  /** All the work that its parent has started, which is cancelled together. */
+  siblings: Set<Cancellable> | undefined;
   /** Whether it goes on when its parent fails, as a call of an actor does. */
   readonly outlivesFailure?: boolean;
   cancel(reason: Error): Promise<void>;
 }
 
-/** What takes a task to a worker once its refs are ready. */
+/** Takes a task to a worker once its refs are ready. It is a task queue, or the client of an actor's replica. */
 export interface TaskTransport {
   /** The task is being cancelled. Resolves once it no longer runs. */
   drop(task: Task, isRecursive: boolean): Promise<void> | undefined;
@@ -26,24 +30,26 @@ export interface TaskTransport {
 export interface TaskHost {
   store: ValueStore;
   onEnd(task: Task): void;
-  /** Work that must be done before the driver is at rest. */
+  /** Registers work that must end before the driver counts as idle. */
   track(work: Promise<unknown>): void;
 }
 
-/** One call of a remote function or of an actor's method, from its submission to its end. */
-export class Task implements Work, Producer {
+export class Task implements Cancellable, Producer {
   readonly name: string;
   readonly object: DriverObject;
-  /** Where it is counted, and which one it is there, from zero. */
-  reportScope: ReportScope | undefined;
+  /** The scope that counts the task, and its number there, from zero. */
+  scope: ReportScope | undefined;
   number = 0;
-  family: Set<Work> | undefined;
-  /** What its present attempt has started. */
-  children: Set<Work> | undefined;
+  siblings: Set<Cancellable> | undefined;
+  /** The work that its present attempt has started. */
+  children: Set<Cancellable> | undefined;
   /** It was cancelled, but not recursively. */
   sparesChildren = false;
-  /** Its arguments, then the values of its refs. Set once those are ready, and dropped at its end. */
-  inputs: readonly Value[] | undefined;
+  /**
+   * The arguments, and then the values of their refs. They are set once those are ready, and dropped when the task
+   * ends.
+   */
+  inputs: readonly EncodedValue[] | undefined;
   transport: TaskTransport | undefined;
   outlivesFailure = false;
   /** Whether a batch has taken it from its queue. */
@@ -79,7 +85,7 @@ export class Task implements Work, Producer {
     if (this.end !== undefined) this.#gather();
   }
 
-  /** Calls back at its end, which must not have come yet. Returns the way to call that off. */
+  /** Calls back at the end of the task, which must not have come yet. Returns a function that cancels the wait. */
   watch(watcher: () => void): () => void {
     this.#watchers ??= new Set();
     this.#watchers.add(watcher);
@@ -95,7 +101,7 @@ export class Task implements Work, Producer {
     this.inputs = undefined;
     this.stopWaiting?.();
     this.stopWaiting = undefined;
-    this.#leaveFamily('value' in outcome);
+    this.#leaveSiblings('value' in outcome);
     if (stream === undefined) this.object.task = undefined;
     if ('error' in outcome || !stream?.isGenerator) this.object.settle(outcome);
     else if (this.#isWanted) this.#gather();
@@ -119,14 +125,14 @@ export class Task implements Work, Producer {
   }
 
   /** What a finished task has left running passes to its own parent, so that cancelling that one still reaches it. */
-  #leaveFamily(hasSucceeded: boolean): void {
-    const { family } = this;
-    this.family = undefined;
-    family?.delete(this);
-    if (family === undefined || !hasSucceeded) return;
+  #leaveSiblings(hasSucceeded: boolean): void {
+    const { siblings } = this;
+    this.siblings = undefined;
+    siblings?.delete(this);
+    if (siblings === undefined || !hasSucceeded) return;
     for (const child of this.children ?? []) {
-      child.family = family;
-      family.add(child);
+      child.siblings = siblings;
+      siblings.add(child);
     }
     this.children = undefined;
   }
@@ -141,10 +147,10 @@ export class Task implements Work, Producer {
 
   #gather(): void {
     const { object, stream } = this;
-    const { store, track } = this.#host;
+    const { store } = this.#host;
     if (object.outcome !== undefined) return;
     const values = [...stream.unread];
-    const gather = async (): Promise<Value> => {
+    const gather = async (): Promise<EncodedValue> => {
       if (values.length < stream.accepted)
         throw new FanrayError(
           `The values of ${midSentence(this.name)} were read with \`for await\`, so it cannot be awaited too.`,
@@ -155,11 +161,20 @@ export class Task implements Work, Producer {
         values.flatMap(({ holds }) => holds),
       );
     };
-    track(
+    this.#host.track(
       gather().then(
         (value) => object.settle({ value }),
         (error: unknown) => object.settle({ error }),
       ),
     );
   }
+}
+
+/** Gives the outcome of a task from the entry that a worker sent. `adopt` takes over the entry of a result. */
+export function outcomeOf(name: string, entry: Buffer, attempts: number, adopt: () => EncodedValue): Outcome {
+  const kind = failureKindAt(entry, 0);
+  if (kind === undefined) return { value: adopt() };
+  const detail = readEntry(entry, 0);
+  if (kind === 'value') return { error: serializationError(`result of ${midSentence(name)}`, String(detail)) };
+  return { error: failureError(name, { kind, detail }, { attempts }) };
 }

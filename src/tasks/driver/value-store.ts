@@ -1,13 +1,19 @@
-import type { Engine } from '../../driver/engine.js';
-import { openBlob, sealPieces } from '../../protocol/blob.js';
-import type { Clock } from '../../protocol/clock.js';
-import { BackendError } from '../../protocol/errors.js';
-import { LARGE_VALUE_BYTES, objectBlobKey } from '../../protocol/mail.js';
-import { storedEntry, storedKeyOf } from '../../protocol/values/entries.js';
-import { DamagedData } from '../../protocol/version.js';
+// Owns the blobs of large values, and deletes each once the garbage collector finds that nothing refers to it.
 
-/** A value, or the way to its blob. The blob, and the objects of the refs inside, last as long as this does. */
-export interface Value {
+import { Session as Inspector } from 'node:inspector';
+import { type Clock, Timer } from '../../common/clock.js';
+import { BackendError } from '../../common/errors.js';
+import { setImmediate } from '../../common/timers.js';
+import type { Engine } from '../../driver/engine.js';
+import { DamagedData, decodeBlob, encodeBlobPieces } from '../../protocol/blob.js';
+import { LARGE_VALUE_BYTES, objectBlobKey } from '../../protocol/messages.js';
+import { storedEntry, storedKeyOf } from '../../protocol/values/entries.js';
+
+/**
+ * The entry of a value, or of its blob's key. The blob, and the objects of the refs inside the value, last as long as
+ * this object.
+ */
+export interface EncodedValue {
   entry: Buffer;
   holds: readonly unknown[];
 }
@@ -17,17 +23,16 @@ export interface StoreHost {
   engine(): Promise<Engine>;
   /** Makes the JavaScript engine collect its garbage, which is how a blob is found to be of no more use. */
   collect?(): Promise<void>;
-  /** It has gained its first blob, or lost its last. */
+  /** Is called when the store has gained its first blob, or lost its last. */
   onChange(): void;
 }
 
-/** A blob is a few bytes to the garbage collector, so that is made to run this long after one is added. */
+/** The garbage collector does not know a blob's size, so it is made to run this long after a blob is added. */
 const COLLECT_MS = 2000;
 
-/** But it may take only one part in this many of the driver's time. */
+/** Collecting may take only one part in this many of the driver's time. */
 const COLLECT_SHARE = 50;
 
-/** Owns the blobs of large values, and deletes each once nothing leads to it. */
 export class ValueStore {
   readonly #host: StoreHost;
   readonly #keys = new Set<string>();
@@ -35,10 +40,11 @@ export class ValueStore {
   #engine: Engine | undefined;
   #uploads = 0;
   #collectMs = COLLECT_MS;
-  #cancelCollect: (() => void) | undefined;
+  readonly #collectTimer: Timer;
 
   constructor(host: StoreHost) {
     this.#host = host;
+    this.#collectTimer = new Timer(host.clock);
   }
 
   get isEmpty(): boolean {
@@ -46,7 +52,7 @@ export class ValueStore {
   }
 
   /** Takes over an entry from a worker, and its blob if it has one. */
-  adopt(engine: Engine, entry: Buffer, holds: readonly unknown[]): Value {
+  adopt(engine: Engine, entry: Buffer, holds: readonly unknown[]): EncodedValue {
     // A copy, so that one value does not keep its whole batch in memory.
     const value = { entry: Buffer.from(entry), holds };
     const key = storedKeyOf(entry);
@@ -60,16 +66,16 @@ export class ValueStore {
   }
 
   /** Uploads an entry if it is large. */
-  async store(entry: Buffer, holds: readonly unknown[]): Promise<Value> {
+  async store(entry: Buffer, holds: readonly unknown[]): Promise<EncodedValue> {
     if (entry.length <= LARGE_VALUE_BYTES) return { entry, holds };
     const engine = await this.#host.engine();
     const key = objectBlobKey(engine.id, this.#uploads++);
-    await engine.dispatcher.during(engine.backend.blobs.put(key, sealPieces([entry])));
+    await engine.dispatcher.during(engine.backend.blobs.put(key, encodeBlobPieces([entry])));
     return this.adopt(engine, storedEntry(key), holds);
   }
 
   /** Gives `use` the value's own entry, downloaded if need be. */
-  async read<T>(value: Value, use: (entry: Buffer) => T): Promise<T> {
+  async read<T>(value: EncodedValue, use: (entry: Buffer) => T): Promise<T> {
     const key = storedKeyOf(value.entry);
     if (key === undefined) return use(value.entry);
     if (!this.#keys.has(key)) throw new BackendError('The object was freed when its runtime was shut down.');
@@ -77,7 +83,7 @@ export class ValueStore {
     const blob = await dispatcher.during(backend.blobs.get(key));
     try {
       // `value` is used after the wait, so that it cannot be collected during it.
-      return use(openBlob(blob, `The stored object ${storedKeyOf(value.entry)}`)[0] as Buffer);
+      return use(decodeBlob(blob, `The stored object ${storedKeyOf(value.entry)}`)[0] as Buffer);
     } catch (error) {
       if (!(error instanceof DamagedData)) throw error;
       throw new BackendError(`${error.message}. Check that nothing else changes what is in fanray's bucket or folder.`);
@@ -85,18 +91,17 @@ export class ValueStore {
   }
 
   /** Deletes the blob of a value that has had its one reader. */
-  discard({ entry }: Value): void {
+  discard({ entry }: EncodedValue): void {
     this.#delete(storedKeyOf(entry) ?? '');
   }
 
   async clear(): Promise<void> {
-    this.#cancelCollect?.();
-    this.#cancelCollect = undefined;
+    this.#collectTimer.clear();
     for (const key of this.#keys) this.#delete(key);
     await this.#engine?.sweeper.flush();
   }
 
-  /** For a process that is exiting. Where the backend cannot do it, the blobs expire. */
+  /** Deletes the blobs of a process that is exiting. Where the backend cannot do that at once, the blobs expire. */
   clearNow(): void {
     this.#engine?.backend.deleteNow?.([...this.#keys]);
   }
@@ -112,10 +117,18 @@ export class ValueStore {
     if (collect === undefined) return;
     const run = async (): Promise<void> => {
       const startedAt = clock.now();
-      this.#cancelCollect = undefined;
       await collect();
       this.#collectMs = Math.max(COLLECT_MS, COLLECT_SHARE * (clock.now() - startedAt));
     };
-    this.#cancelCollect ??= clock.after(this.#collectMs, () => void run(), true);
+    this.#collectTimer.setIfClear(this.#collectMs, run, true);
   }
+}
+
+/** Collects garbage through the inspector. Unlike `--expose-gc`, that leaves the program's flags and globals alone. */
+export function collectGarbage(): Promise<void> {
+  const inspector = new Inspector();
+  inspector.connect();
+  return new Promise<void>((resolve) =>
+    inspector.post('HeapProfiler.collectGarbage', () => setImmediate(resolve)),
+  ).then(() => inspector.disconnect());
 }

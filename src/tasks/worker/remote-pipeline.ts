@@ -1,15 +1,13 @@
-import { encodedArgs, encodedLength, type ItemList } from '../../driver/items.js';
-import { failedOutcome } from '../../driver/outcomes.js';
-import type { HeldInput } from '../../map/input.js';
-import { InputReader } from '../../map/input-reader.js';
+import { encodedArgs, encodedLength, failedOutcome, type ItemList } from '../../driver/items.js';
+import { type HeldInput, InputReader } from '../../map/input.js';
 import type { ResultSource, ResultSourceHooks } from '../../map/map-call.js';
-import type { MapOptions } from '../../map/options.js';
-import { type Delivery, ReorderBuffer } from '../../map/reorder-buffer.js';
-import type { Message } from '../../protocol/mail.js';
+import { type Delivery, ReorderBuffer } from '../../map/results.js';
+import type { MapOptions } from '../../options/map-options.js';
+import type { Message } from '../../protocol/messages.js';
 import { entryOffsets, failureKindAt, listEntry } from '../../protocol/values/entries.js';
 import { hasEveryClass } from '../../protocol/values/to-tree.js';
-import type { Requests } from '../messages.js';
-import type { RefTarget } from '../object-ref.js';
+import type { WorkerRequests } from '../messages.js';
+import type { RefTarget } from '../session.js';
 import type { CallingParts } from './calling.js';
 
 /** What is read but not yet yielded lies in the driver's memory too, beside that of every other nested map. */
@@ -29,11 +27,11 @@ export class RemotePipeline implements ResultSource {
   sourceFailure: { error: unknown } | undefined;
   readonly #parts: RemotePipelineParts;
   readonly #inputReader: InputReader;
-  /** By their number among the items sent, which leaves out those that could not be. */
+  /** The items without an outcome, by their number among those sent. Items that could not be sent have no number. */
   readonly #pending = new Map<number, { index: number; arg: unknown; bytes: number }>();
   #sent = 0;
   #pendingBytes = 0;
-  #isAsking = false;
+  #isRequesting = false;
   #isStopped = false;
 
   constructor(parts: RemotePipelineParts) {
@@ -43,7 +41,7 @@ export class RemotePipeline implements ResultSource {
     this.reorderBuffer = new ReorderBuffer(keepOrder);
     let holds: string[] = [];
     this.#inputReader = new InputReader(input, {
-      clock: channel.runnerContext.clock,
+      clock: channel.context.clock,
       hasClass: hasEveryClass,
       withIndex: options.withIndex,
       room: () => {
@@ -51,25 +49,25 @@ export class RemotePipeline implements ResultSource {
         const inWindow = this.#pendingBytes >= WINDOW.bytes ? 0 : window - (count - this.reorderBuffer.yielded);
         return keepOrder ? Math.min(inWindow, limit - count) : inWindow;
       },
-      // Otherwise a ref goes as it is, and the driver waits for it.
+      // Without `withArgs` a ref is sent as it is, and the driver waits for its value.
       resolve: withArgs ? async (handle) => ({ arg: await (handle as RefTarget).ref }) : undefined,
       onHandles: (handles) => {
         for (const name of share(handles as RefTarget[])) holds.push(name);
       },
       onItems: (items) => {
-        this.#note(items);
-        channel.mention({ kind: 'items', id, holds }, Buffer.concat(listEntry(encodedArgs(items))));
+        this.#remember(items);
+        channel.notifyIfRunning({ kind: 'items', id, holds }, Buffer.concat(listEntry(encodedArgs(items))));
         holds = [];
         onChange();
       },
       onFailed: (item, failure) => {
         stats.failed++;
-        this.reorderBuffer.add({ ...failedOutcome(item, failure, 0), taken: 0, isRefusal: true });
+        this.reorderBuffer.add({ ...failedOutcome(item, failure, 0), taken: 0, isUnsendable: true });
         onChange();
       },
       onEnd: (failure) => {
         this.sourceFailure = failure;
-        channel.mention({ kind: 'end-of-items', id });
+        channel.notifyIfRunning({ kind: 'end-of-items', id });
         onChange();
       },
     });
@@ -80,13 +78,15 @@ export class RemotePipeline implements ResultSource {
     return this.#inputReader.isEnded && this.reorderBuffer.yielded === this.#inputReader.count;
   }
 
-  /** Asking only when the reader waits holds the driver's side back, and is what frees this task's slot. */
+  /**
+   * Outcomes are requested only while the reader waits. That holds the driver's side back, and frees this task's slot.
+   */
   demand(): void {
-    if (this.#isAsking || this.#pending.size === 0) return;
+    if (this.#isRequesting || this.#pending.size === 0) return;
     const { channel, id, fail } = this.#parts;
-    this.#isAsking = true;
+    this.#isRequesting = true;
     channel
-      .ask('outcomes', { id })
+      .request('outcomes', { id })
       .then((reply) => this.#receive(reply))
       .catch(fail);
   }
@@ -99,19 +99,19 @@ export class RemotePipeline implements ResultSource {
   async stop(): Promise<void> {
     this.#isStopped = true;
     this.reorderBuffer.clear();
-    this.#parts.channel.mention({ kind: 'leave-map', id: this.#parts.id });
+    this.#parts.channel.notifyIfRunning({ kind: 'leave-map', id: this.#parts.id });
     this.#inputReader.stop();
   }
 
-  #note(items: ItemList): void {
+  #remember(items: ItemList): void {
     const bytes = encodedLength(items) / items.args.length;
     for (const [at, arg] of items.args.entries())
       this.#pending.set(this.#sent++, { index: items.indices[at] as number, arg, bytes });
     this.#pendingBytes += encodedLength(items);
   }
 
-  #receive({ head: { indices, attempts, stats }, values }: Message<Requests['outcomes'][1]>): void {
-    this.#isAsking = false;
+  #receive({ head: { indices, attempts, stats }, values }: Message<WorkerRequests['outcomes'][1]>): void {
+    this.#isRequesting = false;
     if (this.#isStopped) return;
     for (let from = 0, to = 1; from < indices.length; to++) {
       if (to < indices.length && attempts[to] === attempts[from]) continue;
@@ -140,6 +140,6 @@ export class RemotePipeline implements ResultSource {
       offsets: new Uint32Array(sent.length + 1),
       keys: NO_BYTES,
     };
-    return { items, bytes, offsets: entryOffsets(bytes), failed, attempts, taken: 0, isRefusal: false };
+    return { items, bytes, offsets: entryOffsets(bytes), failed, attempts, taken: 0, isUnsendable: false };
   }
 }

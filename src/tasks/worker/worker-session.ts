@@ -1,30 +1,39 @@
-import { HeldInput, type Source } from '../../map/input.js';
+// The session inside a runner. A worker may freeze at any time and so can own nothing, and it sends all work to the driver.
+
+import { byteCache } from '../../common/collections.js';
+import { HeldInput, type InputSource } from '../../map/input.js';
 import { MapCall } from '../../map/map-call.js';
-import type { MapOptions } from '../../map/options.js';
+import type { MapOptions, SchedulingOptions } from '../../options/map-options.js';
 import { sha256 } from '../../protocol/addresses.js';
 import type { CodeBlob } from '../../protocol/archive.js';
-import { ByteCache } from '../../protocol/byte-cache.js';
-import { LARGE_VALUE_BYTES } from '../../protocol/mail.js';
+import { LARGE_VALUE_BYTES } from '../../protocol/messages.js';
 import { readEntry } from '../../protocol/values/entries.js';
 import type { Handle, Revive } from '../../protocol/values/handles.js';
 import type { Shippable } from '../../shipping/from-module.js';
 import { nameOf } from '../../shipping/names.js';
 import type { ItemFunction, RunnerHooks } from '../../worker/item-loop.js';
-import type { Job } from '../../worker/runner.js';
+import type { Assignment } from '../../worker/runner.js';
 import type { RunnerContext } from '../../worker/runner-context.js';
-import { newObjectRef, type ObjectRef, type RefTarget, type StreamReader } from '../object-ref.js';
-import { pack, packCall } from '../packing.js';
-import type { SchedulingOptions } from '../scheduling-options.js';
-import type { Context, Packed, PackedCall, Session } from '../session.js';
-import { asIndexed, asSpread, asTask } from './calling.js';
-import { Channel } from './channel.js';
+import { pack, packCall } from '../messages.js';
+import {
+  type ActorClient,
+  type Context,
+  newObjectRef,
+  type ObjectRef,
+  type Packed,
+  type PackedCall,
+  type RefTarget,
+  type Session,
+  type StreamReader,
+} from '../session.js';
+import { asIndexed, asSpread, asTask, Channel } from './calling.js';
 import { RemotePipeline } from './remote-pipeline.js';
 
 /** How much of the driver's replies to keep, so that awaiting a ref again asks nothing. */
 const KNOWN_BYTES = 16 * 2 ** 20;
 
-/** Takes the copy of a function, and throws if it cannot go. Equal copies should be the same object. */
-export type ShipNested = (fn: Shippable) => { blob: CodeBlob; holds: readonly Handle[] };
+/** Takes the snapshot of a function, and throws if it cannot be shipped. */
+type ShipNested = (fn: Shippable) => { blob: CodeBlob; holds: readonly Handle[] };
 
 type WaitWatcher = <T>(waiting: Promise<T>) => Promise<T>;
 
@@ -40,142 +49,137 @@ class WorkerObject implements RefTarget {
   }
 }
 
-/** Tasks, refs and maps inside a runner. A worker can own nothing, so it all goes to the driver. */
+export interface WorkerSessionParts extends Pick<Session, 'secondParameterOf'> {
+  ship: ShipNested;
+  makeActors(session: WorkerSession): ActorClient;
+}
+
 export class WorkerSession implements Session, RunnerHooks {
-  readonly revive: Revive = (id) => this.#refTarget(id).ref;
+  readonly revive: Revive = (id) => this.#target(id).ref;
   readonly channel: Channel;
-  readonly actorService: unknown;
+  readonly actors: ActorClient;
   readonly access = undefined;
-  secondParameterOf: Session['secondParameterOf'];
-  readonly #runnerContext: RunnerContext;
+  readonly secondParameterOf: Session['secondParameterOf'];
+  readonly #context: RunnerContext;
   readonly #ship: ShipNested;
-  readonly #known = new ByteCache(KNOWN_BYTES);
+  readonly #known = byteCache(KNOWN_BYTES);
   /** The objects made here whose refs have been dropped, without ever having been inside a value. */
-  readonly #dropped = new FinalizationRegistry<string>((id) => this.channel.mention({ kind: 'release', id }));
+  readonly #dropped = new FinalizationRegistry<string>((id) => this.channel.notifyIfRunning({ kind: 'release', id }));
   readonly #watchers = new WeakMap<RefTarget, WaitWatcher>();
-  /** The functions that the present job has sent, by hash. */
+  /** The hashes of the functions that the present assignment has sent. */
   #sentCode = new Set<string>();
 
-  constructor(runnerContext: RunnerContext, ship: ShipNested, makeActorService?: (session: WorkerSession) => unknown) {
-    this.#runnerContext = runnerContext;
-    this.channel = new Channel(runnerContext);
-    this.#ship = ship;
-    this.actorService = makeActorService?.(this);
+  constructor(context: RunnerContext, parts: WorkerSessionParts) {
+    this.#context = context;
+    this.channel = new Channel(context);
+    this.#ship = parts.ship;
+    this.secondParameterOf = parts.secondParameterOf;
+    this.actors = parts.makeActors(this);
   }
 
-  adapt(fn: ItemFunction, { calling }: Job): ItemFunction {
+  adapt(fn: ItemFunction, { calling }: Assignment): ItemFunction {
     this.#sentCode = new Set();
     if (calling === 'item') return fn;
     if (calling === 'indexed') return asIndexed(fn, this);
     return calling === 'task' ? asTask(fn, this) : asSpread(fn);
   }
 
-  readonly load = (value: unknown): Promise<unknown> => this.#runnerContext.load(value, this.revive);
+  readonly load = (value: unknown): Promise<unknown> => this.#context.load(value, this.revive);
 
   onHandles(item: number, handles: readonly Handle[]): void {
-    this.channel.say({ kind: 'holds', item, holds: this.share(handles) });
+    this.channel.notify({ kind: 'holds', item, holds: this.share(handles) });
   }
 
   submit(fn: Shippable, scheduling: SchedulingOptions, args: readonly unknown[]): RefTarget {
-    const made = this.#make();
+    const made = this.newTarget();
     const code = this.sendCode(fn);
-    const { entry, holds, needs } = packCall(args, nameOf(fn));
-    this.channel.say(
-      { kind: 'submit', id: made.name(), code, scheduling, needs: idsOf(needs), holds: this.share(holds) },
-      entry,
-    );
+    const call = packCall(args, nameOf(fn));
+    this.channel.notify({ kind: 'submit', id: made.name(), code, scheduling, ...this.shareCall(call) }, call.entry);
     return made;
   }
 
-  /** Hands a request, with arguments, to the driver's actor service. Without `code` it starts work, and gives its ref. */
-  refer(
-    request: unknown,
-    { entry, holds, needs }: PackedCall,
-    code?: { code: string; scheduling: SchedulingOptions },
-  ): RefTarget | undefined {
-    const made = code ? undefined : this.#make();
-    this.channel.say(
-      { kind: 'annex', request, id: made?.name(), ...code, needs: idsOf(needs), holds: this.share(holds) },
-      entry,
-    );
-    return made;
+  /** Gives the ids of the refs in a call that is about to be sent. */
+  shareCall({ needs, holds }: PackedCall): { needs: string[]; holds: string[] } {
+    return { needs: idsOf(needs), holds: this.share(holds) };
   }
 
-  /** Has each endless wait for a ref pass through `watcher`. */
-  watchWaits(refTarget: RefTarget, watcher: WaitWatcher): void {
-    this.#watchers.set(refTarget, watcher);
+  /** Passes each wait for this ref that has no timeout through `watcher`. */
+  watchWaits(target: RefTarget, watcher: WaitWatcher): void {
+    this.#watchers.set(target, watcher);
   }
 
   put({ entry, holds }: Packed): RefTarget {
-    const made = this.#make();
-    this.channel.say({ kind: 'put', id: made.name(), holds: this.share(holds) }, entry);
+    const made = this.newTarget();
+    this.channel.notify({ kind: 'put', id: made.name(), holds: this.share(holds) }, entry);
     if (entry.length <= LARGE_VALUE_BYTES) this.#known.set(made.name(), entry);
     return made;
   }
 
-  async get(refTargets: readonly RefTarget[], timeoutMs?: number): Promise<unknown[]> {
-    const ids = idsOf(refTargets);
+  async get(targets: readonly RefTarget[], timeoutMs?: number): Promise<unknown[]> {
+    const ids = idsOf(targets);
     let entries: readonly (Buffer | undefined)[] = ids.map((id) => this.#known.get(id));
     if (entries.includes(undefined)) {
-      entries = (await this.#watched(refTargets, timeoutMs, this.channel.ask('get', { ids, timeoutMs }))).values;
+      entries = (await this.#watched(targets, timeoutMs, this.channel.request('get', { ids, timeoutMs }))).values;
       for (const [at, id] of ids.entries()) this.#known.set(id, Buffer.from(entries[at] as Buffer));
     }
     const values = await Promise.all(entries.map((entry) => this.#decode(entry as Buffer)));
     // The refs are used after the wait, so that none is released while its blob is being fetched.
-    return refTargets.map((_, at) => values[at]);
+    return targets.map((_, at) => values[at]);
   }
 
-  async wait(refTargets: readonly RefTarget[], count: number, timeoutMs?: number): Promise<number[]> {
-    return (await this.channel.ask('wait', { ids: idsOf(refTargets), count, timeoutMs })).head.ready;
+  async wait(targets: readonly RefTarget[], count: number, timeoutMs?: number): Promise<number[]> {
+    return (await this.channel.request('wait', { ids: idsOf(targets), count, timeoutMs })).head.ready;
   }
 
-  async cancel(refTarget: RefTarget, isRecursive: boolean): Promise<void> {
-    await this.channel.ask('cancel', { id: refTarget.name(), isRecursive });
+  async cancel(target: RefTarget, isRecursive: boolean): Promise<void> {
+    await this.channel.request('cancel', { id: target.name(), isRecursive });
   }
 
-  watch(refTarget: RefTarget, onEnd: (failure?: { error: unknown }) => void): void {
-    this.channel.ask('watch', { id: refTarget.name() }).then(
+  watch(target: RefTarget, onEnd: (failure?: { error: unknown }) => void): void {
+    this.channel.request('watch', { id: target.name() }).then(
       () => onEnd(),
       (error: unknown) => onEnd({ error }),
     );
   }
 
-  stream(refTarget: RefTarget): StreamReader {
+  stream(target: RefTarget): StreamReader {
     const channel = this.channel;
     return {
       read: async () => {
-        const { values } = await channel.ask('read', { id: refTarget.name() });
+        const { values } = await channel.request('read', { id: target.name() });
         return values.length === 0 ? undefined : values.map((entry) => () => this.#decode(entry));
       },
-      leave: () => channel.mention({ kind: 'leave-stream', id: refTarget.name() }),
+      leave: () => channel.notifyIfRunning({ kind: 'leave-stream', id: target.name() }),
     };
   }
 
-  map(fn: Shippable, scheduling: SchedulingOptions, source: Source, options: MapOptions): MapCall {
+  map(fn: Shippable, scheduling: SchedulingOptions, source: InputSource, options: MapOptions): MapCall {
     if (options.checkpoint !== undefined) {
       throw new TypeError(
         'A map that a worker calls cannot have a `checkpoint`. Give one to the map that the script calls.',
       );
     }
-    const [channel, id, code] = [this.channel, this.#runnerContext.newId(), this.sendCode(fn)];
+    const { channel } = this;
+    const id = this.#context.newId();
+    const code = this.sendCode(fn);
     const input = new HeldInput(source);
     return new MapCall({
       input,
-      clock: this.#runnerContext.clock,
+      clock: this.#context.clock,
       options,
       revive: this.revive,
       open: async (hooks) => () => {
-        channel.say({ kind: 'map', id, code, scheduling: { ...scheduling, total: options.total ?? input.length } });
+        channel.notify({ kind: 'map', id, code, scheduling: { ...scheduling, total: options.total ?? input.length } });
         return new RemotePipeline({ ...hooks, id, input, options, channel, share: this.share });
       },
     });
   }
 
   context(): Context {
-    const { job, deadline, clock, place, callContext } = this.#runnerContext;
+    const { assignment, deadline, clock, place, callContext } = this.#context;
     const { attempt, signal } = callContext?.current() ?? {
-      attempt: job.itemAttempt,
-      signal: this.#runnerContext.signal,
+      attempt: assignment.itemAttempt,
+      signal: this.#context.signal,
     };
     return { attempt, signal, remainingMs: () => Math.max(0, deadline - clock.now()), ...place };
   }
@@ -185,25 +189,26 @@ export class WorkerSession implements Session, RunnerHooks {
     return sha256(String(fn));
   }
 
-  /** Gives the ids of refs that are about to leave. This process can then no longer tell when they are of no more use. */
+  /** Gives the ids of refs that are about to leave this process, which can then no longer tell when they are unused. */
   readonly share = (handles: readonly Handle[]): string[] => {
     for (const handle of handles) this.#dropped.unregister(handle);
     return idsOf(handles);
   };
 
-  #watched<T>(refTargets: readonly RefTarget[], timeoutMs: number | undefined, waiting: Promise<T>): Promise<T> {
-    const watched = timeoutMs === undefined ? refTargets.find((one) => this.#watchers.has(one)) : undefined;
+  #watched<T>(targets: readonly RefTarget[], timeoutMs: number | undefined, waiting: Promise<T>): Promise<T> {
+    const watched = timeoutMs === undefined ? targets.find((one) => this.#watchers.has(one)) : undefined;
     return watched === undefined ? waiting : (this.#watchers.get(watched) as WaitWatcher)(waiting);
   }
 
-  #refTarget(id: string): RefTarget {
+  #target(id: string): RefTarget {
     return new WorkerObject(this, id);
   }
 
-  #make(): RefTarget {
-    const refTarget = this.#refTarget(this.#runnerContext.newId());
-    this.#dropped.register(refTarget, refTarget.name(), refTarget);
-    return refTarget;
+  /** Makes the target of a new ref, and tells the driver once this process has dropped the ref. */
+  newTarget(): RefTarget {
+    const target = this.#target(this.#context.newId());
+    this.#dropped.register(target, target.name(), target);
+    return target;
   }
 
   /** Returns the id by which later messages name the function. */
@@ -211,7 +216,7 @@ export class WorkerSession implements Session, RunnerHooks {
     const { blob, holds } = this.#ship(fn);
     const { hash: id } = blob;
     if (!this.#sentCode.has(id))
-      this.channel.say(
+      this.channel.notify(
         { kind: 'code', id, name: nameOf(fn), holds: this.share(holds) },
         pack(blob.blob, nameOf(fn)).entry,
       );

@@ -1,0 +1,7 @@
+import { type Session, scopedSession } from '../tasks/session.js';
+import { processSession } from './process-session.js';
+
+/** The session that the running code belongs to. */
+export function currentSession(): Session {
+  return scopedSession.getStore() ?? processSession();
+}

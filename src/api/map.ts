@@ -1,0 +1,147 @@
+// `map`, `imap` and `range`.
+
+import { inspect } from 'node:util';
+import { systemClock } from '../common/clock.js';
+import type { TaskError } from '../common/errors.js';
+import { warn, warnOfExtra } from '../common/warnings.js';
+import { isSource } from '../map/input.js';
+import { gatherResults, iterateResults, type MapCall, type MapIterable } from '../map/map-call.js';
+import { checkMapOptions, type GroupOptions, type MapOptions, schedulingOf } from '../options/map-options.js';
+import { show } from '../options/rules.js';
+import { checkShippable, type ModuleFunction, type Shippable } from '../shipping/from-module.js';
+import { nameOf } from '../shipping/names.js';
+import type { ObjectRef } from '../tasks/session.js';
+import { currentSession } from './current-session.js';
+
+/** The items of a map. One that is a ref arrives as its value. */
+export type MapInput<Arg> = Iterable<Arg | ObjectRef<Arg>> | AsyncIterable<Arg | ObjectRef<Arg>>;
+
+/** A function of an item, or a module's export that is one. See `withIndex` for when it gets the index. */
+export type Mappable<Arg, Result> =
+  | ((arg: Arg, index: number) => Result)
+  | ModuleFunction<(arg: Arg, index: number) => Result>
+  | ModuleFunction<(arg: Arg) => Result>;
+
+/** What a map yields for each item. An option that is only known to be a boolean gives both forms. */
+export type MapResult<Arg, Result, WithArgs extends boolean, Safe extends boolean> = WithArgs extends true
+  ? [arg: Arg, result: Awaited<Result> | (Safe extends true ? TaskError : never)]
+  : Awaited<Result> | (Safe extends true ? TaskError : never);
+
+/**
+ * Runs `fn` on every item of `input` in parallel, and resolves to the results in the input's order.
+ *
+ * @throws `TaskError` for the first item that fails, unless `safeExceptions` is set.
+ *
+ * @example
+ * ```ts
+ * const sizes = await map(async (url) => (await (await fetch(url)).text()).length, urls, { checkpoint: 'sizes' });
+ * ```
+ */
+export async function map<Arg, Result, WithArgs extends boolean = false, Safe extends boolean = false>(
+  fn: Mappable<Arg, Result>,
+  input: MapInput<Arg>,
+  options?: MapOptions & { withArgs?: WithArgs; safeExceptions?: Safe },
+): Promise<MapResult<Arg, Result, NoInfer<WithArgs>, NoInfer<Safe>>[]> {
+  warnOfExtra('map', arguments, 3);
+  return gatherResults(createMapCall('map', fn, input, options), systemClock);
+}
+
+/**
+ * Runs `fn` on the items of `input` in parallel, and yields the results. Nothing starts until the first result is asked
+ * for, and the input is read only as fast as results are taken.
+ *
+ * @example
+ * ```ts
+ * for await (const square of imap((x) => x * x, range(Infinity), { limit: 100 })) console.log(square);
+ * ```
+ */
+export function imap<Arg, Result, WithArgs extends boolean = false, Safe extends boolean = false>(
+  fn: Mappable<Arg, Result>,
+  input: MapInput<Arg>,
+  options?: MapOptions & { withArgs?: WithArgs; safeExceptions?: Safe },
+): MapIterable<MapResult<Arg, Result, NoInfer<WithArgs>, NoInfer<Safe>>> {
+  warnOfExtra('imap', arguments, 3);
+  return iterateResults(createMapCall('imap', fn, input, options), systemClock);
+}
+
+/** Checks the arguments of a map, and takes the snapshot of its function. */
+export function createMapCall(
+  caller: string,
+  fn: unknown,
+  input: unknown,
+  given: MapOptions = {},
+  groupOptions: GroupOptions = {},
+): MapCall {
+  checkShippable(`${caller}(fn, input)`, fn);
+  if (!isSource(input)) {
+    const hint = input instanceof Promise ? ' Await it first.' : '';
+    throw new TypeError(
+      `${caller}(fn, input): input must be iterable or async iterable, but is ${show(input)}.${hint}`,
+    );
+  }
+  checkMapOptions(caller, given);
+  const withIndex = given.withIndex ?? (!groupOptions.spreads && wantsIndex(fn));
+  const scheduling = schedulingOf('map', given, { ...groupOptions, isIndexed: withIndex || undefined });
+  return currentSession().map(fn, scheduling, input, { ...given, withIndex });
+}
+
+/** A function that is written in the call gets the index, as it would from an array's `map`. */
+export function wantsIndex(fn: Shippable): boolean {
+  const parameter = typeof fn === 'function' && fn.length > 1 ? currentSession().secondParameterOf?.(fn) : undefined;
+  if (parameter === undefined || parameter.isInMapCall) return parameter !== undefined;
+  warn({
+    code: 'FANRAY_MISSING_ARGUMENT',
+    place: parameter.place,
+    message:
+      `${nameOf(fn)} gets one argument from a map, so its parameter \`${parameter.name}\` (${parameter.place}) is ` +
+      "undefined. Pass `withIndex: true` to give it the item's index, or `withIndex: false` if that is as you want it.",
+  });
+  return false;
+}
+
+/** A lazy sequence of evenly spaced numbers. It can be iterated any number of times. */
+export interface Range extends Iterable<number> {
+  /** How many numbers it has. It is `Infinity` if `stop` is. */
+  readonly length: number;
+}
+
+/**
+ * The numbers from zero up to, but not including, `stop`.
+ *
+ * @example
+ * ```ts
+ * const squares = await map((x) => x * x, range(1000));
+ * ```
+ */
+export function range(stop: number): Range;
+/**
+ * The numbers from `start` towards `stop`, which is not included and may be infinite. `step` is 1 by default.
+ *
+ * @example
+ * ```ts
+ * const countdown = [...range(10, 0, -2)];
+ * ```
+ */
+export function range(start: number, stop: number, step?: number): Range;
+export function range(first: number, second?: number, step = 1): Range {
+  const [start, stop] = second === undefined ? [0, first] : [first, second];
+  for (const [name, value] of Object.entries({ start, stop, step })) {
+    if (typeof value !== 'number') throw new TypeError(`range: ${name} must be a number, but is ${inspect(value)}.`);
+    if (Number.isNaN(value) || (name !== 'stop' && !Number.isFinite(value)) || (name === 'step' && value === 0)) {
+      throw new RangeError(`range: ${name} cannot be ${value}.`);
+    }
+  }
+  const length = Math.max(0, Math.ceil((stop - start) / step));
+  return {
+    length,
+    [Symbol.iterator](): IterableIterator<number> {
+      let at = 0;
+      return {
+        next: () => (at < length ? { done: false, value: start + step * at++ } : { done: true, value: undefined }),
+        [Symbol.iterator]() {
+          return this;
+        },
+      };
+    },
+  };
+}

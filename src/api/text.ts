@@ -1,0 +1,54 @@
+// `lines` and `s3Objects`, which read text and list objects for whoever calls them.
+
+import type { S3Object } from '../backends/ports.js';
+import { warnOfExtra } from '../common/warnings.js';
+import { checkOptions, show } from '../options/rules.js';
+import { linesOf } from '../streams/text/block.js';
+import { Files, isInS3, pathOf, placeOf } from '../streams/text/files.js';
+import { anEncoding } from '../streams/text/form.js';
+import { readBlocks } from '../streams/text/reading.js';
+import type { LinesOptions } from '../streams/types.js';
+import { currentSession } from './current-session.js';
+
+/**
+ * Yields the lines of a file, a folder, an S3 object or an S3 prefix. They are read by whoever iterates, as they are
+ * asked for.
+ *
+ * @example
+ * ```ts
+ * const lengths = await map((line) => line.length, lines('s3://logs/2026/'));
+ * ```
+ */
+export function lines(place: string | URL, options: LinesOptions = {}): AsyncIterable<string> {
+  warnOfExtra('lines', arguments, 2);
+  const path = pathOf('lines', place);
+  checkOptions('lines', options, { encoding: anEncoding });
+  const { encoding } = options;
+  return {
+    async *[Symbol.asyncIterator]() {
+      const files = new Files(currentSession());
+      for await (const file of files.list(path)) {
+        for await (const block of readBlocks(files, file, encoding)) for (const line of linesOf(block)) yield line;
+      }
+    },
+  };
+}
+
+/**
+ * Yields the objects whose keys start with a prefix, in the order of their keys.
+ *
+ * @example
+ * ```ts
+ * const names = await map(({ key }) => key.toUpperCase(), s3Objects('s3://logs/2026/'));
+ * ```
+ */
+export function s3Objects(prefix: string): AsyncIterable<S3Object> {
+  warnOfExtra('s3Objects', arguments, 1);
+  if (typeof prefix !== 'string' || !isInS3(prefix) || placeOf(prefix).bucket === '')
+    throw new TypeError(`s3Objects: expected s3://bucket/prefix, but got ${show(prefix)}.`);
+  return {
+    async *[Symbol.asyncIterator]() {
+      yield* (await new Files(currentSession()).objects()).list(placeOf(prefix));
+    },
+  };
+}

@@ -1,0 +1,47 @@
+// Small collections that several layers use.
+import { LRUCache } from 'lru-cache';
+
+export type ByteCache = LRUCache<string, Buffer>;
+
+/** Keeps the buffers that were last used, up to a total size. The very last is kept however large it is. */
+export function byteCache(maxBytes: number): ByteCache {
+  const maxSize = Math.max(1, Math.floor(maxBytes));
+  return new LRUCache({ maxSize, sizeCalculation: ({ length }) => Math.min(Math.max(1, length), maxSize) });
+}
+
+/** The value under a key, which is made first if there is none. It stands in for `Map.prototype.getOrInsertComputed`. */
+export function getOrInsert<Key, Value>(
+  map: { get(key: Key): Value | undefined; set(key: Key, value: NoInfer<Value>): unknown },
+  key: Key,
+  make: () => NoInfer<Value>,
+): Value {
+  const known = map.get(key);
+  if (known !== undefined) return known;
+  const made = make();
+  map.set(key, made);
+  return made;
+}
+
+export function countFrom(first: number, count: number): number[] {
+  const numbers = new Array<number>(count);
+  for (let at = 0; at < count; at++) numbers[at] = first + at;
+  return numbers;
+}
+
+/** Finds objects by name for as long as something else keeps them alive. */
+export class WeakTable<T extends object> {
+  readonly #members = new Map<string, WeakRef<T>>();
+  readonly #registry = new FinalizationRegistry<string>((name) => {
+    if (this.get(name) === undefined) this.#members.delete(name);
+  });
+
+  get(name: string): T | undefined {
+    return this.#members.get(name)?.deref();
+  }
+
+  set(name: string, member: T): T {
+    this.#members.set(name, new WeakRef(member));
+    this.#registry.register(member, name);
+    return member;
+  }
+}

@@ -1,0 +1,53 @@
+// The one heartbeat. A batch's executor renews the row of its attempt with it, and an actor's executor renews its lease.
+import { type Clock, Timer } from './clock.js';
+
+/** A worker is presumed dead once it has missed this many heartbeats and has been silent for this long. */
+const DEAD_AFTER = { heartbeats: 2.5, ms: 20_000 };
+
+export function isPresumedDead(silentMs: number, heartbeatMs: number): boolean {
+  return silentMs > Math.max(DEAD_AFTER.ms, DEAD_AFTER.heartbeats * heartbeatMs);
+}
+
+/** Makes the writes of one row in turn, and renews the row whenever it has not been written for an interval. */
+export class Heartbeat {
+  readonly #intervalMs: number;
+  readonly #renew: () => Promise<unknown>;
+  readonly #timer: Timer;
+  #writing: Promise<unknown> = Promise.resolve();
+  #isDue = false;
+  #isStopped = false;
+
+  /** Nothing is renewed before the first write. `renew` must not reject. */
+  constructor(clock: Clock, intervalMs: number, renew: () => Promise<unknown>) {
+    this.#intervalMs = intervalMs;
+    this.#renew = renew;
+    this.#timer = new Timer(clock);
+  }
+
+  /** Makes another write of the row, which counts as a heartbeat. */
+  write<T>(write: () => Promise<T>): Promise<T> {
+    const written = this.#writing.then(() => this.#run(write));
+    this.#writing = written.catch(() => {});
+    return written;
+  }
+
+  /** Renews the row as soon as it can, unless another write begins first. */
+  renewNow(): void {
+    if (this.#isDue) return;
+    this.#isDue = true;
+    this.#writing = this.#writing.then(() => this.#isDue && !this.#isStopped && this.#run(this.#renew));
+  }
+
+  stop(): void {
+    this.#isStopped = true;
+    this.#timer.clear();
+  }
+
+  async #run<T>(write: () => Promise<T>): Promise<T> {
+    this.#isDue = false;
+    this.#timer.clear();
+    const result = await write();
+    if (!this.#isStopped) this.#timer.set(this.#intervalMs, () => this.renewNow());
+    return result;
+  }
+}

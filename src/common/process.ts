@@ -1,0 +1,37 @@
+// What fanray needs of the process that it runs in.
+
+import { createRequire } from 'node:module';
+import { FanrayError } from './errors.js';
+
+/** Whether a process of this id exists on this machine, whoever owns it. */
+export function isAlive(pid: number): boolean {
+  try {
+    return process.kill(pid, 0);
+  } catch (error) {
+    return (error as NodeJS.ErrnoException).code !== 'ESRCH';
+  }
+}
+
+/** Refuses Bun and Deno. `need` says what fanray is about to do, and follows the word "it" in the message. */
+export function checkHost(need: string): void {
+  const host = process.versions.bun ? 'Bun' : process.versions.deno ? 'Deno' : undefined;
+  if (host === undefined) return;
+  throw new FanrayError(
+    `fanray does not run on ${host}, as it ${need}. Run the script with Node.js 20.19 or later: ` +
+      '`node script.mjs`, or `npx tsx script.ts` for TypeScript.',
+  );
+}
+
+/**
+ * Loads a dependency when it is first needed, as Node itself would, whatever loader or test runner has loaded fanray.
+ * A global `document`, as jsdom sets, is hidden meanwhile, since lmdb takes it for a sign of a browser.
+ */
+export function loadPackage<Exports>(name: string): Exports {
+  const document = Object.getOwnPropertyDescriptor(globalThis, 'document');
+  const isHidden = document !== undefined && Reflect.deleteProperty(globalThis, 'document');
+  try {
+    return createRequire(import.meta.url)(name);
+  } finally {
+    if (isHidden) Object.defineProperty(globalThis, 'document', document);
+  }
+}

@@ -1,0 +1,303 @@
+// One attempt at a batch, as the driver sees it: it sends the event, watches the attempt's row, and acts on its end.
+
+import { storePayload } from '../backends/payloads.js';
+import { deferred } from '../common/async.js';
+import { describeThrown } from '../common/errors.js';
+import { isPresumedDead } from '../common/heartbeat.js';
+import { trace } from '../common/trace.js';
+import { type AttemptAddress, attemptBlobKey, attemptId } from '../protocol/addresses.js';
+import { encodeInput } from '../protocol/batch-blobs.js';
+import { DamagedData, lengthOf } from '../protocol/blob.js';
+import { type BatchEvent, MAX_EVENT_BYTES } from '../protocol/events.js';
+import {
+  type AttemptRecord,
+  cancelWrite,
+  type HeartbeatBody,
+  readAttempt,
+  revokeWrite,
+  tombstoneWrite,
+  withdrawWrite,
+} from '../protocol/records.js';
+import type { Row, Write } from '../protocol/rows.js';
+import type { InvocationCost } from '../report/invocation-cost.js';
+import { shortened } from '../report/spans.js';
+import { type AttemptEnd, attemptNumber, type InFlightBatch } from './batch.js';
+import { collect, collectAhead, eraseAttempt, resendSplit, sweepResults } from './collect.js';
+import type { Engine } from './engine.js';
+import type { Execution } from './execution.js';
+import { Invocation } from './invocation.js';
+import { encodedArgs, sliceItems } from './items.js';
+import type { Watcher } from './poller.js';
+import { WorkerChannel } from './worker-channel.js';
+
+export class Attempt implements Watcher {
+  readonly address: AttemptAddress;
+  /** Resolves once the attempt has ended and all that follows from its end is done. It never rejects. */
+  readonly finished: Promise<void>;
+  readonly #execution: Execution;
+  readonly #engine: Engine;
+  readonly #batch: InFlightBatch;
+  readonly #heartbeatMs: number;
+  readonly #invocation: Invocation;
+  readonly #cost: InvocationCost;
+  readonly #ended = deferred<AttemptEnd>();
+  readonly #returnTokens: (() => void) | undefined;
+  #channel: WorkerChannel | undefined;
+  #heartbeat: HeartbeatBody | undefined;
+  /** The time since the last new heartbeat. */
+  #silentMs = 0;
+  #isCancelled = false;
+  /** Whether a write that would end the attempt is on its way. */
+  #isClosing = false;
+  #isRecorded = false;
+
+  /** `overlap` is how many of the batch's items may run at once. */
+  constructor(execution: Execution, batch: InFlightBatch, overlap: number) {
+    const { engine, settings, source } = execution;
+    const prepared = execution.prepare();
+    const event = execution.eventFor(batch, overlap);
+    this.address = event.attempt;
+    this.#execution = execution;
+    this.#engine = engine;
+    this.#batch = batch;
+    this.#heartbeatMs = event.heartbeatMs;
+    this.#returnTokens = settings.rate?.take(batch.keptCount);
+    this.#invocation = new Invocation(engine, settings.slots, settings.options.resources, overlap);
+    this.#cost = settings.scope.startInvocation(execution.costFactors(batch.keptCount), (error) => source.fail(error));
+    batch.attempts.add(this);
+    execution.inFlight.add(batch);
+    source.counts.invocations++;
+    this.finished = this.#run(event, prepared);
+  }
+
+  /** Asks the executor to stop and record what it has finished. The attempt then ends as any other does. */
+  cancel(): void {
+    const { is } = this.#invocation.state;
+    if (is === 'released' || this.#isCancelled) return;
+    this.#isCancelled = true;
+    if (is === 'preparing') this.#end({ kind: 'unclaimed' });
+    else this.#writeCancel().catch((error: unknown) => this.fail(error));
+  }
+
+  isPaused(): boolean {
+    return !this.#isCancelled && this.#invocation.workerState === 'paused';
+  }
+
+  observe(row: Row | undefined, watchedMs: number): boolean {
+    const invocation = this.#invocation;
+    if (row === undefined) {
+      const isOverdue = invocation.waitForClaim(watchedMs);
+      if (isOverdue && !this.#isClosing) invocation.markOverdue();
+      if (isOverdue || invocation.hasExited) this.#close(withdrawWrite, { kind: 'unclaimed' });
+      // The row of a claimed attempt is gone only if someone else has deleted it.
+      else if (invocation.state.is === 'claimed' && this.#isSilentFor(watchedMs))
+        this.#close(withdrawWrite, { kind: 'unclaimed' });
+      return false;
+    }
+    const record = this.#readRecord(row);
+    if (record === undefined) return true;
+    // This driver's own revoke ends the attempt when its write returns. Any other is from whoever deleted the checkpoint.
+    if (record.state === 'revoked') return this.#isClosing || this.#end({ kind: 'unclaimed' });
+    const isNewlyClaimed = invocation.markClaimed();
+    if (isNewlyClaimed) trace('batch %s: claimed', attemptId(this.address));
+    if (record.state === 'done') {
+      if (!this.#execution.isCheckpointed) this.#engine.backend.records.forget?.([row]);
+      return this.#end({ kind: 'done', completion: record.completion });
+    }
+    const before = this.#heartbeat;
+    const isRenewed = record.state === 'running' && record.heartbeat.count !== before?.count;
+    if (isRenewed) this.#onHeartbeat(record.heartbeat);
+    if (invocation.hasExited || (!isRenewed && this.#isSilentFor(watchedMs)))
+      this.#close(revokeWrite, { kind: 'lost' });
+    return isNewlyClaimed || this.#heartbeat?.packetCount !== before?.packetCount;
+  }
+
+  fail(error: unknown): void {
+    if (this.#release(true)) this.#ended.reject(error);
+  }
+
+  async #run(event: Omit<BatchEvent, 'input'>, prepared: Promise<unknown>): Promise<void> {
+    const { engine, source } = this.#execution;
+    const { items, keptCount } = this.#batch;
+    const kept = sliceItems(items, 0, keptCount);
+    const input = encodeInput(encodedArgs(kept), kept.keys);
+    const inputKey = attemptBlobKey(this.address, 'input');
+    // The input travels in base64, which takes four characters for three bytes.
+    const inlineBytes = ((MAX_EVENT_BYTES - JSON.stringify(event).length) * 3) / 4;
+    const isInline = lengthOf(input) <= inlineBytes;
+    const storing = storePayload(engine.backend.blobs, input, inputKey, inlineBytes);
+    const sending = Promise.all([storing, prepared])
+      .then(([payload]) => this.#send({ ...event, input: payload }))
+      .catch((error: unknown) => this.fail(error));
+    let end: AttemptEnd | undefined;
+    try {
+      end = await this.#ended.promise;
+      await engine.dispatcher.during(this.#complete(end));
+    } catch (error) {
+      source.fail(error);
+    }
+    this.#recordSpan(end, false);
+    if (!isInline) await Promise.allSettled([storing, sending]).then(() => engine.sweeper.add(inputKey));
+    await this.#channel?.end();
+    source.onBatchChange?.();
+  }
+
+  async #send(event: BatchEvent): Promise<void> {
+    if (this.#invocation.state.is === 'released') return;
+    const { code, memoryMb } = this.#execution.settings;
+    const { poller } = this.#engine;
+    trace('batch %s: sending %d items of %s', attemptId(this.address), this.#batch.keptCount, code.name);
+    // The row is watched before the invoke returns, because an executor may already be running if the reply is lost.
+    poller.watch(this);
+    await this.#invocation.send(event, memoryMb, (error) => {
+      if (error !== undefined) this.fail(error);
+      else if (this.#invocation.state.is !== 'released') poller.hint();
+    });
+  }
+
+  #readRecord(row: Row): AttemptRecord | undefined {
+    try {
+      return readAttempt(row);
+    } catch (error) {
+      if (!(error instanceof DamagedData)) throw error;
+      this.#engine.warn(`${error.message}. Its batch is computed again.`);
+      this.#close(tombstoneWrite, { kind: 'unclaimed' });
+      return undefined;
+    }
+  }
+
+  /** Adds to the time without a heartbeat. Returns whether the executor is now presumed dead. */
+  #isSilentFor(watchedMs: number): boolean {
+    this.#silentMs += watchedMs;
+    return isPresumedDead(this.#silentMs, this.#heartbeatMs);
+  }
+
+  #onHeartbeat(heartbeat: HeartbeatBody): void {
+    const { keptCount, allStarted, packetCount, usageReport } = heartbeat;
+    const batch = this.#batch;
+    this.#heartbeat = heartbeat;
+    this.#silentMs = 0;
+    this.#cost.update(usageReport);
+    if (packetCount !== undefined) void this.#openChannel().receive(packetCount);
+    if (allStarted) {
+      this.#returnTokens?.();
+      this.#engine.dispatcher.wake();
+    }
+    if (keptCount === undefined || keptCount < 1 || keptCount >= batch.keptCount || batch.isRace) return;
+    trace('batch %s: hands back %d items', attemptId(this.address), batch.keptCount - keptCount);
+    resendSplit(this.#execution, sliceItems(batch.items, keptCount, batch.keptCount), batch.history);
+    batch.keptCount = keptCount;
+    this.#execution.source.onBatchChange?.();
+  }
+
+  #openChannel(): WorkerChannel {
+    const { code, depth, scope, handleRequests } = this.#execution.settings;
+    this.#channel ??= new WorkerChannel(this.#engine, this.address, {
+      code,
+      depth,
+      scope,
+      argAt: (position) => this.#batch.items.args[position],
+      setState: (workerState) => this.#invocation.setWorkerState(workerState),
+      handleRequests,
+      onResults: (results) => collectAhead(this.#execution, this.#batch, results, this.#channel),
+      onPrinted: (printed) => scope.print(printed, (position) => this.#labelOf(position)),
+      fail: (error) => this.#execution.source.fail(error),
+    });
+    return this.#channel;
+  }
+
+  async #writeCancel(): Promise<void> {
+    const { backend, clock, poller } = this.#engine;
+    const mayBeUnclaimed = this.#invocation.state.is === 'sent';
+    if (mayBeUnclaimed && (await backend.records.put(withdrawWrite(this.address, clock.date())))) {
+      this.#end({ kind: 'unclaimed' });
+      return;
+    }
+    await backend.records.put(cancelWrite(this.address, clock.date()));
+    poller.hint();
+  }
+
+  /** Ends the attempt by a conditional write. If the executor wrote first, the next poll shows what it wrote. */
+  #close(write: (attempt: AttemptAddress, date: number) => Write, end: AttemptEnd): void {
+    if (this.#isClosing) return;
+    this.#isClosing = true;
+    const { backend, clock } = this.#engine;
+    const onWritten = (isWritten: boolean): void => {
+      this.#isClosing = false;
+      // The executor may have stored results, and died before it could record them.
+      if (isWritten && write !== withdrawWrite) sweepResults(this.#engine, this.address);
+      if (isWritten) this.#end(end);
+    };
+    backend.records.put(write(this.address, clock.date())).then(onWritten, (error: unknown) => this.fail(error));
+  }
+
+  #end(end: AttemptEnd): true {
+    if (end.kind === 'done') this.#cost.update(end.completion.usageReport);
+    if (this.#release(end.kind === 'lost')) this.#ended.resolve(end);
+    return true;
+  }
+
+  /** Returns whether the attempt was in flight until now. */
+  #release(isLost: boolean): boolean {
+    if (!this.#invocation.release()) return false;
+    this.#engine.poller.unwatch(this);
+    this.#returnTokens?.();
+    this.#cost.end(isLost);
+    return true;
+  }
+
+  async #complete(end: AttemptEnd): Promise<void> {
+    const execution = this.#execution;
+    const completion = end.kind === 'done' ? end.completion : undefined;
+    trace('batch %s: %s, with %d outcomes', attemptId(this.address), end.kind, completion?.outcomes ?? 0);
+    if (completion?.packetCount !== undefined || this.#channel !== undefined)
+      await this.#openChannel().receive(completion?.packetCount ?? 0);
+    // The record of the attempt that lost a race is erased, or a replay could give its result and not the one that was yielded.
+    if (!this.#batch.complete(this, end))
+      return completion?.outcomes ? eraseAttempt(this.#engine, this.address) : undefined;
+    execution.inFlight.delete(this.#batch);
+    if (completion !== undefined) execution.measure(this.#batch, completion);
+    // The span is recorded as soon as the outcomes are delivered, because whoever waits for them may end the process.
+    const onDelivered = (): void => this.#recordSpan(end, true);
+    try {
+      await collect(execution, this.#batch, end, { address: this.address, channel: this.#channel, onDelivered });
+    } finally {
+      onDelivered();
+    }
+  }
+
+  /** Names the item at a position, or else the whole batch, beside a line that it has printed. */
+  #labelOf(position: number | undefined): string {
+    const { name, kind } = this.#execution.settings.scope;
+    const noun = kind === 'map' ? 'item' : 'task';
+    const last = this.#batch.keptCount - 1;
+    if (kind === 'stream') return name;
+    if (position !== undefined || last === 0) return `${name} ${noun} ${this.#numberAt(position ?? 0)}`;
+    return `${name} ${noun}s ${this.#numberAt(0)}–${this.#numberAt(last)}`;
+  }
+
+  #numberAt(position: number): number | undefined {
+    const { args, indices } = this.#batch.items;
+    return this.#execution.source.numberOf?.(args[position]) ?? indices[position];
+  }
+
+  /** Puts the attempt on the timeline. Of two attempts that raced, only the one that `counts` has the batch's failures. */
+  #recordSpan(end: AttemptEnd | undefined, counts: boolean): void {
+    if (this.#isRecorded) return;
+    this.#isRecorded = true;
+    const { keptCount, history, failures, settled } = this.#batch;
+    const completion = end?.kind === 'done' ? end.completion : undefined;
+    const failed = counts ? failures : undefined;
+    const error = completion?.problem?.message ?? (failed && describeThrown(failed.first));
+    const fate = end?.kind === 'done' ? undefined : (end?.kind ?? 'lost');
+    this.#execution.settings.scope.record({
+      ...this.#cost.timing(),
+      items: completion && !this.#isCancelled ? Math.min(keptCount, completion.outcomes + settled.size) : keptCount,
+      first: this.#numberAt(0),
+      attempt: attemptNumber(history) > 1 ? attemptNumber(history) : undefined,
+      failed: failed?.count,
+      error: error && shortened(error),
+      fate: this.#isCancelled ? 'cancelled' : fate,
+    });
+  }
+}

@@ -1,0 +1,132 @@
+// A batch, from the queue in which it waits to be sent again to the attempts that have it in flight.
+
+import type { Clock } from '../common/clock.js';
+import { countFrom } from '../common/collections.js';
+import type { ResolvedOptions } from '../options/map-options.js';
+import type { WillRetry } from '../protocol/batch-blobs.js';
+import type { Completion } from '../protocol/records.js';
+import { firstIndex, type ItemList, pickItems, sliceItems } from './items.js';
+
+/** What has happened to a batch's items so far. It is the same for all the items of one batch. */
+export interface History {
+  failures: number;
+  crashes: number;
+  /** How often a worker could not read or store what the items needed. */
+  damages: number;
+}
+
+export interface Batch {
+  items: ItemList;
+  history: History;
+}
+
+export const NO_HISTORY: History = { failures: 0, crashes: 0, damages: 0 };
+
+export function willRetry({ failures, crashes }: History, options: ResolvedOptions): WillRetry {
+  return { failure: failures < options.retries, crash: crashes < options.crashRetries };
+}
+
+export function attemptNumber({ failures, crashes }: History): number {
+  return failures + crashes + 1;
+}
+
+/** `unclaimed`: no item is to blame, as none ran. `lost`: the executor died while it worked. */
+export type AttemptEnd = { kind: 'done'; completion: Completion } | { kind: 'unclaimed' } | { kind: 'lost' };
+
+/** A batch that has one attempt in flight, or two that race. The end of exactly one attempt decides what becomes of its items. */
+export class InFlightBatch implements Batch {
+  readonly items: ItemList;
+  readonly history: History;
+  readonly sentAt: number;
+  readonly attempts = new Set<{ cancel(): void }>();
+  /** The items from this position on have been handed back, and belong to another batch now. */
+  keptCount: number;
+  /** The positions of the items whose outcomes were sent ahead of the rest. */
+  readonly settled = new Set<number>();
+  /** Once two attempts have the same items, neither may hand any back early, because the other could still run them. */
+  isRace = false;
+  /** How many items have failed, finally or not, and what the first of them threw. */
+  failures: { count: number; first: unknown } | undefined;
+  #isDecided = false;
+
+  constructor({ items, history }: Batch, sentAt: number) {
+    this.items = items;
+    this.history = history;
+    this.sentAt = sentAt;
+    this.keptCount = items.args.length;
+  }
+
+  /** The items that have no outcome and have not been handed back. */
+  get openItems(): ItemList | undefined {
+    if (this.settled.size === 0) return sliceItems(this.items, 0, this.keptCount);
+    const positions = countFrom(0, this.keptCount).filter((position) => !this.settled.has(position));
+    return positions.length === 0 ? undefined : pickItems(this.items, positions);
+  }
+
+  /** Returns whether this attempt's end is the one that counts. If it is, the other attempt is cancelled. */
+  complete(attempt: { cancel(): void }, end: AttemptEnd): boolean {
+    this.attempts.delete(attempt);
+    const hasResults = end.kind === 'done' && end.completion.outcomes > 0;
+    if (this.#isDecided || (!hasResults && this.attempts.size > 0)) return false;
+    this.#isDecided = true;
+    for (const loser of this.attempts) loser.cancel();
+    return true;
+  }
+}
+
+/** Holds the batches that are to be sent again, and gives out first the one that is earliest in the input. */
+export class ResendQueue {
+  /** How many items are ready to go. */
+  count = 0;
+  /** The batch that is earliest in the input comes last. */
+  readonly #ready: Batch[] = [];
+  readonly #timers = new Set<() => void>();
+  readonly #clock: Clock;
+  readonly #onReady: () => void;
+  #closed = false;
+
+  constructor(clock: Clock, onReady: () => void) {
+    this.#clock = clock;
+    this.#onReady = onReady;
+  }
+
+  /** Whether some batch is waiting out its delay. */
+  get isDelayed(): boolean {
+    return this.#timers.size > 0;
+  }
+
+  get next(): Batch | undefined {
+    return this.#ready.at(-1);
+  }
+
+  push(batch: Batch, delayMs = 0): void {
+    if (this.#closed) return;
+    if (delayMs > 0) {
+      const cancel = this.#clock.after(delayMs, () => {
+        this.#timers.delete(cancel);
+        this.push(batch);
+      });
+      this.#timers.add(cancel);
+      return;
+    }
+    this.count += batch.items.args.length;
+    const index = firstIndex(batch.items);
+    this.#ready.splice(this.#ready.findLastIndex(({ items }) => firstIndex(items) > index) + 1, 0, batch);
+    this.#onReady();
+  }
+
+  /** Takes up to `count` items of the next batch, and leaves the rest queued. */
+  take(count: number): Batch {
+    const { items, history } = this.#ready.pop() as Batch;
+    this.count -= items.args.length;
+    if (items.args.length <= count) return { items, history };
+    this.push({ items: sliceItems(items, count), history });
+    return { items: sliceItems(items, 0, count), history };
+  }
+
+  close(): void {
+    this.#closed = true;
+    this.#ready.length = 0;
+    for (const cancel of this.#timers) cancel();
+  }
+}

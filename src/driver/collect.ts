@@ -1,0 +1,268 @@
+// Acts on how an attempt ended. Final outcomes are delivered, and every other item is queued to be sent again.
+
+import { fetchPayload, payloadOf, storeResults } from '../backends/payloads.js';
+import { backoffMs } from '../common/clock.js';
+import { BackendError, ShippingError } from '../common/errors.js';
+import { trace } from '../common/trace.js';
+import { type AttemptAddress, attemptBlobKey } from '../protocol/addresses.js';
+import { type BatchResults, decodeResults, isRetried, type WillRetry } from '../protocol/batch-blobs.js';
+import { DamagedData } from '../protocol/blob.js';
+import { type Completion, completeWrite, type Problem, tombstoneWrite } from '../protocol/records.js';
+import { failureKindAt, readEntry } from '../protocol/values/entries.js';
+import { NO_WORKER_REMEDY } from './admission.js';
+import { type AttemptEnd, attemptNumber, type History, type InFlightBatch, willRetry } from './batch.js';
+import type { Engine } from './engine.js';
+import type { Execution } from './execution.js';
+import { failedOutcome, type ItemList, type Outcomes, pickItems, sliceItems, splitItems } from './items.js';
+import type { WorkerChannel } from './worker-channel.js';
+
+const MAX_DAMAGES = 3;
+
+const MISSING_FILE_REMEDY =
+  'If a package loads files of its own, name it in the option `external`. Name your own data files in `include`.';
+
+const EXECUTOR_DIED = 'the worker that ran it died or stopped answering, most likely because it ran out of memory';
+
+/** Marks a position that has no final outcome. */
+const NONE = 0xffff_ffff;
+
+interface EndedAttempt {
+  address: AttemptAddress;
+  channel: WorkerChannel | undefined;
+  onDelivered(): void;
+}
+
+export async function collect(
+  execution: Execution,
+  batch: InFlightBatch,
+  end: AttemptEnd,
+  attempt: EndedAttempt,
+): Promise<void> {
+  const { settings, source, resendQueue } = execution;
+  // The outcomes of tasks are delivered even after a stop, because they may own blobs that must be freed.
+  if (execution.isStopped && settings.calling !== 'task') {
+    if (end.kind === 'done' && end.completion.outcomes > 0) discardResults(execution, attempt.address);
+    return;
+  }
+  if (end.kind === 'done') return collectCompleted(execution, batch, end.completion, attempt);
+  const { history, openItems: items } = batch;
+  if (items === undefined) return;
+  if (end.kind === 'unclaimed') {
+    checkNotStalled(execution.engine);
+    resendQueue.push({ items, history });
+  } else if (items.args.length > 1) {
+    // Nothing says which item took the executor down, so no item is charged with a crash until it has run alone.
+    resendSplit(execution, items, history);
+  } else if (willRetry(history, settings.options).crash) {
+    retry(execution, items, { ...history, crashes: history.crashes + 1 });
+  } else {
+    source.deliver(failedOutcome(items, { kind: 'crash', detail: EXECUTOR_DIED }, attemptNumber(history)));
+  }
+}
+
+/** Acts on outcomes that were sent ahead while the rest of their batch still runs. */
+export async function collectAhead(
+  execution: Execution,
+  batch: InFlightBatch,
+  sent: Omit<BatchResults, 'itemAttempt'>,
+  channel: WorkerChannel | undefined,
+): Promise<void> {
+  const { backend, clock } = execution.engine;
+  const results = { ...sent, itemAttempt: attemptNumber(batch.history) };
+  // A result is yielded only once it is in the checkpoint, so these are first stored as an attempt of their own.
+  if (execution.isCheckpointed) {
+    const address = execution.nextAddress();
+    const stored = await storeResults(backend.blobs, address, {
+      keys: batch.items.keys,
+      positions: [...results.positions],
+      outcomes: [results.outcomes.bytes],
+      itemAttempt: results.itemAttempt,
+      willRetry: willRetry(batch.history, execution.settings.options),
+    });
+    await backend.records.put({ row: completeWrite(address, { ...stored, busyMs: 0 }, clock.date()).row });
+  }
+  for (const position of results.positions) batch.settled.add(position);
+  deliverOrRetry(execution, batch, results, channel);
+  execution.source.onBatchChange?.();
+}
+
+/** Queues items as several batches, so that free workers can share them. */
+export function resendSplit({ settings, resendQueue }: Execution, items: ItemList, history: History): void {
+  // Under a rate limit an executor hands back the items that may have crashed it, and only an item that ran alone is blamed.
+  const pieces = settings.rate === undefined ? Math.min(16, Math.max(2, settings.slots.cap)) : items.args.length;
+  for (const piece of splitItems(items, pieces)) resendQueue.push({ items: piece, history });
+}
+
+export function sweepResults({ sweeper }: Engine, address: AttemptAddress): void {
+  for (const part of ['results', 'index'] as const) sweeper.add(attemptBlobKey(address, part));
+}
+
+/** Deletes an attempt's blobs and leaves a tombstone, which also stops an executor that still works on the attempt. */
+export async function eraseAttempt(engine: Engine, address: AttemptAddress): Promise<void> {
+  await engine.backend.records.put(tombstoneWrite(address, engine.clock.date()));
+  sweepResults(engine, address);
+}
+
+async function collectCompleted(
+  execution: Execution,
+  batch: InFlightBatch,
+  completion: Completion,
+  { address, channel, onDelivered }: EndedAttempt,
+): Promise<void> {
+  let unfinished = batch.openItems;
+  let { problem } = completion;
+  try {
+    if (completion.outcomes > 0) {
+      const results = await fetchResults(execution, address, completion);
+      unfinished = deliverOrRetry(execution, batch, withoutSettled(results, batch.settled), channel);
+    }
+    onDelivered();
+  } catch (error) {
+    if (!(error instanceof DamagedData)) throw error;
+    await eraseAttempt(execution.engine, address);
+    problem = { kind: 'damaged', message: error.message };
+  }
+  if (problem === undefined) return unfinished && resendSplit(execution, unfinished, batch.history);
+  const history = { ...batch.history, damages: batch.history.damages + 1 };
+  await recover(execution, problem, history.damages);
+  if (unfinished !== undefined) execution.resendQueue.push({ items: unfinished, history });
+}
+
+async function fetchResults(
+  execution: Execution,
+  address: AttemptAddress,
+  completion: Completion,
+): Promise<BatchResults> {
+  const payload = payloadOf(completion, address, 'results');
+  execution.fetchingBytes += completion.bytes;
+  try {
+    return decodeResults(await fetchPayload(execution.engine.backend.blobs, payload), address);
+  } finally {
+    execution.fetchingBytes -= completion.bytes;
+    if (payload.key !== undefined) discardResults(execution, address);
+  }
+}
+
+/** Deletes results that nobody will read again, unless a checkpoint keeps them. */
+function discardResults({ engine, isCheckpointed }: Execution, address: AttemptAddress): void {
+  if (!isCheckpointed) engine.sweeper.add(attemptBlobKey(address, 'results'));
+}
+
+/** Under a checkpoint, a completion record repeats the outcomes that were sent ahead. */
+function withoutSettled(results: BatchResults, settled: ReadonlySet<number>): BatchResults {
+  if (settled.size === 0) return results;
+  const { positions, outcomes } = results;
+  const isNew = (_: number, nth: number): boolean => !settled.has(positions[nth] as number);
+  return {
+    ...results,
+    positions: positions.filter(isNew),
+    outcomes: { ...outcomes, offsets: outcomes.offsets.filter(isNew) },
+  };
+}
+
+/** Returns the items that the executor did not start. */
+function deliverOrRetry(
+  execution: Execution,
+  batch: InFlightBatch,
+  results: BatchResults,
+  channel: WorkerChannel | undefined,
+): ItemList | undefined {
+  const { items, history } = batch;
+  const { options } = execution.settings;
+  const sorted = sortOutcomes(items, batch.keptCount, results, willRetry(history, options));
+  const { final, failedAgain, crashedAgain } = sorted;
+  if (sorted.firstFailure !== undefined) {
+    batch.failures ??= { count: 0, first: readEntry(results.outcomes.bytes, sorted.firstFailure) };
+    batch.failures.count += (final?.failed ?? 0) + failedAgain.length + crashedAgain.length;
+  }
+  const held = channel
+    ?.settle(results)
+    .map(([position, objects]) => [items.indices[position] as number, objects] as const);
+  if (final !== undefined) execution.source.deliver({ ...final, holds: held?.length ? new Map(held) : undefined });
+  if (failedAgain.length > 0) {
+    const failures = history.failures + 1;
+    const delayMs = options.retryDelayMs ?? backoffMs(failures, 200, 20_000, execution.engine.clock.random());
+    retry(execution, pickItems(items, failedAgain), { ...history, failures }, delayMs);
+  }
+  if (crashedAgain.length > 0)
+    retry(execution, pickItems(items, crashedAgain), { ...history, crashes: history.crashes + 1 });
+  const unstarted = sorted.handedBack.filter((position) => !batch.settled.has(position));
+  return unstarted.length > 0 ? pickItems(items, unstarted) : undefined;
+}
+
+/** What becomes of a batch's items, by position. */
+interface Sorted {
+  final: Outcomes | undefined;
+  failedAgain: number[];
+  crashedAgain: number[];
+  handedBack: number[];
+  /** Where the outcome of the first item that failed starts. */
+  firstFailure?: number;
+}
+
+/** Puts each of the first `kept` items in exactly one group. The later ones were handed back, and belong to another batch. */
+function sortOutcomes(items: ItemList, kept: number, results: BatchResults, willRetry: WillRetry): Sorted {
+  const { bytes, offsets: starts } = results.outcomes;
+  const offsets = new Uint32Array(kept).fill(NONE);
+  results.positions.forEach((position, nth) => {
+    if (position < kept) offsets[position] = starts[nth] as number;
+  });
+  const sorted: Sorted = { final: undefined, failedAgain: [], crashedAgain: [], handedBack: [] };
+  let failed = 0;
+  let final = 0;
+  for (let position = 0; position < kept; position++) {
+    const offset = offsets[position] as number;
+    const kind = offset === NONE ? undefined : failureKindAt(bytes, offset);
+    if (kind !== undefined) sorted.firstFailure ??= offset;
+    if (offset === NONE) sorted.handedBack.push(position);
+    else if (kind !== undefined && isRetried(kind, willRetry)) {
+      (kind === 'crash' ? sorted.crashedAgain : sorted.failedAgain).push(position);
+      offsets[position] = NONE;
+    } else {
+      final++;
+      if (kind !== undefined) failed++;
+    }
+  }
+  if (final === 0) return sorted;
+  const common = { bytes, failed, attempts: results.itemAttempt };
+  if (final === kept) return { ...sorted, final: { ...common, items: sliceItems(items, 0, kept), offsets } };
+  const positions = [...offsets.keys()].filter((position) => offsets[position] !== NONE);
+  const finalOffsets = offsets.filter((offset) => offset !== NONE);
+  return { ...sorted, final: { ...common, items: pickItems(items, positions), offsets: finalOffsets } };
+}
+
+function retry({ source, resendQueue }: Execution, items: ItemList, history: History, delayMs = 0): void {
+  trace('retrying %d items in %d ms, as attempt %d', items.args.length, Math.round(delayMs), attemptNumber(history));
+  source.counts.retries += items.args.length;
+  resendQueue.push({ items, history }, delayMs);
+}
+
+/** Throws unless sending the batch again may help. */
+async function recover(execution: Execution, { kind, message }: Problem, damages: number): Promise<void> {
+  if (kind === 'load') {
+    const remedy = /Cannot find (module|package)|ENOENT/.test(message) ? `\n${MISSING_FILE_REMEDY}` : '';
+    throw new ShippingError(`${execution.settings.code.name} could not be loaded on a worker: ${message}${remedy}`);
+  }
+  // The trouble may be one worker's own, such as a full disk or a bad network.
+  if (kind === 'backend' && damages <= MAX_DAMAGES) return;
+  if (kind === 'backend') throw new BackendError(`A worker could not run its batch: ${message}`);
+  if (damages > MAX_DAMAGES) {
+    throw new BackendError(
+      `${message}, and a batch has now failed that way ${damages} times. ` +
+        "Check that nothing else changes or deletes what is in fanray's bucket or folder.",
+    );
+  }
+  execution.engine.warn(`${message}. Its batch is computed again.`);
+  await execution.repair();
+}
+
+function checkNotStalled({ dispatcher, capacity }: Engine): void {
+  if (!dispatcher.admission.takeStall()) return;
+  throw new BackendError(
+    capacity.idle === 0
+      ? `No worker has started a batch in more than five minutes. ${NO_WORKER_REMEDY}`
+      : `No worker has started a batch in more than three minutes, while ${capacity.idle} are held by tasks that ` +
+          "are waiting for other work. They have most likely filled the account's Lambda concurrency. Nest less, " +
+          'return refs instead of awaiting them, or raise that limit.',
+  );
+}

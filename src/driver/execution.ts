@@ -1,0 +1,272 @@
+// An execution is one function's items on their way through the engine: one map, or one queue of tasks.
+
+import type { Backend } from '../backends/ports.js';
+import {
+  type MapOptions,
+  type ResolvedOptions,
+  type RunnerOptions,
+  runnerOptionsOf,
+  withDefaults,
+} from '../options/map-options.js';
+import { type AttemptAddress, type ExecutionAddress, newId } from '../protocol/addresses.js';
+import type { Code } from '../protocol/archive.js';
+import { PROTOCOL_VERSION } from '../protocol/blob.js';
+import type { BatchEvent, Calling } from '../protocol/events.js';
+import type { Completion } from '../protocol/records.js';
+import type { CostFactors } from '../report/invocation-cost.js';
+import type { ReportScope } from '../report/report-scope.js';
+import { attemptNumber, type InFlightBatch, ResendQueue, willRetry } from './batch.js';
+import {
+  AUTO_BATCH_BYTES,
+  addMeasurement,
+  type Estimate,
+  handBackAfterMs,
+  heartbeatMsFor,
+  MAX_BATCH_BYTES,
+  nextBatchSize,
+  rateLimitedSize,
+  type SizingFacts,
+} from './batch-size.js';
+import type { Slots } from './capacity.js';
+import type { CapturedUse } from './code-store.js';
+import type { Engine } from './engine.js';
+import type { ItemList, Outcomes } from './items.js';
+import { RateLimit, StragglerWatch } from './pacing.js';
+import type { Caller, RequestHandler } from './worker-channel.js';
+
+export const MAX_PARTITIONS = 64;
+
+/**
+ * By how much each running batch may overrun before a budget has to stop them all. Until an item has been timed the leeway
+ * is generous, so that a wide first wave does not spend the whole budget on items that none of its workers can finish.
+ */
+const LEEWAY_MS = { timed: 5000, untimed: 60_000 };
+
+/** What the layers above decide about an execution, besides the user's options. */
+export interface Placement {
+  calling: Calling;
+  /** How many tasks the execution is nested in. */
+  depth: number;
+  /** `slots` and `rate` are given if other executions share them. */
+  slots?: Slots;
+  rate?: RateLimit;
+  itemsPerRunner?: number;
+  poolId?: string;
+  /** The objects of the refs that the function has captured, which must live as long as the execution. */
+  holds?: readonly unknown[];
+  /** Makes the handler for the requests of an attempt whose items start work of their own. */
+  handleRequests(caller: Caller): RequestHandler;
+}
+
+export interface ExecutionSettings extends Placement {
+  address: ExecutionAddress;
+  code: Code;
+  options: ResolvedOptions;
+  scope: ReportScope;
+  slots: Slots;
+  /** The most items that may have been read and not yet yielded. */
+  window: number;
+  /** The size of the executor to use. Without it, the default one is used. */
+  memoryMb: number | undefined;
+  /** Stores whatever else must exist before the first batch is sent. */
+  prepare?(): Promise<void>;
+}
+
+/** Where an execution gets its items, and where their outcomes go. */
+export interface WorkSource {
+  /** Whether any item is ready to be taken. */
+  readonly hasWork: boolean;
+  readonly counts: { invocations: number; retries: number };
+  /** How many items have yet to be taken, where that is known. */
+  remaining(): number | undefined;
+  /** Gives up to `count` new items, or nothing if none should be sent yet. */
+  take(count: number, maxBytes: number): ItemList | undefined;
+  /** Whether there is room for the results of a batch that starts with this item. */
+  hasRoomFor(index: number): boolean;
+  deliver(outcomes: Outcomes): void;
+  fail(error: unknown): void;
+  /** The budget allows no more batches, and none is in flight. */
+  onBudgetSpent(error: Error): void;
+  /** The number by which users know an item, where that is not its index. */
+  numberOf?(arg: unknown): number;
+  /** Whether an item is still to be sent again, where single items can be cancelled. */
+  isWanted?(arg: unknown): boolean;
+  /** A batch in flight has fewer open items than it had, or has completed. */
+  onBatchChange?(): void;
+}
+
+export function planExecution(
+  engine: Engine,
+  code: Code,
+  given: MapOptions,
+  placement: Placement & { scope: ReportScope },
+  generation?: string,
+): ExecutionSettings {
+  const options = withDefaults({ ...given, resources: given.resources && { ...given.resources } });
+  const { concurrency, batchSize, itemConcurrency, rateLimit } = options;
+  const slots = placement.slots ?? (concurrency === undefined ? engine.slots : { cap: concurrency, used: 0 });
+  // One partition takes about a thousand writes a second, and each attempt in flight makes a few.
+  const partitions = Math.min(MAX_PARTITIONS, Math.ceil(slots.cap / 100));
+  // A very wide execution has long batches, so as not to outpace the driver, and its window needs room for them.
+  const batchItems = Math.max(itemConcurrency, batchSize === 'auto' ? 0 : batchSize);
+  const itemsPerSlot = Math.max(2048, Math.min(slots.cap, 8192), 2 * batchItems);
+  // Other captured values need the function to be made anew, which would undo what a pool's initializer has done.
+  const poolId = placement.poolId && `${placement.poolId} ${code.captured}`;
+  return {
+    ...placement,
+    address: { id: newId(engine.clock.date()), partitions, generation },
+    code: poolId === undefined ? code : { ...code, program: { ...code.program, poolId } },
+    options,
+    slots,
+    window: options.window ?? Math.max(2 ** 18, itemsPerSlot * slots.cap),
+    rate: placement.rate ?? (rateLimit === undefined ? undefined : new RateLimit(rateLimit, engine.clock)),
+    memoryMb: executorMemoryMb(engine.backend, options.memoryMb),
+  };
+}
+
+/** The size of the smallest executor that has the wanted memory. */
+export function executorMemoryMb({ memorySizesMb }: Backend, wantedMb: number | undefined): number | undefined {
+  if (wantedMb === undefined) return undefined;
+  const fitting = memorySizesMb.filter((sizeMb) => sizeMb >= wantedMb);
+  if (fitting.length > 0) return Math.min(...fitting);
+  throw new RangeError(
+    `The option \`memoryMb\` is ${wantedMb}, but the largest executor has ${Math.max(...memorySizesMb)} MB. ` +
+      'Ask for less, or deploy a stack with a larger size in its `memorySizes` parameter.',
+  );
+}
+
+/** The state that the attempts of one execution share. It learns what items cost, and sizes the next batch from that. */
+export class Execution {
+  readonly engine: Engine;
+  readonly settings: ExecutionSettings;
+  readonly source: WorkSource;
+  readonly resendQueue: ResendQueue;
+  /** The batches whose items have no outcome yet. */
+  readonly inFlight = new Set<InFlightBatch>();
+  readonly stragglers: StragglerWatch | undefined;
+  /** The size of the results that are being downloaded. */
+  fetchingBytes = 0;
+  isStopped = false;
+  readonly #startedAt: number;
+  readonly #runnerOptions: RunnerOptions;
+  #estimate: Estimate | undefined;
+  #attemptCount = 0;
+  #prepared: Promise<unknown> | undefined;
+  #captured: CapturedUse | undefined;
+
+  constructor(engine: Engine, settings: ExecutionSettings, source: WorkSource) {
+    this.engine = engine;
+    this.settings = settings;
+    this.source = source;
+    this.resendQueue = new ResendQueue(engine.clock, () => engine.dispatcher.wake());
+    this.stragglers = settings.options.speculate ? new StragglerWatch() : undefined;
+    this.#startedAt = engine.clock.now();
+    this.#runnerOptions = runnerOptionsOf(settings.options);
+  }
+
+  get isCheckpointed(): boolean {
+    return this.settings.address.generation !== undefined;
+  }
+
+  get leewayMs(): number {
+    return this.#estimate === undefined ? LEEWAY_MS.untimed : LEEWAY_MS.timed;
+  }
+
+  /** How many items the next batch would have. */
+  get batchSize(): number {
+    const { rate } = this.settings;
+    return rate === undefined ? nextBatchSize(this.#facts()) : rateLimitedSize(this.#facts(), rate.capacity);
+  }
+
+  nextAddress(): AttemptAddress {
+    return { execution: this.settings.address, number: this.#attemptCount++ };
+  }
+
+  /** Resolves once the code and the captured values are stored. */
+  prepare(): Promise<unknown> {
+    const { engine, settings } = this;
+    if (this.#captured === undefined || this.#captured.isGone?.()) this.#captured = engine.captured.use(settings.code);
+    this.#prepared ??= Promise.all([engine.code.ensure(settings.code), settings.prepare?.()]);
+    return Promise.all([this.#prepared, this.#captured.stored]);
+  }
+
+  /** Stores the code and the captured values again, after an executor found them missing or damaged. */
+  async repair(): Promise<void> {
+    await Promise.all([this.engine.code.repair(this.settings.code), this.#captured?.repair?.()]);
+  }
+
+  async releaseCaptured(): Promise<void> {
+    const captured = this.#captured;
+    this.#captured = undefined;
+    await captured?.stored?.then(captured.release, () => {});
+  }
+
+  /** Learns from a batch that has completed. */
+  measure(batch: InFlightBatch, { busyMs, bytes, ...completion }: Completion): void {
+    // Without a checkpoint, the record does not count the outcomes that were sent ahead.
+    const items = completion.outcomes + (this.isCheckpointed ? 0 : batch.settled.size);
+    if (items === 0) return;
+    const sentCount = batch.isRace ? batch.keptCount : batch.items.args.length;
+    // Fewer items than may overlap take as long as a full set would.
+    const ms = busyMs * Math.min(1, items / this.settings.options.itemConcurrency);
+    this.#estimate = addMeasurement(this.#estimate, { items, ms, bytes }, items < sentCount);
+    if (!batch.isRace) this.stragglers?.add(items, busyMs, this.engine.clock.now() - batch.sentAt);
+  }
+
+  /** What decides the cost of a batch of so many items. */
+  costFactors(items: number): CostFactors {
+    const { backend, poller } = this.engine;
+    const { memoryMb = backend.memorySizesMb[0] ?? 0 } = this.settings;
+    const expectedMs = this.#estimate === undefined ? 0 : (items * this.#estimate.ms) / this.#estimate.items;
+    return { memoryMb, items, expectedMs, heartbeatMs: heartbeatMsFor(backend.tuning, poller.watcherCount) };
+  }
+
+  /** The event of a new attempt, without its input. `overlap` is how many of the items may run at once. */
+  eventFor({ history, keptCount, isRace }: InFlightBatch, overlap: number): Omit<BatchEvent, 'input'> {
+    const { code, calling, itemsPerRunner, rate, options, scope } = this.settings;
+    const facts = this.#facts();
+    const heartbeatMs = heartbeatMsFor(facts.tuning, facts.inFlight);
+    return {
+      kind: 'batch',
+      protocol: PROTOCOL_VERSION,
+      attempt: this.nextAddress(),
+      driver: this.engine.id,
+      program: code.program,
+      captured: code.captured,
+      capturedPayload: this.#captured?.payload,
+      options: this.#runnerOptions,
+      calling,
+      itemConcurrency: overlap,
+      itemsPerRunner,
+      handBackAfterMs: options.handBack && !isRace ? handBackAfterMs(keptCount, facts) : undefined,
+      handBackAfterBytes: options.batchSize === 'auto' ? 2 * AUTO_BATCH_BYTES : MAX_BATCH_BYTES,
+      // Sending ahead costs requests as a heartbeat does. Two attempts that race could send different results for one item.
+      sendAheadAfterMs: options.speculate ? undefined : heartbeatMs / 5,
+      announceStart: rate !== undefined,
+      itemAttempt: attemptNumber(history),
+      willRetry: willRetry(history, options),
+      logs: scope.logs,
+      heartbeatMs,
+      messageMs: { spacing: facts.tuning.messageMs, poll: facts.tuning.pollMs },
+    };
+  }
+
+  #facts(): SizingFacts {
+    const { slots, window, calling, options } = this.settings;
+    const { batchSize, itemConcurrency, tailBatchesPerWorker, tailMinBatchSize: minSize = itemConcurrency } = options;
+    const unread = options.adaptiveTailBatching ? this.source.remaining() : undefined;
+    const batches = tailBatchesPerWorker * slots.cap;
+    return {
+      batchSize,
+      isTasks: calling === 'task',
+      estimate: this.#estimate,
+      tuning: this.engine.backend.tuning,
+      elapsedMs: this.engine.clock.now() - this.#startedAt,
+      concurrency: slots.cap,
+      inFlight: this.engine.poller.watcherCount,
+      itemConcurrency,
+      window,
+      tail: unread === undefined ? undefined : { batches, minSize, remaining: unread + this.resendQueue.count },
+    };
+  }
+}

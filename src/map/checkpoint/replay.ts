@@ -1,0 +1,286 @@
+// Finds which items of a map have an outcome in its checkpoint, and fetches those outcomes.
+
+import { LRUCache } from 'lru-cache';
+import { fetchPayload, payloadOf } from '../../backends/payloads.js';
+import { forEachConcurrently } from '../../common/async.js';
+import { getOrInsert } from '../../common/collections.js';
+import { quote } from '../../common/errors.js';
+import { warnOfTrouble } from '../../common/warnings.js';
+import { NO_HISTORY } from '../../driver/batch.js';
+import { eraseAttempt } from '../../driver/collect.js';
+import type { Engine } from '../../driver/engine.js';
+import type { Execution } from '../../driver/execution.js';
+import { firstIndex, type ItemList, type Outcomes, pickItems } from '../../driver/items.js';
+import type { MapOptions } from '../../options/map-options.js';
+import type { MapStats } from '../../options/stats.js';
+import { type AttemptAddress, attemptBlobKey, type ExecutionAddress } from '../../protocol/addresses.js';
+import type { Identity } from '../../protocol/archive.js';
+import {
+  type BatchResults,
+  decodeIndex,
+  decodeResults,
+  INDEX_ROW_BYTES,
+  KEY_BYTES,
+  OutcomeRank,
+} from '../../protocol/batch-blobs.js';
+import { DamagedData } from '../../protocol/blob.js';
+import { readAttempt } from '../../protocol/records.js';
+import { failureKindAt } from '../../protocol/values/entries.js';
+import {
+  isUsedByAnother,
+  markExecutionEnded,
+  readAttempts,
+  registerExecution,
+  type StoredAttempt,
+} from './generation.js';
+import { openGeneration, purgeIfSuperseded } from './heads.js';
+import { KEY_WORDS, KeyTable } from './keys.js';
+
+/** A completion record that has outcomes to replay. */
+export interface StoredBatch {
+  address: AttemptAddress;
+  outcomes: number;
+  bytes: number;
+}
+
+/** Items whose outcomes are all in one stored batch. */
+export interface Hits {
+  batch: StoredBatch;
+  items: ItemList;
+  /** For each item, which of the batch's outcomes is its own. */
+  rows: number[];
+}
+
+/** Which stored outcome each key has. The outcomes themselves stay in storage until they are wanted. */
+export class StoredIndex {
+  /** How many stored outcomes no item has asked for yet. */
+  unmatched = 0;
+  readonly #batches: StoredBatch[] = [];
+  /** A value is two words: the batch's number from one, and the row times two plus the outcome's rank. */
+  readonly #table = new KeyTable(KEY_WORDS, 2);
+
+  static async load(engine: Engine, generation: string, replayErrors: boolean): Promise<StoredIndex> {
+    const index = new StoredIndex();
+    const attempts = (await readAttempts(engine, generation)).filter(({ row }) => row.state !== 'revoked');
+    const worst = replayErrors ? OutcomeRank.failure : OutcomeRank.success;
+    await forEachConcurrently([...attempts.entries()], ([number, attempt]) =>
+      index.#read(engine, number, attempt, worst).catch((error) => discardDamaged(engine, attempt.address, error)),
+    );
+    index.unmatched = index.#table.size;
+    return index;
+  }
+
+  /** Divides items into those to compute and those to replay. */
+  match(items: ItemList): { misses: ItemList | undefined; hits: Hits[] } {
+    if (this.unmatched === 0) return { misses: items, hits: [] };
+    const keys = new Uint32Array(items.keys.buffer, items.keys.byteOffset, items.args.length * KEY_WORDS);
+    const { words } = this.#table;
+    const misses: number[] = [];
+    const groups = new Map<number, { positions: number[]; rows: number[] }>();
+    for (let position = 0; position < items.args.length; position++) {
+      const value = this.#table.find(keys, position * KEY_WORDS);
+      const number = words[value] as number;
+      if (number === 0) {
+        misses.push(position);
+        continue;
+      }
+      const group = groups.get(number) ?? { positions: [], rows: [] };
+      if (group.rows.length === 0) groups.set(number, group);
+      group.positions.push(position);
+      group.rows.push((words[value + 1] as number) >>> 1);
+      this.unmatched--;
+    }
+    const hits = [...groups].map(([number, { positions, rows }]) => {
+      return { batch: this.#batches[number - 1] as StoredBatch, items: pickItems(items, positions), rows };
+    });
+    return { misses: misses.length > 0 ? pickItems(items, misses) : undefined, hits };
+  }
+
+  async #read(engine: Engine, number: number, { address, row }: StoredAttempt, worst: number): Promise<void> {
+    const record = readAttempt(row);
+    if (record.state !== 'done' || record.completion.outcomes === 0) return;
+    const { outcomes, bytes } = record.completion;
+    const payload = payloadOf(record.completion, address, 'index');
+    const rows = decodeIndex(await fetchPayload(engine.backend.blobs, payload), address);
+    this.#batches[number] = { address, outcomes, bytes };
+    const key = new Uint32Array(KEY_WORDS);
+    const view = new DataView(rows.buffer, rows.byteOffset, rows.length);
+    for (let at = 0, nth = 0; at < rows.length; at += INDEX_ROW_BYTES, nth++) {
+      const rank = rows[at + KEY_BYTES] as number;
+      if (rank > worst) continue;
+      for (let word = 0; word < KEY_WORDS; word++) key[word] = view.getUint32(at + 4 * word, true);
+      this.#offer(key, number + 1, nth, rank);
+    }
+  }
+
+  /** Of several outcomes for one key a success wins, and then the earliest, in whatever order they were fetched. */
+  #offer(key: Uint32Array, number: number, row: number, rank: number): void {
+    const value = this.#table.insert(key, 0);
+    const { words } = this.#table;
+    const heldNumber = words[value] as number;
+    const heldRank = (words[value + 1] as number) & 1;
+    if (heldNumber !== 0 && (heldRank - rank || heldNumber - number) <= 0) return;
+    words[value] = number;
+    words[value + 1] = 2 * row + rank;
+  }
+}
+
+const AT_ONCE = 16;
+
+/** Input in another order needs the same blobs again and again, so this much of them is kept. */
+const CACHE_BYTES = 128 * 2 ** 20;
+
+interface Cached {
+  results: Promise<BatchResults | undefined>;
+  /** How many of the batch's outcomes have yet to be replayed. */
+  unused: number;
+}
+
+/** Fetches stored outcomes as there is room for them, and has their items computed again if they do not read back. */
+export class Replayer {
+  readonly #execution: Execution;
+  readonly #stats: MapStats;
+  /** In the order of their first items. */
+  readonly #queue = new Set<Hits>();
+  readonly #cache = new LRUCache<StoredBatch, Cached>({
+    maxSize: CACHE_BYTES,
+    sizeCalculation: (_, { bytes }) => Math.min(bytes || 1, CACHE_BYTES),
+  });
+  readonly #damaged = new Set<StoredBatch>();
+  #fetching = 0;
+
+  constructor(execution: Execution, stats: MapStats) {
+    this.#execution = execution;
+    this.#stats = stats;
+  }
+
+  add(hits: readonly Hits[]): void {
+    for (const group of hits) this.#queue.add(group);
+    this.wake();
+  }
+
+  wake(): void {
+    const { source } = this.#execution;
+    for (const hits of this.#queue) {
+      if (this.#fetching >= AT_ONCE || !source.hasRoomFor(firstIndex(hits.items))) return;
+      this.#queue.delete(hits);
+      this.#replay(hits).catch((error: unknown) => source.fail(error));
+    }
+  }
+
+  stop(): void {
+    this.#queue.clear();
+    this.#cache.clear();
+  }
+
+  async #replay({ batch, items, rows }: Hits): Promise<void> {
+    const execution = this.#execution;
+    this.#fetching++;
+    execution.fetchingBytes += batch.bytes;
+    const results = this.#damaged.has(batch) ? undefined : await this.#results(batch, rows.length);
+    this.#fetching--;
+    execution.fetchingBytes -= batch.bytes;
+    if (results === undefined) execution.resendQueue.push({ items, history: NO_HISTORY });
+    else {
+      this.#stats.replayed += items.args.length;
+      execution.source.deliver(pickOutcomes(results, items, rows));
+    }
+    this.wake();
+  }
+
+  #results(batch: StoredBatch, using: number): Promise<BatchResults | undefined> {
+    const cached = getOrInsert(this.#cache, batch, () => ({ results: this.#fetch(batch), unused: batch.outcomes }));
+    cached.unused -= using;
+    if (cached.unused === 0) this.#cache.delete(batch);
+    return cached.results;
+  }
+
+  async #fetch(batch: StoredBatch): Promise<BatchResults | undefined> {
+    const { engine } = this.#execution;
+    try {
+      return decodeResults(await engine.backend.blobs.get(attemptBlobKey(batch.address, 'results')), batch.address);
+    } catch (error) {
+      if (error instanceof DamagedData) this.#damaged.add(batch);
+      return discardDamaged(engine, batch.address, error);
+    }
+  }
+}
+
+/** Erases an attempt whose stored data is damaged, so that its items are computed again. Any other error is thrown. */
+async function discardDamaged(engine: Engine, address: AttemptAddress, error: unknown): Promise<undefined> {
+  if (!(error instanceof DamagedData)) throw error;
+  engine.warn(`${error.message}. Its items are computed again.`);
+  await eraseAttempt(engine, address);
+}
+
+/** Copies the wanted entries, so that waiting to be yielded holds no more of the blob than they need. */
+function pickOutcomes({ outcomes, itemAttempt }: BatchResults, items: ItemList, rows: readonly number[]): Outcomes {
+  const offsets = new Uint32Array(rows.length);
+  const pieces: Buffer[] = [];
+  let length = 0;
+  let failed = 0;
+  let runStart = -1;
+  rows.forEach((row, at) => {
+    const start = outcomes.offsets[row] as number;
+    const end = outcomes.offsets[row + 1] as number;
+    if (failureKindAt(outcomes.bytes, start) !== undefined) failed++;
+    offsets[at] = length;
+    length += end - start;
+    if (runStart < 0) runStart = start;
+    if (rows[at + 1] === row + 1) return;
+    pieces.push(outcomes.bytes.subarray(runStart, end));
+    runStart = -1;
+  });
+  return { items, bytes: Buffer.concat(pieces), offsets, failed, attempts: itemAttempt };
+}
+
+/** The checkpoint of one map: its stored outcomes, and the registration under which new ones are recorded. */
+export class MapCheckpoint {
+  readonly generation: string;
+  readonly index: StoredIndex;
+  readonly #engine: Engine;
+  readonly #name: string;
+  /** A map that only replays never registers, and writes nothing. */
+  #registered: { address: ExecutionAddress; checking: Promise<void> } | undefined;
+
+  private constructor(engine: Engine, name: string, generation: string, index: StoredIndex) {
+    this.#engine = engine;
+    this.#name = name;
+    this.generation = generation;
+    this.index = index;
+  }
+
+  static async open(
+    engine: Engine,
+    name: string,
+    code: Partial<Identity>,
+    options: MapOptions,
+  ): Promise<MapCheckpoint> {
+    const generation = await openGeneration(engine, name, code, options.onCodeChange);
+    const index = await StoredIndex.load(engine, generation, options.replayErrors ?? false);
+    return new MapCheckpoint(engine, name, generation, index);
+  }
+
+  register(address: ExecutionAddress): Promise<void> {
+    const registering = registerExecution(this.#engine, address);
+    // The execution itself meets and reports any trouble with storage.
+    this.#registered = { address, checking: registering.then(() => this.#warnIfShared()).catch(() => {}) };
+    return registering;
+  }
+
+  async close(): Promise<void> {
+    if (this.#registered === undefined) return;
+    await this.#registered.checking;
+    await markExecutionEnded(this.#engine, this.#registered.address);
+    await purgeIfSuperseded(this.#engine, this.#name, this.generation);
+  }
+
+  async #warnIfShared(): Promise<void> {
+    if (!(await isUsedByAnother(this.#engine, this.generation))) return;
+    warnOfTrouble(
+      `Another script is at work on the checkpoint ${quote(this.#name)}. Neither sees what the other finishes from now on, ` +
+        'so each item that both have is computed twice. Unless they have different items, let one finish first.',
+      'FANRAY_CHECKPOINT_IN_USE',
+    );
+  }
+}

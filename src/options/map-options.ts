@@ -1,0 +1,264 @@
+// Every option of a map is declared here: its type and comment, and then its row in the table. Tasks, pools, streams and
+// actors take their own options from the same table.
+
+import { variablesOf } from '../common/environment.js';
+import type { TaskError } from '../common/errors.js';
+import {
+  aBoolean,
+  aConcurrency,
+  aDuration,
+  aFunction,
+  amounts,
+  anInteger,
+  aPositiveNumber,
+  aText,
+  checkOptions,
+  either,
+  oneOf,
+  overlay,
+  type Rule,
+  texts,
+} from './rules.js';
+import type { MapStats } from './stats.js';
+
+/** How work is shown, and what it may cost. */
+export interface ReportOptions {
+  /** Show a progress bar on stderr. Default: if that is a terminal. Elsewhere `true` prints a line every 5 s. */
+  progress?: boolean;
+  /** Show what workers print, marked with its origin. `'inherit'` leaves it as it is, where the worker runs. Default: `true`. */
+  logs?: boolean | 'inherit';
+  /** Record run events, for `fanray timeline`. Default: `true`. */
+  events?: boolean;
+  /** Stop with a `BudgetExceededError` before the estimated cost passes this. */
+  maxCostUsd?: number;
+}
+
+/** The options of `map`, `imap` and `remote`. */
+export interface MapOptions extends ReportOptions {
+  /** The most batches in flight. Given here, the call has a cap of its own. Default: the runtime's. */
+  concurrency?: number;
+  /** Items per invocation. Default: `'auto'`, which starts at one and follows measured time and bytes. */
+  batchSize?: number | 'auto';
+  /** With a known length, halve the batches near the end. Default: `true`. */
+  adaptiveTailBatching?: boolean;
+  /** The input's length, where it has neither `length` nor `size`. */
+  total?: number;
+  /** Halving starts when at most this many batches remain for each worker. Default: 2. */
+  tailBatchesPerWorker?: number;
+  /** Halving stops at this size. Default: `itemConcurrency`. */
+  tailMinBatchSize?: number;
+  /** A batch that runs far over its expected time gives up the items that it has not started. Default: `true`. */
+  handBack?: boolean;
+  /** Run a second copy of a batch that takes far longer than the others. The first to finish wins. Default: `false`. */
+  speculate?: boolean;
+  /** Items of one batch that run at once, for functions that mostly wait. Default: 1. */
+  itemConcurrency?: number;
+  /** Yield in the input's order, or as results are ready. Default: `true`. */
+  keepOrder?: boolean;
+  /** The most items read but not yet yielded. Default: 262,144, and more for a wide run. */
+  window?: number;
+  /** Give the function the item's index too. Default: only if it is written in the call, with a second parameter. */
+  withIndex?: boolean;
+  /** Yield `[arg, result]`. Default: `false`. */
+  withArgs?: boolean;
+  /** Yield a failed item's `TaskError` instead of throwing it. Default: `false`. */
+  safeExceptions?: boolean;
+  /** Called once for each item that finally fails, just before its error is yielded or thrown. */
+  onError?: (error: TaskError) => unknown;
+  /** The longest that one item may run. It stops a busy loop or a blocked native call too. */
+  timeoutMs?: number;
+  /** Further attempts after a throw or a timeout. Default: 0. */
+  retries?: number;
+  /** The wait before each of those. Default: about 200 ms, doubling up to 20 s. */
+  retryDelayMs?: number;
+  /** Further attempts for the item that was running when its worker died. Default: 2. */
+  crashRetries?: number;
+  /** With `safeExceptions`: throw once more items than this have failed. */
+  maxFailures?: number;
+  /** A name, any text. A later run with the same name replays stored results and computes only the rest. */
+  checkpoint?: string;
+  /** What to do when the checkpoint was made by other code. Default: `'error'`. */
+  onCodeChange?: 'error' | 'reuse' | 'recompute';
+  /** Replay stored failures instead of running those items again. Default: `false`. */
+  replayErrors?: boolean;
+  /** Stop, and reject with the signal's reason. */
+  signal?: AbortSignal;
+  /** End after this many results. */
+  limit?: number;
+  /** End after this long. */
+  timeBudgetMs?: number;
+  /** The most items started in any second, over all workers. */
+  rateLimit?: number;
+  /** Run on the smallest deployed executor with at least this much memory. */
+  memoryMb?: number;
+  /** What each running item or task holds of the amounts named in `init`. */
+  resources?: Readonly<Record<string, number>>;
+  /** Environment variables for the function, over those that it gets from the script. One that is `undefined` is unset. */
+  env?: Readonly<Record<string, string | undefined>>;
+  /** Files and folders that the function reads, relative to the working folder. */
+  include?: readonly string[];
+  /** Packages to ship whole instead of bundled, such as those with native addons. */
+  external?: readonly string[];
+  /** Called as the stats change, at most ten times a second, and once at the end. */
+  onProgress?: (stats: MapStats) => unknown;
+}
+
+const MAX_ENV_BYTES = 32 * 1024;
+
+export const aCheckpointName: Rule = {
+  ...aText,
+  expected: 'a string of 1 to 10,000 characters',
+  inRange: (name: string) => name.length > 0 && name.length <= 10_000,
+};
+
+const aBatchSize = either(anInteger(1, 10_000_000), oneOf('auto'));
+
+const aSignal: Rule = {
+  expected: 'an AbortSignal',
+  isType: (value) => typeof (value as AbortSignal)?.aborted === 'boolean',
+};
+
+const variables: Rule = {
+  expected: `an object of strings, without NUL characters or "=" in a name, of at most ${MAX_ENV_BYTES} bytes`,
+  isType: (env) =>
+    (env === process.env || env?.constructor?.name === 'Object') &&
+    Object.values(env as object).every((text) => text === undefined || typeof text === 'string'),
+  inRange: (env: Record<string, string | undefined>) =>
+    Buffer.byteLength(JSON.stringify(variablesOf(env))) <= MAX_ENV_BYTES &&
+    Object.entries(env).every(([name, text]) => /^[^=\0]+$/.test(name) && !text?.includes('\0')),
+  isSecret: true,
+};
+
+/** The other calls that can take an option of a map. */
+type OptionUser = 'init' | 'task' | 'stream' | 'actor';
+
+interface Declaration {
+  rule: Rule;
+  /**
+   * The furthest that the option travels. The caller may be a worker, so an option that goes on to the driver, or from
+   * there to the runner, must be JSON. The driver finds it in `settings.options`, and a runner in `assignment.options`.
+   */
+  sentTo?: 'driver' | 'runner';
+  alsoFor?: readonly OptionUser[];
+  default?: unknown;
+}
+
+const DECLARATIONS = {
+  concurrency: { rule: aConcurrency, sentTo: 'driver', alsoFor: ['task', 'stream'] },
+  batchSize: { rule: aBatchSize, sentTo: 'driver', alsoFor: ['task'], default: 'auto' },
+  adaptiveTailBatching: { rule: aBoolean, sentTo: 'driver', default: true },
+  total: { rule: anInteger(0), sentTo: 'driver' },
+  tailBatchesPerWorker: { rule: anInteger(1), sentTo: 'driver', default: 2 },
+  tailMinBatchSize: { rule: anInteger(1), sentTo: 'driver' },
+  handBack: { rule: aBoolean, sentTo: 'driver', default: true },
+  speculate: { rule: aBoolean, sentTo: 'driver', default: false },
+  itemConcurrency: { rule: anInteger(1, 100_000), sentTo: 'driver', default: 1 },
+  keepOrder: { rule: aBoolean, sentTo: 'driver', default: true },
+  window: { rule: anInteger(1), sentTo: 'driver' },
+  withIndex: { rule: aBoolean },
+  withArgs: { rule: aBoolean },
+  safeExceptions: { rule: aBoolean },
+  onError: { rule: aFunction, alsoFor: ['task'] },
+  timeoutMs: { rule: aDuration(1), sentTo: 'runner', alsoFor: ['task'] },
+  retries: { rule: anInteger(0), sentTo: 'driver', alsoFor: ['task', 'stream'], default: 0 },
+  retryDelayMs: { rule: aDuration(0), sentTo: 'driver', alsoFor: ['task', 'stream'] },
+  crashRetries: { rule: anInteger(0), sentTo: 'driver', alsoFor: ['task', 'stream'], default: 2 },
+  maxFailures: { rule: anInteger(0), default: Number.POSITIVE_INFINITY },
+  checkpoint: { rule: aCheckpointName },
+  onCodeChange: { rule: oneOf('error', 'reuse', 'recompute') },
+  replayErrors: { rule: aBoolean, default: false },
+  signal: { rule: aSignal, alsoFor: ['task', 'stream'] },
+  limit: { rule: anInteger(0), default: Number.POSITIVE_INFINITY },
+  timeBudgetMs: { rule: aDuration(0) },
+  rateLimit: { rule: aPositiveNumber, sentTo: 'driver', alsoFor: ['task'] },
+  memoryMb: { rule: aPositiveNumber, sentTo: 'driver', alsoFor: ['task', 'stream', 'actor'] },
+  resources: { rule: amounts, sentTo: 'driver', alsoFor: ['task', 'actor'] },
+  env: { rule: variables, sentTo: 'driver', alsoFor: ['task', 'stream', 'actor'] },
+  include: { rule: texts, sentTo: 'driver', alsoFor: ['task', 'stream', 'actor'] },
+  external: { rule: texts, sentTo: 'driver', alsoFor: ['task', 'stream', 'actor'] },
+  onProgress: { rule: aFunction },
+  progress: { rule: aBoolean, sentTo: 'driver', alsoFor: ['init', 'task', 'stream'] },
+  logs: { rule: either(aBoolean, oneOf('inherit')), sentTo: 'driver', alsoFor: ['init', 'task', 'stream', 'actor'] },
+  events: { rule: aBoolean, sentTo: 'driver', alsoFor: ['init', 'task', 'stream', 'actor'] },
+  maxCostUsd: { rule: aPositiveNumber, sentTo: 'driver', alsoFor: ['init', 'task', 'stream'] },
+} as const satisfies Record<keyof MapOptions, Declaration>;
+
+/** Names from Ray, ray-map and p-map that look nothing like ours. */
+const ALIASES: Record<string, keyof MapOptions> = {
+  max_pending: 'concurrency',
+  checkpoint_path: 'checkpoint',
+  ret_args: 'withArgs',
+  tail_batches_per_core: 'tailBatchesPerWorker',
+  queue_maxsize: 'window',
+  backpressure: 'window',
+  chunksize: 'batchSize',
+  stopOnError: 'safeExceptions',
+  max_retries: 'retries',
+  retry: 'retries',
+  num_cpus: 'resources',
+  num_gpus: 'resources',
+  runtime_env: 'env',
+  enable_task_events: 'events',
+};
+
+type OptionName = keyof MapOptions;
+
+/** The names of the options whose rows have these fields. */
+type NamesWith<Fields> = {
+  [Name in OptionName]-?: (typeof DECLARATIONS)[Name] extends Fields ? Name : never;
+}[OptionName];
+
+export type ResolvedOptions = MapOptions & Required<Pick<MapOptions, NamesWith<{ default: unknown }>>>;
+
+export type RunnerOptions = Pick<MapOptions, NamesWith<{ sentTo: 'runner' }>>;
+
+/** How calls belong together, beyond what users' options can say. */
+export interface GroupOptions {
+  /** Calls of one group share their `concurrency`, `rateLimit` and `maxCostUsd`. */
+  group?: string;
+  /** Set for the calls of a pool that shares its runners with no other call. */
+  poolId?: string;
+  itemsPerRunner?: number;
+  /** Each item of the map is an array of arguments. */
+  spreads?: boolean;
+  /** Each item of the map travels with its index. */
+  isIndexed?: boolean;
+}
+
+/** The options that a caller passes on to the driver. */
+export type SchedulingOptions = Pick<MapOptions, NamesWith<{ sentTo: string }>> & GroupOptions;
+
+const ROWS = Object.entries(DECLARATIONS) as [OptionName, Declaration][];
+
+/** An object with a property for each option, but for those to which `pick` gives `undefined`. */
+function tabulate<Result>(pick: (row: Declaration, name: OptionName) => unknown): Result {
+  const entries = ROWS.map(([name, row]) => [name, pick(row, name)]);
+  return Object.fromEntries(entries.filter(([, value]) => value !== undefined));
+}
+
+export const MAP_RULES = tabulate<Record<OptionName, Rule>>(({ rule }) => rule);
+
+const DEFAULTS = tabulate<MapOptions>((row) => row.default);
+
+export function rulesFor(user: OptionUser): Record<string, Rule> {
+  return tabulate(({ rule, alsoFor }) => (alsoFor?.includes(user) ? rule : undefined));
+}
+
+export function checkMapOptions(caller: string, options: MapOptions): void {
+  checkOptions(caller, options, MAP_RULES, ALIASES);
+}
+
+export function withDefaults(options: MapOptions): ResolvedOptions {
+  return overlay(DEFAULTS, options) as ResolvedOptions;
+}
+
+/** Takes a copy of the options that the driver acts on for a task or a map. */
+export function schedulingOf(use: 'task' | 'map', options: MapOptions, group: GroupOptions = {}): SchedulingOptions {
+  const isUsed = ({ sentTo, alsoFor }: Declaration): unknown => sentTo && (use === 'map' || alsoFor?.includes(use));
+  const given = tabulate<MapOptions>((row, name) => (isUsed(row) ? options[name] : undefined));
+  return JSON.parse(JSON.stringify({ ...given, env: options.env && variablesOf(options.env), ...group }));
+}
+
+export function runnerOptionsOf(options: MapOptions): RunnerOptions {
+  return tabulate(({ sentTo }, name) => (sentTo === 'runner' ? options[name] : undefined));
+}

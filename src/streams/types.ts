@@ -1,0 +1,144 @@
+// The public types of streams.
+
+import type { RunOptions, StreamOptions } from '../options/stream-options.js';
+import type { ModuleFunction } from '../shipping/from-module.js';
+import type { Context } from '../tasks/session.js';
+
+/** What `open` is given. */
+export interface StepContext extends Context {
+  /** Whether this is the first time that the instance is opened. After a fault it may be so again. */
+  readonly isFirst: boolean;
+  /** Whether this is the stream's last epoch, after which the instance is not opened again. */
+  readonly isLast: boolean;
+}
+
+/** What a step's class may have. In each epoch an instance is made, opened, given its state, used, closed and saved. */
+export interface Lifecycle {
+  open?(context: StepContext): unknown;
+  close?(): unknown;
+  saveState?(): unknown;
+  loadState?(state: unknown): unknown;
+}
+
+/** An instance of the class that `stream.source` takes. */
+export interface StreamSource<T> extends Lifecycle {
+  init?(parallelism: number, index: number): unknown;
+  /** The source ends when this returns. It may advance its position before or after it awaits `collect`. */
+  fetch(collect: (value: T) => Promise<void>): unknown;
+}
+
+/** A function, a class or an instance that has it as its method `Name`, or a module's export that is a function or a class. */
+export type StepFunction<Name extends string, F, Args extends unknown[] = []> =
+  | F
+  | (new (
+      ...args: Args
+    ) => Record<Name, F> & Lifecycle)
+  | (Record<Name, F> & Lifecycle)
+  | ModuleFunction<F | (new (...args: Args) => Record<Name, F>)>;
+
+export interface ReduceOptions {
+  /** `'each'` emits the key's running value after each element, and `'final'` one value for each key at the end. Default: `'each'`. */
+  emit?: 'each' | 'final';
+  /** Says that it does not matter how the function's calls are grouped, so `'final'` can combine before the shuffle. */
+  associative?: boolean;
+}
+
+/** The `1` of `[word, 1] as const` becomes `number`, as adding needs. */
+export type Summable<T> = {
+  [At in keyof T]: T[At] extends 0 | 1 ? (0 | 1 extends T[At] ? T[At] : number) : T[At];
+} extends infer Wide
+  ? [Wide] extends [T]
+    ? T
+    : Wide
+  : never;
+
+/** Elements on their way through steps. Each method returns a new stream, and nothing runs until an end is used. */
+export interface Stream<T> extends AsyncIterable<T> {
+  /** Here and in the other steps, `args` are for a class's constructor. */
+  map<R, Args extends unknown[] = []>(
+    fn: StepFunction<'map', (value: T) => R, Args>,
+    ...args: Args
+  ): Stream<Awaited<R>>;
+  flatMap<R, Args extends unknown[] = []>(
+    fn: StepFunction<
+      'flatMap',
+      (value: T) => Iterable<R> | AsyncIterable<R> | PromiseLike<Iterable<R> | AsyncIterable<R>>,
+      Args
+    >,
+    ...args: Args
+  ): Stream<Awaited<R>>;
+  filter<Kept extends T>(fn: (value: T) => value is Kept): Stream<Kept>;
+  filter<Args extends unknown[] = []>(
+    fn: StepFunction<'filter', (value: T) => unknown, Args>,
+    ...args: Args
+  ): Stream<T>;
+  /** Elements whose keys are equal in value go to the same instance of the next step. */
+  keyBy<Args extends unknown[] = []>(
+    fn: StepFunction<'keyBy', (value: T) => unknown, Args>,
+    ...args: Args
+  ): KeyedStream<T>;
+  /** The function chooses among the `count` instances of the next step. */
+  partitionBy<Args extends unknown[] = []>(
+    fn: StepFunction<'partitionBy', (value: T, count: number) => number | PromiseLike<number>, Args>,
+    ...args: Args
+  ): Stream<T>;
+  /** Folds the elements in their order, after `keyBy` each key's by themselves. The first is the value as it is. */
+  reduce(
+    fn: StepFunction<'reduce', (sum: Summable<T>, value: Summable<T>) => Summable<T> | PromiseLike<Summable<T>>>,
+    options?: ReduceOptions,
+  ): Stream<Summable<T>>;
+  /** Each instance of the next step gets every element. */
+  broadcast(): Stream<T>;
+  /** Each instance of the next step gets the elements of the instance that has its index. */
+  forward(): Stream<T>;
+  union<Others extends (AsyncIterable<unknown> & { readonly keyBy: unknown })[]>(
+    ...others: Others
+  ): Stream<T | (Others[number] extends AsyncIterable<infer Other> ? Other : never)>;
+  /** How many instances the step just before has. */
+  parallelism(count: number): this;
+  /** The step just before is fused with neither of its neighbours. */
+  disableChain(): this;
+  sink<Args extends unknown[] = []>(fn: StepFunction<'sink', (value: T) => unknown, Args>, ...args: Args): Sink;
+  toArray(options?: StreamOptions): Promise<T[]>;
+  /** What `for await` reads, with options. */
+  values(options?: StreamOptions): AsyncIterableIterator<T>;
+}
+
+/** A stream straight after `keyBy`, whose `reduce` folds each key by itself. */
+export interface KeyedStream<T> extends Stream<T> {}
+
+/** A stream that ends on workers. */
+export interface Sink {
+  parallelism(count: number): Sink;
+  disableChain(): Sink;
+  /** Resolves once every source has ended, and the sink has had every element. */
+  run(options?: RunOptions): Promise<void>;
+}
+
+/** The options of `lines`. */
+export interface LinesOptions {
+  /** For files without a byte-order mark: any name that `TextDecoder` knows. Default: `'utf-8'`. */
+  encoding?: string;
+}
+
+/** The options of `stream.textFile`. */
+export interface TextFileOptions extends LinesOptions {
+  /** How much one instance reads in one epoch. Default: it follows measured time, up to 16 MiB. */
+  chunkBytes?: number;
+}
+
+/** The ways to begin a stream. */
+export interface StreamSources {
+  /** The script reads the iterable, lazily. It may be endless. */
+  from<T>(iterable: Iterable<T> | AsyncIterable<T>): Stream<Awaited<T>>;
+  of<T>(...values: T[]): Stream<Awaited<T>>;
+  /** The lines of a file, a folder, an S3 object or an S3 prefix. */
+  textFile(place: string | URL, options?: TextFileOptions): Stream<string>;
+  /** Instances of the class run on workers, each made with these arguments. */
+  source<T, Args extends unknown[]>(
+    type: (new (...args: Args) => StreamSource<T>) | ModuleFunction<new (...args: Args) => StreamSource<T>>,
+    ...args: Args
+  ): Stream<T>;
+  /** Each instance on a worker is a copy of this one. */
+  source<T>(instance: StreamSource<T>): Stream<T>;
+}
