@@ -10,7 +10,7 @@ function project(
   backend: 'local' | 'stack',
   groupOrder = 0,
 ): TestProjectInlineConfiguration {
-  const setupFiles = ['test/support/use-backend.ts'];
+  const setupFiles = name === 'unit' ? [] : ['test/support/use-backend.ts'];
   return {
     resolve: { alias },
     test: {
@@ -29,6 +29,8 @@ export default defineConfig({
     globalSetup: 'test/support/global-setup.ts',
     // Each test file drives processes of its own, but spends part of its time waiting.
     maxWorkers: 3,
+    // This counts what runs in the tests' own processes. A worker's code counts only where the simulation runs it.
+    coverage: { include: ['src/**/*.ts'], reporter: ['text-summary', 'html'], reportsDirectory: '.cache/coverage' },
     projects: [
       project('unit', 'unit', 'local'),
       project('simulation', 'simulation', 'local'),

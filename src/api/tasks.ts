@@ -31,10 +31,8 @@ export type RemoteResult<Result> = 0 extends 1 & Result
   ? ObjectRef<Result>
   : [Result] extends [never]
     ? ObjectRef<never>
-    : [Result] extends [
-          Generator<infer EncodedValue, unknown, never> | AsyncGenerator<infer EncodedValue, unknown, never>,
-        ]
-      ? ObjectStream<Awaited<EncodedValue>>
+    : [Result] extends [Generator<infer Value, unknown, never> | AsyncGenerator<infer Value, unknown, never>]
+      ? ObjectStream<Awaited<Value>>
       : ObjectRef<Awaited<Result>>;
 
 /** Any function that can be made remote. */

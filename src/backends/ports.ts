@@ -76,10 +76,15 @@ export interface ObjectPlace {
 export interface S3Object {
   /** `s3://bucket/key`, as `lines` takes it. */
   url: string;
+  /** The name of its bucket. */
   bucket: string;
+  /** Its key within the bucket. */
   key: string;
+  /** Its length in bytes. */
   size: number;
+  /** The tag that S3 changes whenever the content changes. */
   etag: string;
+  /** When it was last written. */
   lastModified: Date;
 }
 

@@ -19,7 +19,12 @@ async function heads(): Promise<RunHead[]> {
 /** The latest first. */
 export async function listRuns(): Promise<object[]> {
   return (await heads()).map(({ id, script, startedAt, endedAt, batches, failed, cost }) => ({
-    ...{ id, script, startedAt: new Date(startedAt), elapsedMs: endedAt - startedAt, batches, failed },
+    id,
+    script,
+    startedAt: new Date(startedAt),
+    elapsedMs: endedAt - startedAt,
+    batches,
+    failed,
     costUsd: Number(totalUsd(cost).toPrecision(4)),
   }));
 }

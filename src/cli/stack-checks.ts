@@ -46,7 +46,8 @@ export function stackChecks(stack: string, access: AwsAccess): Check[] {
 
 /** Makes each kind of request that a driver makes. What it writes it deletes, or is a row that expires. */
 async function tryStorage({ bucket, table }: Greeting, access: AwsAccess): Promise<string> {
-  const [blobs, records] = [new S3Blobs(access, bucket), new DynamoRecords(access, table)];
+  const blobs = new S3Blobs(access, bucket);
+  const records = new DynamoRecords(access, table);
   const id = newId(Date.now());
   const key = `${SCRATCH_PREFIX}doctor-${id}`;
   try {

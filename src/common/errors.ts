@@ -17,6 +17,7 @@ export class FanrayError extends Error {
     brand(FanrayError, 'FanrayError');
   }
 
+  /** Also recognizes an error that another copy of the library made. */
   static override [Symbol.hasInstance](value: unknown): boolean {
     if (typeof value !== 'object' || value === null) return false;
     // biome-ignore lint/complexity/noThisInStatic: `this` is the subclass on the right of `instanceof`.
@@ -31,9 +32,13 @@ export class FanrayError extends Error {
 
 /** What a {@link TaskError} knows about the item that failed. */
 export interface TaskErrorDetails {
+  /** The item's position in the map's input. */
   index?: number;
+  /** The item's argument. */
   arg?: unknown;
+  /** How many attempts were charged to the item. Default: 0. */
   attempts?: number;
+  /** What the function threw. */
   cause?: unknown;
 }
 
@@ -64,10 +69,9 @@ export class TaskError extends FanrayError {
   }
 }
 
-// Each subclass declares a member that is never set, or TypeScript could not tell them apart after `instanceof`.
-
 /** An item ran past `timeoutMs`, or past the Lambda function's own timeout. */
 export class TaskTimeoutError extends TaskError {
+  /** This is never set. It lets TypeScript tell the class from its siblings after `instanceof`. */
   declare protected readonly isTimeout: true;
 
   static {
@@ -77,6 +81,7 @@ export class TaskTimeoutError extends TaskError {
 
 /** The process that ran an item died, on every attempt that `crashRetries` allowed. */
 export class WorkerCrashedError extends TaskError {
+  /** This is never set. It lets TypeScript tell the class from its siblings after `instanceof`. */
   declare protected readonly isCrash: true;
 
   static {
@@ -86,6 +91,7 @@ export class WorkerCrashedError extends TaskError {
 
 /** Work was cancelled before it finished. */
 export class TaskCancelledError extends TaskError {
+  /** This is never set. It lets TypeScript tell the class from its siblings after `instanceof`. */
   declare protected readonly isCancellation: true;
 
   static {
@@ -95,6 +101,7 @@ export class TaskCancelledError extends TaskError {
 
 /** An actor is dead, or died in the middle of this call. The message gives the reason. */
 export class ActorDiedError extends TaskError {
+  /** This is never set. It lets TypeScript tell the class from its siblings after `instanceof`. */
   declare protected readonly isActorsDeath: true;
 
   static {

@@ -63,7 +63,7 @@ export function pickItems(items: ItemList, positions: readonly number[]): ItemLi
   return joinItems(runs);
 }
 
-export function joinItems(lists: readonly ItemList[]): ItemList {
+function joinItems(lists: readonly ItemList[]): ItemList {
   if (lists.length === 1) return lists[0] as ItemList;
   const count = lists.reduce((sum, list) => sum + list.args.length, 0);
   const indices = new Float64Array(count);

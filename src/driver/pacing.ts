@@ -68,7 +68,8 @@ export class StragglerWatch {
    */
   allowance(running: number, leastMs: number): ((items: number) => number) | undefined {
     if (this.#done < DONE_PER_RUNNING * running) return undefined;
-    const [itemMs, overheadMs] = [median(this.#itemMs), median(this.#overheadMs)];
+    const itemMs = median(this.#itemMs);
+    const overheadMs = median(this.#overheadMs);
     return (items) => Math.max(leastMs, FAR_PAST * (items * itemMs + overheadMs));
   }
 }

@@ -238,13 +238,14 @@ export class MapCall implements Activity {
 }
 
 /** What {@link MapCall.take} gives instead of a result. No value that can travel is a symbol. */
-export const FAILED: unique symbol = Symbol('failed');
+const FAILED: unique symbol = Symbol('failed');
 
 /** A reader that never waits for I/O would otherwise keep the driver from sending and collecting. */
 const YIELD_TO_IO_MS = 10;
 
 /** What `imap` returns: its results, to be read once, and its live stats. */
 export interface MapIterable<T> extends AsyncIterableIterator<T> {
+  /** The counts and the cost so far. They can be read at any time. */
   readonly stats: Readonly<MapStats>;
   /** Leaves early, as `break` does. */
   return(): Promise<IteratorResult<T>>;

@@ -13,17 +13,18 @@ import {
   texts,
 } from './rules.js';
 
+/** The options of `actor`, and of a class's `options`. */
 export interface ActorOptions
   extends Pick<MapOptions, 'memoryMb' | 'resources' | 'env' | 'include' | 'external' | 'logs' | 'events'> {
-  /** A named actor outlives its driver, and `getActor` finds it. An unnamed one ends with its driver. */
+  /** A named actor outlives its driver, and `getActor` finds it. Default: none, so it ends with its driver. */
   name?: string;
   /** If the name is taken, give that actor's handle. Default: `false`, with which that is an error. */
   getIfExists?: boolean;
   /** How many async calls that belong to no group may overlap. Default: 1. */
   maxConcurrency?: number;
-  /** Further groups of calls, each with a limit of its own, such as `{ io: 2 }`. */
+  /** Further groups of calls, each with a limit of its own, such as `{ io: 2 }`. Default: none. */
   concurrencyGroups?: Readonly<Record<string, number>>;
-  /** Options for all the calls of a method, such as `{ read: { group: 'io' } }`. */
+  /** Options for all the calls of a method, such as `{ read: { group: 'io' } }`. Default: none. */
   methods?: Readonly<Record<string, CallOptions>>;
   /** How many instances stand behind the handle. A call goes to the least busy. Default: 1. */
   replicas?: number;
@@ -31,14 +32,15 @@ export interface ActorOptions
   maxRestarts?: number;
   /** How often a call that a crash has interrupted is run again. It may be `Infinity`. Default: 0. */
   maxTaskRetries?: number;
-  /** Fields that are not saved. The constructor runs again to rebuild them. */
+  /** Fields that are not saved. The constructor runs again to rebuild them. Default: none. */
   transient?: readonly string[];
   /** After this long without a call it sleeps, and costs nothing until the next. Default: 10,000. */
   idleTimeoutMs?: number;
 }
 
+/** The options of a call of an actor's method. */
 export interface CallOptions {
-  /** One of the actor's `concurrencyGroups`. */
+  /** One of the actor's `concurrencyGroups`. Default: the method's group, or else none. */
   group?: string;
   /** Record run events, for `fanray timeline`. Default: what the actor does. */
   events?: boolean;
@@ -114,7 +116,11 @@ export function settingsOf(options: ActorOptions): ActorSettings {
     if (group !== undefined && !groups.some(([name]) => name === group)) throw unknownGroup(group, groups);
   }
   return structuredClone({
-    ...{ maxConcurrency, groups, methods, transient, idleTimeoutMs },
+    maxConcurrency,
+    groups,
+    methods,
+    transient,
+    idleTimeoutMs,
     maxRestarts: Math.min(maxRestarts, Number.MAX_SAFE_INTEGER),
     maxTaskRetries: Math.min(maxTaskRetries, Number.MAX_SAFE_INTEGER),
   });

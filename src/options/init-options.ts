@@ -5,9 +5,13 @@ import { listPrices, type Prices } from './stats.js';
 
 /** An AWS access key, as the SDK takes it. */
 export interface Credentials {
+  /** The key's public part. */
   accessKeyId: string;
+  /** The key's secret part. No message of fanray shows it. */
   secretAccessKey: string;
+  /** The token that comes with a temporary key. */
   sessionToken?: string;
+  /** When a temporary key ends. A function that provides keys is called again before then. */
   expiration?: Date;
 }
 
@@ -26,9 +30,9 @@ export interface InitOptions extends ReportOptions {
   concurrency?: number;
   /** Where the local backend keeps its data. Default: `FANRAY_DIR`, and without that `.fanray`. */
   dir?: string;
-  /** Named amounts, such as `{ db: 10 }`. Tasks and items that ask for them run only while there is enough. */
+  /** Named amounts, such as `{ db: 10 }`. Tasks and items that ask for them run only while there is enough. Default: none. */
   resources?: Readonly<Record<string, number>>;
-  /** What your account pays, where that is not AWS's list price in us-east-1. */
+  /** What your account pays. Default: AWS's list prices in us-east-1. */
   prices?: Readonly<Partial<Prices>>;
   /** Makes an error of each warning that a script's answer may be wrong. Default: `false`. */
   strict?: boolean;

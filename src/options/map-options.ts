@@ -29,7 +29,7 @@ export interface ReportOptions {
   logs?: boolean | 'inherit';
   /** Record run events, for `fanray timeline`. Default: `true`. */
   events?: boolean;
-  /** Stop with a `BudgetExceededError` before the estimated cost passes this. */
+  /** Stop with a `BudgetExceededError` before the estimated cost passes this. Default: no limit. */
   maxCostUsd?: number;
 }
 
@@ -41,7 +41,7 @@ export interface MapOptions extends ReportOptions {
   batchSize?: number | 'auto';
   /** With a known length, halve the batches near the end. Default: `true`. */
   adaptiveTailBatching?: boolean;
-  /** The input's length, where it has neither `length` nor `size`. */
+  /** The input's length, where it has neither `length` nor `size`. Default: unknown. */
   total?: number;
   /** Halving starts when at most this many batches remain for each worker. Default: 2. */
   tailBatchesPerWorker?: number;
@@ -63,9 +63,9 @@ export interface MapOptions extends ReportOptions {
   withArgs?: boolean;
   /** Yield a failed item's `TaskError` instead of throwing it. Default: `false`. */
   safeExceptions?: boolean;
-  /** Called once for each item that finally fails, just before its error is yielded or thrown. */
+  /** Called once for each item that finally fails, just before its error is yielded or thrown. Default: none. */
   onError?: (error: TaskError) => unknown;
-  /** The longest that one item may run. It stops a busy loop or a blocked native call too. */
+  /** The longest that one item may run. It stops a busy loop or a blocked native call too. Default: no limit. */
   timeoutMs?: number;
   /** Further attempts after a throw or a timeout. Default: 0. */
   retries?: number;
@@ -73,33 +73,33 @@ export interface MapOptions extends ReportOptions {
   retryDelayMs?: number;
   /** Further attempts for the item that was running when its worker died. Default: 2. */
   crashRetries?: number;
-  /** With `safeExceptions`: throw once more items than this have failed. */
+  /** With `safeExceptions`: throw once more items than this have failed. Default: no limit. */
   maxFailures?: number;
-  /** A name, any text. A later run with the same name replays stored results and computes only the rest. */
+  /** A name, any text. A later run with the same name replays stored results and computes only the rest. Default: none. */
   checkpoint?: string;
   /** What to do when the checkpoint was made by other code. Default: `'error'`. */
   onCodeChange?: 'error' | 'reuse' | 'recompute';
   /** Replay stored failures instead of running those items again. Default: `false`. */
   replayErrors?: boolean;
-  /** Stop, and reject with the signal's reason. */
+  /** Stop, and reject with the signal's reason. Default: none. */
   signal?: AbortSignal;
-  /** End after this many results. */
+  /** End after this many results. Default: no limit. */
   limit?: number;
-  /** End after this long. */
+  /** End after this long. Default: no limit. */
   timeBudgetMs?: number;
-  /** The most items started in any second, over all workers. */
+  /** The most items started in any second, over all workers. Default: no limit. */
   rateLimit?: number;
-  /** Run on the smallest deployed executor with at least this much memory. */
+  /** Run on the smallest deployed executor with at least this much memory. Default: the stack's first executor. */
   memoryMb?: number;
-  /** What each running item or task holds of the amounts named in `init`. */
+  /** What each running item or task holds of the amounts named in `init`. Default: nothing. */
   resources?: Readonly<Record<string, number>>;
-  /** Environment variables for the function, over those that it gets from the script. One that is `undefined` is unset. */
+  /** Environment variables for the function, over those that it gets from the script. One that is `undefined` is unset. Default: none. */
   env?: Readonly<Record<string, string | undefined>>;
-  /** Files and folders that the function reads, relative to the working folder. */
+  /** Files and folders that the function reads, relative to the working folder. Default: none. */
   include?: readonly string[];
-  /** Packages to ship whole instead of bundled, such as those with native addons. */
+  /** Packages to ship whole instead of bundled, such as those with native addons. Default: none. */
   external?: readonly string[];
-  /** Called as the stats change, at most ten times a second, and once at the end. */
+  /** Called as the stats change, at most ten times a second, and once at the end. Default: none. */
   onProgress?: (stats: MapStats) => unknown;
 }
 

@@ -12,6 +12,7 @@ export interface MapStats {
   invocations: number;
   /** Further attempts at items, after a throw, a timeout or a crash. */
   retries: number;
+  /** The time since the map started. */
   elapsedMs: number;
   /** What it has cost so far, with all that its items have started. Zero on this machine. */
   costUsd: number;
@@ -35,10 +36,13 @@ export interface Prices {
   bucketReads: number;
 }
 
-/** `units` are those of {@link Prices}. */
+/** What was used of one thing that AWS charges for. */
 export interface CostLine {
+  /** How many requests were made. */
   requests: number;
+  /** How many units they took, of those in {@link Prices}. */
   units: number;
+  /** What those units cost, in US dollars. */
   usd: number;
 }
 

@@ -1,6 +1,7 @@
 import { MAP_RULES, type MapOptions, type ReportOptions, rulesFor } from './map-options.js';
 import { anInteger, checkOptions } from './rules.js';
 
+/** The options of a stream's `toArray` and `values`. */
 export interface StreamOptions
   extends ReportOptions,
     Pick<
@@ -19,8 +20,9 @@ export interface StreamOptions
   epochSize?: number;
 }
 
+/** The options of a sink's `run`. */
 export interface RunOptions extends StreamOptions, Pick<MapOptions, 'onCodeChange'> {
-  /** A name, any text. A later run with the same name goes on from the last epoch that this one finished. */
+  /** A name, any text. A later run with the same name goes on from the last epoch that this one finished. Default: none. */
   checkpoint?: string;
 }
 

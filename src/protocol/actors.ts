@@ -87,10 +87,13 @@ export interface ActorAddress {
 
 /** An actor, or one replica of it, as `listActors` describes it. */
 export interface ActorInfo {
+  /** What `context().actorId` gives inside it. */
   id: string;
   /** The name of its class. */
   class: string;
+  /** What was given as the option `name`. */
   name: string | undefined;
+  /** An actor that is asleep wakes at its next call. One that is dead never does. */
   state: 'awake' | 'asleep' | 'dead';
   /** How often it has been restarted after a crash. */
   restarts: number;

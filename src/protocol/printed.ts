@@ -41,7 +41,8 @@ export class LineAllowance {
   }
 
   admits(text: string): boolean {
-    const [now, weight] = [this.#clock.now(), Math.max(1, text.length / LINE_CHARS)];
+    const now = this.#clock.now();
+    const weight = Math.max(1, text.length / LINE_CHARS);
     this.#left = Math.min(this.#burst, this.#left + ((now - this.#filledAt) * this.#burst) / 10_000);
     this.#filledAt = now;
     if (weight > this.#left) return false;

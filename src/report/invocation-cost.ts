@@ -103,7 +103,8 @@ export class InvocationCost implements BudgetHold {
 
   /** Its times on the driver's clock. The worker's own is believed only as far as it fits what the driver saw. */
   timing(): Pick<Span, 'worker' | 'sent' | 'start' | 'ms' | 'coldMs' | 'usd'> {
-    const [sent, usd] = [this.#sentDate, usdOf(this.#charged, this.#costContext.prices)];
+    const sent = this.#sentDate;
+    const usd = usdOf(this.#charged, this.#costContext.prices);
     if (this.#usageReport === undefined) return { sent, start: this.#costContext.clock.date(), ms: 0, usd };
     const { worker, date, ms, coldMs = 0 } = this.#usageReport;
     const start = Math.max(sent, Math.min(date, this.#heard.date - ms));
@@ -114,7 +115,8 @@ export class InvocationCost implements BudgetHold {
   }
 
   #measureSpending(ms: number): void {
-    const [before, usd] = [this.#spending, usdOf(this.#charged, this.#costContext.prices)];
+    const before = this.#spending;
+    const usd = usdOf(this.#charged, this.#costContext.prices);
     if (before !== undefined && ms - before.ms < SPENDING_WINDOW_MS) return;
     const usdPerMs = before === undefined ? 0 : (usd - before.usd) / (ms - before.ms);
     this.#spending = { ms, usd, extraUsdPerMs: Math.max(0, usdPerMs - this.#usdPerMs) };

@@ -38,7 +38,8 @@ class ProgressDisplay {
 
   /** Shows it for as long as it is busy. */
   show(source: ProgressSource): void {
-    const [known, now] = [this.#entries.get(source), systemClock.now()];
+    const known = this.#entries.get(source);
+    const now = systemClock.now();
     if (known !== undefined) {
       known.busyAt = now;
       return;
@@ -53,7 +54,8 @@ class ProgressDisplay {
   finish(source: ProgressSource): void {
     const entry = this.#entries.get(source);
     if (entry === undefined) return;
-    const [reading, [since, before]] = [source.read(), entry.first];
+    const reading = source.read();
+    const [since, before] = entry.first;
     const tookMs = systemClock.now() - since;
     const rate = { perSecond: (1000 * (computed(reading) - before)) / tookMs, tookMs };
     if (this.#region === undefined) printPlain(reading, rate);
@@ -99,11 +101,13 @@ function computed({ done, failed, replayed }: ProgressReading): number {
 
 /** Results come a batch at a time, so the rate is taken up to the last that came, unless the next are overdue. */
 function sample(source: ProgressSource, entry: DisplayEntry, now: number): [ProgressReading, ProgressRate] {
-  const [reading, { samples }] = [source.read(), entry];
+  const reading = source.read();
+  const { samples } = entry;
   entry.isShown = true;
   if (computed(reading) !== samples.at(-1)?.[1]) samples.push([now, computed(reading)]);
   while (samples.length > 2 && (samples[1] as Sample)[0] < now - RATE_WINDOW_MS) samples.shift();
-  const [[from, before], [to, after]] = [samples[0] as Sample, samples.at(-1) as Sample];
+  const [from, before] = samples[0] as Sample;
+  const [to, after] = samples.at(-1) as Sample;
   const spanMs = Math.max(to - from, now - from - (2 * (to - from)) / samples.length, 1);
   return [reading, { perSecond: (1000 * (after - before)) / spanMs }];
 }

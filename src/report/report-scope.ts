@@ -137,7 +137,8 @@ export class ReportScope implements ProgressSource {
     const spare = this.account.spare();
     if (spare === undefined) return { count: Number.POSITIVE_INFINITY };
     const usdFor = (ms: number): number => reserveUsd(this.#sink, { ...factors, expectedMs: ms + leewayMs });
-    const [fixedUsd, oneUsd] = [usdFor(0), usdFor(factors.expectedMs)];
+    const fixedUsd = usdFor(0);
+    const oneUsd = usdFor(factors.expectedMs);
     if (spare.usd >= oneUsd) return { count: Math.floor((spare.usd - fixedUsd) / (oneUsd - fixedUsd)) || 1 };
     return { count: 0, exceeded: spare.account.holds.size === 0 ? spare.account.exceeded() : undefined };
   }

@@ -17,7 +17,9 @@ import { isTerminal } from './terminal-region.js';
 export interface RunStats {
   /** What `fanray timeline` and `fanray ls runs` know it by. */
   id: string;
+  /** The estimated cost in US dollars. It is zero on this machine. */
   costUsd: number;
+  /** The counted requests and billed time that make that up. */
   cost: Cost;
 }
 

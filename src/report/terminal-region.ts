@@ -3,7 +3,8 @@ import { systemClock } from '../common/clock.js';
 import { clearTimeout, setTimeout } from '../common/timers.js';
 
 const ERASE = '\r\x1b[J';
-const [NO_WRAP, WRAP] = ['\x1b[?7l', '\x1b[?7h'];
+const NO_WRAP = '\x1b[?7l';
+const WRAP = '\x1b[?7h';
 
 /**
  * What goes into a pipe may come out on the terminal, as through `tee`, so the lines make way for `clearMs`. They do so

@@ -25,7 +25,8 @@ export function functionById(id: string | undefined): Shippable | undefined {
 
 /** A checkpoint and an actor outlive the process, so for them the function is also shipped, if it can be. */
 export function keepInProcess(fn: Shippable, options: ShippingOptions): Shipment {
-  const [name, inProcess] = [nameOf(fn), registerFunction(fn).hash];
+  const name = nameOf(fn);
+  const inProcess = registerFunction(fn).hash;
   if (Object.keys(options.env ?? {}).length > 0) {
     const message = `${name} runs in process, where the option \`env\` is ignored. Set process.env in the test.`;
     warn({ code: 'FANRAY_IGNORED_ARGUMENT', message });

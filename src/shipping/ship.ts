@@ -99,7 +99,8 @@ export function copyInScript(
     };
   }
   checkHost('reads a function through the inspector of Node.js');
-  const [sites, count] = [callStack(), extrasCount()];
+  const sites = callStack();
+  const count = extrasCount();
   const copy = capture(fn, {
     ...scriptOrigin(runningScripts(sites)),
     repeatsSetup: true,
@@ -152,7 +153,8 @@ export function shipCopy(copy: ClosureSnapshot, options: ShippingOptions, former
   const states = isIdentified ? hashValues(copy.unidentified) : {};
   const blob = captured?.blob();
   const given = variablesOf(options.env);
-  const [cwd, conditions] = [process.cwd(), importConditions()];
+  const cwd = process.cwd();
+  const conditions = importConditions();
   // A script that its own function is imported from would take the path of the script for a sign to start again.
   const snapshot = {
     environment: snapshotEnvironment(),

@@ -41,7 +41,8 @@ export function findWorkingFolder(): Program['workingFolder'] {
 }
 
 export function readsOf(texts: readonly string[]): Reads {
-  const [variables, words] = [new Set<string>(), new Set<string>()];
+  const variables = new Set<string>();
+  const words = new Set<string>();
   for (const text of texts) {
     if (!text.includes('env')) continue;
     const mentions = [...text.matchAll(/\benv\b(?:\??\.([\w$]+))?/g)];

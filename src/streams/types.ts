@@ -14,14 +14,19 @@ export interface StepContext extends Context {
 
 /** What a step's class may have. In each epoch an instance is made, opened, given its state, used, closed and saved. */
 export interface Lifecycle {
+  /** Called at the start of each epoch, to open connections and files. */
   open?(context: StepContext): unknown;
+  /** Called at the end of each epoch, to flush and close what `open` opened. */
   close?(): unknown;
+  /** Gives the state to keep for the next epoch. Without it, the instance's fields are kept. */
   saveState?(): unknown;
+  /** Takes back what `saveState` gave. */
   loadState?(state: unknown): unknown;
 }
 
 /** An instance of the class that `stream.source` takes. */
 export interface StreamSource<T> extends Lifecycle {
+  /** Tells the instance how many there are and which one it is, so that each can read its own part. */
   init?(parallelism: number, index: number): unknown;
   /** The source ends when this returns. It may advance its position before or after it awaits `collect`. */
   fetch(collect: (value: T) => Promise<void>): unknown;
@@ -36,10 +41,11 @@ export type StepFunction<Name extends string, F, Args extends unknown[] = []> =
   | (Record<Name, F> & Lifecycle)
   | ModuleFunction<F | (new (...args: Args) => Record<Name, F>)>;
 
+/** The options of a stream's `reduce`. */
 export interface ReduceOptions {
   /** `'each'` emits the key's running value after each element, and `'final'` one value for each key at the end. Default: `'each'`. */
   emit?: 'each' | 'final';
-  /** Says that it does not matter how the function's calls are grouped, so `'final'` can combine before the shuffle. */
+  /** Says that it does not matter how the function's calls are grouped, so `'final'` can combine before the shuffle. Default: `false`. */
   associative?: boolean;
 }
 
@@ -54,11 +60,19 @@ export type Summable<T> = {
 
 /** Elements on their way through steps. Each method returns a new stream, and nothing runs until an end is used. */
 export interface Stream<T> extends AsyncIterable<T> {
-  /** Here and in the other steps, `args` are for a class's constructor. */
+  /**
+   * Replaces each element with what `fn` gives for it. Here and in the other steps, `args` are for a class's constructor.
+   *
+   * @example
+   * ```ts
+   * const lengths = await stream.of('a', 'bb').map((word) => word.length).toArray();
+   * ```
+   */
   map<R, Args extends unknown[] = []>(
     fn: StepFunction<'map', (value: T) => R, Args>,
     ...args: Args
   ): Stream<Awaited<R>>;
+  /** Replaces each element with all those of the iterable that `fn` gives for it. */
   flatMap<R, Args extends unknown[] = []>(
     fn: StepFunction<
       'flatMap',
@@ -67,7 +81,9 @@ export interface Stream<T> extends AsyncIterable<T> {
     >,
     ...args: Args
   ): Stream<Awaited<R>>;
+  /** Keeps the elements that pass a type guard, and narrows their type. */
   filter<Kept extends T>(fn: (value: T) => value is Kept): Stream<Kept>;
+  /** Keeps the elements for which `fn` gives a truthy value. */
   filter<Args extends unknown[] = []>(
     fn: StepFunction<'filter', (value: T) => unknown, Args>,
     ...args: Args
@@ -82,7 +98,19 @@ export interface Stream<T> extends AsyncIterable<T> {
     fn: StepFunction<'partitionBy', (value: T, count: number) => number | PromiseLike<number>, Args>,
     ...args: Args
   ): Stream<T>;
-  /** Folds the elements in their order, after `keyBy` each key's by themselves. The first is the value as it is. */
+  /**
+   * Folds the elements in their order, starting from the first. After `keyBy`, each key is folded by itself.
+   *
+   * @example
+   * ```ts
+   * const counts = await stream
+   *   .of('a', 'b', 'a')
+   *   .map((word) => ({ word, count: 1 }))
+   *   .keyBy(({ word }) => word)
+   *   .reduce((sum, next) => ({ word: sum.word, count: sum.count + next.count }), { emit: 'final' })
+   *   .toArray();
+   * ```
+   */
   reduce(
     fn: StepFunction<'reduce', (sum: Summable<T>, value: Summable<T>) => Summable<T> | PromiseLike<Summable<T>>>,
     options?: ReduceOptions,
@@ -91,14 +119,17 @@ export interface Stream<T> extends AsyncIterable<T> {
   broadcast(): Stream<T>;
   /** Each instance of the next step gets the elements of the instance that has its index. */
   forward(): Stream<T>;
+  /** Merges other streams into this one. */
   union<Others extends (AsyncIterable<unknown> & { readonly keyBy: unknown })[]>(
     ...others: Others
   ): Stream<T | (Others[number] extends AsyncIterable<infer Other> ? Other : never)>;
-  /** How many instances the step just before has. */
+  /** Sets how many instances of the previous step run in parallel. */
   parallelism(count: number): this;
-  /** The step just before is fused with neither of its neighbours. */
+  /** Runs the previous step in tasks of its own, and not fused with the steps next to it. */
   disableChain(): this;
+  /** Calls `fn` on workers for each element. Nothing starts until `run` is called on the result. */
   sink<Args extends unknown[] = []>(fn: StepFunction<'sink', (value: T) => unknown, Args>, ...args: Args): Sink;
+  /** Runs the stream, and resolves to all its elements. */
   toArray(options?: StreamOptions): Promise<T[]>;
   /** What `for await` reads, with options. */
   values(options?: StreamOptions): AsyncIterableIterator<T>;
@@ -109,7 +140,9 @@ export interface KeyedStream<T> extends Stream<T> {}
 
 /** A stream that ends on workers. */
 export interface Sink {
+  /** Sets how many instances of the sink run in parallel. */
   parallelism(count: number): Sink;
+  /** Runs the sink in tasks of its own, and not fused with the step before it. */
   disableChain(): Sink;
   /** Resolves once every source has ended, and the sink has had every element. */
   run(options?: RunOptions): Promise<void>;
@@ -131,6 +164,7 @@ export interface TextFileOptions extends LinesOptions {
 export interface StreamSources {
   /** The script reads the iterable, lazily. It may be endless. */
   from<T>(iterable: Iterable<T> | AsyncIterable<T>): Stream<Awaited<T>>;
+  /** A stream of these values. */
   of<T>(...values: T[]): Stream<Awaited<T>>;
   /** The lines of a file, a folder, an S3 object or an S3 prefix. */
   textFile(place: string | URL, options?: TextFileOptions): Stream<string>;

@@ -37,8 +37,9 @@ export interface Context {
   remainingMs(): number;
   /** Set only in an actor. */
   readonly actorId: string | undefined;
-  /** The place of an actor's replica, or of an instance of a stream's step. In a task or a map, 0 of 1. */
+  /** Which of an actor's replicas, or of the instances of a stream's step, this is. In a task or a map it is 0. */
   readonly index: number;
+  /** How many such replicas or instances there are. In a task or a map it is 1. */
   readonly parallelism: number;
 }
 
@@ -123,6 +124,7 @@ export class ObjectRef<T = unknown> implements PromiseLike<T> {
     return session.get([this.#target]).then(fulfil, onRejected);
   }
 
+  /** Handles the task's error, as a promise's `catch` does. */
   catch<Rejected = never>(
     // biome-ignore lint/suspicious/noExplicitAny: as on a promise, a handler may name the type that it expects.
     onRejected?: ((reason: any) => Rejected | PromiseLike<Rejected>) | null,
@@ -130,6 +132,7 @@ export class ObjectRef<T = unknown> implements PromiseLike<T> {
     return this.then(undefined, onRejected);
   }
 
+  /** Calls `onSettled` when the task has ended, as a promise's `finally` does. */
   finally(onSettled?: (() => void) | null): Promise<T> {
     return this.then().finally(onSettled);
   }

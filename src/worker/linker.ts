@@ -104,7 +104,8 @@ export class Linker {
     const ready = [...this.#standIns].filter(({ part }) => part in this.#parts);
     for (const standIn of ready) this.#standIns.delete(standIn);
     this.#placeholders.replace(new Map(ready.map((standIn) => [standIn, this.#parts[standIn.part]])));
-    const [waiting, made] = [[] as Postponed[], new Map<unknown, unknown>()];
+    const waiting = [] as Postponed[];
+    const made = new Map<unknown, unknown>();
     for (const one of this.#deferred) {
       // What a registered class is decoded from must be whole.
       if (one.isEncoded && made.size > 0 && Object(one.content[0]) === one.content[0]) this.#flush(made);
@@ -122,7 +123,8 @@ export class Linker {
 
   /** Gives a variable or a member in one of the user's modules the value that the script has there. */
   restore(number: number, holder: object, key: PropertyKey): void {
-    const [value, current] = [this.#captured[3]?.states[number], Reflect.get(holder, key)];
+    const value = this.#captured[3]?.states[number];
+    const current = Reflect.get(holder, key);
     if (String(key).startsWith('#') && typeof holder === 'function')
       sharedInspector().setPrivateFields(holder, [[key as string, value]]);
     else if (

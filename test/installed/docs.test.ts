@@ -1,6 +1,7 @@
-// The snippets of the README and the manual, against the packed package.
+// The snippets of the README, the manual and the public comments, against the packed package.
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import * as library from 'fanray';
 import { beforeAll, expect, test } from 'vitest';
 import { PROJECT } from '../../localstack/processes.js';
 import { installedProject } from '../support/installed.js';
@@ -13,18 +14,29 @@ declare function classify(photo: Buffer): string;
 declare const urls: string[], times: string[], images: Buffer[], photos: Buffer[];
 `;
 
-const snippets = ['README.md', ...readdirSync(join(PROJECT, 'docs')).map((name) => `docs/${name}`)]
-  .filter((page) => page.endsWith('.md'))
-  .flatMap((page) =>
-    Array.from(
-      readFileSync(join(PROJECT, page), 'utf8').matchAll(/^```[tj]s\n(.*?)^```/gms),
-      ([, source = ''], nth) => ({
-        file: `${page.replace(/\W/g, '-')}-${nth + 1}.mts`,
-        source,
-        printed: Array.from(source.matchAll(/\/\/ prints (.*)/g), ([, line]) => `${line}\n`).join(''),
-      }),
-    ),
+const read = (path: string): string => readFileSync(join(PROJECT, path), 'utf8');
+const filesIn = (folder: string, suffix: string): string[] =>
+  readdirSync(join(PROJECT, folder), { recursive: true, encoding: 'utf8' }).flatMap((name) =>
+    name.endsWith(suffix) ? join(folder, name) : [],
   );
+
+function snippetsOf(path: string, text: string, imports = '') {
+  return Array.from(text.matchAll(/^```[tj]s\n(.*?)^```/gms), ([, source = ''], nth) => ({
+    file: `${path.replace(/\W/g, '-')}-${nth + 1}.mts`,
+    source: imports + source,
+    printed: Array.from(source.matchAll(/\/\/ prints (.*)/g), ([, line]) => `${line}\n`).join(''),
+  }));
+}
+
+/** The examples that an editor shows on hover leave out the import of fanray. */
+const IMPORTS = `import { ${Object.keys(library).join(', ')} } from 'fanray';\n`;
+
+const pages = ['README.md', ...filesIn('docs', '.md')];
+
+const snippets = [
+  ...pages.flatMap((page) => snippetsOf(page, read(page))),
+  ...filesIn('src', '.ts').flatMap((file) => snippetsOf(file, read(file).replace(/^ +\* ?/gm, ''), IMPORTS)),
+];
 
 let cwd: string;
 beforeAll(() => {

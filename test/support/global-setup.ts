@@ -17,12 +17,14 @@ declare module 'vitest' {
   }
 }
 
-export default async function setup({ provide }: TestProject): Promise<() => Promise<void>> {
+export default async function setup({ provide, vitest }: TestProject): Promise<() => Promise<void>> {
   Object.assign(process.env, DUMMY_AWS);
   mkdirSync(join(tmpdir(), 'fanray-tests'), { recursive: true });
   const shared = realpathSync(mkdtempSync(join(tmpdir(), 'fanray-tests', 'run-')));
   const clean = (): void => rmSync(shared, { recursive: true, force: true });
   provide('shared', shared);
+  // Unit tests need neither the package nor a stack.
+  if (vitest.projects.every(({ name }) => name === 'unit')) return async () => clean();
   // Packing also builds dist/, which worker processes run from.
   await runStep('npm', ['pack', '--silent', '--pack-destination', shared], {
     cwd: PROJECT,

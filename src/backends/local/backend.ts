@@ -43,7 +43,8 @@ export async function openLocalStorage(dir: string): Promise<LocalStorage> {
   } catch (error) {
     throw diskError(dir, error);
   }
-  const [blobs, records] = [new FileBlobs(dir), new LmdbRecords(dir)];
+  const blobs = new FileBlobs(dir);
+  const records = new LmdbRecords(dir);
   records.expire(systemClock.date());
   await blobs.expire(systemClock.date());
   return { dir, blobs, records };

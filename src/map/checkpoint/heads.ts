@@ -13,7 +13,9 @@ import { purgeGeneration } from './generation.js';
 
 /** A stored checkpoint, as `listCheckpoints` describes it. */
 export interface CheckpointInfo {
+  /** What was given as the option `checkpoint`. */
   name: string;
+  /** When it was first used, or last recomputed. */
   createdAt: Date;
 }
 

@@ -25,7 +25,9 @@ export interface KnownClass extends ClassLabel {
 export interface ClassCodec<Instance = object, Data = unknown> {
   /** What is stored with each instance. Keep it as it is for as long as checkpoints or actors hold one. */
   name: string;
+  /** Gives data that holds the whole instance. */
   encode(instance: Instance): Data;
+  /** Makes an instance from what `encode` gave. */
   decode(data: Data): Instance;
 }
 

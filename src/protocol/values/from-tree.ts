@@ -109,7 +109,8 @@ function raiseTree(tree: Tree, raising: TreeReader): unknown {
     case Tag.boxed:
       return begin(Object(raiseTree(part as Tree, raising)), raising);
     case Tag.blob: {
-      const [parts, type] = [[new Uint8Array(tree[2] as Uint8Array)], part as string];
+      const parts = [new Uint8Array(tree[2] as Uint8Array)];
+      const type = part as string;
       if (tree.length === 3) return begin(new Blob(parts, { type }), raising);
       const name = raiseTree(tree[3] as Tree, raising) as string;
       return begin(new File(parts, name, { type, lastModified: tree[4] as number }), raising);

@@ -111,9 +111,13 @@ class Capture {
       ...rest
     } = this.#context.finish(name, this.#numbers);
     const { dir: root = process.cwd(), isModule: isNativeModule = true } = this.#home ?? {};
-    const [parts, cells, labels] = [this.#parts, this.#cells.all, this.#labels];
+    const parts = this.#parts;
+    const cells = this.#cells.all;
+    const labels = this.#labels;
     const closure = { parts, order: this.#order(steps), cells, root, isNativeModule, labels, ...this.#files, ...more };
-    const [data, excerpted, { areConstant }] = [this.#data, this.#excerpted, this.#cells];
+    const data = this.#data;
+    const excerpted = this.#excerpted;
+    const { areConstant } = this.#cells;
     const captured = data.seal(name);
     const values = data.unidentified;
     const ofSettings = cells.flatMap((cell) =>

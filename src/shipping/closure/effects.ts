@@ -117,7 +117,8 @@ function effectAt(script: Script, node: AnyNode, owner: AnyNode): Pick<Effect, '
 
 /** Whether an effect surely changes a file or a database, where others are only named like that, as a hash's `update` is. */
 export function changesStoredData({ kind, script, node }: Effect): boolean {
-  const [name, text] = [calleeName(node) ?? '', script.source.slice(node.start, node.end)];
+  const name = calleeName(node) ?? '';
+  const text = script.source.slice(node.start, node.end);
   const isOfFile = /^(rm|rmdir|unlink|truncate|writeFile|appendFile|rename|open|createWriteStream)(Sync)?$/.test(name);
   return (
     kind === 'destroys' &&

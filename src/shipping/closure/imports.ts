@@ -164,7 +164,8 @@ export function membersIn(pattern: AnyNode, name: AnyNode): string[] | undefined
   if (pattern.type === 'Identifier') return [];
   const property = pattern.type === 'ObjectPattern' ? pattern.properties.find((one) => contains(one, name)) : undefined;
   if (property?.type !== 'Property') return undefined;
-  const [key, rest] = [keyOf(property.key, property.computed), membersIn(property.value, name)];
+  const key = keyOf(property.key, property.computed);
+  const rest = membersIn(property.value, name);
   return key === undefined || rest === undefined ? undefined : [key, ...rest];
 }
 

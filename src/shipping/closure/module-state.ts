@@ -78,7 +78,8 @@ function decideOnVariable(
     Object(value) === value &&
     mentions.some((one) => mayMutateIndirectly(script, one) || (one.call && isUsersInstance(value)));
   const mayBeChanged = isAssigned || isOutside || isMutated;
-  const [initial, text] = [literalTextOf(script, variable), (): string | undefined => textOfData(value)];
+  const initial = literalTextOf(script, variable);
+  const text = (): string | undefined => textOfData(value);
   const expect = (): void => {
     const leaves = writes.has(variable) ? [] : constantLeavesOf(value);
     const place = script.placeOf(variable.identifiers[0] as AnyNode);

@@ -118,7 +118,8 @@ export class ModuleWalk {
     if (this.#visited.has(wrapper)) return;
     this.#visited.add(wrapper);
     this.ways.set(wrapper, wayToVariable(script, variable));
-    const [init, internals] = [initializerOf(variable), this.#inspector.internalsOf(wrapper)];
+    const init = initializerOf(variable);
+    const internals = this.#inspector.internalsOf(wrapper);
     const inner = types.isProxy(wrapper) ? ['[[Target]]', '[[Handler]]'] : ['[[BoundThis]]'];
     for (const [at, value] of inner.map((name) => internals.get(name)).entries()) {
       const given = init && 'arguments' in init ? script.variable(init.arguments[at] as AnyNode) : undefined;
@@ -235,7 +236,8 @@ export class ModuleWalk {
         isProvided(script, variable)
       )
         continue;
-      const [value, mention] = [readMember(scope, identifier.name), mentionOf(script, identifier as AnyNode)];
+      const value = readMember(scope, identifier.name);
+      const mention = mentionOf(script, identifier as AnyNode);
       // A primitive that was taken from a `require` is this module's own, and stays as it was then.
       const isTaken = Object(value) !== value && typeof value !== 'symbol' && variable.defs[0]?.type === 'Variable';
       const source = isTaken ? undefined : importOf(script, variable);

@@ -179,7 +179,9 @@ export class ScriptContext implements CellHooks {
   /** The part for a value that is made again, or that a module holds. */
   partFor(value: unknown, number: number, chain: CapturePath): Part | undefined {
     const { remade, aliases } = this.#parts.findings;
-    const [declaration, way, outer] = [remade.get(value), aliases.get(value), this.#remaking];
+    const declaration = remade.get(value);
+    const way = aliases.get(value);
+    const outer = this.#remaking;
     if (declaration === undefined) return way && this.imported(value, way);
     this.#remaking = value as object;
     try {

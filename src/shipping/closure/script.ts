@@ -246,7 +246,8 @@ function isTsxs({ body: [first, ...rest] }: Program): boolean {
 }
 
 function lastAtMost(sorted: readonly number[], value: number): number {
-  let [low, high] = [0, sorted.length - 1];
+  let low = 0;
+  let high = sorted.length - 1;
   while (low < high) {
     const middle = Math.ceil((low + high) / 2);
     if ((sorted[middle] as number) <= value) low = middle;

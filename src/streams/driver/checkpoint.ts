@@ -86,7 +86,8 @@ export class StreamCheckpoint {
     if (!(await this.#write(manifest))) throw this.#lost();
     for (const [value, key] of this.#copies) if (!copies.has(value)) sweeper.add(key);
     if (this.#manifest !== undefined) sweeper.add(this.#manifest);
-    [this.#copies, this.#manifest] = [copies, manifest];
+    this.#copies = copies;
+    this.#manifest = manifest;
   }
 
   async #load(shapes: readonly string[]): Promise<StreamSnapshot | undefined> {

@@ -128,7 +128,10 @@ function describe(stage: Stage): Omit<StageTask, 'index' | 'rank' | 'isLast' | '
   return {
     kind: 'stage',
     steps: nodes.map(({ id, step: { kind, reduce } }) => ({ id, kind: kind as WorkKind, reduce })),
-    ...{ parallelism, isScattered, isSorted: needsSorting(stage), ways: next?.parallelism ?? 1 },
+    parallelism,
+    isScattered,
+    isSorted: needsSorting(stage),
+    ways: next?.parallelism ?? 1,
     combiner: isCombined ? reducer.id : undefined,
   };
 }

@@ -58,7 +58,8 @@ export class IterableSource implements EpochSource {
 
   async take(): Promise<SourceOutput> {
     const { tasks, stage } = this.#parts;
-    const [values, hasFailed] = [this.#values, this.#ending !== undefined && 'error' in this.#ending];
+    const values = this.#values;
+    const hasFailed = this.#ending !== undefined && 'error' in this.#ending;
     if (hasFailed && values.length === 0) throw this.#ending?.error;
     const taken = {
       amount: values.length,
@@ -67,7 +68,8 @@ export class IterableSource implements EpochSource {
     };
     const ways = Math.max(...stage.outputs.map(({ parallelism }) => parallelism));
     const size = Math.max(this.#bytes < 2 ** 16 ? PIECE_ELEMENTS : 1, Math.ceil(values.length / ways));
-    [this.#values, this.#bytes] = [[], 0];
+    this.#values = [];
+    this.#bytes = 0;
     this.#onRoom?.();
     const storing = Array.from({ length: Math.ceil(values.length / size) }, async (_, nth) => {
       const some = values.slice(nth * size, (nth + 1) * size);
@@ -108,7 +110,8 @@ export class IterableSource implements EpochSource {
     const { clock } = engine;
     const input = this.#parts.inputs.get(node) as HeldInput;
     const { isAsync, iterator } = input;
-    const [skipped, digest] = [this.#resumed?.count ?? 0, Buffer.alloc(DIGEST_BYTES)];
+    const skipped = this.#resumed?.count ?? 0;
+    const digest = Buffer.alloc(DIGEST_BYTES);
     if (begun.has(iterator)) {
       throw new TypeError(
         'stream.from() was given an iterator that another run has read from. Give each run its own, or an array. To ' +

@@ -12,7 +12,7 @@ export interface Piece extends Slice {
   isShared?: boolean;
 }
 
-export function sizeOf({ from, to }: Slice): number {
+function sizeOf({ from, to }: Slice): number {
   return to - from;
 }
 

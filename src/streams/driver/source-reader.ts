@@ -94,7 +94,9 @@ export class SourceReader {
     }
     this.#reader?.leave();
     tasks.free(this.#values);
-    [this.#reader, this.#hello, this.#values] = [undefined, undefined, []];
+    this.#reader = undefined;
+    this.#hello = undefined;
+    this.#values = [];
   }
 }
 

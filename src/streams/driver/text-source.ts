@@ -56,7 +56,8 @@ export class TextSource implements EpochSource {
     const { stage, tasks } = this.#parts;
     const ways = Math.max(...stage.outputs.map(({ parallelism }) => parallelism));
     const chunks: TextPart[][] = [];
-    let [amount, textBytes] = [0, 0];
+    let amount = 0;
+    let textBytes = 0;
     this.#next ??= await this.#cuts.next();
     while (chunks.length < ways && !this.#next.done) {
       const chunk: TextPart[] = [];
@@ -113,7 +114,9 @@ export class TextSource implements EpochSource {
 
   async *#cut(file: TextFile, start: number): AsyncGenerator<Cut> {
     const { encoding } = this.#text;
-    const [files, size, isShared] = [this.#files, file.size as number, this.#isShared(file)];
+    const files = this.#files;
+    const size = file.size as number;
+    const isShared = this.#isShared(file);
     const whole: Cut = { part: { kind: 'whole', file, encoding }, bytes: size };
     if (isShared && start === 0 && size <= this.quota.size) return yield whole;
     const head = await files.read(file, 0, HEAD_BYTES);

@@ -6,7 +6,8 @@ export const MAX_LINE_BYTES = 64 * 2 ** 20;
 
 const SMALL_BYTES = 64 * 1024;
 
-const [LF, CR] = [10, 13];
+const LF = 10;
+const CR = 13;
 
 /** Whole lines of a file, not decoded yet. */
 export interface Block {
@@ -66,7 +67,8 @@ export function* smallBlocks({ form, offset, bytes }: Block): Generator<Block> {
   for (let from = 0, size = SMALL_BYTES; from < bytes.length; ) {
     const length = from + size >= bytes.length ? size : lastBreakEnd(bytes.subarray(from, from + size), form);
     if (length > 0) yield { form, offset: offset + from, bytes: bytes.subarray(from, from + length) };
-    [from, size] = [from + length, length > 0 ? SMALL_BYTES : 2 * size];
+    from = from + length;
+    size = length > 0 ? SMALL_BYTES : 2 * size;
   }
 }
 

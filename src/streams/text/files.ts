@@ -92,7 +92,8 @@ export class Files {
   }
 
   async *#listObjects(path: string): AsyncGenerator<TextFile> {
-    const [objects, place] = [await this.objects(), placeOf(path)];
+    const objects = await this.objects();
+    const place = placeOf(path);
     const exact = place.key === '' || place.key.endsWith('/') ? undefined : await objects.find(place);
     let count = 0;
     for await (const { url, key, size, etag } of exact ? [exact] : objects.list(place)) {

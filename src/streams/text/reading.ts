@@ -51,7 +51,9 @@ export async function* readBlocks(files: Files, file: TextFile, encoding: string
     const end = Math.max(start, isEnd ? all.length : lastBreakEnd(all, form));
     if (all.length - end > MAX_LINE_BYTES + 3) throw tooLong(form, offset + end);
     const block = { form, offset: offset + start, bytes: all.subarray(start, end) };
-    [pending, pendingBytes, offset] = [[all.subarray(end)], all.length - end, offset + end];
+    pending = [all.subarray(end)];
+    pendingBytes = all.length - end;
+    offset = offset + end;
     enoughBytes = pendingBytes > OVERHANG_BYTES ? 2 * pendingBytes : 0;
     return block;
   };

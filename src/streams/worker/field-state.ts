@@ -72,12 +72,14 @@ export class FieldState {
 
   /** Once before `close`, and once after it. */
   look(isClosed: boolean): void {
-    const [fields, looks] = [fieldsOf(this.#object), this.#looks()];
+    const fields = fieldsOf(this.#object);
+    const looks = this.#looks();
     for (const name of [...this.#opened.keys(), ...this.#changed]) {
       if (!fields.has(name) && !(isClosed && this.#setByOpen.has(name))) this.#deleted.add(name);
     }
     for (const [name, now] of looks) {
-      const [before, value] = [this.#opened.get(name), fields.get(name)];
+      const before = this.#opened.get(name);
+      const value = fields.get(name);
       const isReleased =
         isClosed && this.#setByOpen.has(name) && (value === undefined || value === null || typeof value === 'boolean');
       const isSame = Buffer.isBuffer(before) && Buffer.isBuffer(now) ? before.equals(now) : before === now;

@@ -126,11 +126,15 @@ class SourceCollector {
         this.#wake = () => resolve(cancel());
       });
     }
-    const [values, hasFailed] = [this.#values, this.#ending !== undefined && 'error' in this.#ending];
+    const values = this.#values;
+    const hasFailed = this.#ending !== undefined && 'error' in this.#ending;
     if (hasFailed && values.length === 0) throw this.#ending?.error;
-    [this.#values, this.#bytes, this.#cutAt] = [[], 0, this.#clock.now()];
+    this.#values = [];
+    this.#bytes = 0;
+    this.#cutAt = this.#clock.now();
     const states = this.#states.length === values.length ? this.#states : this.#states.slice(-1);
-    [this.#states, this.#stateBytes] = [[], 0];
+    this.#states = [];
+    this.#stateBytes = 0;
     return { values, states, isEnd: this.#ending !== undefined && !hasFailed };
   }
 

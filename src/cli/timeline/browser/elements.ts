@@ -27,7 +27,8 @@ export function colour(name: string): string {
 /** Sizes a canvas to its box on this screen, which clears it. */
 export function freshContext(canvas: HTMLCanvasElement, height: number): CanvasRenderingContext2D {
   canvas.style.height = `${height}px`;
-  [canvas.width, canvas.height] = [canvas.clientWidth * devicePixelRatio, height * devicePixelRatio];
+  canvas.width = canvas.clientWidth * devicePixelRatio;
+  canvas.height = height * devicePixelRatio;
   const context = canvas.getContext('2d') as CanvasRenderingContext2D;
   context.scale(devicePixelRatio, devicePixelRatio);
   return Object.assign(context, { font: '11px system-ui, sans-serif', textBaseline: 'middle' });

@@ -14,7 +14,8 @@ export function steer(charts: HTMLElement, view: View): HTMLElement[] {
     Object.assign(band.style, { left: `${Math.min(from, xOf(event))}px`, width: `${Math.abs(xOf(event) - from)}px` });
   });
   const release = (event: PointerEvent): void => {
-    const [a, b] = [from ?? xOf(event), xOf(event)];
+    const a = from ?? xOf(event);
+    const b = xOf(event);
     if (event.type === 'pointerup' && Math.abs(a - b) > 4)
       view.show(view.msAt(Math.min(a, b)), view.msAt(Math.max(a, b)));
     from = undefined;

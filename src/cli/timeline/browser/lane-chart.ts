@@ -41,7 +41,8 @@ export class LaneChart {
   }
 
   draw(view: View): void {
-    const [each, { scrollTop }] = [this.#laneHeight, this.box];
+    const each = this.#laneHeight;
+    const { scrollTop } = this.box;
     const context = freshContext(this.canvas, Math.min(HEIGHT.most, this.#lanes.length * each));
     const first = Math.floor(scrollTop / each);
     const shown = this.#lanes.slice(first, first + HEIGHT.most / each + 2);
@@ -53,8 +54,10 @@ export class LaneChart {
     for (const ms of view.ticks()) context.fillRect(view.xOf(ms), 0, 1, HEIGHT.most);
     Object.assign(context, { fillStyle: colour('muted'), textAlign: 'right' });
     for (const [nth, spans] of shown.entries()) {
-      const [lane, inset] = [first + nth, Math.floor(each / 8)];
-      const [y, height] = [lane * each - scrollTop + inset, each - inset - Math.max(1, inset)];
+      const lane = first + nth;
+      const inset = Math.floor(each / 8);
+      const y = lane * each - scrollTop + inset;
+      const height = each - inset - Math.max(1, inset);
       if (lane % Math.ceil(16 / each) === 0)
         context.fillText(this.#names[lane] ?? '', MARGIN.left - 8, Math.max(6, y + height / 2));
       const add = (look: Look, from: number, to: number, thinner = 0): void => {
@@ -66,7 +69,8 @@ export class LaneChart {
       };
       for (const span of spans) {
         const { sent, start, ms, coldMs = 0, kind, name } = span;
-        const [warm, look] = [start + Math.min(coldMs, ms), lookOf(span)];
+        const warm = start + Math.min(coldMs, ms);
+        const look = lookOf(span);
         if (start > sent && kind !== 'call') add('queued', sent, start, height / 4);
         if (coldMs > 0) add('cold', start, warm);
         add(look, warm, start + ms);
@@ -86,7 +90,9 @@ export class LaneChart {
   /** What is drawn on top near a point of the canvas. */
   spanAt(view: View, x: number, y: number): Placed | undefined {
     const lane = this.#lanes[Math.floor((y + this.box.scrollTop) / this.#laneHeight)] ?? [];
-    const [from, at, to] = [view.msAt(x - 3), view.msAt(x), view.msAt(x + 1)];
+    const from = view.msAt(x - 3);
+    const at = view.msAt(x);
+    const to = view.msAt(x + 1);
     const near = lane.filter(({ sent, start, ms }) => sent <= to && start + ms >= from);
     return near.find(hasFailed) ?? near.findLast(({ start }) => start <= at) ?? near[0];
   }

@@ -3,7 +3,9 @@ import type { Placed } from '../model.js';
 import { colour, element, freshContext } from './elements.js';
 import { MARGIN, type View } from './view.js';
 
-const [HEIGHT, TOP, BOTTOM] = [140, 10, 116];
+const HEIGHT = 140;
+const TOP = 10;
+const BOTTOM = 116;
 
 /** From this time on, so many were running and queued, and this much had been spent. */
 type Step = { at: number; running: number; queued: number; usd: number };
@@ -69,14 +71,13 @@ export class LoadChart {
     const steps = this.#steps;
     let next = 0;
     return Array.from({ length: Math.floor(view.plotWidth) }, (_, x) => {
-      const [from, to] = [view.msAt(MARGIN.left + x), view.msAt(MARGIN.left + x + 1)];
+      const from = view.msAt(MARGIN.left + x);
+      const to = view.msAt(MARGIN.left + x + 1);
       const column = { running: 0, queued: 0 };
       for (let at = from; at < to; ) {
         while ((steps[next]?.at ?? Number.POSITIVE_INFINITY) <= at) next++;
-        const [{ running, queued }, until] = [
-          steps[next - 1] ?? { running: 0, queued: 0 },
-          Math.min(to, steps[next]?.at ?? to),
-        ];
+        const { running, queued } = steps[next - 1] ?? { running: 0, queued: 0 };
+        const until = Math.min(to, steps[next]?.at ?? to);
         column.running += (running * (until - at)) / (to - from);
         column.queued += (queued * (until - at)) / (to - from);
         at = until;

@@ -13,7 +13,8 @@ const timeline: Timeline = JSON.parse(document.getElementById('timeline')?.textC
 const { head, spans, gaps } = timeline;
 const isPaid = head.stack !== undefined;
 const steps = stepsOf(spans);
-const [load, lanes] = [new LoadChart(steps), new LaneChart(timeline)];
+const load = new LoadChart(steps);
+const lanes = new LaneChart(timeline);
 const charts = element('div', 'charts', load.canvas, lanes.box);
 const tip = element('div', 'tip');
 const view = new View(head.endedAt - head.startedAt, drawSoon);

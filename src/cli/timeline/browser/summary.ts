@@ -1,5 +1,6 @@
+import type { Cost } from '../../../options/stats.js';
 import { showCount, showDuration, showRoughly, showUsd } from '../../../report/figures.js';
-import { type Cost, totalUsd } from '../../../report/prices.js';
+import { totalUsd } from '../../../report/prices.js';
 import type { Placed, Timeline } from '../model.js';
 import { element, table } from './elements.js';
 import { hasFailed } from './lane-chart.js';
