@@ -1,10 +1,10 @@
-import type { CallOptions } from '../options/actor-options.js';
-import type { Printed } from '../protocol/printed.js';
-import type { InstancePlace } from '../worker/runner-context.js';
-
 // The messages between an actor's callers, its executor and its runner. A caller is a driver, which calls for itself
 // and for its workers, and numbers its calls. An actor knows a call by its serial, which is the call's place in the
 // mailbox.
+
+import type { CallOptions } from '../options/actor-options.js';
+import type { Printed } from '../protocol/printed.js';
+import type { InstancePlace } from '../worker/runner-context.js';
 
 /** What a caller writes to an actor's mailbox. This is part of the stored format. */
 export type ToActor =
@@ -18,7 +18,9 @@ export type ToActor =
   | { kind: 'cancel'; call: number; isRecursive: boolean }
   /** A generator may yield this many more values. */
   | { kind: 'room'; call: number; allowed: number }
-  /** The activation of this id should end as soon as it is idle. With `dropsTasks`, its own tasks do not keep it awake. */
+  /**
+   * The activation of this id should end as soon as it is idle. With `dropsTasks`, its own tasks do not keep it awake.
+   */
   | { kind: 'rest'; activation: string; dropsTasks?: boolean };
 
 /** Where a call ran, when it began by that worker's clock, and for how long it ran. */

@@ -117,7 +117,9 @@ export interface ActorMethod<F extends TaskFunction> {
   options(options: CallOptions): ActorMethod<F>;
 }
 
-/** Stands for an actor whose instance is a `T`. It is a value: pass it to tasks and other actors, or keep it in state. */
+/**
+ * Stands for an actor whose instance is a `T`. It is a value: pass it to tasks and other actors, or keep it in state.
+ */
 export type ActorHandle<T> = {
   readonly [Name in keyof T as T[Name] extends TaskFunction ? Name & string : never]: T[Name] extends TaskFunction
     ? ActorMethod<T[Name]>

@@ -1,3 +1,5 @@
+// Finds the session of the code that is running.
+
 import { type Session, scopedSession } from '../tasks/session.js';
 import { processSession } from './process-session.js';
 

@@ -1,3 +1,5 @@
+// `Pool`.
+
 import { randomUUID } from 'node:crypto';
 import { systemClock } from '../common/clock.js';
 import { FanrayError, TaskCancelledError } from '../common/errors.js';

@@ -1,5 +1,5 @@
-// The session of a script. In a runner's bundle, the build replaces this module with `functions/runner.ts`, which has the
-// same two exports. So a runner loads none of the driver's code.
+// The session of a script. In a runner's bundle, the build replaces this module with `functions/runner.ts`, which has
+// the same two exports. So a runner loads none of the driver's code.
 
 import { DriverActorClient } from '../actors/caller/driver-client.js';
 import { systemClock } from '../common/clock.js';
@@ -16,7 +16,7 @@ import type { Shippable } from '../shipping/from-module.js';
 import { keepInProcess } from '../shipping/in-process.js';
 import { nameOf } from '../shipping/names.js';
 import { secondParameterOf } from '../shipping/parameters.js';
-import { copyInScript, prepareShipment, type Shipment, shipCopy } from '../shipping/ship.js';
+import { prepareShipment, type Shipment, shipSnapshot, snapshotInScript } from '../shipping/ship.js';
 import { StreamRun } from '../streams/driver/stream-run.js';
 import type { Step, StreamOutput } from '../streams/graph.js';
 import { type DriverParts, DriverSession } from '../tasks/driver/driver-session.js';
@@ -50,10 +50,10 @@ function newSession(host: Host): DriverSession {
     makeActors: (session) => new DriverActorClient(session),
     secondParameterOf,
     taskSpec(fn, scheduling) {
-      const snapshot = cachedSnapshot(fn, () => copyInScript(fn, scheduling, [...classesNeedingBundles]));
+      const snapshot = cachedSnapshot(fn, () => snapshotInScript(fn, scheduling, [...classesNeedingBundles]));
       const known = specs.get(snapshot)?.get(scheduling);
       if (known !== undefined && isEnvironmentCurrent(known.environment)) return known.spec;
-      const spec = specOf(fn, scheduling, shipCopy(snapshot, scheduling));
+      const spec = specOf(fn, scheduling, shipSnapshot(snapshot, scheduling));
       const environment = latestEnvironment();
       specs.set(snapshot, (specs.get(snapshot) ?? new WeakMap()).set(scheduling, { spec, environment }));
       return spec;

@@ -14,7 +14,10 @@ import type { RunStats } from '../report/reporter.js';
 import { packageFile } from '../runtime/package-files.js';
 import { type Host, Runtime } from '../runtime/runtime.js';
 
-/** Each backend is loaded only when it is chosen, because the AWS SDK alone takes longer to load than a small map to run. */
+/**
+ * Each backend is loaded only when it is chosen, because the AWS SDK alone takes longer to load than a small map to
+ * run.
+ */
 export async function openBackend({ stack, region, credentials, dir, inProcess }: Config): Promise<Backend> {
   if (inProcess) return (await import('../in-process/backend.js')).openInProcessBackend(dir);
   if (stack !== undefined)

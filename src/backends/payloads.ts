@@ -41,7 +41,10 @@ export interface FinishedItems {
   willRetry: WillRetry;
 }
 
-/** Stores an attempt's outcomes, with their index if it has a checkpoint. Resolves to those fields of its completion record. */
+/**
+ * Stores an attempt's outcomes, with their index if it has a checkpoint. Resolves to those fields of its completion
+ * record.
+ */
 export async function storeResults(
   blobs: Blobs,
   attempt: AttemptAddress,

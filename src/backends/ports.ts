@@ -1,3 +1,5 @@
+// The three ports through which the engine uses a backend, and some helpers on top of them.
+
 import type { Clock } from '../common/clock.js';
 import { BackendError } from '../common/errors.js';
 import type { WaitRange } from '../common/polling-loop.js';
@@ -20,9 +22,12 @@ export interface Blobs {
   put(key: string, blob: Buffer | Pieces): Promise<void>;
   get(key: string): Promise<Buffer | undefined>;
   has(key: string): Promise<boolean>;
-  /** Without the blob passing through this process. */
+  /** Copies a blob without passing it through this process. */
   copy(from: string, to: string): Promise<void>;
-  /** The keys that start with `prefix` and have no further slash, in any order. It is for cleaning up, never for polling. */
+  /**
+   * The keys that start with `prefix` and have no further slash, in any order. It is for cleaning up, never for
+   * polling.
+   */
   list(prefix: string): Promise<string[]>;
   /** Keys that are absent are no error. */
   delete(keys: readonly string[]): Promise<void>;
@@ -49,7 +54,7 @@ export interface Records {
   /** Resolves to whether the condition held. */
   put(write: Write): Promise<boolean>;
   query(range: RowRange): Promise<RowPage>;
-  /** A hint that another process has written a row. Returns the way to stop listening. */
+  /** Listens for hints that another process has written a row. Returns a function that stops listening. */
   watch?(listener: (key: RowKey) => void): () => void;
   /**
    * Drops rows that have been read for the last time. A backend whose events can come twice lets them expire instead.

@@ -1,3 +1,5 @@
+// Retries the requests of the ports through throttling and short outages.
+
 import { backoffMs, type Clock } from '../common/clock.js';
 import { BackendError } from '../common/errors.js';
 import { type Backend, type Storage, TransientError, UnansweredError } from './ports.js';
@@ -18,10 +20,10 @@ type Retry = <T>(request: () => Promise<T>) => Promise<T>;
 /** Failures further apart than this belong to different outages. */
 const OUTAGE_GAP_MS = 45_000;
 
-/** Repeats one port's requests that fail in passing. Every request of the ports is safe to repeat. */
+/** Retries one port's requests after transient failures. Every request of the ports is safe to repeat. */
 export function retrier(clock: Clock, { closed, isProven = false }: RetrySettings = {}): Retry {
   let hasAnswered = isProven;
-  // The patience is shared, so that cleaning up after a run which gave up does not wait all over again.
+  // All requests share the time limit, so that cleaning up after a run which gave up does not wait all over again.
   let outage: { began: number; lastFailure: number } | undefined;
   return async (request) => {
     const startedAt = clock.now();

@@ -1,3 +1,5 @@
+// What every command of the CLI looks like.
+
 export const Exit = { success: 0, failure: 1, usage: 2 } as const;
 
 /** What followed a command's name. */
@@ -9,7 +11,7 @@ export interface CommandInput {
 
 export interface Command {
   summary: string;
-  /** Its first line is its usage. */
+  /** The help text, whose first line is the usage. */
   help: string;
   /** The names of its options that take a value, and of those that do not. */
   flags: string[];

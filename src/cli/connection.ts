@@ -1,3 +1,5 @@
+// Connects a command to the backend that its flags name.
+
 import { existsSync } from 'node:fs';
 import { init, shutdown } from '../api/runtime.js';
 import { FanrayError, quote } from '../common/errors.js';
@@ -10,7 +12,7 @@ export const WHERE_HELP = `  --stack <name>     The stack, as <service>-<stage>.
   --region <region>  Its region. Default: what the AWS SDK finds, such as AWS_REGION
   --dir <folder>     Use this machine, with its data in this folder. Default: FANRAY_DIR, or .fanray`;
 
-/** Runs `work` on the backend that the flags name. It is given that place in words, such as `on the stack "x"`. */
+/** Runs `work` on that backend. `work` gets the place in words, such as `on the stack "x"`. */
 export async function connected(
   flags: CommandInput['flags'],
   work: (place: string) => Promise<number>,

@@ -1,3 +1,5 @@
+// `fanray doctor`.
+
 import { map } from '../api/map.js';
 import { init, shutdown } from '../api/runtime.js';
 import { describeThrown, FanrayError } from '../common/errors.js';

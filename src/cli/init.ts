@@ -1,3 +1,5 @@
+// `fanray init`.
+
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { resolve } from 'node:path';
 import { aText, checkValue, type Rule } from '../options/rules.js';

@@ -1,3 +1,5 @@
+// Reads stored runs, for `fanray ls runs` and `fanray timeline`.
+
 import { currentRuntime } from '../api/runtime.js';
 import { FanrayError, quote } from '../common/errors.js';
 import { totalUsd } from '../report/prices.js';
@@ -16,7 +18,7 @@ async function heads(): Promise<RunHead[]> {
   return readHeads(backend.records, clock.date());
 }
 
-/** The latest first. */
+/** Lists the runs, the latest first. */
 export async function listRuns(): Promise<object[]> {
   return (await heads()).map(({ id, script, startedAt, endedAt, batches, failed, cost }) => ({
     id,
@@ -29,7 +31,7 @@ export async function listRuns(): Promise<object[]> {
   }));
 }
 
-/** `given` is an id or the start of one. Without it, the latest. */
+/** `given` is an id or the start of one. Without it, the latest run is loaded. */
 export async function loadRun(given: string | undefined): Promise<StoredRun> {
   const found = (await heads()).filter(({ id }) => id.startsWith(given ?? ''));
   const [head] = found;

@@ -1,3 +1,5 @@
+// The checks that `fanray doctor` makes of a stack.
+
 import { LambdaClient } from '@aws-sdk/client-lambda';
 import { request } from '../backends/aws/aws-errors.js';
 import { type AwsAccess, clientConfig } from '../backends/aws/clients.js';
@@ -10,7 +12,7 @@ import { driverHeartbeatWrite } from '../protocol/records.js';
 /** Resolves to what it found, or rejects with an error that says how to mend it. */
 export type Check = [name: string, run: () => Promise<string>];
 
-/** The checks of a stack, in order. Each stands on those before it. */
+/** The checks run in order, and each relies on those before it. */
 export function stackChecks(stack: string, access: AwsAccess): Check[] {
   const { config } = new LambdaClient(clientConfig(access));
   let greeting: Greeting;

@@ -1,3 +1,5 @@
+// `fanray ls`, `fanray rm` and `fanray kill`.
+
 import { getActor, kill, listActors } from '../api/actors.js';
 import { deleteCheckpoint, listCheckpoints } from '../api/runtime.js';
 import { quote } from '../common/errors.js';

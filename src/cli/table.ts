@@ -1,3 +1,5 @@
+// Formats rows as a table for a terminal.
+
 import { quote } from '../common/errors.js';
 
 /** A longer cell is shown whole, but does not widen its column. */

@@ -33,8 +33,8 @@ export class Notifier {
 const abortCallbacks = new WeakMap<AbortSignal, Set<() => void>>();
 
 /**
- * Calls back when `signal` aborts, and returns a function that stops listening. One listener serves all the callbacks of
- * a signal, because Node warns of a leak at more than ten.
+ * Calls back when `signal` aborts, and returns a function that stops listening. One listener serves all the callbacks
+ * of a signal, because Node warns of a leak at more than ten.
  */
 export function onAbort(signal: AbortSignal, callback: () => void): () => void {
   const callbacks = abortCallbacks.get(signal) ?? new Set();

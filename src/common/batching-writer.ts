@@ -1,7 +1,9 @@
 // The one way of gathering small writes. It sends a channel's messages, an actor's calls and an actor's commits.
 import { type Clock, sleep } from './clock.js';
 
-/** Makes one write at a time, with a least time between their starts. Each write takes all that has gathered by then. */
+/**
+ * Makes one write at a time, with a least time between their starts. Each write takes all that has gathered by then.
+ */
 export class BatchingWriter {
   readonly #clock: Clock;
   readonly #spacingMs: number;

@@ -1,3 +1,5 @@
+// The clock that the engine is given, and timers on top of it.
+
 import { clearTimeout, date, now, setImmediate, setTimeout } from './timers.js';
 
 /** Time and chance, injected so that a simulation can run the real driver and executor. */
@@ -87,7 +89,9 @@ export class Timer {
   }
 }
 
-/** Returns a function that has `callback` called once pending I/O has been handled, however often it is used until then. */
+/**
+ * Returns a function that has `callback` called once pending I/O has been handled, however often it is used until then.
+ */
 export function coalesce(clock: Clock, callback: () => unknown): () => void {
   let isDue = false;
   return () => {

@@ -5,7 +5,9 @@ import { warnOfTrouble } from './warnings.js';
 
 const pending = new Set<() => unknown>();
 
-/** Emits `added` when the process gets something to close. With no listener, that is closed once the process is idle. */
+/**
+ * Emits `added` when the process gets something to close. With no listener, that is closed once the process is idle.
+ */
 export const closers = new EventEmitter<{ added: [] }>();
 
 export function closeLater(close: () => unknown): void {

@@ -9,7 +9,9 @@ export function byteCache(maxBytes: number): ByteCache {
   return new LRUCache({ maxSize, sizeCalculation: ({ length }) => Math.min(Math.max(1, length), maxSize) });
 }
 
-/** The value under a key, which is made first if there is none. It stands in for `Map.prototype.getOrInsertComputed`. */
+/**
+ * The value under a key, which is made first if there is none. It stands in for `Map.prototype.getOrInsertComputed`.
+ */
 export function getOrInsert<Key, Value>(
   map: { get(key: Key): Value | undefined; set(key: Key, value: NoInfer<Value>): unknown },
   key: Key,
@@ -20,6 +22,17 @@ export function getOrInsert<Key, Value>(
   const made = make();
   map.set(key, made);
   return made;
+}
+
+/** Caches a function's result for each first argument, for as long as that object lives. */
+export function memoize<Key extends object, Rest extends unknown[], Value>(
+  compute: (key: Key, ...rest: Rest) => Value,
+): (key: Key, ...rest: Rest) => Value {
+  const results = new WeakMap<Key, Value>();
+  return (key, ...rest) => {
+    if (!results.has(key)) results.set(key, compute(key, ...rest));
+    return results.get(key) as Value;
+  };
 }
 
 export function countFrom(first: number, count: number): number[] {

@@ -63,7 +63,9 @@ export function isSetting(name: string): boolean {
   return isSendable(name) && !OF_THE_TERMINAL.test(name);
 }
 
-/** What the option `env` sets. Where it holds all of `process.env`, the script's AWS access and machine are left out. */
+/**
+ * What the option `env` sets. Where it holds all of `process.env`, the script's AWS access and machine are left out.
+ */
 export function variablesOf(option: Readonly<Record<string, string | null | undefined>> = {}): Variables {
   const entries = Object.entries(option);
   const isWhole = entries.length > 2 && Object.keys(process.env).every((name) => name in option);

@@ -1,3 +1,5 @@
+// The public error classes, and helpers for writing messages.
+
 import { inspect, types } from 'node:util';
 
 const KIND = Symbol.for('fanray.errorKind');

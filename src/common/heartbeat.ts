@@ -1,4 +1,5 @@
-// The one heartbeat. A batch's executor renews the row of its attempt with it, and an actor's executor renews its lease.
+// The one heartbeat. A batch's executor renews the row of its attempt with it, and an actor's executor renews its
+// lease.
 import { type Clock, Timer } from './clock.js';
 
 /** A worker is presumed dead once it has missed this many heartbeats and has been silent for this long. */

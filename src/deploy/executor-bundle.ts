@@ -1,8 +1,12 @@
+// Bundles the executor for Lambda.
+
 import { basename } from 'node:path';
 import { build } from 'esbuild';
 import { packageFile } from '../runtime/package-files.js';
 
-/** The files of the Lambda function, by name. The SDK is bundled, so that every runtime and emulator has the same one. */
+/**
+ * The files of the Lambda function, by name. The SDK is bundled, so that every runtime and emulator has the same one.
+ */
 export async function bundleExecutor(): Promise<Record<string, Uint8Array>> {
   const { outputFiles } = await build({
     entryPoints: ['executor', 'runner'].map((name) => packageFile(`dist/functions/${name}.cjs`)),

@@ -1,3 +1,5 @@
+// Reads and checks a stack's parameters.
+
 import { anInteger, checkValue, type Rule } from '../options/rules.js';
 
 /** The parameters of `serverless.yml` that the plugin acts on. */

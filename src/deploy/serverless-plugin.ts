@@ -1,3 +1,5 @@
+// The plugin that `serverless.yml` loads.
+
 import { mkdir, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { zipSync } from 'fflate';

@@ -1,3 +1,5 @@
+// Decides how many attempts may wait for an executor at once.
+
 import type { Clock } from '../common/clock.js';
 
 const FIRST_WINDOW = 16;

@@ -96,7 +96,8 @@ export class Attempt implements Watcher {
     }
     const record = this.#readRecord(row);
     if (record === undefined) return true;
-    // This driver's own revoke ends the attempt when its write returns. Any other is from whoever deleted the checkpoint.
+    // This driver's own revoke ends the attempt when its write returns. Any other is from whoever deleted the
+    // checkpoint.
     if (record.state === 'revoked') return this.#isClosing || this.#end({ kind: 'unclaimed' });
     const isNewlyClaimed = invocation.markClaimed();
     if (isNewlyClaimed) trace('batch %s: claimed', attemptId(this.address));
@@ -252,7 +253,8 @@ export class Attempt implements Watcher {
     trace('batch %s: %s, with %d outcomes', attemptId(this.address), end.kind, completion?.outcomes ?? 0);
     if (completion?.packetCount !== undefined || this.#channel !== undefined)
       await this.#openChannel().receive(completion?.packetCount ?? 0);
-    // The record of the attempt that lost a race is erased, or a replay could give its result and not the one that was yielded.
+    // The record of the attempt that lost a race is erased, or a replay could give its result and not the one that was
+    // yielded.
     if (!this.#batch.complete(this, end))
       return completion?.outcomes ? eraseAttempt(this.#engine, this.address) : undefined;
     execution.inFlight.delete(this.#batch);
@@ -281,7 +283,9 @@ export class Attempt implements Watcher {
     return this.#execution.source.numberOf?.(args[position]) ?? indices[position];
   }
 
-  /** Puts the attempt on the timeline. Of two attempts that raced, only the one that `counts` has the batch's failures. */
+  /**
+   * Puts the attempt on the timeline. Of two attempts that raced, only the one that `counts` has the batch's failures.
+   */
   #recordSpan(end: AttemptEnd | undefined, counts: boolean): void {
     if (this.#isRecorded) return;
     this.#isRecorded = true;

@@ -33,7 +33,10 @@ export function attemptNumber({ failures, crashes }: History): number {
 /** `unclaimed`: no item is to blame, as none ran. `lost`: the executor died while it worked. */
 export type AttemptEnd = { kind: 'done'; completion: Completion } | { kind: 'unclaimed' } | { kind: 'lost' };
 
-/** A batch that has one attempt in flight, or two that race. The end of exactly one attempt decides what becomes of its items. */
+/**
+ * A batch that has one attempt in flight, or two that race. The end of exactly one attempt decides what becomes of its
+ * items.
+ */
 export class InFlightBatch implements Batch {
   readonly items: ItemList;
   readonly history: History;

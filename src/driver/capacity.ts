@@ -1,3 +1,5 @@
+// Decides whether there is a worker, and enough of each resource, for an attempt.
+
 import type { Backend } from '../backends/ports.js';
 import { BackendError, quote } from '../common/errors.js';
 

@@ -88,7 +88,8 @@ export async function collectAhead(
 
 /** Queues items as several batches, so that free workers can share them. */
 export function resendSplit({ settings, resendQueue }: Execution, items: ItemList, history: History): void {
-  // Under a rate limit an executor hands back the items that may have crashed it, and only an item that ran alone is blamed.
+  // Under a rate limit an executor hands back the items that may have crashed it, and only an item that ran alone is
+  // blamed.
   const pieces = settings.rate === undefined ? Math.min(16, Math.max(2, settings.slots.cap)) : items.args.length;
   for (const piece of splitItems(items, pieces)) resendQueue.push({ items: piece, history });
 }
@@ -200,7 +201,10 @@ interface Sorted {
   firstFailure?: number;
 }
 
-/** Puts each of the first `kept` items in exactly one group. The later ones were handed back, and belong to another batch. */
+/**
+ * Puts each of the first `kept` items in exactly one group. The later ones were handed back, and belong to another
+ * batch.
+ */
 function sortOutcomes(items: ItemList, kept: number, results: BatchResults, willRetry: WillRetry): Sorted {
   const { bytes, offsets: starts } = results.outcomes;
   const offsets = new Uint32Array(kept).fill(NONE);

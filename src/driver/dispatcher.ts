@@ -1,3 +1,5 @@
+// Shares the slots of a runtime among its executions.
+
 import { type Clock, coalesce } from '../common/clock.js';
 import { Admission } from './admission.js';
 import type { Capacity } from './capacity.js';

@@ -1,3 +1,5 @@
+// The parts that all the work of one driver shares.
+
 import { setMaxListeners } from 'node:events';
 import type { Backend, TimedStorage } from '../backends/ports.js';
 import { retryingBackend } from '../backends/retrying.js';

@@ -37,8 +37,9 @@ import type { Caller, RequestHandler } from './worker-channel.js';
 export const MAX_PARTITIONS = 64;
 
 /**
- * By how much each running batch may overrun before a budget has to stop them all. Until an item has been timed the leeway
- * is generous, so that a wide first wave does not spend the whole budget on items that none of its workers can finish.
+ * By how much each running batch may overrun before a budget has to stop them all. Until an item has been timed the
+ * leeway is generous, so that a wide first wave does not spend the whole budget on items that none of its workers can
+ * finish.
  */
 const LEEWAY_MS = { timed: 5000, untimed: 60_000 };
 
@@ -135,7 +136,9 @@ export function executorMemoryMb({ memorySizesMb }: Backend, wantedMb: number | 
   );
 }
 
-/** The state that the attempts of one execution share. It learns what items cost, and sizes the next batch from that. */
+/**
+ * The state that the attempts of one execution share. It learns what items cost, and sizes the next batch from that.
+ */
 export class Execution {
   readonly engine: Engine;
   readonly settings: ExecutionSettings;
@@ -240,7 +243,8 @@ export class Execution {
       itemsPerRunner,
       handBackAfterMs: options.handBack && !isRace ? handBackAfterMs(keptCount, facts) : undefined,
       handBackAfterBytes: options.batchSize === 'auto' ? 2 * AUTO_BATCH_BYTES : MAX_BATCH_BYTES,
-      // Sending ahead costs requests as a heartbeat does. Two attempts that race could send different results for one item.
+      // Sending ahead costs requests as a heartbeat does. Two attempts that race could send different results for one
+      // item.
       sendAheadAfterMs: options.speculate ? undefined : heartbeatMs / 5,
       announceStart: rate !== undefined,
       itemAttempt: attemptNumber(history),

@@ -1,4 +1,5 @@
-// The life cycle of one invocation of an executor, as the driver sees it. A batch's attempt and an actor's activation share it.
+// The life cycle of one invocation of an executor, as the driver sees it. A batch's attempt and an actor's activation
+// share it.
 
 import type { WorkEvent } from '../protocol/events.js';
 import type { Ticket } from './admission.js';

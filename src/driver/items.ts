@@ -1,3 +1,5 @@
+// Lists of encoded items, and the queue in which they wait for a batch.
+
 import { KEY_BYTES } from '../protocol/batch-blobs.js';
 import { type Failure, failureEntry } from '../protocol/values/entries.js';
 

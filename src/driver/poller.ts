@@ -49,7 +49,10 @@ export function planPoll(attempts: Iterable<AttemptAddress>): PollPlan {
 export interface Watcher {
   /** The attempt whose row is watched, or the key of any other row. */
   address: AttemptAddress | RowKey;
-  /** `watchedMs` is the time since the last poll, without any in which the driver could not poll. Returns whether there was progress. */
+  /**
+   * `watchedMs` is the time since the last poll, without any in which the driver could not poll. Returns whether there
+   * was progress.
+   */
   observe(row: Row | undefined, watchedMs: number): boolean;
   fail(error: unknown): void;
   /** Whether the work waits for a reader, who may never come. Such work does not keep the process alive. */
@@ -59,7 +62,10 @@ export interface Watcher {
 /** Each attempt in flight adds this to the shortest wait, which bounds the rows read each second. */
 const MS_PER_WATCHER = 0.25;
 
-/** Reads the rows of all of a driver's attempts, or of all its actors. While it polls, it also writes the driver's heartbeat. */
+/**
+ * Reads the rows of all of a driver's attempts, or of all its actors. While it polls, it also writes the driver's
+ * heartbeat.
+ */
 export class Poller {
   readonly #records: Records;
   readonly #tuning: BackendTuning;

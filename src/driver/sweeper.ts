@@ -1,3 +1,5 @@
+// Deletes consumed scratch blobs, many to a request.
+
 import type { Blobs } from '../backends/ports.js';
 import { type Clock, Timer } from '../common/clock.js';
 import { describeThrown } from '../common/errors.js';
@@ -5,7 +7,6 @@ import { describeThrown } from '../common/errors.js';
 const GATHER_MS = 1000;
 const GATHER_KEYS = 1000;
 
-/** Deletes consumed scratch blobs, many to a request. */
 export class Sweeper {
   readonly #blobs: Blobs;
   readonly #timer: Timer;

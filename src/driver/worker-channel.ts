@@ -78,7 +78,9 @@ export class WorkerChannel {
     return this.#reading;
   }
 
-  /** Tells the request handler how items ended. Returns, by position, the objects that their results need kept alive. */
+  /**
+   * Tells the request handler how items ended. Returns, by position, the objects that their results need kept alive.
+   */
   settle({ positions, outcomes }: Omit<BatchResults, 'itemAttempt'>): [number, readonly unknown[]][] {
     const holds: [number, readonly unknown[]][] = [];
     positions.forEach((position, nth) => {

@@ -13,7 +13,7 @@ import { isModuleFunction, type ModuleFunction, type Shippable } from '../shippi
 import { functionById, registerFunction } from '../shipping/in-process.js';
 import { secondParameterOf } from '../shipping/parameters.js';
 import { wrapperSpecOf } from '../shipping/wrapper-spec.js';
-import type { SourceTask, StageTask } from '../streams/jobs.js';
+import type { SourceTask, StageTask } from '../streams/messages.js';
 import type { StreamProgram } from '../streams/program.js';
 import { makeStreamed } from '../streams/worker/serve.js';
 import { scopedSession } from '../tasks/session.js';

@@ -1,5 +1,5 @@
-// Reads the input of a map or a stream. The input is held from the moment of the call, because starting the runtime takes a
-// while, and a source that emits by itself would lose whatever it emitted until then.
+// Reads the input of a map or a stream. The input is held from the moment of the call, because starting the runtime
+// takes a while, and a source that emits by itself would lose whatever it emitted until then.
 import type { EventEmitter } from 'node:events';
 import { types } from 'node:util';
 import { type Clock, coalesce } from '../common/clock.js';
@@ -7,8 +7,8 @@ import { setImmediate } from '../common/timers.js';
 import type { ItemList } from '../driver/items.js';
 import { EntryWriter, entryOf, type Failure, listEntry } from '../protocol/values/entries.js';
 import { type Handle, handleOf } from '../protocol/values/handles.js';
-import type { UnserializableError } from '../protocol/values/refusal.js';
 import type { HasClass } from '../protocol/values/to-tree.js';
+import type { UnserializableError } from '../protocol/values/unserializable.js';
 
 export type InputSource = Iterable<unknown> | AsyncIterable<unknown>;
 

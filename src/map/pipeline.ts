@@ -16,7 +16,7 @@ import { Backlog, encodedLength, failedOutcome, type ItemList, type Outcomes } f
 import type { MapOptions } from '../options/map-options.js';
 import type { MapStats } from '../options/stats.js';
 import type { Code, Identity } from '../protocol/archive.js';
-import { refuseHandles } from '../protocol/values/refusal.js';
+import { refuseHandles } from '../protocol/values/unserializable.js';
 import type { ReportScope } from '../report/report-scope.js';
 import type { Host } from '../runtime/runtime.js';
 import { ItemKeys } from './checkpoint/keys.js';

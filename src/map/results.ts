@@ -9,7 +9,7 @@ import {
 } from '../common/errors.js';
 import type { Outcomes } from '../driver/items.js';
 import type { Failure } from '../protocol/values/entries.js';
-import { serializationError } from '../protocol/values/refusal.js';
+import { serializationError } from '../protocol/values/unserializable.js';
 
 /** Outcomes that wait to be yielded. */
 export interface Delivery extends Outcomes {

@@ -1,3 +1,5 @@
+// The options of actors and of their calls.
+
 import { quote } from '../common/errors.js';
 import { type MapOptions, rulesFor } from './map-options.js';
 import {

@@ -1,3 +1,5 @@
+// The options of `init`, and the environment variables that stand for them.
+
 import { resolve } from 'node:path';
 import { type ReportOptions, rulesFor } from './map-options.js';
 import { aBoolean, aConcurrency, amounts, aText, checkOptions, checkValue, oneOf, type Rule } from './rules.js';
@@ -30,7 +32,10 @@ export interface InitOptions extends ReportOptions {
   concurrency?: number;
   /** Where the local backend keeps its data. Default: `FANRAY_DIR`, and without that `.fanray`. */
   dir?: string;
-  /** Named amounts, such as `{ db: 10 }`. Tasks and items that ask for them run only while there is enough. Default: none. */
+  /**
+   * Named amounts, such as `{ db: 10 }`. Tasks and items that ask for them run only while there is enough. Default:
+   * none.
+   */
   resources?: Readonly<Record<string, number>>;
   /** What your account pays. Default: AWS's list prices in us-east-1. */
   prices?: Readonly<Partial<Prices>>;

@@ -1,5 +1,5 @@
-// Every option of a map is declared here: its type and comment, and then its row in the table. Tasks, pools, streams and
-// actors take their own options from the same table.
+// Every option of a map is declared here: its type and comment, and then its row in the table. Tasks, pools, streams
+// and actors take their own options from the same table.
 
 import { variablesOf } from '../common/environment.js';
 import type { TaskError } from '../common/errors.js';
@@ -25,7 +25,10 @@ import type { MapStats } from './stats.js';
 export interface ReportOptions {
   /** Show a progress bar on stderr. Default: if that is a terminal. Elsewhere `true` prints a line every 5 s. */
   progress?: boolean;
-  /** Show what workers print, marked with its origin. `'inherit'` leaves it as it is, where the worker runs. Default: `true`. */
+  /**
+   * Show what workers print, marked with its origin. `'inherit'` leaves it as it is, where the worker runs. Default:
+   * `true`.
+   */
   logs?: boolean | 'inherit';
   /** Record run events, for `fanray timeline`. Default: `true`. */
   events?: boolean;
@@ -75,7 +78,9 @@ export interface MapOptions extends ReportOptions {
   crashRetries?: number;
   /** With `safeExceptions`: throw once more items than this have failed. Default: no limit. */
   maxFailures?: number;
-  /** A name, any text. A later run with the same name replays stored results and computes only the rest. Default: none. */
+  /**
+   * A name, any text. A later run with the same name replays stored results and computes only the rest. Default: none.
+   */
   checkpoint?: string;
   /** What to do when the checkpoint was made by other code. Default: `'error'`. */
   onCodeChange?: 'error' | 'reuse' | 'recompute';
@@ -93,7 +98,10 @@ export interface MapOptions extends ReportOptions {
   memoryMb?: number;
   /** What each running item or task holds of the amounts named in `init`. Default: nothing. */
   resources?: Readonly<Record<string, number>>;
-  /** Environment variables for the function, over those that it gets from the script. One that is `undefined` is unset. Default: none. */
+  /**
+   * Environment variables for the function, over those that it gets from the script. One that is `undefined` is unset.
+   * Default: none.
+   */
   env?: Readonly<Record<string, string | undefined>>;
   /** Files and folders that the function reads, relative to the working folder. Default: none. */
   include?: readonly string[];

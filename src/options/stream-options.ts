@@ -1,3 +1,5 @@
+// The options of a stream's run.
+
 import { MAP_RULES, type MapOptions, type ReportOptions, rulesFor } from './map-options.js';
 import { anInteger, checkOptions } from './rules.js';
 
@@ -16,13 +18,18 @@ export interface StreamOptions
       | 'include'
       | 'external'
     > {
-  /** The most elements that an iterable or a source class gives to one epoch. Default: it follows measured time and bytes. */
+  /**
+   * The most elements that an iterable or a source class gives to one epoch. Default: it follows measured time and
+   * bytes.
+   */
   epochSize?: number;
 }
 
 /** The options of a sink's `run`. */
 export interface RunOptions extends StreamOptions, Pick<MapOptions, 'onCodeChange'> {
-  /** A name, any text. A later run with the same name goes on from the last epoch that this one finished. Default: none. */
+  /**
+   * A name, any text. A later run with the same name goes on from the last epoch that this one finished. Default: none.
+   */
   checkpoint?: string;
 }
 

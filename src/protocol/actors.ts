@@ -1,9 +1,9 @@
+// How actors are addressed, and where their rows and blobs are. The keys are part of the stored format.
+
 import { quote } from '../common/errors.js';
 import type { ActorSettings, CallOptions } from '../options/actor-options.js';
 import { type RowKey, SCRATCH_PREFIX, sha256 } from './addresses.js';
 import type { Logs } from './printed.js';
-
-// How actors are addressed, and where their rows and blobs are. The keys are part of the stored format.
 
 export const ACTORS_PARTITION = 'actors';
 

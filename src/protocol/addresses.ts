@@ -1,3 +1,5 @@
+// The keys of the rows and blobs of maps, tasks and streams. They are part of the stored format.
+
 import { createHash, randomBytes } from 'node:crypto';
 
 /** Where a row lives. Rows of one partition are ordered by `sort`. */

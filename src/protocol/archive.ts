@@ -1,3 +1,5 @@
+// Encodes shipped code and files as blobs that are stored under their hashes.
+
 import { codeBlobKey, sha256 } from './addresses.js';
 import { DamagedData, decodeBlob, encodeBlob } from './blob.js';
 import type { Program } from './events.js';

@@ -1,3 +1,5 @@
+// Encodes a batch's input, its results and its checkpoint index.
+
 import { type AttemptAddress, attemptBlobKey } from './addresses.js';
 import { DamagedData, decodeBlob, encodeBlob, encodeBlobPieces, type Pieces } from './blob.js';
 import { entryOffsets, type FailureKind, failureKindAt } from './values/entries.js';

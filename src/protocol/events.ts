@@ -1,3 +1,5 @@
+// The events that a driver sends to an executor.
+
 import type { Variables } from '../common/environment.js';
 import type { WaitRange } from '../common/polling-loop.js';
 import type { RunnerOptions } from '../options/map-options.js';
@@ -51,7 +53,10 @@ export interface Program {
   poolId?: string;
 }
 
-/** How a function is called: with an item, with an item and its index, with an item's elements as its arguments, or as a task. */
+/**
+ * How a function is called: with an item, with an item and its index, with an item's elements as its arguments, or as a
+ * task.
+ */
 export type Calling = 'item' | 'indexed' | 'spread' | 'task';
 
 /** What every event has that asks an executor to work. */

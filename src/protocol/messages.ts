@@ -1,10 +1,10 @@
+// A running attempt and its driver write to each other through a channel. Each direction is a numbered series of
+// packets, one to a row, and a packet holds the messages that were waiting when it was written.
+
 import { type AttemptAddress, attemptBlobKey, type RowKey, SCRATCH_PREFIX } from './addresses.js';
 import { decodeBlob, encodeBlobPieces, type Pieces } from './blob.js';
 import type { Printed } from './printed.js';
 import { splitEntries } from './values/entries.js';
-
-// A running attempt and its driver write to each other through a channel. Each direction is a numbered series of
-// packets, one to a row, and a packet holds the messages that were waiting when it was written.
 
 export interface MessageHead {
   kind: string;

@@ -1,3 +1,5 @@
+// What workers print, and the limit on how fast they may.
+
 import type { Clock } from '../common/clock.js';
 
 /** What becomes of what workers print. `inherit` leaves it to the executor's own output, as it is. */
@@ -8,7 +10,9 @@ export const STDERR = 2;
 
 export type OutputFd = typeof STDOUT | typeof STDERR;
 
-/** One line that a worker printed. `item` is its position in the batch or the serial of its call, where that is known. */
+/**
+ * One line that a worker printed. `item` is its position in the batch or the serial of its call, where that is known.
+ */
 export interface Line {
   fd: OutputFd;
   text: string;

@@ -1,9 +1,3 @@
-import { type AttemptAddress, attemptRowKey, driverRowKey } from './addresses.js';
-import { DamagedData } from './blob.js';
-import { type Condition, expiryFrom, isCount, type Row, readBody, type Write, writeBody } from './rows.js';
-import { fromStoredNames, toStoredNames } from './stored-names.js';
-import type { UsageReport } from './usage.js';
-
 // The life of an attempt's row:
 //
 //   (absent) ── claim ──▶ running ── complete ──▶ done
@@ -11,6 +5,12 @@ import type { UsageReport } from './usage.js';
 //       └───── revoke ─────┴───────────────────┴─────▶ revoked
 //
 // Every write accepts the state that it leaves, so one that succeeded but reported failure can be repeated.
+
+import { type AttemptAddress, attemptRowKey, driverRowKey } from './addresses.js';
+import { DamagedData } from './blob.js';
+import { type Condition, expiryFrom, isCount, type Row, readBody, type Write, writeBody } from './rows.js';
+import { fromStoredNames, toStoredNames } from './stored-names.js';
+import type { UsageReport } from './usage.js';
 
 /** What a running executor writes in each heartbeat. */
 export interface HeartbeatBody {

@@ -1,3 +1,5 @@
+// The shape of every row, and of conditional writes.
+
 import type { RowKey } from './addresses.js';
 import { checkFormat, DamagedData, FORMAT_VERSION } from './blob.js';
 

@@ -2,6 +2,7 @@
 
 import { hash } from 'node:crypto';
 import { types } from 'node:util';
+import { memoize } from '../common/collections.js';
 import { sharedInspector } from '../common/object-inspector.js';
 import { classOf } from './values/classes.js';
 import { isBuiltInPrototype } from './values/realms.js';
@@ -16,12 +17,12 @@ const MAX_DEPTH = 8;
 const ABSOLUTE_PATH = /^(\/|[A-Z]:\\|file:)/;
 const OF_THE_PROCESS = /pid|hostname|chindings|stack/i;
 
-/** What is at one path. A `size` counts the members of a collection or the keys of an object. */
+/** One value in a shape. A `size` counts the members of a collection or the keys of an object. */
 export interface ShapeLeaf {
   kind: 'text' | 'moment' | 'number' | 'other' | 'size';
   text: string;
   depth: number;
-  /** Whether the way to it leads through an object of a class that `isOwn` does not accept. */
+  /** Whether the path to the value leads through an object that `isOwn` does not accept. */
   isForeign: boolean;
 }
 
@@ -76,7 +77,7 @@ export function isOwnObject(object: unknown): boolean {
   );
 }
 
-/** Hashed, since a value may be a secret. */
+/** A leaf is hashed, because its value may be a secret. */
 export function digestOf({ text }: ShapeLeaf): string {
   return hash('sha256', text, 'base64').slice(0, 8);
 }
@@ -97,12 +98,8 @@ function membersOf(object: object, room: number): { size: number; members: [stri
   if (types.isMap(object) || types.isSet(object) || Array.isArray(object)) {
     for (const [key, member] of object.entries()) {
       if (members.length >= room) break;
-      members.push([
-        Object(key) === key || types.isMap(object) === false || typeof key !== 'string'
-          ? String(members.length)
-          : key.slice(0, 40),
-        member,
-      ]);
+      const isNamed = types.isMap(object) && typeof key === 'string';
+      members.push([isNamed ? key.slice(0, 40) : String(members.length), member]);
     }
     return { size: Array.isArray(object) ? object.length : object.size, members };
   }
@@ -117,20 +114,15 @@ function membersOf(object: object, room: number): { size: number; members: [stri
   return { size: keys.length, members };
 }
 
-const privateByPrototype = new WeakMap<object, boolean>();
-
 /** Asking the inspector is slow, so the text of the class is looked at first. */
 export function mayHavePrivate(object: object): boolean {
   const prototype = Object.getPrototypeOf(object);
   if (typeof object === 'function') return /\bstatic\s+#/.test(Function.prototype.toString.call(object));
-  if (prototype === null || prototype === Object.prototype) return false;
-  if (!privateByPrototype.has(prototype)) {
-    const type = Object.getOwnPropertyDescriptor(prototype, 'constructor')?.value;
-    privateByPrototype.set(
-      prototype,
-      (typeof type === 'function' && /[\s.;{]#\w/.test(Function.prototype.toString.call(type))) ||
-        mayHavePrivate(prototype),
-    );
-  }
-  return privateByPrototype.get(prototype) as boolean;
+  return prototype !== null && prototype !== Object.prototype && declaresPrivate(prototype);
 }
+
+const declaresPrivate = memoize((prototype: object): boolean => {
+  const type = Object.getOwnPropertyDescriptor(prototype, 'constructor')?.value;
+  const text = typeof type === 'function' ? Function.prototype.toString.call(type) : '';
+  return /[\s.;{]#\w/.test(text) || mayHavePrivate(prototype);
+});

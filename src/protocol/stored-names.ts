@@ -33,8 +33,8 @@ export function fromStoredNames<T>(value: T): T {
 }
 
 /**
- * A stack may be redeployed under a script of an earlier release. This gives that script's event the two fields which an
- * executor needs in order to record that it cannot run it.
+ * A stack may be redeployed under a script of an earlier release. This gives that script's event the two fields which
+ * an executor needs in order to record that it cannot run it.
  */
 export function withCurrentNames(event: WorkEvent): WorkEvent {
   const { attempt, beatMs } = event as { attempt: { run?: ExecutionAddress; number: number }; beatMs?: number };

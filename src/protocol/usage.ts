@@ -1,3 +1,5 @@
+// Counts of the requests and billed units that work has used.
+
 /** What AWS charges for. `free` has the requests that it does not, such as deletes. */
 export const CHARGES = [
   'compute',

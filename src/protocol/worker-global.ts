@@ -1,7 +1,9 @@
+// The interface between a runner and the bundle that it loads. Stored bundles rely on it.
+
 /** The name of the global symbol under which a runner offers a bundle what it cannot hold itself. */
 export const WORKER_GLOBAL = 'fanray.worker';
 
-/** Something to set on one of a bundle's functions, or on its prototype: a property, or what it inherits from. */
+/** A property or a parent to set on one of a bundle's functions, or on its prototype. */
 export interface CopiedProperty {
   part: number;
   onPrototype: boolean;
@@ -10,7 +12,7 @@ export interface CopiedProperty {
   inherits?: { prototype: object };
 }
 
-/** What something that is made again from its declaration must turn out like. */
+/** What a value must look like after a worker has made it again from its declaration. */
 export interface Expectation {
   part: number;
   /** Each path, with the digest of what the script has there, and whether a worker must have the path at all. */
@@ -63,14 +65,17 @@ export interface ModulePlace {
 export interface WorkerGlobal {
   /** What `import 'fanray'` gives. */
   library: object;
-  /** For each kind of function that fanray makes of others, what makes it again. */
+  /** The functions that rebuild each kind of wrapper, such as a remote function or a `perWorker`. */
   makers: object;
   /** `path` is relative to the program's root. */
   place(path: string): ModulePlace;
   requireFrom(url: string): NodeJS.Require;
   /** By path, the accessors that a user's module has offered for its top-level variables. */
   variables: Record<string, object>;
-  /** Gives what joins a bundle's functions and its data. A definition takes over the classes that the bundle has. */
+  /**
+   * Gives the linker, which joins a bundle's functions and its data. A definition reuses the classes that the bundle
+   * has.
+   */
   linker(captured: Captured, parts: unknown[], isDefinition: boolean): object;
   /** Once the script's set-up has run: the parts that it ran with, and the numbers of those that it made again. */
   setUp?: { parts: unknown[]; remade: number[] };

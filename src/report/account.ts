@@ -1,3 +1,5 @@
+// Adds up what work costs, and enforces `maxCostUsd`.
+
 import type { Clock } from '../common/clock.js';
 import { BudgetExceededError } from '../common/errors.js';
 import type { Cost, Prices } from '../options/stats.js';
@@ -5,7 +7,7 @@ import { addUsage, noUsage, type Usage } from '../protocol/usage.js';
 import { showUsd } from './figures.js';
 import { costOf, usdOf } from './prices.js';
 
-/** How often work in flight is held against a budget. */
+/** How often the work in flight is checked against a budget. */
 export const BUDGET_WATCH_MS = 250;
 
 /** What all the accounts of one run share. */
@@ -21,14 +23,16 @@ export interface CostContext {
 export interface BudgetHold {
   /** How many items, tasks or calls it has. */
   readonly items: number;
-  /** What it will have cost beyond its charges, if it is stopped now and if it takes as long as expected. */
+  /**
+   * Estimates the cost that is not charged yet, both if the work is stopped now and if it takes as long as expected.
+   */
   outlook(): { stoppedUsd: number; finishedUsd: number };
   stop(error: BudgetExceededError): void;
 }
 
 export interface Budget {
   usd: number;
-  /** Whose it is, at the start of a sentence. */
+  /** The name of the work that has the budget, as the start of a sentence. */
   owner: string;
 }
 
@@ -39,7 +43,7 @@ export class Account {
   onCharge: ((usage: Usage) => void) | undefined;
   readonly #costContext: CostContext;
   readonly #budget: Budget | undefined;
-  /** Itself and all above it. */
+  /** This account and all its ancestors. */
   readonly #chain: readonly Account[];
   #cancelWatch: (() => void) | undefined;
 
@@ -61,7 +65,7 @@ export class Account {
     }
   }
 
-  /** Returns the way to end it. */
+  /** Adds a hold, and returns a function that removes it. */
   commit(hold: BudgetHold): () => void {
     for (const account of this.#chain) {
       account.holds.add(hold);
@@ -72,7 +76,7 @@ export class Account {
     };
   }
 
-  /** The tightest budget over it, with what that has left once the work in flight has finished. */
+  /** Finds the tightest budget in the chain, and what it will have left once the work in flight has finished. */
   spare(): { usd: number; account: Account } | undefined {
     let least: { usd: number; account: Account } | undefined;
     for (const account of this.#chain) {
@@ -100,7 +104,7 @@ export class Account {
     return left;
   }
 
-  /** Items can take far longer than those before them, so work is stopped while there is still enough to stop it with. */
+  /** Items can take far longer than earlier ones, so work is stopped while the budget can still pay for stopping it. */
   #watch(): void {
     if (this.#budget === undefined || this.#costContext.prices === undefined || this.holds.size === 0) return;
     const look = (): void => {

@@ -1,3 +1,5 @@
+// Formats one line of the progress bar.
+
 import { showCount, showDuration, showRoughly, showUsd } from './figures.js';
 
 /** How far some work has come. `done` includes what was replayed, and not what failed. */
@@ -13,7 +15,7 @@ export interface ProgressReading {
   costUsd?: number;
 }
 
-/** What only watching it over time can tell. With `tookMs` it has ended. */
+/** The figures that come from watching the work over time. `tookMs` is set once the work has ended. */
 export interface ProgressRate {
   perSecond: number;
   tookMs?: number;
@@ -31,7 +33,7 @@ export function barLine(reading: ProgressReading, { perSecond, tookMs }: Progres
   const isGoing = tookMs === undefined;
   const leftMs = total === undefined || perSecond === 0 ? undefined : (1000 * (total - settled)) / perSecond;
   const name = [...reading.name];
-  // Each has its rank: the highest is the first to go.
+  // When the line is too long, the part with the highest rank is dropped first.
   const parts: [rank: number, text: string | false][] = [
     [4, name.length > NAME_CHARS ? `${name.slice(0, NAME_CHARS - 1).join('')}…` : reading.name],
     [8, total !== undefined && '\0'.repeat(BAR.least)],

@@ -1,10 +1,12 @@
+// Follows what one invocation costs and when it ran, from its usage reports.
+
 import type { BudgetExceededError } from '../common/errors.js';
 import { addUsage, computeUsage, noUsage, type Usage, type UsageReport, usageOf } from '../protocol/usage.js';
 import { type Account, BUDGET_WATCH_MS, type BudgetHold, type CostContext } from './account.js';
 import { usdOf } from './prices.js';
 import type { Span } from './spans.js';
 
-/** A worker hears that it is cancelled at its next beat, and then needs this long to record what it has finished. */
+/** A worker learns of a cancellation at its next heartbeat, and then needs this long to record what it has finished. */
 const RECORDING_MS = 1000;
 
 /** A generous count of the requests that a batch may still make, its driver's polls included. */
@@ -24,7 +26,7 @@ export interface CostFactors {
   heartbeatMs: number;
   items: number;
   expectedMs: number;
-  /** It may spend far more than its own time costs, as an actor does on its commits and on tasks of its own. */
+  /** Whether the invocation may spend far more than its own time costs, as an actor does on commits and tasks. */
   isOpenEnded?: boolean;
 }
 
@@ -40,7 +42,6 @@ function stoppingMs({ heartbeatMs }: CostFactors): number {
   return BUDGET_WATCH_MS + heartbeatMs + RECORDING_MS;
 }
 
-/** One invocation of an executor, as its driver follows what it costs and when it ran. */
 export class InvocationCost implements BudgetHold {
   readonly items: number;
   readonly stop: (error: BudgetExceededError) => void;
@@ -53,10 +54,10 @@ export class InvocationCost implements BudgetHold {
   readonly #usdPerMs: number;
   readonly #stoppingUsd: number;
   #usageReport: UsageReport | undefined;
-  /** When it was sent or last heard from, by the driver's two clocks. */
+  /** When the invocation was sent or last reported, by the driver's monotonic clock and by its date. */
   #heard: { at: number; date: number };
   #unbilledMs = 0;
-  /** What it had run and cost at the end of the last window, and by how much it then spent faster than its own time. */
+  /** The time and cost at the end of the last window, and the rate of spending beyond the worker's own time. */
   #spending: { ms: number; usd: number; extraUsdPerMs: number } | undefined;
 
   constructor(costContext: CostContext, account: Account, factors: CostFactors, stop: InvocationCost['stop']) {
@@ -74,14 +75,16 @@ export class InvocationCost implements BudgetHold {
 
   outlook(): ReturnType<BudgetHold['outlook']> {
     const quietMs = this.#costContext.clock.now() - this.#heard.at;
-    // News of an actor's tasks takes two beats to come, and the order to stop them two more to arrive.
+    // A report of an actor's tasks takes two heartbeats to arrive, and the order to stop them takes two more.
     const extraUsd = (this.#spending?.extraUsdPerMs ?? 0) * (quietMs + 2 * stoppingMs(this.#factors));
     const stoppedUsd = this.#stoppingUsd + quietMs * this.#usdPerMs + extraUsd;
     const leftMs = Math.max(0, this.#factors.expectedMs - (this.#usageReport?.ms ?? 0) - quietMs);
     return { stoppedUsd, finishedUsd: stoppedUsd + leftMs * this.#usdPerMs };
   }
 
-  /** Charges what is new on a bill. With `isOthers`, what it has so far is not this run's. */
+  /**
+   * Charges what is new in a usage report. With `isOthers`, the usage so far belongs to another run and is not charged.
+   */
   update(usageReport: UsageReport | undefined, isOthers = false): void {
     if (usageReport === undefined || usageReport === this.#usageReport) return;
     const { clock } = this.#costContext;
@@ -92,7 +95,7 @@ export class InvocationCost implements BudgetHold {
     if (this.#factors.isOpenEnded && this.#costContext.prices !== undefined) this.#measureSpending(usageReport.ms);
   }
 
-  /** One that `isLost` is taken to have run until its next beat was due. */
+  /** An invocation that is lost is assumed to have run until its next heartbeat was due. */
   end(isLost: boolean): void {
     const { memoryMb, heartbeatMs } = this.#factors;
     this.#release();
@@ -101,7 +104,10 @@ export class InvocationCost implements BudgetHold {
     if (this.#costContext.prices !== undefined) this.#charge(computeUsage(memoryMb, this.#unbilledMs));
   }
 
-  /** Its times on the driver's clock. The worker's own is believed only as far as it fits what the driver saw. */
+  /**
+   * Gives the invocation's times on the driver's clock. The worker's clock is trusted only as far as it fits what the
+   * driver saw.
+   */
   timing(): Pick<Span, 'worker' | 'sent' | 'start' | 'ms' | 'coldMs' | 'usd'> {
     const sent = this.#sentDate;
     const usd = usdOf(this.#charged, this.#costContext.prices);

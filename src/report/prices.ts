@@ -1,3 +1,5 @@
+// Turns counts of requests and units into dollars.
+
 import type { Cost, Prices } from '../options/stats.js';
 import { CHARGES, type Usage } from '../protocol/usage.js';
 

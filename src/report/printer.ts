@@ -1,3 +1,5 @@
+// Shows what workers have printed, with each line marked by its origin.
+
 import { stripVTControlCharacters } from 'node:util';
 import type { Clock } from '../common/clock.js';
 import { LineAllowance, type OutputFd, type Printed, STDERR, STDOUT } from '../protocol/printed.js';
@@ -12,7 +14,10 @@ const NOTICE_MS = 5000;
 const COMMAND_STRING = /(?:\x1b[\]PX^_]|[\x90\x98\x9d-\x9f])[^\x07\x1b\x9c]*(?:\x07|\x1b\\|\x9c)?/g;
 const CONTROL = /(?!\t)[\p{Cc}\u2028\u2029\u202a-\u202e\u2066-\u2069]/gu;
 
-/** Leaves nothing that a terminal would obey. A carriage return becomes a space, so that nothing is hidden or run together. */
+/**
+ * Leaves nothing that a terminal would obey. A carriage return becomes a space, so that nothing is hidden or run
+ * together.
+ */
 export function plainText(text: string): string {
   return stripVTControlCharacters(text.replace(COMMAND_STRING, '')).replaceAll('\r', ' ').replace(CONTROL, '');
 }
@@ -21,7 +26,6 @@ export type Output = (fd: OutputFd, text: string) => void;
 
 export const consoleOutput: Output = (fd, text) => console[fd === STDOUT ? 'log' : 'error']('%s', text);
 
-/** Shows what workers have printed, each line marked with where it is from. */
 export class Printer {
   readonly #clock: Clock;
   readonly #output: Output;
@@ -48,7 +52,7 @@ export class Printer {
     if (this.#dropped > 0) this.#cancelNotice ??= this.#clock.after(NOTICE_MS, () => this.flush(), true);
   }
 
-  /** Says how many lines were left out since it last did. */
+  /** Reports how many lines were left out since the last report. */
   flush(): void {
     this.#cancelNotice?.();
     this.#cancelNotice = undefined;

@@ -1,3 +1,5 @@
+// Decides which progress bars are shown, and redraws them.
+
 import { systemClock } from '../common/clock.js';
 import { clearInterval, setInterval } from '../common/timers.js';
 import { barLine, type ProgressRate, type ProgressReading } from './bar.js';
@@ -22,7 +24,7 @@ export interface ProgressSource {
 interface DisplayEntry {
   busyAt: number;
   printedAt: number;
-  /** How many it had computed at first, and at some later times. */
+  /** How many items had been computed at the start, and at some later times. */
   first: Sample;
   samples: Sample[];
   isShown: boolean;
@@ -36,7 +38,7 @@ class ProgressDisplay {
   #region: TerminalRegion | undefined;
   #timer: NodeJS.Timeout | undefined;
 
-  /** Shows it for as long as it is busy. */
+  /** Shows a bar for as long as the source is busy. */
   show(source: ProgressSource): void {
     const known = this.#entries.get(source);
     const now = systemClock.now();
@@ -50,7 +52,7 @@ class ProgressDisplay {
     this.#timer ??= setInterval(() => this.#tick(), TICK_MS).unref();
   }
 
-  /** It has ended. If it was ever shown, its last line stays. */
+  /** Ends a source's bar. If the bar was ever shown, its last line stays on the screen. */
   finish(source: ProgressSource): void {
     const entry = this.#entries.get(source);
     if (entry === undefined) return;

@@ -1,3 +1,5 @@
+// Gathers a run's spans, and stores them every few seconds.
+
 import type { Records } from '../backends/ports.js';
 import type { Clock } from '../common/clock.js';
 import { describeThrown } from '../common/errors.js';
@@ -7,14 +9,14 @@ import { headWrite, PAGE_SPANS, pageWrite } from './stored-runs.js';
 
 const FLUSH_MS = 5000;
 
-/** More would be too much for a browser. */
+/** A browser could not draw more spans than this. */
 export const MAX_SPANS = 500_000;
 
 /** Calls of one method that follow each other this closely are one span. */
 const SAME_SPAN_MS = 2;
 
 export interface RecorderParts extends Pick<RunHead, 'id' | 'script' | 'stack'> {
-  /** Without patient retries: events are not worth holding up the end of a script. */
+  /** These records do not retry for long, because events are not worth delaying the end of a script. */
   records: Records;
   clock: Clock;
   cost(): Cost;
@@ -24,11 +26,10 @@ export interface RecorderParts extends Pick<RunHead, 'id' | 'script' | 'stack'> 
   warn(message: string): void;
 }
 
-/** Gathers a run's spans, and writes them every few seconds. */
 export class Recorder {
   readonly #parts: RecorderParts;
   readonly #head: Omit<RunHead, 'cost'>;
-  /** By worker, the waiting span that its next call may join. */
+  /** For each worker, the unwritten span that its next call may be merged into. */
   readonly #lastCalls = new Map<string | undefined, Span>();
   #waiting: Span[] = [];
   /** The spans of the last page, if it is to be filled up. */
@@ -65,7 +66,7 @@ export class Recorder {
     else this.#waiting.push(span);
   }
 
-  /** Its writes are begun before it returns, which on this machine completes them. Never rejects. */
+  /** The writes begin before this returns, and on this machine they also complete. It never rejects. */
   flush(): Promise<unknown> {
     const { id, records, clock, cost, inFlight, refillsPages } = this.#parts;
     if (this.#cancelTimer === undefined && this.#head.unfinished <= inFlight()) return this.#writing;

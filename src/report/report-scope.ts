@@ -1,3 +1,5 @@
+// A report scope is the unit that has a progress bar, an account and run events.
+
 import type { ReportOptions } from '../options/map-options.js';
 import type { Logs, Printed } from '../protocol/printed.js';
 import { Account, type CostContext } from './account.js';
@@ -10,7 +12,7 @@ import type { Span, SpanKind } from './spans.js';
 
 /** What the scopes of one run share. */
 export interface ReportSink extends CostContext {
-  /** A scope of the script's own has work again. */
+  /** Called when a top-level scope that was idle gets work. */
   onBusy(scope: ReportScope): void;
   flush(): Promise<void>;
   print(printed: Printed, labelOf: (item: number | undefined) => string): void;
@@ -23,7 +25,7 @@ export interface ProgressCounts extends Pick<ProgressReading, 'replayed' | 'fail
 
 let scopeCount = 0;
 
-/** What is reported on as one: the whole run, a map, a stream, the tasks of one function, or the calls of an actor. */
+/** A scope is the whole run, a map, a stream, the tasks of one function, or the calls of an actor. */
 export class ReportScope implements ProgressSource {
   readonly id = scopeCount++;
   readonly name: string;
@@ -32,14 +34,17 @@ export class ReportScope implements ProgressSource {
   readonly progress: boolean | undefined;
   readonly logs: Logs;
   readonly events: boolean;
-  /** The one that the script started, which this is or is part of. */
+  /** The top-level scope, which the script itself started. It is this scope or an ancestor. */
   readonly top: ReportScope;
   counts: ProgressCounts = { completed: 0, failed: 0, replayed: 0 };
   total: number | undefined;
   /** Whether it counts bytes, and not items. */
   isBytes = false;
   readonly #sink: ReportSink;
-  /** The nearest that has settings of its own. What workers start is shared out under it, so that it can share batches. */
+  /**
+   * The nearest scope that has settings of its own. Nested work is filed under that scope, so that it can share
+   * batches.
+   */
   readonly #anchor: ReportScope;
   #parts: Map<string, ReportScope> | undefined;
   #key: string | undefined;
@@ -69,14 +74,17 @@ export class ReportScope implements ProgressSource {
     return this.#pending > 0;
   }
 
-  /** A map or a stream within it, which is busy until it is finished. */
+  /** Opens the scope of a map or a stream, which is busy until `finish` is called. */
   open(kind: SpanKind, name: string, options: ReportOptions): ReportScope {
     const scope = new ReportScope(this.#sink, kind, name, options, this.#anchor);
     scope.#begin();
     return scope;
   }
 
-  /** The tasks or calls within it that have this name and these options. `group` tells functions of one name apart. */
+  /**
+   * Gives the scope of the tasks or calls that have this name and these options. `group` tells functions of one name
+   * apart.
+   */
   part(kind: SpanKind, name: string, options: ReportOptions & { group?: string } = {}): ReportScope {
     const { progress, logs, events, maxCostUsd, group } = options;
     const anchor = this.#anchor;
@@ -91,12 +99,12 @@ export class ReportScope implements ProgressSource {
     return scope;
   }
 
-  /** It has given its last result. */
+  /** Ends the progress bar, once the last result has been given. */
   hide(): void {
     progressDisplay.finish(this);
   }
 
-  /** Nothing of it is in flight any more. Resolves once its events are stored. */
+  /** Call this once nothing of the scope is in flight. It resolves when the events are stored. */
   async finish(): Promise<void> {
     if (this.top === this) await this.#sink.flush();
     this.#pending--;
@@ -130,8 +138,8 @@ export class ReportScope implements ProgressSource {
   }
 
   /**
-   * How many items its budgets allow now, if each takes `expectedMs` and `leewayMs` of workers' time is kept back.
-   * `exceeded` is given if waiting would not help.
+   * Gives how many items the budgets allow now, if each takes `expectedMs` and `leewayMs` of worker time is kept in
+   * reserve. `exceeded` is set if waiting would not help.
    */
   affords(factors: CostFactors, leewayMs = 0): { count: number; exceeded?: Error } {
     const spare = this.account.spare();

@@ -1,3 +1,5 @@
+// Shows, prices and records all that one driver does.
+
 import type { Backend } from '../backends/ports.js';
 import type { Clock } from '../common/clock.js';
 import type { ReportOptions } from '../options/map-options.js';
@@ -26,14 +28,13 @@ export interface RunStats {
 export interface ReporterSettings extends ReportOptions {
   clock: Clock;
   prices?: Partial<Prices>;
-  /** Has the driver's own requests. */
+  /** The meter that counts the driver's own requests. */
   meter?: Meter;
   output?: Output;
   /** Without it no events are stored. */
   origin?: Pick<RecorderParts, 'script' | 'stack' | 'warn'>;
 }
 
-/** Shows, prices and records all that one driver does. */
 export class Reporter implements ReportSink {
   readonly clock: Clock;
   /** The whole run. */
@@ -42,7 +43,7 @@ export class Reporter implements ReportSink {
   readonly #id: string;
   readonly #settings: ReporterSettings;
   readonly #printer: Printer;
-  /** The script's own scopes that have had work since the driver's requests were last charged. */
+  /** The top-level scopes that have had work since the driver's requests were last charged. */
   readonly #busy = new Set<ReportScope>();
   #meter: Meter | undefined;
   #recorder: Recorder | undefined;
@@ -75,7 +76,7 @@ export class Reporter implements ReportSink {
     if (this.#beganAt !== undefined) this.#recorder?.begin(this.#beganAt);
   }
 
-  /** One poll serves all that is in flight, so the driver's requests are shared equally among those that are busy. */
+  /** One poll serves all the work in flight, so the driver's requests are shared equally among the busy scopes. */
   settle(): void {
     const usage = this.prices && this.#meter?.take();
     if (usage !== undefined) {
@@ -110,7 +111,7 @@ export class Reporter implements ReportSink {
     await this.#recorder?.flush();
   }
 
-  /** What is on the meter after this is another run's. */
+  /** Requests that are made after this belong to another run. */
   async close(): Promise<void> {
     await this.flush();
     this.settle();

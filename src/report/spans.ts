@@ -1,8 +1,13 @@
+// The types of run events, which the timeline draws.
+
 import type { Cost } from '../options/stats.js';
 
 export type SpanKind = 'map' | 'task' | 'stream' | 'actor' | 'call';
 
-/** One run event: a batch, an activation of an actor, or some calls of one method in a row. Times are milliseconds since the epoch. */
+/**
+ * One run event: a batch, an activation of an actor, or some calls of one method in a row. Times are milliseconds since
+ * the epoch.
+ */
 export interface Span {
   name: string;
   kind: SpanKind;

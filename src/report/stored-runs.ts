@@ -1,3 +1,5 @@
+// Writes and reads the rows that hold run events.
+
 import { gunzipSync, gzipSync } from 'node:zlib';
 import { type Records, readRange } from '../backends/ports.js';
 import { DamagedData } from '../protocol/blob.js';
@@ -31,7 +33,7 @@ export function pageWrite(id: string, page: number, spans: readonly Span[], date
   return write(`events#${id}`, String(page).padStart(8, '0'), { spans: packed, isRelative: true }, date);
 }
 
-/** The latest first. */
+/** Reads the stored runs, the latest first. */
 export async function readHeads(records: Records, date: number): Promise<RunHead[]> {
   const rows = await readRange(records, { partition: RUNS_PARTITION });
   // DynamoDB may keep an expired row for days.

@@ -1,3 +1,5 @@
+// Draws the progress bars on a terminal without disturbing the script's own output.
+
 import { fstatSync } from 'node:fs';
 import { systemClock } from '../common/clock.js';
 import { clearTimeout, setTimeout } from '../common/timers.js';
@@ -7,8 +9,8 @@ const NO_WRAP = '\x1b[?7l';
 const WRAP = '\x1b[?7h';
 
 /**
- * What goes into a pipe may come out on the terminal, as through `tee`, so the lines make way for `clearMs`. They do so
- * only after `quietMs` without such a write, or a steady flow of data would hide them.
+ * Piped output may reach the terminal, as through `tee`, so the bars are cleared for `clearMs` after a write. That
+ * happens only after `quietMs` without writes, or a steady flow would hide the bars.
  */
 const PIPED = { clearMs: 30, quietMs: 200 };
 
@@ -49,7 +51,7 @@ export class TerminalRegion {
     return Math.max(1, (process.stderr.rows || 24) - 2);
   }
 
-  /** Waits while the script has a line unfinished, such as a prompt. */
+  /** Draws nothing while the script has an unfinished line, such as a prompt. */
   draw(lines: readonly string[]): void {
     this.#lines = lines;
     if (lines.length === 0) this.#erase();

@@ -1,4 +1,5 @@
-// The runtime of a script. It starts the engine at the first call, and stops all work at a signal or when the script ends.
+// The runtime of a script. It starts the engine at the first call, and stops all work at a signal or when the script
+// ends.
 
 import { basename } from 'node:path';
 import type { Backend } from '../backends/ports.js';

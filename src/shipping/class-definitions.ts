@@ -1,5 +1,6 @@
 // Gets the classes of a script's values to workers: in the bundle where the items show them, and else inside the value.
 
+import { memoize } from '../common/collections.js';
 import { ShippingError } from '../common/errors.js';
 import { type Constructor, classesNeedingBundles, classOf, type KnownClass } from '../protocol/values/classes.js';
 import { entryOf } from '../protocol/values/entries.js';
@@ -12,11 +13,15 @@ import { isInPackage } from './closure/loaded-scripts.js';
 import type { Origin } from './closure/origin.js';
 import { type ClosureSnapshot, cachedSnapshot } from './closure-snapshot.js';
 
-/** How many of an array's first items are searched through for classes. Of the others only the item itself is looked at. */
+/**
+ * How many of an array's first items are searched through for classes. Of the others only the item itself is looked at.
+ */
 const SEARCHED_ITEMS = 4;
 const SEARCHED_OBJECTS = 200;
 
-/** Everything is cut out of its script, as nothing can be imported while a value is being read. */
+/**
+ * A definition copies the source of all that it uses, because nothing can be imported while a value is being decoded.
+ */
 const WITHOUT_IMPORTS: Origin = {
   drivers: new Set(),
   isDefinition: true,
@@ -27,9 +32,6 @@ const WITHOUT_IMPORTS: Origin = {
   },
 };
 
-const definitions = new WeakMap<ClosureSnapshot, Buffer | undefined>();
-const onWorker = new WeakMap<KnownClass, Buffer | undefined>();
-
 /** A class that has no definition is noted, so that later functions take it along in their bundles. */
 export function definitionInScript({ type }: KnownClass): Buffer | undefined {
   const definition = classesNeedingBundles.has(type) ? undefined : definitionOf(type);
@@ -37,38 +39,31 @@ export function definitionInScript({ type }: KnownClass): Buffer | undefined {
   return definition;
 }
 
-/** A worker's classes are made anew for each map, so one definition serves for each. */
-export function definitionOnWorker(known: KnownClass): Buffer | undefined {
-  if (!onWorker.has(known)) onWorker.set(known, definitionOf(known.type));
-  return onWorker.get(known);
-}
+/** A worker's classes are made anew for each map, so each needs its definition only once. */
+export const definitionOnWorker = memoize(({ type }: KnownClass): Buffer | undefined => definitionOf(type));
+
+/** The class itself is the key of its snapshot as a function, so its snapshot as a definition needs another key. */
+const snapshotKeyOf = memoize(
+  (_: Constructor): AnyFunction =>
+    () => {},
+);
 
 function definitionOf(type: Constructor): Buffer | undefined {
-  // The copy of the class as a task's function is kept under the class itself.
-  if (!keys.has(type)) keys.set(type, () => {});
   try {
-    const copy = cachedSnapshot(keys.get(type) as AnyFunction, () =>
-      capture(type as unknown as AnyFunction, WITHOUT_IMPORTS),
-    );
-    const { closure, captured } = copy;
-    const imports = excerptsOf(closure.parts).some(({ edits }) =>
-      edits.some(({ parts }) => parts.some((link) => typeof link === 'object' && link.kind === 'module')),
-    );
-    if (!definitions.has(copy))
-      definitions.set(
-        copy,
-        imports || captured?.holds.length
-          ? undefined
-          : Buffer.from(entryOf([generateDefinition(closure), captured?.entry ?? null])),
-      );
-    return definitions.get(copy);
+    const take = (): ClosureSnapshot => capture(type as unknown as AnyFunction, WITHOUT_IMPORTS);
+    return encodeDefinition(cachedSnapshot(snapshotKeyOf(type), take));
   } catch (error) {
     if (error instanceof ShippingError) return undefined;
     throw error;
   }
 }
 
-const keys = new WeakMap<Constructor, AnyFunction>();
+const encodeDefinition = memoize(({ closure, captured }: ClosureSnapshot): Buffer | undefined => {
+  const links = excerptsOf(closure.parts).flatMap(({ edits }) => edits.flatMap(({ parts }) => parts));
+  if (captured?.holds.length || links.some((link) => typeof link === 'object' && link.kind === 'module'))
+    return undefined;
+  return Buffer.from(entryOf([generateDefinition(closure), captured?.entry ?? null]));
+});
 
 /** The user's classes that an array of items is seen to hold, by name. */
 export function classesIn(source: unknown): Constructor[] {

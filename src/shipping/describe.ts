@@ -2,7 +2,7 @@
 import type { Import } from './closure/imports.js';
 import type { ClosureSnapshot } from './closure-snapshot.js';
 
-export function describeCopy({ name, closure }: ClosureSnapshot): string[] {
+export function describeSnapshot({ name, closure }: ClosureSnapshot): string[] {
   const { cells, parts, order, states = [], bareImports = [] } = closure;
   const from = ({ specifier, members }: Import): string => `${members.join('.') || 'all'} from ${specifier}`;
   const ofCells = cells.flatMap((cell) =>

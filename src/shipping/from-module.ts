@@ -1,4 +1,6 @@
-import { inspect } from 'node:util';
+// The types of what can be shipped.
+
+import { show } from '../options/rules.js';
 
 export const MODULE_FUNCTION = Symbol.for('fanray.moduleFunction');
 declare const signature: unique symbol;
@@ -22,13 +24,8 @@ export type Shippable = ((...args: never[]) => unknown) | ModuleFunction<unknown
 
 export function checkShippable(caller: string, fn: unknown): asserts fn is Shippable {
   if (typeof fn === 'function' || isModuleFunction(fn)) return;
-  const shown = inspect(fn, {
-    depth: 0,
-    maxArrayLength: 5,
-    maxStringLength: 80,
-    breakLength: Number.POSITIVE_INFINITY,
-  });
-  throw new TypeError(`${caller}: fn must be a function or come from fromModule(), but is ${shown}.`);
+
+  throw new TypeError(`${caller}: fn must be a function or come from fromModule(), but is ${show(fn)}.`);
 }
 
 /** A second parameter that a function of the user's relies on. */

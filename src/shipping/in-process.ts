@@ -5,7 +5,7 @@ import { warn } from '../common/warnings.js';
 import { type Code, type CodeBlob, encodeCode, type Identity } from '../protocol/archive.js';
 import type { Shippable } from './from-module.js';
 import { nameOf } from './names.js';
-import { copyInScript, type Shipment, type ShippingOptions, shipCopy } from './ship.js';
+import { type Shipment, type ShippingOptions, shipSnapshot, snapshotInScript } from './ship.js';
 import { wrapperSpecOf } from './wrapper-spec.js';
 
 const ids = new WeakMap<Shippable, CodeBlob>();
@@ -47,10 +47,10 @@ export function keepInProcess(fn: Shippable, options: ShippingOptions): Shipment
 
 function tryToShip(fn: Shippable, options: ShippingOptions, isActor: boolean): Shipment | undefined {
   try {
-    const copy = copyInScript(fn, options);
+    const copy = snapshotInScript(fn, options);
     // In process its writes reach the script's variables, and the next call must still count as the same code.
     const writes = !isActor && copy.warnings.some(({ code }) => code === 'FANRAY_CAPTURED_WRITE');
-    return shipCopy({ ...copy, warnings: [], captured: writes ? undefined : copy.captured }, options);
+    return shipSnapshot({ ...copy, warnings: [], captured: writes ? undefined : copy.captured }, options);
   } catch {
     // A mock cannot be shipped, and need not be.
     return undefined;

@@ -1,3 +1,5 @@
+// Names functions in messages.
+
 import { quote } from '../common/errors.js';
 import { isModuleFunction, type Shippable } from './from-module.js';
 

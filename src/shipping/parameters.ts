@@ -15,7 +15,7 @@ export function secondParameterOf(fn: Shippable): SecondParameter | undefined {
     const parameter = isClass(node) ? undefined : node.params[1];
     if (parameter === undefined || script.variable(parameter)?.references.length === 0) return undefined;
     return {
-      name: script.source.slice(parameter.start, parameter.end),
+      name: script.textOf(parameter),
       place: script.placeOf(parameter),
       isInMapCall: /map/i.test(calleeName(ancestors.at(-1)) ?? ''),
     };

@@ -1,3 +1,5 @@
+// Paths that mean the same on every platform.
+
 import { relative, sep } from 'node:path';
 
 /** A path as it is written in a bundle or an archive: relative to the program's root, with forward slashes. */

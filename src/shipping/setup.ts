@@ -1,6 +1,7 @@
 // Keeps what a script has said its workers need besides a function, with `setup`, `perWorker` and `registerClass`.
 
 import { closeLater } from '../common/closing.js';
+import { getOrInsert } from '../common/collections.js';
 import { addCodec, type ClassCodec, type Constructor, classesNeedingBundles } from '../protocol/values/classes.js';
 import type { AnyFunction } from './closure/inspector.js';
 import type { Extras } from './closure/origin.js';
@@ -23,14 +24,16 @@ export function addRegistration(type: Constructor, registration: AnyFunction): v
   changes++;
 }
 
-/** What each `perWorker` of the script has made in this worker. A function is made anew for each map, and finds it here. */
+/**
+ * What each `perWorker` of the script has made in this worker. A function is made anew for each map, and finds it here.
+ */
 const madeById = new Map<string, { made?: { value: unknown } }>();
 
 /** Makes a `perWorker` again on a worker. The parts are its functions, no data, and its id. */
 export function makePerWorker(...parts: unknown[]): AnyFunction {
   const id = (parts.at(-1) as Notes).id as string;
-  if (!madeById.has(id)) madeById.set(id, {});
-  return newPerWorker(parts.slice(0, -2) as AnyFunction[], id, madeById.get(id) as object);
+  const slot = getOrInsert(madeById, id, () => ({}));
+  return newPerWorker(parts.slice(0, -2) as AnyFunction[], id, slot);
 }
 
 export function newPerWorker(functions: AnyFunction[], id: string, slot: { made?: { value: unknown } }): AnyFunction {

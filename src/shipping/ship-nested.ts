@@ -1,3 +1,5 @@
+// Ships a function from a worker, which has no bundler.
+
 import { ShippingError } from '../common/errors.js';
 import { type CodeBlob, encodeCode } from '../protocol/archive.js';
 import type { Handle } from '../protocol/values/handles.js';
@@ -9,14 +11,16 @@ import { isModuleFunction, type Shippable } from './from-module.js';
 import { nameOf } from './names.js';
 
 export interface NestedShipment {
-  /** The captured values, then the code that makes the function from them inside the same bundle, then those of any set-up. */
+  /**
+   * The captured values, then the code that makes the function from them inside the same bundle, then those of any
+   * set-up.
+   */
   blob: CodeBlob;
   holds: readonly Handle[];
 }
 
 const shipments = new WeakMap<ClosureSnapshot, NestedShipment>();
 
-/** Ships a function from a worker, which has no bundler. */
 export function shipNested(fn: Shippable, bundle: LoadedBundle): NestedShipment {
   const take = (): ClosureSnapshot => {
     if (isModuleFunction(fn)) {

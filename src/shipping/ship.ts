@@ -1,4 +1,4 @@
-// Ships a function from a script: takes its copy at the call, and bundles it once the workers' machine is known.
+// Ships a function from a script. Its snapshot is taken at the call, and bundled once the workers' machine is known.
 import { debuglog, types } from 'node:util';
 import type { Machine } from '../backends/ports.js';
 import { snapshotEnvironment, variablesOf, watchVariables } from '../common/environment.js';
@@ -17,7 +17,7 @@ import { moduleImport } from './closure/imports.js';
 import { scriptOrigin } from './closure/origin.js';
 import { callStack, runningScripts } from './closure/running-scripts.js';
 import type { ClosureSnapshot } from './closure-snapshot.js';
-import { describeCopy } from './describe.js';
+import { describeSnapshot } from './describe.js';
 import { isModuleFunction, type Shippable } from './from-module.js';
 import { nameOf } from './names.js';
 import { portablePath } from './paths.js';
@@ -54,7 +54,10 @@ export interface Shipment {
 
 type Classes = readonly { name: string }[];
 
-/** Takes the copy of all that a function refers to, now. What cannot go is reported by the shipment. `classes` are its items'. */
+/**
+ * Takes the snapshot of a function now. If it cannot be shipped, the shipment rejects. `classes` are those of the
+ * items.
+ */
 export function prepareShipment(
   fn: Shippable,
   options: ShippingOptions,
@@ -62,15 +65,15 @@ export function prepareShipment(
   items?: unknown,
 ): Shipment {
   try {
-    const copy = copyInScript(fn, options, classes);
+    const copy = snapshotInScript(fn, options, classes);
     checkItemIdentity(copy, items);
-    return shipCopy(copy, options, options.checkpoint === undefined ? undefined : copyAsFormat1(fn, copy));
+    return shipSnapshot(copy, options, options.checkpoint === undefined ? undefined : snapshotAsFormat1(fn, copy));
   } catch (error) {
     return () => Promise.reject(error);
   }
 }
 
-export function copyInScript(
+export function snapshotInScript(
   fn: Shippable,
   { external }: ShippingOptions = {},
   classes: Classes = [],
@@ -128,8 +131,8 @@ function checkItemIdentity({ name, searched }: ClosureSnapshot, items: unknown):
   }
 }
 
-/** What format 1 could not ship has no checkpoint of that format. */
-function copyAsFormat1(fn: Shippable, copy: ClosureSnapshot): ClosureSnapshot | undefined {
+/** A function that format 1 could not ship can have no checkpoint of that format. */
+function snapshotAsFormat1(fn: Shippable, copy: ClosureSnapshot): ClosureSnapshot | undefined {
   try {
     return isModuleFunction(fn) ? copy : capture(fn, { ...scriptOrigin(copy.drivers), isFormat1: true });
   } catch {
@@ -137,8 +140,8 @@ function copyAsFormat1(fn: Shippable, copy: ClosureSnapshot): ClosureSnapshot | 
   }
 }
 
-/** `former` is the copy that format 1 would have taken. */
-export function shipCopy(copy: ClosureSnapshot, options: ShippingOptions, former?: ClosureSnapshot): Shipment {
+/** `former` is the snapshot that format 1 would have taken. */
+export function shipSnapshot(copy: ClosureSnapshot, options: ShippingOptions, former?: ClosureSnapshot): Shipment {
   const { name, closure, captured, drivers } = copy;
   const isIdentified = options.checkpoint !== undefined;
   if (isIdentified && captured?.holds.length) {
@@ -147,9 +150,10 @@ export function shipCopy(copy: ClosureSnapshot, options: ShippingOptions, former
         'Let it use the value itself, which is also uploaded only once.',
     );
   }
-  if (debug.enabled) for (const line of describeCopy(copy)) debug('%s', line);
+  if (debug.enabled) for (const line of describeSnapshot(copy)) debug('%s', line);
   for (const warning of copy.warnings) warn(warning);
-  const [text, formerText] = isIdentified ? [captured?.text(), former?.captured?.text()] : [];
+  const text = isIdentified ? captured?.text() : undefined;
+  const formerText = former?.captured?.text();
   const states = isIdentified ? hashValues(copy.unidentified) : {};
   const blob = captured?.blob();
   const given = variablesOf(options.env);
@@ -161,7 +165,7 @@ export function shipCopy(copy: ClosureSnapshot, options: ShippingOptions, former
     argv: [drivers.size > 0 ? (process.argv[1] ?? '') : '', ...process.argv.slice(2)],
     workingFolder: findWorkingFolder(),
   };
-  const own = readsOf(excerptsOf(closure.parts).map(({ script, node }) => script.source.slice(node.start, node.end)));
+  const own = readsOf(excerptsOf(closure.parts).map(({ script, node }) => script.textOf(node)));
   watchVariables(likelyVariables(own));
   const finish: Shipment = async (machine, library) => {
     const build = (of: Closure, isFormat1: boolean): Promise<BuiltProgram> => {
@@ -211,9 +215,9 @@ export function shipCopy(copy: ClosureSnapshot, options: ShippingOptions, former
 
 /** What the call names, and then what the remote functions inside the closure do. */
 function filesOf(closure: Closure, options: ShippingOptions): { include: string[]; external: string[] } {
-  const [include, external] = (['include', 'external'] as const).map((option) => {
-    const own = options[option] ?? [];
-    return [...own, ...new Set(closure[option].filter((path) => !own.includes(path)))];
-  }) as [string[], string[]];
-  return { include, external };
+  const merge = (more: string[], own: readonly string[] = []): string[] => [
+    ...own,
+    ...new Set(more.filter((path) => !own.includes(path))),
+  ];
+  return { include: merge(closure.include, options.include), external: merge(closure.external, options.external) };
 }

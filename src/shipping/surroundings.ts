@@ -2,6 +2,7 @@
 
 import { realpathSync, statSync } from 'node:fs';
 import type { Machine } from '../backends/ports.js';
+import { memoize } from '../common/collections.js';
 import { isSendable, isSetting, type Variables } from '../common/environment.js';
 import { ShippingError } from '../common/errors.js';
 import { sha256 } from '../protocol/addresses.js';
@@ -122,16 +123,9 @@ export function hashValues(values: readonly { name: string; value: unknown }[]):
   return Object.fromEntries(hashes);
 }
 
-const alwaysSent = new WeakMap<object, string[]>();
-
-function alwaysSentOf(environment: ProcessSnapshot['environment']): string[] {
-  if (!alwaysSent.has(environment))
-    alwaysSent.set(
-      environment,
-      Object.keys(environment).filter((name) => ALWAYS_SENT.test(name)),
-    );
-  return alwaysSent.get(environment) as string[];
-}
+const alwaysSentOf = memoize((environment: ProcessSnapshot['environment']): string[] =>
+  Object.keys(environment).filter((name) => ALWAYS_SENT.test(name)),
+);
 
 let system: Intl.ResolvedDateTimeFormatOptions | undefined;
 

@@ -1,3 +1,5 @@
+// Describes the wrappers that fanray puts around users' functions, so that workers can rebuild them.
+
 import type { Shippable } from './from-module.js';
 
 export type Notes = Record<string, string | undefined>;
@@ -8,7 +10,10 @@ export interface WrapperSpec {
   maker: string;
   functions: readonly Shippable[];
   data: unknown;
-  /** Go along, but are no part of the code's identity. Asked for once the functions have been looked at. */
+  /**
+   * Notes go to the worker, and are not part of the code's identity. They are asked for after the functions have been
+   * captured.
+   */
   notes?(): Notes;
   /** Those of its functions that run once in a worker before any item, and so may write to the script's variables. */
   setsUp?: readonly Shippable[];

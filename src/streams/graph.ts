@@ -1,3 +1,5 @@
+// The graph of steps that the methods of a stream build.
+
 import type { HeldInput } from '../map/input.js';
 import { isModuleFunction, type Shippable } from '../shipping/from-module.js';
 
@@ -10,25 +12,25 @@ export type WorkKind = StepMethod | 'read' | 'pass';
 /** Where elements come from: the script's iterable, a class on workers, or files. */
 export type SourceKind = 'items' | 'source' | 'text';
 
-/** What the calls of a stream's methods build. It never changes, so a stream can be used again. */
+/** A step never changes, so a stream can be used more than once. */
 export interface Step {
   /** `end` is the script, which reads the results. */
   readonly kind: WorkKind | SourceKind | 'end';
   readonly inputs: readonly StepOutput[];
   readonly fn?: Shippable;
-  /** Given in place of a class. */
+  /** An instance that the user gave in place of a class. */
   readonly instance?: object;
   readonly parallelism?: number;
   readonly isUnchained?: boolean;
   readonly reduce?: { isFinal: boolean; isAssociative: boolean };
-  /** Gives one run its hold on the script's iterable. */
+  /** Opens the script's iterable for one run. */
   readonly items?: () => HeldInput;
   readonly args?: readonly unknown[];
   /** `given` is the place as the user wrote it. */
   readonly text?: { given: string; path: string; chunkBytes?: number; encoding?: string };
 }
 
-/** A step's output, with the way that the user has chosen for it. */
+/** A step's output, with the route that the user has chosen for it. */
 export interface StepOutput {
   readonly step: Step;
   readonly route?: 'forward' | 'broadcast';
@@ -43,7 +45,7 @@ export function isSourceStep({ kind }: Step): boolean {
   return kind === 'items' || kind === 'source' || kind === 'text';
 }
 
-/** The driver cannot tell for what `fromModule` names, and takes it for a function. */
+/** The driver cannot see what `fromModule` names, so it takes that for a function. */
 export function isClassStep({ fn, kind, instance }: Pick<Step, 'fn' | 'kind' | 'instance'>): boolean {
   if (instance !== undefined) return true;
   if (fn === undefined || isModuleFunction(fn)) return false;
@@ -52,7 +54,7 @@ export function isClassStep({ fn, kind, instance }: Pick<Step, 'fn' | 'kind' | '
   return /^class\b/.test(text) || (typeof fn.prototype?.[kind] === 'function' && !text.includes('[native code]'));
 }
 
-/** Whether a value is an object that has a step's method of its own. An array's `map` is none. */
+/** Whether a value is an instance with the step's method. Arrays and streams have a `map` too, and do not count. */
 export function isInstanceWith(value: unknown, method: string): value is object {
   const found: unknown = typeof value === 'object' && value !== null && Reflect.get(value, method);
   return (

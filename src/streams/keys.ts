@@ -1,14 +1,14 @@
+// Gives each key an id and a hash. A checkpoint stores state by both, so they are part of the stored format.
+
 import { canonicalText } from '../protocol/values/digest.js';
-import { serializationError, UnserializableError } from '../protocol/values/refusal.js';
 import { hasEveryClass, toTree } from '../protocol/values/to-tree.js';
 import { survivesUtf8 } from '../protocol/values/tree.js';
+import { serializationError, UnserializableError } from '../protocol/values/unserializable.js';
 
-// A checkpoint holds state by these ids, in the places that their hashes gave. So both are part of the stored format.
-
-/** Equal for keys of equal value, and for no others. */
+/** Two ids are equal exactly when their keys are equal in value. */
 export type KeyId = string | number;
 
-/** It may yet be a string that cannot be stored. That is slow to check, and is left to `storable`, once for each key. */
+/** The id may be a string that cannot be stored. That check is slow, so `storable` does it later. */
 export function idOf(key: unknown): KeyId {
   // As in a Map, 0 and -0 are one key.
   if (typeof key === 'number') return key === 0 ? 0 : key;

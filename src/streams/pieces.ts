@@ -1,9 +1,9 @@
-import { type Frozen, freeze, packLists, thaw, unpackLists } from '../protocol/values/list.js';
-import { serializationError, UnserializableError } from '../protocol/values/refusal.js';
-import type { KeyId } from './keys.js';
-
 // A piece is the elements that go from one instance to others in one epoch. Each element has a tag, a few numbers that
 // sort as the elements would have come with no parallelism, so that their order can be restored after any shuffle.
+
+import { type Frozen, freeze, packLists, thaw, unpackLists } from '../protocol/values/list.js';
+import { serializationError, UnserializableError } from '../protocol/values/unserializable.js';
+import type { KeyId } from './keys.js';
 
 /** Some of a piece's elements. Those of a source have no tags, and count from `base` instead. */
 export interface Slice {
@@ -14,7 +14,7 @@ export interface Slice {
 
 export interface Elements {
   values: Frozen[];
-  /** Empty unless they come from `keyBy`. */
+  /** This is empty unless the elements come from `keyBy`. */
   keys: KeyId[];
   /** `width` numbers for each element. */
   tags: Float64Array;
@@ -49,7 +49,7 @@ function openSlice(piece: Buffer, { from, to, base }: Slice): Elements {
   return { values: values.slice(from, to), keys: keys.slice(from, to), tags, width };
 }
 
-/** The slices one after another, or with `isSorted` as one in the order of their tags. */
+/** Yields the slices one after another. With `isSorted`, it merges them into one in the order of their tags. */
 export function* openSlices(
   pieces: readonly Buffer[],
   slices: readonly Slice[],

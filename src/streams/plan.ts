@@ -1,3 +1,5 @@
+// Numbers the steps of a stream, chooses their parallelism, and fuses them into stages.
+
 import { isClassStep, isRouter, isSourceStep, type Step } from './graph.js';
 
 /** How the elements of one step reach the instances of the next. `routed` is by `keyBy` or `partitionBy`. */
@@ -6,11 +8,13 @@ export type Route = 'spread' | 'forward' | 'broadcast' | 'routed';
 /** The parallelism of steps that name none. */
 export interface Widths {
   plain: number;
-  /** Smaller, as each instance before a shuffle stores a piece for each one after it. */
+  /** This is smaller, because each instance before a shuffle stores a piece for each instance after it. */
   routed: number;
 }
 
-/** A step in one run. Its `id` names its state in a checkpoint, so the order of numbering is part of the stored format. */
+/**
+ * A step in one run. Its `id` names its state in a checkpoint, so the order of numbering is part of the stored format.
+ */
 export interface PlanNode {
   id: number;
   step: Step;
@@ -24,7 +28,9 @@ export interface Stage {
   parallelism: number;
   inputs: { stage: Stage; route: Route }[];
   outputs: Stage[];
-  /** Whether its instances hold elements that lie between each other's in the stream's order. */
+  /**
+   * Whether the elements of its instances are interleaved in the stream's order, so that a later stage must sort them.
+   */
   isScattered: boolean;
 }
 
@@ -32,7 +38,7 @@ export function widthsFor(concurrency: number): Widths {
   return { plain: Math.min(concurrency, 64), routed: Math.min(concurrency, 8) };
 }
 
-/** All that `end` depends on, each after its inputs. */
+/** Lists all the steps that `end` depends on, each after its inputs. */
 export function nodesOf(end: Step): PlanNode[] {
   const nodes: PlanNode[] = [];
   const shared = new Map<Step, PlanNode>();
@@ -104,7 +110,9 @@ function canFuse({ step, inputs }: PlanNode): boolean {
   return isLine && step.kind !== 'end' && !isSourceStep(before.step) && !step.isUnchained && !before.step.isUnchained;
 }
 
-/** Where an instance's elements come in an epoch. It moves on each epoch, so that small ones go to each in turn. */
+/**
+ * Gives an instance's place in an epoch's order. The places rotate, so that small epochs go to each instance in turn.
+ */
 export function rankOf(index: number, parallelism: number, epoch: number): number {
   return (index + parallelism - (epoch % parallelism)) % parallelism;
 }

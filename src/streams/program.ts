@@ -1,17 +1,22 @@
+// Turns the steps of a stream into one function that can be shipped.
+
 import type { Shippable } from '../shipping/from-module.js';
 import { withWrapperSpec } from '../shipping/wrapper-spec.js';
 import type { PlanNode } from './plan.js';
 
-/** By id, each step as workers and checkpoints know it. It goes into the code's identity, so its form must not change. */
+/**
+ * The steps by id, as workers and checkpoints know them. This is part of the code's identity, so its form must not
+ * change.
+ */
 export type StreamProgram = { what: string; fn?: number; args?: readonly unknown[]; instance?: object }[];
 
-/** What must be the same for stored state to have a meaning. */
+/** Describes a step's place in the stream. Stored state is valid only for a step with the same signature. */
 export function signatureOf({ step, inputs }: PlanNode): string {
   const from = inputs.map(({ node, route }) => `${node.id} ${route}`);
   return JSON.stringify([step.kind, from, step.parallelism ?? null, step.reduce?.isFinal ?? null]);
 }
 
-/** The one function that is shipped for a stream. It stands for all of the user's. */
+/** Gives the one function that is shipped for a stream, which wraps all of the user's functions. */
 export function shippableOf(nodes: readonly PlanNode[]): Shippable {
   const functions: Shippable[] = [];
   const program: StreamProgram = nodes.map((node) => {

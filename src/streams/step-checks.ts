@@ -4,12 +4,16 @@ import { setImmediate } from '../common/timers.js';
 import { warn } from '../common/warnings.js';
 import type { Step } from './graph.js';
 
-/** A call that empties a file. The ones that append, and those whose name is new each time, are told apart afterwards. */
+/**
+ * Matches a call that empties a file. `KEEPS_OLD` then excludes calls that append, or that use a new name each time.
+ */
 const OPENS_FILE =
   /\b(?:open(?:Sync)?\((?:[^()]|\([^()]*\))*['"`]w\+?['"`]|(?:createWriteStream|writeFile(?:Sync)?|truncate(?:Sync)?)\)?\((?:[^()]|\([^()]*\))*)/;
 const KEEPS_OLD = /flags?:\s*['"`]a|\+\+|random|uuid|now\(|mkdtemp/i;
 
-/** A step is opened once in each epoch, so one that empties its file as it opens would keep only the last epoch's lines. */
+/**
+ * A step is opened once in each epoch, so one that empties its file as it opens would keep only the last epoch's lines.
+ */
 export function checkOpening({ fn, instance }: Pick<Step, 'fn' | 'instance'>): void {
   const { prototype } = (instance === undefined ? fn : { prototype: instance }) as {
     prototype?: Record<string, unknown>;
@@ -33,7 +37,7 @@ export function checkOpening({ fn, instance }: Pick<Step, 'fn' | 'instance'>): v
   });
 }
 
-/** The sinks that have been made, and not run. One stands for those that `parallelism` makes of it. */
+/** The sinks that have been made and not run. A sink shares its entry with the copies that `parallelism` makes. */
 const unrun = new Set<object>();
 
 export function expectRun(sink: object): void {
@@ -46,7 +50,7 @@ export function noteRun(sink: object): void {
   if (unrun.size === 0) process.off('beforeExit', warnOfUnrun);
 }
 
-/** Awaiting cannot start it, as an async function may return a sink for its caller to run. */
+/** Awaiting a sink must not start it, because an async function may return a sink for its caller to run. */
 export function noteAwaited(sink: object): void {
   setImmediate(() => unrun.has(sink) && warnOfUnrun());
 }

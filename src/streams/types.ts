@@ -32,7 +32,10 @@ export interface StreamSource<T> extends Lifecycle {
   fetch(collect: (value: T) => Promise<void>): unknown;
 }
 
-/** A function, a class or an instance that has it as its method `Name`, or a module's export that is a function or a class. */
+/**
+ * A function, a class or an instance that has it as its method `Name`, or a module's export that is a function or a
+ * class.
+ */
 export type StepFunction<Name extends string, F, Args extends unknown[] = []> =
   | F
   | (new (
@@ -43,9 +46,15 @@ export type StepFunction<Name extends string, F, Args extends unknown[] = []> =
 
 /** The options of a stream's `reduce`. */
 export interface ReduceOptions {
-  /** `'each'` emits the key's running value after each element, and `'final'` one value for each key at the end. Default: `'each'`. */
+  /**
+   * `'each'` emits the key's running value after each element, and `'final'` one value for each key at the end.
+   * Default: `'each'`.
+   */
   emit?: 'each' | 'final';
-  /** Says that it does not matter how the function's calls are grouped, so `'final'` can combine before the shuffle. Default: `false`. */
+  /**
+   * Says that it does not matter how the function's calls are grouped, so `'final'` can combine before the shuffle.
+   * Default: `false`.
+   */
   associative?: boolean;
 }
 

@@ -5,7 +5,7 @@ import type { SchedulingOptions } from '../options/map-options.js';
 import type { MapStats } from '../options/stats.js';
 import type { ActorCreation, AdminRequest, MethodCall } from '../protocol/actors.js';
 import { EntryWriter } from '../protocol/values/entries.js';
-import { serializationError, UnserializableError } from '../protocol/values/refusal.js';
+import { serializationError, UnserializableError } from '../protocol/values/unserializable.js';
 import { midSentence } from '../shipping/names.js';
 import { type Packed, type PackedCall, type RefTarget, refTargetOf } from './session.js';
 

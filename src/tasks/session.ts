@@ -51,7 +51,9 @@ export interface StreamReader {
 
 /** The part of a session that deals with actors. */
 export interface ActorClient {
-  /** Takes the snapshot of a class, and throws if it cannot be shipped. Returns a function that creates an actor of it. */
+  /**
+   * Takes the snapshot of a class, and throws if it cannot be shipped. Returns a function that creates an actor of it.
+   */
   snapshot(served: Shippable, scheduling: SchedulingOptions): (creation: ActorCreation, args: PackedCall) => void;
   call(call: MethodCall, args: PackedCall): RefTarget;
   administer(request: AdminRequest): Promise<unknown>;
@@ -138,7 +140,9 @@ export class ObjectRef<T = unknown> implements PromiseLike<T> {
   }
 }
 
-/** What a generator task gives. `for await` reads its values as they come, once. Awaited, it is an array of them all. */
+/**
+ * What a generator task gives. `for await` reads its values as they come, once. Awaited, it is an array of them all.
+ */
 export type ObjectStream<T> = ObjectRef<T[]> & AsyncIterable<T>;
 
 export function newObjectRef(target: RefTarget): ObjectRef {

@@ -1,4 +1,5 @@
-// An executor's side of one assignment: it gives items to a runner, reads the runner's reports, and kills it if need be.
+// An executor's side of one assignment: it gives items to a runner, reads the runner's reports, and kills it if need
+// be.
 import type { Clock } from '../common/clock.js';
 import { countFrom } from '../common/collections.js';
 import { describeThrown } from '../common/errors.js';

@@ -21,7 +21,7 @@ export interface BatchControl {
   stop: AbortSignal;
   channel: DriverChannel;
   /** Tells the driver something before the next heartbeat is due. */
-  announce(news: Omit<HeartbeatBody, 'count'>): void;
+  announce(update: Omit<HeartbeatBody, 'count'>): void;
 }
 
 export class BatchRun {

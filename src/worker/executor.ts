@@ -124,9 +124,9 @@ class BatchExecutor {
   }
 
   /** Adds to what the heartbeats say, and sends one now if that is new. */
-  readonly #announce = (news: Omit<HeartbeatBody, 'count'>): void => {
+  readonly #announce = (update: Omit<HeartbeatBody, 'count'>): void => {
     const before = this.#status;
-    this.#status = { ...before, ...news };
+    this.#status = { ...before, ...update };
     if (!isDeepStrictEqual(this.#status, before)) this.#heartbeat.renewNow();
   };
 

@@ -1,4 +1,5 @@
-// Makes a runner's function from its bundle and its captured values, and watches whether the function changes those values.
+// Makes a runner's function from its bundle and its captured values, and watches whether the function changes those
+// values.
 
 import { createRequire, isBuiltin } from 'node:module';
 import { dirname, resolve } from 'node:path';
@@ -27,7 +28,9 @@ export class FunctionLoader {
   readonly #revive: Revive;
   readonly #factories = new Map<string, BundleModule['default']>();
   #bundle: BundleModule | undefined;
-  /** The script's set-up runs once in a process. This has the values that it ran with, and the function that it gave. */
+  /**
+   * The script's set-up runs once in a process. This has the values that it ran with, and the function that it gave.
+   */
   #setUp: { captured: Buffer; fn: ItemFunction } | undefined;
   #watched: Seen[] = [];
   #assignmentCount = 0;
@@ -47,7 +50,9 @@ export class FunctionLoader {
     return this.#bundle?.[EVALUATE]?.(code);
   }
 
-  /** `factory` is code that a worker shipped, and `setup` the values that the script's set-up needs before that runs. */
+  /**
+   * `factory` is code that a worker shipped, and `setup` the values that the script's set-up needs before that runs.
+   */
   async load(captured: Buffer, factory: string | undefined, setup: Buffer | undefined): Promise<ItemFunction> {
     this.#bundle ??= await import(pathToFileURL(this.#path).href);
     if (factory === undefined) return this.#loadOwn(captured);
@@ -116,7 +121,10 @@ export function bundleSupport(library: object, makers: object, root: string): Wo
   return support;
 }
 
-/** The list is read at each call, as it is linked only after this returns. A method of a package's object goes by its name. */
+/**
+ * The list is read at each call, as it is linked only after this returns. A method of a package's object goes by its
+ * name.
+ */
 function bound(binding: [target: string | ((...args: unknown[]) => unknown), self: unknown, args: unknown[]]): object {
   return (...more: unknown[]) => {
     const [target, self, args] = binding;

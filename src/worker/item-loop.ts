@@ -4,8 +4,8 @@ import { type Clock, coalesce } from '../common/clock.js';
 import { SHAPE_LIMIT, shapeOf } from '../protocol/shape.js';
 import { EntryWriter, entryOffsets, type Failure, readEntry } from '../protocol/values/entries.js';
 import { type Handle, type Revive, Stored } from '../protocol/values/handles.js';
-import { refuseHandles, type UnserializableError } from '../protocol/values/refusal.js';
 import { hasEveryClass } from '../protocol/values/to-tree.js';
+import { refuseHandles, type UnserializableError } from '../protocol/values/unserializable.js';
 import type { Assignment, RunnerReport } from './runner.js';
 import type { RunnerContext } from './runner-context.js';
 
@@ -232,7 +232,9 @@ export class ItemLoop {
     this.#finish(item);
   }
 
-  /** A function that returns nothing and changes its item has most likely been written to fill in the script's objects. */
+  /**
+   * A function that returns nothing and changes its item has most likely been written to fill in the script's objects.
+   */
   #checkItemUnchanged(): void {
     const { calling, args } = this.#assignment;
     const item = calling === 'indexed' ? (this.#first as unknown[] | undefined)?.[0] : this.#first;

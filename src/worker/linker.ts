@@ -99,7 +99,10 @@ export class Linker {
     return type;
   }
 
-  /** Puts the parts that exist by now in place of their stand-ins, makes the instances of those classes, and sets properties. */
+  /**
+   * Puts the parts that exist by now in place of their stand-ins, makes the instances of those classes, and sets
+   * properties.
+   */
   link(): void {
     const ready = [...this.#standIns].filter(({ part }) => part in this.#parts);
     for (const standIn of ready) this.#standIns.delete(standIn);

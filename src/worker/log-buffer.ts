@@ -1,3 +1,5 @@
+// Cuts what runners print into lines, and passes on as many as are allowed, several at a time.
+
 import { StringDecoder } from 'node:string_decoder';
 import { type Clock, Timer } from '../common/clock.js';
 import { type Line, LineAllowance, MAX_LINE_CHARS, type OutputFd, type Printed } from '../protocol/printed.js';
@@ -12,7 +14,6 @@ interface Unfinished extends Line {
   decoder: StringDecoder;
 }
 
-/** Cuts what runners print into lines, and passes on as many as are allowed, several at a time. */
 export class LogBuffer {
   readonly #timer: Timer;
   readonly #gatherMs: number;

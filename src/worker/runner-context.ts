@@ -41,8 +41,8 @@ export class RunnerContext {
   #ids = 0;
 
   /**
-   * `send` must have delivered its message when it returns. `cacheBytes` is how much of large values to keep, so that the
-   * executor need not be asked for them again.
+   * `send` must have delivered its message when it returns. `cacheBytes` is how much of large values to keep, so that
+   * the executor need not be asked for them again.
    */
   constructor(clock: Clock, send: (message: Message) => void, cacheBytes = 0) {
     this.clock = clock;

@@ -43,7 +43,10 @@ export function watchLogThreads(): void {
   });
 }
 
-/** Waits for lines that a logger has handed to a thread, as pino's transports do, because a worker may freeze when it is done. */
+/**
+ * Waits for lines that a logger has handed to a thread, as pino's transports do, because a worker may freeze when it is
+ * done.
+ */
 export function flushLogThreads(): Promise<void> | undefined {
   const streams = [...threads].flatMap(({ stream }) => stream?.deref?.() ?? []);
   if (streams.length === 0) return undefined;

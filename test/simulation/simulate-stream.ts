@@ -3,7 +3,7 @@ import { stream } from '../../src/api/stream.js';
 import { createEngine } from '../../src/driver/engine.js';
 import type { Shippable } from '../../src/shipping/from-module.js';
 import { wrapperSpecOf } from '../../src/shipping/wrapper-spec.js';
-import type { StageTask } from '../../src/streams/jobs.js';
+import type { StageTask } from '../../src/streams/messages.js';
 import { runStreamTask } from '../../src/streams/worker/serve.js';
 import { scopedSession } from '../../src/tasks/session.js';
 import { Numbers, outputs, randomPipeline } from '../support/pipelines.js';

@@ -4,8 +4,8 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { DIGEST_BYTES, writeDigest } from '../../src/protocol/values/digest.js';
 import { EntryWriter, readEntry } from '../../src/protocol/values/entries.js';
-import { UnserializableError } from '../../src/protocol/values/refusal.js';
 import { MAX_DEPTH, MAX_VALUE_BYTES } from '../../src/protocol/values/tree.js';
+import { UnserializableError } from '../../src/protocol/values/unserializable.js';
 import { sampleValues } from '../support/sample-values.mjs';
 
 const SEEDED = { seed: 1, numRuns: 1500 };

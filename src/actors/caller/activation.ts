@@ -44,7 +44,10 @@ export class Activation {
   /** How often the lease has been read since the executor ended. The first of those reads may have begun earlier. */
   #readsSinceExit = 0;
 
-  /** `from` is the present owner of the lease row. `nested` is given if this driver is to schedule what the actor starts. */
+  /**
+   * `from` is the present owner of the lease row. `nested` is given if this driver is to schedule what the actor
+   * starts.
+   */
   constructor(
     engine: Engine,
     poller: Poller,

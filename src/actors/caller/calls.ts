@@ -1,4 +1,5 @@
-// The calls that one driver has open at one replica. They are written to its mailbox, and end when its replies are read.
+// The calls that one driver has open at one replica. They are written to its mailbox, and end when its replies are
+// read.
 
 import { BatchingWriter } from '../../common/batching-writer.js';
 import { BackendError, describeThrown, TaskCancelledError } from '../../common/errors.js';

@@ -1,3 +1,5 @@
+// Creates an actor: stores its definition, and registers it.
+
 import { deleteUnder } from '../../backends/ports.js';
 import { FanrayError, quote } from '../../common/errors.js';
 import { checkResources } from '../../driver/capacity.js';
@@ -14,8 +16,9 @@ import { refsRefused } from './directory.js';
 import type { KnownActor } from './replica-client.js';
 
 /**
- * Stores a new actor and registers it. With `getIfExists` it may resolve to the actor that has the name already. `inputs` are
- * the constructor's arguments and then the values of their refs. `parent` is the creating actor, if that outlives drivers.
+ * Stores a new actor and registers it. With `getIfExists` it may resolve to the actor that has the name already.
+ * `inputs` are the constructor's arguments and then the values of their refs. `parent` is the creating actor, if that
+ * outlives drivers.
  */
 export async function createActor(
   { engine, session }: ClientContext,

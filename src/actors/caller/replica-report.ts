@@ -1,3 +1,5 @@
+// Reports what an actor's replicas cost, print and leave on the timeline.
+
 import type { Engine } from '../../driver/engine.js';
 import { describeActor, type Registration } from '../../protocol/actors.js';
 import type { CostFactors, InvocationCost } from '../../report/invocation-cost.js';

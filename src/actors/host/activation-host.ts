@@ -84,7 +84,9 @@ export class ActivationHost implements CommitterOwner, IncarnationOwner, LinkOwn
     return this.#tracksCalls ? [...(this.#incarnation?.held.keys() ?? [])] : undefined;
   }
 
-  /** Ends with the lease given up. It rejects, with the lease still held, if the work could not be done or committed. */
+  /**
+   * Ends with the lease given up. It rejects, with the lease still held, if the work could not be done or committed.
+   */
   async run(isTakeover: boolean): Promise<void> {
     try {
       await this.#restore(isTakeover);

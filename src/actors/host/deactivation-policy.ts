@@ -1,3 +1,5 @@
+// Decides when an activation ends: once it is idle, near the function's timeout, or after the driver that woke it.
+
 import { Timer } from '../../common/clock.js';
 import { STARTING_SHARE, usableMs, watchDriver } from '../../worker/invocation.js';
 import type { HeldCall, Incarnation } from './incarnation.js';
@@ -22,7 +24,6 @@ const ORPHAN_MS = 2000;
 /** `run`: give the runner calls. `wait`: give it none. `leave`: have it save and end. The other two kill it. */
 type RunnerOrder = 'run' | 'wait' | 'leave' | 'orphaned' | 'late';
 
-/** Decides when an activation ends: once it is idle, near the function's timeout, or after the driver that woke it. */
 export class DeactivationPolicy {
   /** The time that an activation has for its work. */
   readonly fullMs: number;
@@ -85,7 +86,9 @@ export class DeactivationPolicy {
     if (this.#request !== 'halted') this.#request = dropsTasks ? 'halted' : 'dismissed';
   }
 
-  /** The driver that woke the actor has ended. The actor's tasks still finish, as do the running calls of other drivers. */
+  /**
+   * The driver that woke the actor has ended. The actor's tasks still finish, as do the running calls of other drivers.
+   */
   orphan(): void {
     this.#goneAt.set(this.#context.event.driver, this.#now);
     this.#tick();

@@ -1,4 +1,5 @@
-// What an executor does with an actor's event: it claims the lease, works until it is idle or time is short, and gives the lease up.
+// What an executor does with an actor's event: it claims the lease, works until it is idle or time is short, and gives
+// the lease up.
 
 import { deleteUnder } from '../../backends/ports.js';
 import { retrier } from '../../backends/retrying.js';

@@ -46,7 +46,9 @@ export class LeaseHolder {
     return this.#heartbeat.write(() => this.#put(changes, status));
   }
 
-  /** Renews the lease now, which also finds out whether it is still held. `packetCount` is what the driver can now read. */
+  /**
+   * Renews the lease now, which also finds out whether it is still held. `packetCount` is what the driver can now read.
+   */
   renew(packetCount = this.#packetCount): void {
     this.#packetCount = packetCount;
     this.#heartbeat.renewNow();

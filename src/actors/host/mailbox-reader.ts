@@ -73,7 +73,10 @@ export class MailboxReader {
     this.count = read;
   }
 
-  /** Reads all that there is, so that no call starts whose cancellation is already in the mailbox, and then keeps polling. */
+  /**
+   * Reads all that there is, so that no call starts whose cancellation is already in the mailbox, and then keeps
+   * polling.
+   */
   async listen(): Promise<void> {
     while ((await this.#read()) === 'more');
     if (!this.#isStopped) this.#loop.start();

@@ -1,3 +1,5 @@
+// Decides what is charged when a runner or an executor ends before its time: a call, the actor, or nothing.
+
 import { ActorDiedError, describeThrown, SerializationError, TaskCancelledError } from '../../common/errors.js';
 import { warnOfTrouble } from '../../common/warnings.js';
 import { type ActorSettings, isSerial } from '../../options/actor-options.js';
@@ -17,7 +19,6 @@ const MAX_LOSSES = 8;
 /** A larger error would not fit in the lease row. */
 const CAUSE_BYTES = 64 * 1024;
 
-/** Decides what is charged when a runner or an executor ends before its time: a call, the actor, or nothing. */
 export class RestartPolicy {
   /** Set once the actor is dead. */
   death: Pick<Lease, 'reason' | 'cause'> | undefined;
@@ -60,7 +61,8 @@ export class RestartPolicy {
       else this.#die(reason, exit);
     } else if (exit.kind === 'unsavable') this.#rejectUnsavable(exit.calls, exit.thrown);
     else if (exit.kind === 'orphaned') {
-      // If such a call ran again and never ended, it would block the actor for good, as nobody has the ref to cancel it with.
+      // If such a call ran again and never ended, it would block the actor for good, as nobody has the ref to cancel it
+      // with.
       for (const { call } of incarnation.running) {
         const message = `${this.#committer.nameOf(call)} was stopped and undone, as its script had gone quiet.`;
         if (!call.outlivesCaller) this.#committer.reject(call, new TaskCancelledError(message));

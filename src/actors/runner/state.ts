@@ -1,12 +1,14 @@
+// Saves and restores the state of an actor's instance, inside its runner.
+
 import { types } from 'node:util';
 import { quote, SerializationError } from '../../common/errors.js';
 import { type PrivateField, privateNamesOf, sharedInspector } from '../../common/object-inspector.js';
 import { type ActorConstructor, checkClass } from '../../options/actor-options.js';
 import { mayHavePrivate } from '../../protocol/shape.js';
-import { EntryWriter } from '../../protocol/values/entries.js';
+import { entryOfTree } from '../../protocol/values/entries.js';
 import { type Handle, handleOf } from '../../protocol/values/handles.js';
-import { UnserializableError } from '../../protocol/values/refusal.js';
 import { hasEveryClass, type StandIn, toTree } from '../../protocol/values/to-tree.js';
+import { UnserializableError } from '../../protocol/values/unserializable.js';
 import { Placeholders } from '../../worker/placeholders.js';
 import type { ActorInit } from '../messages.js';
 
@@ -27,7 +29,7 @@ const OWN_SAVING = 'Give the class saveState() and loadState(state).';
 
 const REMEDY = 'Name that field in the option `transient`, or give the class saveState() and loadState(state).';
 
-/** Finds refs where they lie, so that the refusal has their path. */
+/** Finds refs where they lie, so that the error has their path. */
 export const refuseRefs: StandIn = (value, path) => {
   if (handleOf(value) === undefined) return undefined;
   throw new UnserializableError(
@@ -114,10 +116,8 @@ export class ActorInstance {
         if (isReachable) return state as object;
         throw new UnserializableError(path, 'is the actor itself');
       };
-      const lowered = toTree([state, this.#isBare] satisfies Saved, standIn, hasEveryClass);
-      const writer = new EntryWriter();
-      writer.lowered(lowered);
-      return { entry: writer.take(), handles: lowered.handles };
+      const tree = toTree([state, this.#isBare] satisfies Saved, standIn, hasEveryClass);
+      return { entry: entryOfTree(tree), handles: tree.handles };
     } catch (error) {
       if (!(error instanceof UnserializableError)) throw error;
       const path = error.path.replace(/^\[0\]/, '').replace(/^\["(#\w+)"\]/, '.$1');
@@ -141,7 +141,9 @@ function unsavable(what: string, remedy: string): SerializationError {
   return new SerializationError(`The actor's state cannot be saved: ${what}. ${remedy}`);
 }
 
-/** Refuses state that its fields do not show. Returns whether it has private members, which only a constructor gives. */
+/**
+ * Refuses state that its fields do not show. Returns whether it has private members, which only a constructor gives.
+ */
 function checkHiddenState(object: object, transient: readonly string[]): boolean {
   const { isMap, isSet, isWeakMap, isWeakSet, isDate, isRegExp, isArrayBufferView, isNativeError } = types;
   const isBuiltIn = [

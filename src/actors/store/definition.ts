@@ -1,3 +1,5 @@
+// Stores and loads an actor's code, options and constructor arguments.
+
 import type { Blobs } from '../../backends/ports.js';
 import type { ActorSettings } from '../../options/actor-options.js';
 import { homePrefix, isDetached, type Registration } from '../../protocol/actors.js';

@@ -120,7 +120,10 @@ export function deathError(
   return new ActorDiedError(`The ${describeActor(actor)} is dead: ${reason?.replace(/\.$/, '')}.`, details);
 }
 
-/** Copies the replies of a lease's last commit to a row of their own, before the next commit replaces them. It is safe to repeat. */
+/**
+ * Copies the replies of a lease's last commit to a row of their own, before the next commit replaces them. It is safe
+ * to repeat.
+ */
 export async function archiveReplies(
   { records, clock }: TimedStorage,
   { actor, index }: ReplicaId,

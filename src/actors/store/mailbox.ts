@@ -1,3 +1,5 @@
+// An actor's mailbox is one numbered series of packets, with no gaps, that all callers add to.
+
 import { randomUUID } from 'node:crypto';
 import { fetchPayload, storePayload } from '../../backends/payloads.js';
 import { type Records, readRows, type Storage, type TimedStorage, untilGap } from '../../backends/ports.js';
@@ -11,8 +13,6 @@ import { fromStoredNames, toStoredNames } from '../../protocol/stored-names.js';
 import type { ToActor } from '../messages.js';
 import { ABSENT_LEASE, readLease } from './lease.js';
 
-// An actor's mailbox is one numbered series of packets, with no gaps, that all callers add to.
-
 const LOOK_AHEAD = 8;
 
 export interface Packet {
@@ -21,7 +21,9 @@ export interface Packet {
   blobKey?: string;
 }
 
-/** Writes a packet at the first free place, and resolves to that. `taken` says how many places are known to be taken. */
+/**
+ * Writes a packet at the first free place, and resolves to that. `taken` says how many places are known to be taken.
+ */
 export async function appendPacket(
   { blobs, records, clock }: TimedStorage,
   { actor, index }: ReplicaId,

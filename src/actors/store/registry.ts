@@ -1,3 +1,6 @@
+// The registry has a row for each actor, from its creation on. The row is `live`, and then `killed`, or `ended` with
+// its driver.
+
 import { deleteUnder, readRange, readRow, readRows, type Storage, type TimedStorage } from '../../backends/ports.js';
 import {
   ACTORS_PARTITION,
@@ -12,9 +15,6 @@ import {
 import { DamagedData } from '../../protocol/blob.js';
 import { expiryFrom, isCount, type Row, readBody, writeBody } from '../../protocol/rows.js';
 import { ABSENT_LEASE, type LeaseView, leaseRow, leaseViewOf } from './lease.js';
-
-// The registry has a row for each actor, from its creation on. The row is `live`, and then `killed`, or `ended` with
-// its driver.
 
 export interface Registered {
   actor: Registration;

@@ -1,3 +1,5 @@
+// Turns the AWS SDK's errors into errors that give the cause and the way out, and says which are worth a retry.
+
 import { BackendError, describeThrown } from '../../common/errors.js';
 import { TransientError, UnansweredError } from '../ports.js';
 

@@ -1,3 +1,5 @@
+// The backend of a deployed stack: Lambda, S3 and DynamoDB.
+
 import { InvokeCommand, LambdaClient } from '@aws-sdk/client-lambda';
 import type { HelloReply } from '../../protocol/events.js';
 import type { Backend, BackendTuning, Invoker } from '../ports.js';
@@ -23,7 +25,6 @@ export const AWS_TUNING: BackendTuning = {
   actorPollMs: [15, 250],
 };
 
-/** The backend of a deployed stack: Lambda, S3 and DynamoDB. */
 export async function openAwsBackend(stack: string, access: AwsAccess): Promise<Backend> {
   const greeting = await greet(stack, access);
   checkProtocol(stack, greeting);

@@ -1,3 +1,5 @@
+// The settings that all of fanray's AWS clients share.
+
 import type { LambdaClientConfig } from '@aws-sdk/client-lambda';
 import { date, setTimeout } from '../../common/timers.js';
 
@@ -16,13 +18,17 @@ interface ClientConfig extends AwsAccess {
 /** A socket that says nothing for this long is stalled. A total time limit would cut off large blobs. */
 const SILENCE_MS = 10_000;
 
-/** The SDK's defaults are 50 sockets and no timeouts. Its few quick retries sit under the patient ones of the ports. */
+/**
+ * The SDK's defaults are 50 sockets and no timeouts. The SDK makes a few quick retries, and retrying.ts adds longer
+ * ones.
+ */
 export function clientConfig({ region, credentials }: AwsAccess, silenceMs = SILENCE_MS): ClientConfig {
   const agent = { keepAlive: true, maxSockets: 256 };
   return {
     region,
     credentials,
-    // The SDK waits between its attempts by the global timers, and signs by the global date. A test may have faked both.
+    // The SDK waits between its attempts by the global timers, and signs by the global date. A test may have faked
+    // both.
     maxAttempts: async () => (globalThis.setTimeout === setTimeout ? 3 : 1),
     systemClockOffset: date() - Date.now(),
     cacheMiddleware: true,

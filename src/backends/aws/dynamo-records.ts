@@ -1,3 +1,5 @@
+// The records port, on DynamoDB.
+
 import {
   type AttributeValue,
   BatchGetItemCommand,
@@ -6,7 +8,7 @@ import {
   type PutItemInput,
   QueryCommand,
 } from '@aws-sdk/client-dynamodb';
-import { backoffMs, systemClock } from '../../common/clock.js';
+import { backoffMs, sleep, systemClock } from '../../common/clock.js';
 import type { RowKey } from '../../protocol/addresses.js';
 import type { Condition, Row, Write } from '../../protocol/rows.js';
 import type { Records, RowPage, RowRange } from '../ports.js';
@@ -18,7 +20,10 @@ type Item = Record<string, AttributeValue>;
 
 const KEYS_PER_READ = 100;
 
-/** Short enough that a claim or a beat on a dead socket is repeated before the driver gives up on it. */
+/**
+ * This is short enough that a claim or a heartbeat on a dead socket is repeated before the driver gives up on the
+ * attempt.
+ */
 const SILENCE_MS = 4000;
 
 export class DynamoRecords implements Records {
@@ -74,8 +79,7 @@ export class DynamoRecords implements Records {
   async #getAll(keys: Item[]): Promise<Row[]> {
     const rows: Row[] = [];
     for (let round = 0, Keys = keys; Keys.length > 0; round++) {
-      if (round > 0)
-        await new Promise<void>((resolve) => systemClock.after(backoffMs(round, 20, 1000, Math.random()), resolve));
+      if (round > 0) await sleep(systemClock, backoffMs(round, 20, 1000, Math.random()));
       const command = new BatchGetItemCommand({ RequestItems: { [this.#table]: { Keys, ConsistentRead: true } } });
       const reply = await request(`read the table ${this.#table}`, () => this.#client.send(command));
       rows.push(...(reply.Responses?.[this.#table] ?? []).map(toRow));

@@ -1,3 +1,5 @@
+// Asks a stack to describe itself, with one synchronous invocation of its executor.
+
 import { GetAccountSettingsCommand, InvokeCommand, LambdaClient } from '@aws-sdk/client-lambda';
 import { systemClock } from '../../common/clock.js';
 import { BackendError, quote } from '../../common/errors.js';
@@ -19,7 +21,6 @@ export interface Greeting extends HelloReply {
   concurrencyLimit?: number;
 }
 
-/** Asks a stack to describe itself. */
 export async function greet(stack: string, access: AwsAccess): Promise<Greeting> {
   const client = metered(new LambdaClient({ ...clientConfig(access), maxAttempts: 1 }));
   try {

@@ -1,3 +1,5 @@
+// The blobs port, on S3.
+
 import type { IncomingMessage } from 'node:http';
 import {
   CopyObjectCommand,

@@ -1,6 +1,9 @@
+// Reads the user's own buckets, which may be in any region.
+
 import type { IncomingMessage } from 'node:http';
 import { GetObjectCommand, HeadObjectCommand, ListObjectsV2Command, S3Client } from '@aws-sdk/client-s3';
 import { systemClock } from '../../common/clock.js';
+import { getOrInsert } from '../../common/collections.js';
 import { BackendError, quote } from '../../common/errors.js';
 import type { ObjectPlace, Objects, S3Object } from '../ports.js';
 import { retrier } from '../retrying.js';
@@ -11,7 +14,7 @@ import { readResponseBody, s3Config } from './s3-blobs.js';
 
 const CHANGED = 'It changed while it was being read. Read it once nothing writes to it';
 
-/** By the error's name. Those of the ports speak of fanray's own bucket. */
+/** The advice for each name of error. The general advice in aws-errors.ts is about fanray's own bucket. */
 const REMEDIES = new Map([
   [
     'AccessDenied',
@@ -23,11 +26,13 @@ const REMEDIES = new Map([
   ['NoSuchBucket', "Check the bucket's name"],
 ]);
 
-/** Reads the user's own buckets, which may be in any region. */
 export class S3Objects implements Objects {
   readonly #access: AwsAccess;
   readonly #first: S3Client;
-  /** By bucket, for those in other regions. The SDK's own way to follow a redirect is not safe for requests that overlap. */
+  /**
+   * A client for each bucket in another region. The SDK's own way to follow a redirect is not safe for requests that
+   * overlap.
+   */
   readonly #clients = new Map<string, S3Client>();
   readonly #retry = retrier(systemClock);
 
@@ -45,7 +50,7 @@ export class S3Objects implements Objects {
       const page = await this.#send('list', place, (client) => client.send(new ListObjectsV2Command(input)));
       for (const { Key = '', Size, ETag, LastModified } of page.Contents ?? []) {
         const key = page.EncodingType === 'url' ? decodeURIComponent(Key.replaceAll('+', ' ')) : Key;
-        // What consoles make to show a folder.
+        // Consoles make such empty objects to show a folder.
         if (!key.endsWith('/') || Size !== 0) yield describe({ bucket, key }, Size, ETag, LastModified);
       }
       ContinuationToken = page.NextContinuationToken;
@@ -79,9 +84,9 @@ export class S3Objects implements Objects {
     const redirect = (error: { $response?: { headers?: Record<string, string> } }): Promise<T> => {
       const region = error.$response?.headers?.['x-amz-bucket-region'];
       if (region === undefined || (statusOf(error) !== 301 && statusOf(error) !== 400)) throw error;
-      if (!this.#clients.has(bucket))
-        this.#clients.set(bucket, metered(new S3Client(s3Config({ ...this.#access, region }))));
-      return send(this.#clients.get(bucket) as S3Client);
+      return send(
+        getOrInsert(this.#clients, bucket, () => metered(new S3Client(s3Config({ ...this.#access, region })))),
+      );
     };
     const explain = (error: Error): never => {
       const remedy = REMEDIES.get(error.name);

@@ -1,3 +1,5 @@
+// The backend on this machine: child processes, files and LMDB.
+
 import { existsSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { availableParallelism, totalmem } from 'node:os';
 import { join } from 'node:path';
@@ -50,7 +52,7 @@ export async function openLocalStorage(dir: string): Promise<LocalStorage> {
   return { dir, blobs, records };
 }
 
-/** The backend that needs no set-up: child processes, files and LMDB, all under `dir`. */
+/** Opens a backend that keeps all its data under `dir`. */
 export async function openLocalBackend(dir: string, executorScript: string): Promise<Backend> {
   const { records } = await openLocalStorage(dir);
   const backend = localBackend(dir, executorScript, records);
@@ -70,7 +72,7 @@ export function localBackend(dir: string, executorScript: string, records: LmdbR
   };
 }
 
-/** A backend on this machine, which closes neither of its parts. */
+/** Builds a backend from open storage and an invoker. Closing it closes neither. */
 export function withInvoker({ dir, blobs, records }: LocalStorage, invoker: Invoker): Backend {
   return {
     invoker: {

@@ -1,3 +1,5 @@
+// The errors of the local backend's folder.
+
 import { BackendError, describeThrown, quote } from '../../common/errors.js';
 
 // LMDB reports the system's error by number, and `fs` by name.

@@ -1,3 +1,5 @@
+// The blobs port, on files.
+
 import { randomUUID } from 'node:crypto';
 import { rmSync } from 'node:fs';
 import { copyFile, mkdir, readdir, readFile, rename, rm, stat, writeFile } from 'node:fs/promises';
@@ -66,7 +68,9 @@ export class FileBlobs implements Blobs {
     for (const key of keys) rmSync(this.#path(key), { force: true });
   }
 
-  /** Does for the folder what the lifecycle rule does for the bucket. Old code goes too, as a driver stores it again. */
+  /**
+   * Does for the folder what the lifecycle rule does for the bucket. Old code goes too, as a driver stores it again.
+   */
   async expire(date: number): Promise<void> {
     for (const prefix of [SCRATCH_PREFIX, CODE_PREFIX]) {
       for (const name of (await this.#unlessAbsent(readdir(this.#path(prefix)))) ?? []) {

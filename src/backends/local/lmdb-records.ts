@@ -1,3 +1,5 @@
+// The records port, on an LMDB file that the driver and its executors all open.
+
 import { statSync } from 'node:fs';
 import { join } from 'node:path';
 import type { RootDatabase } from 'lmdb';
@@ -19,7 +21,6 @@ const EXPIRY = 'expiry';
 
 type Key = (string | number)[];
 
-/** Records in an LMDB file that the driver and its executors all open. */
 export class LmdbRecords implements Records {
   readonly #dir: string;
   readonly #db: RootDatabase<Row | true, Key>;
@@ -95,7 +96,7 @@ export class LmdbRecords implements Records {
     }
   }
 
-  /** Hears of this process's writes, which is how the others come to call their own `hint`. */
+  /** Listens to this process's writes, so that other processes can be told to call their `hint`. */
   onWrite(announce: (key: RowKey) => void): () => void {
     this.#announcers.add(announce);
     return () => this.#announcers.delete(announce);

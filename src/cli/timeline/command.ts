@@ -1,3 +1,5 @@
+// `fanray timeline`.
+
 import { writeFile } from 'node:fs/promises';
 import { describeThrown, FanrayError, quote } from '../../common/errors.js';
 import { type Command, Exit } from '../command.js';

@@ -1,3 +1,5 @@
+// Lays a stored run out in lanes.
+
 import { showCount } from '../../report/figures.js';
 import { MAX_SPANS } from '../../report/recorder.js';
 import type { StoredRun } from '../runs.js';

@@ -1,7 +1,9 @@
+// The data that the command passes to the page.
+
 import type { RunHead, Span } from '../../report/spans.js';
 
 /** A span whose times count from the start of its run. `lane` is its place among the lanes. */
-export interface Placed extends Omit<Span, 'worker'> {
+export interface PlacedSpan extends Omit<Span, 'worker'> {
   lane: number;
 }
 
@@ -10,7 +12,7 @@ export interface Timeline {
   head: RunHead;
   lanes: string[];
   /** In the order of their starts. */
-  spans: Placed[];
+  spans: PlacedSpan[];
   /** What is not shown, in sentences. */
   gaps: string[];
 }

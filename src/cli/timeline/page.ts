@@ -1,9 +1,14 @@
+// Renders a timeline as one HTML file.
+
 import { createHash } from 'node:crypto';
 import { readFileSync } from 'node:fs';
 import { packageFile } from '../../runtime/package-files.js';
 import type { Timeline } from './model.js';
 
-/** Users' text enters the page only as JSON, which its script shows as text. The policy allows no other script and no request. */
+/**
+ * Users' text enters the page only as JSON, which its script shows as text. The policy allows no other script and no
+ * request.
+ */
 export function pageOf(timeline: Timeline): string {
   const [script, style] = ['js', 'css'].map((type) => readFileSync(packageFile(`dist/timeline/page.${type}`), 'utf8'));
   const hash = (text = ''): string => `'sha256-${createHash('sha256').update(text).digest('base64')}'`;

@@ -1,3 +1,5 @@
+// Renders a timeline as a Chrome trace.
+
 import type { Timeline } from './model.js';
 
 /** The Chrome trace format, whose times are microseconds. A worker is a thread, and waiting is an async event. */

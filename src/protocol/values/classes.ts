@@ -17,7 +17,7 @@ export interface ClassLabel {
 
 export interface KnownClass extends ClassLabel {
   type: Constructor;
-  /** On a worker: the definition that it arrived by, if it is not in the bundle. */
+  /** On a worker, this is the definition that the class arrived with, if the class is not in the bundle. */
   arrivedBy?: Buffer;
 }
 
@@ -36,11 +36,11 @@ export interface ClassCodec<Instance = object, Data = unknown> {
  * points, `src/index.ts` and `functions/runner.ts`, fill this in as they load.
  */
 export const codecExtensions: {
-  /** Looks at a class that is not in the table. A text says why its instances cannot travel. */
+  /** Examines a class that is not in the table. A string says why its instances cannot travel. */
   discover?(type: Constructor): KnownClass | string | undefined;
-  /** Code that makes the class on a worker whose bundle lacks it, if the class needs no package. */
+  /** Gives code that defines the class on a worker whose bundle lacks it, if the class needs no package. */
   definitionOf?(known: KnownClass): Buffer | undefined;
-  /** Runs such code. A script never does, as what it reads may come from storage. */
+  /** Runs such code. A script never does that, because the values that it reads may come from storage. */
   define?(definition: Buffer): void;
   /** Makes an actor's handle from the text of its address. */
   reviveActor?(address: string): object;
@@ -134,5 +134,8 @@ export function constructBare({ type }: KnownClass, fields: readonly PrivateFiel
   return instance;
 }
 
-/** The classes that have travelled and could not take their definitions along. Later functions take them in their bundles. */
+/**
+ * The classes that have travelled and could not take their definitions along. Later functions take them in their
+ * bundles.
+ */
 export const classesNeedingBundles = new Set<Constructor>();

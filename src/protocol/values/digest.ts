@@ -1,3 +1,5 @@
+// Hashes a value by its content. A checkpoint recognizes an item by this digest.
+
 import { hash } from 'node:crypto';
 import { nameIn } from './classes.js';
 import { hasEveryClass, toTree, type ValueTree } from './to-tree.js';
@@ -28,9 +30,9 @@ export function writeDigest(value: unknown, target: Buffer, offset: number): voi
 }
 
 /** An item's methods may be all that decides its result, so an edit to its class makes it another item. */
-function textWithVersions(lowered: ValueTree): string {
-  let text = canonicalText(lowered);
-  for (const { type, version } of lowered.classes) if (!(type.prototype instanceof Error)) text += version;
+function textWithVersions(tree: ValueTree): string {
+  let text = canonicalText(tree);
+  for (const { type, version } of tree.classes) if (!(type.prototype instanceof Error)) text += version;
   return text;
 }
 

@@ -1,12 +1,13 @@
+// An entry is one argument or outcome: a type byte, then a number, or a 32-bit length and that many bytes.
+// Numbers, strings and buffers, the commonest items, skip MessagePack. The types are part of the stored format.
+
 import { Packr } from 'msgpackr/pack';
 import { lengthOf } from '../blob.js';
 import { fromTree, type Postponed } from './from-tree.js';
 import { type Handle, type Revive, Stored } from './handles.js';
-import { type HasClass, lowerThrown, tooLarge, toTree, type ValueTree } from './to-tree.js';
-import { MAX_VALUE_BYTES, survivesUtf8, Tag, type Tree } from './tree.js';
+import { type HasClass, thrownToTree, tooLarge, toTree, type ValueTree } from './to-tree.js';
+import { MAX_VALUE_BYTES, survivesUtf8, Tag } from './tree.js';
 
-// An entry is one argument or outcome: a type byte, then a number, or a 32-bit length and that many bytes.
-// Numbers, strings and buffers, the commonest items, skip MessagePack. The types are part of the stored format.
 const INT32 = 0;
 const FLOAT64 = 1;
 const TEXT = 2;
@@ -26,9 +27,16 @@ export interface Failure {
   detail: unknown;
 }
 
-const packr = new Packr({ useRecords: false });
+export const packr = new Packr({ useRecords: false });
 const FIRST_CAPACITY = 256;
 const KEPT_PACK_BYTES = 8 * 2 ** 20;
+
+export function packMessage(value: unknown): Buffer {
+  const packed = packr.pack(value);
+  // msgpackr would hold on to a buffer the size of the largest value that it has ever packed.
+  if (packed.length > KEPT_PACK_BYTES) packr.useBuffer(Buffer.allocUnsafeSlow(8192));
+  return packed;
+}
 
 /** Encodes values one after another, each as it is at that moment. */
 export class EntryWriter {
@@ -37,7 +45,7 @@ export class EntryWriter {
   readonly #onHandles: ((handles: readonly Handle[]) => void) | undefined;
   readonly #hasClass: HasClass | undefined;
 
-  /** `onHandles` hears of the refs in a value before it is written, and may refuse it. */
+  /** `onHandles` is called with the refs in a value before the value is written, and may throw. */
   constructor(onHandles?: (handles: readonly Handle[]) => void, hasClass?: HasClass) {
     this.#hasClass = hasClass;
     this.#onHandles = onHandles;
@@ -47,21 +55,21 @@ export class EntryWriter {
     return this.#length;
   }
 
-  /** Appends a value, or throws a `Refusal` and appends nothing. */
+  /** Appends a value, or throws an `UnserializableError` and appends nothing. */
   value(value: unknown): void {
     if (typeof value === 'number') this.#number(value);
     else if (typeof value === 'string' && survivesUtf8(value)) this.#text(value);
-    else this.lowered(toTree(value, undefined, this.#hasClass));
+    else this.tree(toTree(value, undefined, this.#hasClass));
   }
 
-  lowered({ tree, handles }: ValueTree): void {
+  tree({ tree, handles }: ValueTree): void {
     if (handles.length > 0) this.#onHandles?.(handles);
     if (Array.isArray(tree) && tree[0] === Tag.binary && tree[1] === 'Buffer')
       this.#bytes(BYTES, tree[2] as Uint8Array);
-    else this.#tree(TREE, tree);
+    else this.#bytes(TREE, packMessage(tree));
   }
 
-  /** Appends what is an entry already. */
+  /** Appends an entry that is already encoded. */
   entry(entry: Buffer): void {
     this.#reserve(entry.length);
     this.#length += entry.copy(this.#buffer, this.#length);
@@ -70,9 +78,9 @@ export class EntryWriter {
   failure({ kind, detail }: Failure): void {
     const type = FIRST_FAILURE + FAILURE_KINDS.indexOf(kind);
     try {
-      this.#tree(type, lowerThrown(detail).tree);
+      this.#bytes(type, packMessage(thrownToTree(detail).tree));
     } catch {
-      this.#tree(type, 'something too large to carry');
+      this.#bytes(type, packMessage('something too large to carry'));
     }
   }
 
@@ -97,13 +105,6 @@ export class EntryWriter {
   #text(text: string): void {
     const start = this.#open(TEXT, Buffer.byteLength(text));
     this.#buffer.write(text, start);
-  }
-
-  #tree(type: number, tree: Tree): void {
-    const packed = packr.pack(tree);
-    // msgpackr would hold on to a buffer the size of the largest value that it has ever packed.
-    if (packed.length > KEPT_PACK_BYTES) packr.useBuffer(Buffer.allocUnsafeSlow(8192));
-    this.#bytes(type, packed);
   }
 
   #bytes(type: number, bytes: Uint8Array): void {
@@ -132,6 +133,12 @@ export class EntryWriter {
 export function entryOf(value: unknown): Buffer {
   const writer = new EntryWriter();
   writer.value(value);
+  return writer.take();
+}
+
+export function entryOfTree(tree: ValueTree): Buffer {
+  const writer = new EntryWriter();
+  writer.tree(tree);
   return writer.take();
 }
 
@@ -198,7 +205,7 @@ export function failureKindAt(bytes: Buffer, offset: number): FailureKind | unde
 }
 
 /** An entry's value, or the detail of its failure. */
-export function readEntry(bytes: Buffer, offset: number, revive?: Revive, deferred?: Postponed[]): unknown {
+export function readEntry(bytes: Buffer, offset: number, revive?: Revive, postponed?: Postponed[]): unknown {
   switch (bytes[offset]) {
     case INT32:
       return bytes.readInt32LE(offset + 1);
@@ -217,6 +224,6 @@ export function readEntry(bytes: Buffer, offset: number, revive?: Revive, deferr
       return values;
     }
     default:
-      return fromTree(packr.unpack(bytes.subarray(offset + 5, entryEnd(bytes, offset))), revive, deferred);
+      return fromTree(packr.unpack(bytes.subarray(offset + 5, entryEnd(bytes, offset))), revive, postponed);
   }
 }

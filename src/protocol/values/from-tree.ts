@@ -1,3 +1,5 @@
+// Rebuilds a value from its tree.
+
 import { SerializationError } from '../../common/errors.js';
 import { type PrivateField, sharedInspector } from '../../common/object-inspector.js';
 import { DamagedData } from '../blob.js';
@@ -7,13 +9,13 @@ import { type Branch, ERROR_CLASSES, Field, Tag, type Tree, VIEW_CLASSES } from 
 
 /** An instance among a function's captured values. Its class exists only after those values have been read. */
 export interface Postponed {
-  /** Stands where the instance belongs, and holds its fields. */
+  /** Stands in for the instance, and holds its fields. */
   placeholder: object;
-  /** What else it is made from. */
+  /** The private fields, or the data that `encode` gave. */
   content: unknown[];
   /** Gives the instance, which may be the placeholder itself, or nothing if its class is still unknown. */
   create(): object | undefined;
-  /** Gives an instance that is not the placeholder its fields. */
+  /** Copies the fields to an instance that is not the placeholder. */
   fill(instance: object): void;
   name: string;
   /** Whether it is of a registered class. */
@@ -21,20 +23,20 @@ export interface Postponed {
 }
 
 /** Rebuilds the value that a tree stands for. It shares no memory with the tree. */
-export function fromTree(tree: Tree, revive?: Revive, deferred?: Postponed[]): unknown {
-  return raiseTree(tree, { objects: [], revive, deferred });
+export function fromTree(tree: Tree, revive?: Revive, postponed?: Postponed[]): unknown {
+  return readTree(tree, { objects: [], revive, postponed });
 }
 
 interface TreeReader {
-  /** Grows in the order in which `toTree` first met them, which is how references count. */
+  /** The objects in the order in which `toTree` first met them. A reference is an index in this list. */
   objects: unknown[];
   revive: Revive | undefined;
-  deferred: Postponed[] | undefined;
+  postponed: Postponed[] | undefined;
   /** The buffer of each group of views that overlap. */
   buffers?: ArrayBuffer[];
 }
 
-function raiseTree(tree: Tree, raising: TreeReader): unknown {
+function readTree(tree: Tree, reader: TreeReader): unknown {
   if (!Array.isArray(tree)) return tree;
   const part = tree[1];
   switch (tree[0]) {
@@ -47,88 +49,88 @@ function raiseTree(tree: Tree, raising: TreeReader): unknown {
     case Tag.utf16:
       return Buffer.from(part as Uint8Array).toString('utf16le');
     case Tag.reference:
-      return raising.objects[part as number];
+      return reader.objects[part as number];
     case Tag.array: {
-      const array = begin<unknown[]>([], raising);
-      for (let at = 1; at < tree.length; at++) array.push(raiseTree(tree[at] as Tree, raising));
+      const array = begin<unknown[]>([], reader);
+      for (let at = 1; at < tree.length; at++) array.push(readTree(tree[at] as Tree, reader));
       return array;
     }
     case Tag.looseArray:
-      return raiseFields(begin(new Array(part as number), raising), tree, 2, raising);
+      return readFields(begin(new Array(part as number), reader), tree, 2, reader);
     case Tag.object:
-      return raiseFields(begin({}, raising), tree, 1, raising);
+      return readFields(begin({}, reader), tree, 1, reader);
     case Tag.nullPrototypeObject:
-      return raiseFields(begin(Object.create(null), raising), tree, 1, raising);
+      return readFields(begin(Object.create(null), reader), tree, 1, reader);
     case Tag.date:
-      return begin(new Date(part as number), raising);
+      return begin(new Date(part as number), reader);
     case Tag.regExp: {
-      const pattern = new RegExp(raiseTree(part as Tree, raising) as string, tree[2] as string);
+      const pattern = new RegExp(readTree(part as Tree, reader) as string, tree[2] as string);
       pattern.lastIndex = tree[3] as number;
-      return begin(pattern, raising);
+      return begin(pattern, reader);
     }
     case Tag.url:
-      return begin(new URL(part as string), raising);
+      return begin(new URL(part as string), reader);
     case Tag.map: {
-      const map = begin(new Map(), raising);
+      const map = begin(new Map(), reader);
       for (let at = 1; at < tree.length; at += 2) {
-        map.set(raiseTree(tree[at] as Tree, raising), raiseTree(tree[at + 1] as Tree, raising));
+        map.set(readTree(tree[at] as Tree, reader), readTree(tree[at + 1] as Tree, reader));
       }
       return map;
     }
     case Tag.set: {
-      const set = begin(new Set(), raising);
-      for (let at = 1; at < tree.length; at++) set.add(raiseTree(tree[at] as Tree, raising));
+      const set = begin(new Set(), reader);
+      for (let at = 1; at < tree.length; at++) set.add(readTree(tree[at] as Tree, reader));
       return set;
     }
     case Tag.binary:
       return begin(
-        tree.length > 3 ? raiseOverlapping(tree, raising) : raiseBinary(part as string, tree[2] as Uint8Array),
-        raising,
+        tree.length > 3 ? readOverlapping(tree, reader) : readBinary(part as string, tree[2] as Uint8Array),
+        reader,
       );
     case Tag.error:
-      return raiseError(tree, raising);
+      return readError(tree, reader);
     case Tag.handle:
-      if (raising.revive === undefined) throw new DamagedData('A stored value holds an object ref');
-      return begin(raising.revive(part as string), raising);
+      if (reader.revive === undefined) throw new DamagedData('A stored value holds an object ref');
+      return begin(reader.revive(part as string), reader);
     case Tag.actor:
-      return begin(codecExtensions.reviveActor?.(part as string), raising);
+      return begin(codecExtensions.reviveActor?.(part as string), reader);
     case Tag.instance:
-      return raiseInstance(tree, raising);
+      return readInstance(tree, reader);
     case Tag.staticMember: {
       const known = resolveClass(part as string, tree[2] as Uint8Array | null);
       if (known === undefined) throw unknownClass(nameIn(part as string));
-      return begin(Reflect.get(known.type, tree[3] as string), raising);
+      return begin(Reflect.get(known.type, tree[3] as string), reader);
     }
     case Tag.encoded:
-      return raiseEncoded(tree, raising);
+      return readEncoded(tree, reader);
     case Tag.withHidden: {
-      const object = begin(part ? {} : Object.create(null), raising);
-      raiseDescribed(object, tree, 2, raising);
+      const object = begin(part ? {} : Object.create(null), reader);
+      readDescribed(object, tree, 2, reader);
       return object;
     }
     case Tag.boxed:
-      return begin(Object(raiseTree(part as Tree, raising)), raising);
+      return begin(Object(readTree(part as Tree, reader)), reader);
     case Tag.blob: {
       const parts = [new Uint8Array(tree[2] as Uint8Array)];
       const type = part as string;
-      if (tree.length === 3) return begin(new Blob(parts, { type }), raising);
-      const name = raiseTree(tree[3] as Tree, raising) as string;
-      return begin(new File(parts, name, { type, lastModified: tree[4] as number }), raising);
+      if (tree.length === 3) return begin(new Blob(parts, { type }), reader);
+      const name = readTree(tree[3] as Tree, reader) as string;
+      return begin(new File(parts, name, { type, lastModified: tree[4] as number }), reader);
     }
     default:
       throw new DamagedData(`A stored value has the unknown tag ${tree[0]}`);
   }
 }
 
-function begin<T>(object: T, raising: TreeReader): T {
-  raising.objects.push(object);
+function begin<T>(object: T, reader: TreeReader): T {
+  reader.objects.push(object);
   return object;
 }
 
-function raiseFields(target: object, branch: Branch, from: number, raising: TreeReader): object {
+function readFields(target: object, branch: Branch, from: number, reader: TreeReader): object {
   for (let at = from; at < branch.length; at += 2) {
-    const key = raiseTree(branch[at] as Tree, raising) as string;
-    const value = raiseTree(branch[at + 1] as Tree, raising);
+    const key = readTree(branch[at] as Tree, reader) as string;
+    const value = readTree(branch[at + 1] as Tree, reader);
     // Assigning to `__proto__` would set the prototype instead.
     if (key === '__proto__') define(target, key, value, true);
     else (target as Record<string, unknown>)[key] = value;
@@ -136,45 +138,45 @@ function raiseFields(target: object, branch: Branch, from: number, raising: Tree
   return target;
 }
 
-function raiseBinary(name: string, bytes: Uint8Array): object {
+function readBinary(name: string, bytes: Uint8Array): object {
   if (name === 'Buffer') return Buffer.from(bytes);
   const { buffer } = new Uint8Array(bytes);
   const View = VIEW_CLASSES[name];
   return View === undefined ? buffer : new View(buffer);
 }
 
-function raiseOverlapping(branch: Branch, raising: TreeReader): object {
+function readOverlapping(branch: Branch, reader: TreeReader): object {
   const [, name, bytes, group, offset, length] = branch as [number, string, Uint8Array, number, number, number];
-  raising.buffers ??= [];
-  raising.buffers[group] ??= new ArrayBuffer(length);
-  const buffer = raising.buffers[group];
+  reader.buffers ??= [];
+  reader.buffers[group] ??= new ArrayBuffer(length);
+  const buffer = reader.buffers[group];
   new Uint8Array(buffer).set(bytes, offset);
   if (name === 'Buffer') return Buffer.from(buffer, offset, bytes.length);
   const View = VIEW_CLASSES[name];
   return View === undefined ? buffer : new View(buffer, offset, bytes.length / (View.BYTES_PER_ELEMENT ?? 1));
 }
 
-function raiseInstance(branch: Branch, raising: TreeReader): object {
+function readInstance(branch: Branch, reader: TreeReader): object {
   const [, id, definition, builtIn] = branch as [number, string, Uint8Array | null, Branch | null];
   const isError = builtIn?.[0] === Tag.error;
-  if (raising.deferred !== undefined) return deferInstance(branch, raising, raising.deferred);
+  if (reader.postponed !== undefined) return postponeInstance(branch, reader, reader.postponed);
   const known = resolveClass(id, definition);
-  if (known === undefined && isError) return raiseTree(builtIn, raising) as object;
+  if (known === undefined && isError) return readTree(builtIn, reader) as object;
   if (known === undefined) throw unknownClass(nameIn(id));
   const { prototype } = known.type;
   const instance =
     builtIn === null
-      ? begin(known.hasPrivate ? constructBare(known, privateLeavesOf(branch)) : Object.create(prototype), raising)
-      : Object.setPrototypeOf(raiseTree(builtIn, raising), prototype);
-  setPrivate(instance, raiseDescribed(instance, branch, 4, raising), id);
+      ? begin(known.hasPrivate ? constructBare(known, privateLeavesOf(branch)) : Object.create(prototype), reader)
+      : Object.setPrototypeOf(readTree(builtIn, reader), prototype);
+  setPrivate(instance, readDescribed(instance, branch, 4, reader), id);
   return instance;
 }
 
-function deferInstance(branch: Branch, raising: TreeReader, deferred: Postponed[]): object {
+function postponeInstance(branch: Branch, reader: TreeReader, postponed: Postponed[]): object {
   const [, id, , builtIn] = branch as [number, string, null, Branch | null];
-  const placeholder = builtIn === null ? begin({}, raising) : (raiseTree(builtIn, raising) as object);
-  const content = raiseDescribed(placeholder, branch, 4, raising);
-  deferred.push({
+  const placeholder = builtIn === null ? begin({}, reader) : (readTree(builtIn, reader) as object);
+  const content = readDescribed(placeholder, branch, 4, reader);
+  postponed.push({
     name: nameIn(id),
     placeholder,
     content,
@@ -216,11 +218,11 @@ function setPrivate(instance: object, fields: readonly PrivateField[], id: strin
 }
 
 /** Sets the properties, and returns the private fields. */
-function raiseDescribed(target: object, branch: Branch, from: number, raising: TreeReader): PrivateField[] {
+function readDescribed(target: object, branch: Branch, from: number, reader: TreeReader): PrivateField[] {
   const fields: PrivateField[] = [];
   for (let at = from; at < branch.length; at += 3) {
-    const key = raiseTree(branch[at] as Tree, raising) as string;
-    const value = raiseTree(branch[at + 2] as Tree, raising);
+    const key = readTree(branch[at] as Tree, reader) as string;
+    const value = readTree(branch[at + 2] as Tree, reader);
     if (branch[at + 1] === Field.private) fields.push([key, value]);
     else if (branch[at + 1] === Field.enumerable && !(key in target)) (target as Record<string, unknown>)[key] = value;
     else define(target, key, value, branch[at + 1] === Field.enumerable);
@@ -228,25 +230,25 @@ function raiseDescribed(target: object, branch: Branch, from: number, raising: T
   return fields;
 }
 
-function raiseEncoded([, name, data]: Branch, raising: TreeReader): object {
+function readEncoded([, name, data]: Branch, reader: TreeReader): object {
   const placeholder = {};
-  const number = raising.objects.push(placeholder) - 1;
-  const content = [raiseTree(data as Tree, raising)];
+  const number = reader.objects.push(placeholder) - 1;
+  const content = [readTree(data as Tree, reader)];
   const create = (): object | undefined => codecByName(name as string)?.decode(content[0]);
-  raising.deferred?.push({ name: name as string, placeholder, content, create, fill: () => {}, isEncoded: true });
-  const instance = raising.deferred === undefined ? create() : placeholder;
+  reader.postponed?.push({ name: name as string, placeholder, content, create, fill: () => {}, isEncoded: true });
+  const instance = reader.postponed === undefined ? create() : placeholder;
   if (instance === undefined) throw unknownClass(name as string);
-  raising.objects[number] = instance;
+  reader.objects[number] = instance;
   return instance;
 }
 
-function raiseError(branch: Branch, raising: TreeReader): Error {
-  const error = begin(new Error(), raising);
+function readError(branch: Branch, reader: TreeReader): Error {
+  const error = begin(new Error(), reader);
   delete error.stack;
   Object.setPrototypeOf(error, (ERROR_CLASSES.get(branch[1] as string) ?? Error).prototype);
   for (let at = 2; at < branch.length; at += 3) {
-    const key = raiseTree(branch[at] as Tree, raising) as string;
-    define(error, key, raiseTree(branch[at + 2] as Tree, raising), branch[at + 1] as boolean);
+    const key = readTree(branch[at] as Tree, reader) as string;
+    define(error, key, readTree(branch[at + 2] as Tree, reader), branch[at + 1] as boolean);
   }
   return error;
 }

@@ -1,3 +1,5 @@
+// Values that travel by name instead of by content: object refs, actors' handles and stored values.
+
 /** An object that has a {@link Handle} under this key travels by name, and what it stands for stays where it is. */
 export const HANDLE: unique symbol = Symbol('fanray.handle');
 

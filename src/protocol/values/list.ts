@@ -1,12 +1,11 @@
-import { Packr } from 'msgpackr/pack';
-import { codecExtensions } from './classes.js';
-import { EntryWriter, readEntry } from './entries.js';
-import { UnserializableError } from './refusal.js';
-import { type Leaf, survivesUtf8 } from './tree.js';
-
 // A list holds many values as one MessagePack array, which is several times quicker than an entry for each. A primitive
 // stands for itself, as does a short array of them, and bytes are the entry of any other value. This is part of the
 // stored format.
+
+import { codecExtensions } from './classes.js';
+import { EntryWriter, packMessage, packr, readEntry } from './entries.js';
+import { type Leaf, survivesUtf8 } from './tree.js';
+import { UnserializableError } from './unserializable.js';
 
 type Primitive = Exclude<Leaf, Uint8Array>;
 
@@ -15,13 +14,11 @@ export type Frozen = Primitive | Primitive[] | Buffer;
 
 const SHORT = 16;
 
-const packr = new Packr({ useRecords: false });
-
 const writer = new EntryWriter(
   () => {
     throw new UnserializableError([], 'holds an object ref, which a stream cannot carry');
-    // All the steps of a stream are in one bundle, so a worker's classes are known to whoever reads its elements.
   },
+  // All the steps of a stream are in one bundle, so a worker's classes are known to whoever reads its elements.
   () => codecExtensions.define !== undefined,
 );
 
@@ -36,7 +33,7 @@ function isShortArray(value: unknown): value is Primitive[] {
   return Reflect.ownKeys(value).length === value.length + 1;
 }
 
-/** Throws a `Refusal` if the value cannot travel. */
+/** Takes a copy of a value, or throws an `UnserializableError`. */
 export function freeze(value: unknown): Frozen {
   if (isPrimitive(value)) return value;
   if (isShortArray(value)) return value.slice();
@@ -44,7 +41,7 @@ export function freeze(value: unknown): Frozen {
   return writer.take();
 }
 
-/** Each frozen value is for thawing once. */
+/** Thaw a frozen value only once, because a short array is returned without a copy. */
 export function thaw(frozen: Frozen): unknown {
   return Buffer.isBuffer(frozen) ? readEntry(frozen, 0) : frozen;
 }
@@ -56,10 +53,7 @@ export function weightOf(frozen: Frozen): number {
 }
 
 export function packLists(lists: readonly (readonly Frozen[])[]): Buffer {
-  const packed = packr.pack(lists);
-  // msgpackr would hold on to a buffer the size of the largest list that it has ever packed.
-  if (packed.length > 2 ** 23) packr.useBuffer(Buffer.allocUnsafeSlow(8192));
-  return packed;
+  return packMessage(lists);
 }
 
 export function unpackLists(bytes: Buffer): Frozen[][] {

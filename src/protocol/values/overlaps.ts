@@ -1,4 +1,5 @@
 // Keeps views that overlap in one buffer joined, so that a write through one is still seen through the other.
+import { getOrInsert } from '../../common/collections.js';
 import type { Branch } from './tree.js';
 
 /** A typed array, a `DataView` or a whole buffer, with the branch that stands for it. */
@@ -10,10 +11,7 @@ export interface ByteSpan {
 /** Adds to each branch that overlaps another the number of its group, its offset there, and the group's length. */
 export function markOverlaps(spans: readonly ByteSpan[]): void {
   const byBuffer = new Map<ArrayBufferLike, ByteSpan[]>();
-  for (const span of spans) {
-    const { buffer } = span.bytes;
-    if (!byBuffer.get(buffer)?.push(span)) byBuffer.set(buffer, [span]);
-  }
+  for (const span of spans) getOrInsert(byBuffer, span.bytes.buffer, () => []).push(span);
   let count = 0;
   for (const sharing of byBuffer.values()) {
     const groups: { members: ByteSpan[]; start: number; end: number }[] = [];

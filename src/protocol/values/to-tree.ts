@@ -1,3 +1,5 @@
+// Converts a value to a tree of only what MessagePack carries exactly.
+
 import { isDeepStrictEqual, types } from 'node:util';
 import { describeThrown, quote } from '../../common/errors.js';
 import { type PrivateField, sharedInspector } from '../../common/object-inspector.js';
@@ -5,7 +7,6 @@ import { readBlob } from './blobs.js';
 import { type ClassCodec, classOf, codecExtensions, codecOf, constructBare, type KnownClass } from './classes.js';
 import { actorAddressOf, type Handle, handleOf } from './handles.js';
 import { type ByteSpan, markOverlaps } from './overlaps.js';
-import { kindOf, type PathStep, UnserializableError } from './refusal.js';
 import {
   type Branch,
   ERROR_CLASSES,
@@ -17,14 +18,15 @@ import {
   type Tree,
   VIEW_CLASSES,
 } from './tree.js';
+import { kindOf, type PathStep, UnserializableError } from './unserializable.js';
 
 export interface ValueTree {
   tree: Tree;
   /** The branch of each object, by the number that references to it use. */
   objects: readonly Branch[];
-  /** What it names, and does not carry. */
+  /** The object refs in the value, which the tree only names. */
   handles: readonly Handle[];
-  /** The classes of the instances in it. */
+  /** The classes of the instances in the value. */
   classes: ReadonlySet<KnownClass>;
 }
 
@@ -40,13 +42,13 @@ export interface StandIn {
   copiesClasses?: boolean;
 }
 
-/** Lowers a value to a tree that gives it back exactly, or throws a {@link UnserializableError}. */
+/** The tree gives the value back exactly. Where it could not, this throws an {@link UnserializableError}. */
 export function toTree(value: unknown, standIn?: StandIn, hasClass?: HasClass): ValueTree {
   return new TreeBuilder(false, standIn, hasClass).run(value);
 }
 
-/** Lowers what was thrown. Each part that cannot be carried is replaced by a description of it. */
-export function lowerThrown(thrown: unknown): ValueTree {
+/** Converts what was thrown. Each part that cannot be carried is replaced by a description of it. */
+export function thrownToTree(thrown: unknown): ValueTree {
   try {
     return new TreeBuilder(true, undefined, hasEveryClass).run(thrown);
   } catch {
@@ -227,7 +229,7 @@ class TreeBuilder {
   #handle(value: object): Tree | undefined {
     const address = actorAddressOf(value);
     if (address !== undefined) return this.#begin(value, [Tag.actor, address]);
-    // Nothing would keep alive what a thrown value names.
+    // A ref in a thrown value is refused, because nothing would keep its object alive.
     const handle = this.#lenient ? undefined : handleOf(value);
     if (handle === undefined) return undefined;
     this.#handles.push(handle);

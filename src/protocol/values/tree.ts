@@ -1,7 +1,8 @@
-import * as errors from '../../common/errors.js';
-
 // A value becomes a tree of only those things that MessagePack carries exactly. Whatever is not such a leaf is
 // an array that starts with a tag. The numbers are part of the stored format.
+
+import * as errors from '../../common/errors.js';
+
 export const Tag = {
   undefined: 0,
   negativeZero: 1,
@@ -24,7 +25,10 @@ export const Tag = {
   url: 11,
   map: 12,
   set: 13,
-  /** The name of its class, then its bytes. One that overlaps others has its group, its offset and the group's length too. */
+  /**
+   * The name of its class, then its bytes. One that overlaps others has its group, its offset and the group's length
+   * too.
+   */
   binary: 14,
   /** The name of its nearest known class, then key, whether it is enumerable, value, … */
   error: 15,
@@ -33,15 +37,20 @@ export const Tag = {
   /** An actor's handle, as the text of its address. */
   actor: 17,
   /**
-   * An instance of a user's class: the class's id, its definition or null, the branch of the built-in that it extends or
-   * null, then key, a {@link Field}, value, …
+   * An instance of a user's class: the class's id, its definition or null, the branch of the built-in that it extends
+   * or null, then key, a {@link Field}, value, …
    */
   instance: 18,
-  /** An instance that its class holds as a static field, as an enum's member is: the id, the definition, the field's key. */
+  /**
+   * An instance that its class holds as a static field, as an enum's member is: the id, the definition, the field's
+   * key.
+   */
   staticMember: 19,
   /** An instance of a registered class: the name, then what `encode` gave. */
   encoded: 20,
-  /** A plain object with properties that are not enumerable: whether it has a prototype, then fields as an instance has. */
+  /**
+   * A plain object with properties that are not enumerable: whether it has a prototype, then fields as an instance has.
+   */
   withHidden: 21,
   /** Then the primitive inside. */
   boxed: 22,
@@ -79,7 +88,10 @@ export const VIEW_CLASSES: Readonly<Record<string, ViewClass>> = {
   DataView,
 };
 
-/** The classes that every process knows errors by. Any other but the user's own arrives as its nearest ancestor here, with its name. */
+/**
+ * The classes that every process knows errors by. Any other but the user's own arrives as its nearest ancestor here,
+ * with its name.
+ */
 export const ERROR_CLASSES: ReadonlyMap<string, { prototype: Error }> = new Map(
   [
     ...[Error, EvalError, RangeError, ReferenceError, SyntaxError, TypeError, URIError, AggregateError],

@@ -1,3 +1,5 @@
+// Bundles a generated module with esbuild.
+
 import { readFileSync } from 'node:fs';
 import { createRequire, isBuiltin } from 'node:module';
 import { basename, isAbsolute, join } from 'node:path';
@@ -47,7 +49,10 @@ export interface Bundle {
   contents: string[];
   /** The text of each of the user's own modules. */
   ownTexts: string[];
-  /** The bundled packages that have loaded files of their own by a computed name in this process, as moment does its locales. */
+  /**
+   * The bundled packages that have loaded files of their own by a computed name in this process, as moment does its
+   * locales.
+   */
   incomplete: string[];
 }
 

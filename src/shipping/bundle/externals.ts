@@ -1,3 +1,5 @@
+// Ships packages whole, where they cannot be bundled.
+
 import type { Machine } from '../../backends/ports.js';
 import { ShippingError } from '../../common/errors.js';
 import type { ArchivedFile } from '../../protocol/archive.js';

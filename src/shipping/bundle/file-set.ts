@@ -1,3 +1,5 @@
+// Reads the files that go into a program.
+
 import { readdirSync, readFileSync, realpathSync, type Stats, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { ShippingError } from '../../common/errors.js';

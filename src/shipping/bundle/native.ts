@@ -1,3 +1,5 @@
+// Recognizes native addons, and checks that they suit the workers' machine.
+
 import { existsSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Machine } from '../../backends/ports.js';

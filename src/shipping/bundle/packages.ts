@@ -1,3 +1,5 @@
+// Finds installed packages.
+
 import { existsSync, readFileSync, realpathSync } from 'node:fs';
 import { dirname, join, sep } from 'node:path';
 

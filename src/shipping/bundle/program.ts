@@ -1,9 +1,13 @@
+// Builds and caches a program: the bundle, the included files and the external packages.
+
 import { existsSync } from 'node:fs';
 import { resolve } from 'node:path';
+import { LRUCache } from 'lru-cache';
 import type { Machine } from '../../backends/ports.js';
 import { quote, ShippingError } from '../../common/errors.js';
 import { sha256 } from '../../protocol/addresses.js';
 import { type ArchivedFile, BUNDLE_FILE, type CodeBlob, encodeArchive } from '../../protocol/archive.js';
+import { lengthOf } from '../../protocol/blob.js';
 import { EVALUATE } from '../../protocol/worker-global.js';
 import { portablePath } from '../paths.js';
 import { mentionsArguments, type Reads, readsOf } from '../surroundings.js';
@@ -12,10 +16,9 @@ import { layOutPackages, loadable } from './externals.js';
 import { FileSet } from './file-set.js';
 import { findPackage, type Package } from './packages.js';
 
-const KEPT_PROGRAMS = 32;
-const KEPT_BYTES = 128 * 2 ** 20;
+const CACHE_BYTES = 128 * 2 ** 20;
 
-/** It goes in after bundling, since an `eval` would keep the bundler from leaving anything out. */
+/** This is appended after bundling, because an `eval` would keep the bundler from leaving anything out. */
 const EVALUATOR = `\nexport const ${EVALUATE} = ($fanrayCode) => eval($fanrayCode);\n`;
 const USES_FANRAY = /\]\.(library|makers)\b/;
 
@@ -37,38 +40,31 @@ export interface BuiltProgram {
   readsArguments: boolean;
 }
 
-interface Kept {
+interface Cached {
   files: FileSet;
   built: Promise<BuiltProgram>;
-  bytes: number;
 }
 
-/** From the least recently used to the most. */
-const kept = new Map<string, Kept>();
+const programs = new LRUCache<string, Cached>({ max: 32, maxSize: CACHE_BYTES });
 
 /** The archives that a worker needs. They are built again only when a file that went into them has changed. */
 export function buildProgram(request: ProgramRequest): Promise<BuiltProgram> {
   const { module, include, external, cwd, machine, isNativeModule } = request;
   const key = sha256(JSON.stringify([module.key, include, external, cwd, machine, isNativeModule, request.isFormat1]));
-  let program = kept.get(key);
-  kept.delete(key);
-  if (!program?.files.isCurrent) {
-    const files = new FileSet();
-    const fresh = { files, built: build(request, files), bytes: 0 };
-    fresh.built.then(
-      ({ archives }) => {
-        fresh.bytes = archives.reduce((sum, { blob }) => sum + blob.length, 0);
-      },
-      () => kept.delete(key),
-    );
-    program = fresh;
-  }
-  for (const oldest of kept.keys()) {
-    if (kept.size < KEPT_PROGRAMS && [...kept.values()].reduce((sum, { bytes }) => sum + bytes, 0) < KEPT_BYTES) break;
-    kept.delete(oldest);
-  }
-  kept.set(key, program);
-  return program.built;
+  const cached = programs.get(key);
+  if (cached?.files.isCurrent) return cached.built;
+  const files = new FileSet();
+  const built = build(request, files);
+  programs.set(key, { files, built }, { size: 1 });
+  built.then(
+    ({ archives }) => {
+      // The program that was built last is kept, however large it is.
+      const size = Math.min(CACHE_BYTES, lengthOf(archives.map(({ blob }) => blob)));
+      if (programs.peek(key)?.built === built) programs.set(key, { files, built }, { size });
+    },
+    () => programs.delete(key),
+  );
+  return built;
 }
 
 async function build(request: ProgramRequest, files: FileSet): Promise<BuiltProgram> {
@@ -86,7 +82,7 @@ async function build(request: ProgramRequest, files: FileSet): Promise<BuiltProg
     { path: BUNDLE_FILE, content: Buffer.from(USES_FANRAY.test(code) ? code + EVALUATOR : code) },
     { path: `${BUNDLE_FILE}.map`, content: Buffer.from(sourceMap) },
   ];
-  // Apart, so that editing the function uploads neither data nor packages again.
+  // The groups are separate archives, so that editing the function uploads neither data nor packages again.
   const groups = [bundled, [...included, ...ownAddons], layOutPackages(packages, machine, files)];
   const identity = [
     contents,

@@ -1,3 +1,5 @@
+// Keeps old CommonJS files working in a bundle, which is in strict mode.
+
 import { parse } from 'acorn';
 import { analyze } from 'eslint-scope';
 

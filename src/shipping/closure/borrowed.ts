@@ -11,7 +11,7 @@ import { calleeName, childrenOf, contains, isClass, keyOf, OWN_THIS } from './sy
 const selves = new WeakMap<object, object>();
 const holders = new WeakMap<object, object>();
 
-/** Remembers whose fields some functions are. */
+/** Remembers that an object's fields hold these functions, so that their `this` can be found. */
 export function noteHolder(object: object): void {
   for (const { value } of Object.values(Object.getOwnPropertyDescriptors(object)))
     if (typeof value === 'function') holders.set(value, object);
@@ -33,7 +33,7 @@ export function selfOf(fn: AnyFunction, { script, located }: Found, lookup: Look
     typeof value === 'object' &&
     value !== null &&
     Object.values(Object.getOwnPropertyDescriptors(value)).some((one) => one.value === fn);
-  // One that was returned or stored elsewhere may come from another call than the one that is running.
+  // An arrow function that was returned or stored may come from another call than the one that is running.
   const isLocal = parent?.type === 'CallExpression' || parent?.type === 'VariableDeclarator';
   const running = (): unknown =>
     lookup.selfIn(script, owner, (offset) => ownerIn(script.nodesAround({ start: offset, end: offset + 1 })));
@@ -45,9 +45,7 @@ export function selfOf(fn: AnyFunction, { script, located }: Found, lookup: Look
   const around = ancestors.findLast(isClass);
   if (
     Object(self) !== self ||
-    (isField &&
-      around &&
-      !classesOf(self as object).some((type) => textOf(type) === script.source.slice(around.start, around.end)))
+    (isField && around && !classesOf(self as object).some((type) => textOf(type) === script.textOf(around)))
   )
     return undefined;
   selves.set(fn, self as object);

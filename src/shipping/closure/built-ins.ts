@@ -1,6 +1,8 @@
+// Recognizes Node's own objects and functions, which workers have too.
+
 import { isBuiltin } from 'node:module';
 
-/** The way to something that every Node has: from the global object, or from a built-in module. */
+/** The path to something that every Node has, from the global object or from a built-in module. */
 export interface BuiltIn {
   module?: string;
   members: string[];
@@ -35,7 +37,9 @@ export function builtInOf(value: unknown): BuiltIn | undefined {
   return known.get(value);
 }
 
-/** A function that is reached through a getter, as `fetch` and `crypto.randomBytes` can be, is found by its own name. */
+/**
+ * A function that is reached through a getter, as `fetch` and `crypto.randomBytes` can be, is found by its own name.
+ */
 export function builtInByName(fn: { name: string }): BuiltIn | undefined {
   for (const [holder, way] of known) {
     if (way.members.length > (way.module === undefined ? 1 : 0) || !Object.hasOwn(holder as object, fn.name)) continue;

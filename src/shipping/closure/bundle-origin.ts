@@ -1,3 +1,5 @@
+// Lets a worker ship a function of the bundle that it is running.
+
 import { basename, dirname, isAbsolute, resolve } from 'node:path';
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
@@ -27,12 +29,12 @@ export interface LoadedBundle {
 }
 
 /**
- * Shipping from a worker. The next worker loads the same bundle, and makes the function in its top-level scope. So
- * all that stands there, which is every module and import, is simply named, and the rest is copied as from a script.
+ * The next worker loads the same bundle, and makes the function in the bundle's top-level scope. So modules and imports
+ * are only named, and the rest is copied as it is from a script.
  */
 export class BundleOrigin implements Origin {
   readonly drivers: ReadonlySet<string> = new Set();
-  /** What loads the modules that were named, where the bundle does that only on first use. */
+  /** The functions that load the modules which were named, where the bundle loads those on first use. */
   readonly loaders = new Set<string>();
   readonly #bundle: LoadedBundle;
 
@@ -126,7 +128,7 @@ function requiredIn(script: Script, node: AnyNode): string | undefined {
     if (calleeName(part) === '__toESM') return isRequired(part.arguments[0]);
     return calleeName(part) === '__toCommonJS' || isRequirer(script.variable(part.callee));
   };
-  return isRequired(node) ? `(${script.source.slice(node.start, node.end)})` : undefined;
+  return isRequired(node) ? `(${script.textOf(node)})` : undefined;
 }
 
 /** esbuild hoists a lazy ES module's declarations, without their values, to just above the function that loads it. */

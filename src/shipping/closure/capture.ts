@@ -1,4 +1,4 @@
-// Follows a function to all that it refers to, and takes the copy.
+// Follows a function to all that it refers to, and takes its snapshot.
 
 import { promisify } from 'node:util';
 import type { AnyNode } from 'acorn';
@@ -12,7 +12,7 @@ import { learnName, nameOf } from '../names.js';
 import { isWrapped, type WrapperSpec, wrapperSpecOf } from '../wrapper-spec.js';
 import { classesOf, noteHolder, selfOf } from './borrowed.js';
 import { builtInByName, builtInOf } from './built-ins.js';
-import { type CapturePath, cannotCopy, memberOf, refusal } from './capture-path.js';
+import { type CapturePath, cannotCopy, cannotShip, memberOf } from './capture-path.js';
 import { CapturedData, isUsersProxy } from './captured-data.js';
 import { Cells } from './cells.js';
 import { checkMappable, checkStrict } from './checks.js';
@@ -118,14 +118,14 @@ class Capture {
     const data = this.#data;
     const excerpted = this.#excerpted;
     const { areConstant } = this.#cells;
-    const captured = data.seal(name);
+    const captured = data.snapshot(name);
     const values = data.unidentified;
     const ofSettings = cells.flatMap((cell) =>
       cell.kind === 'value' && values.has(cell.value) ? { name: cell.name, value: values.get(cell.value) } : [],
     );
     const keys = countKeys(excerpted);
     const isCurrent = (): boolean =>
-      areConstant && countKeys(excerpted) === keys && isContextCurrent() && data.isStill(captured);
+      areConstant && countKeys(excerpted) === keys && isContextCurrent() && data.isUnchangedSince(captured);
     return {
       name,
       closure,
@@ -137,7 +137,10 @@ class Capture {
     };
   }
 
-  /** First comes all that needs no set-up. Then comes each step, followed by what was waiting only for that. */
+  /**
+   * Orders the parts: first those that need no set-up, and then each step of the set-up with the parts that waited for
+   * it.
+   */
   #order(steps: readonly number[]): number[] {
     const order = new Set([...this.#parts.keys()].filter((part) => !this.#needs.has(part) && !steps.includes(part)));
     const place = (part: number | undefined, way: readonly number[]): boolean => {
@@ -201,7 +204,7 @@ class Capture {
     return { kind: 'proxy', target, handler };
   }
 
-  /** An error whose class cannot go arrives as its nearest built-in ancestor, as it always has. */
+  /** An error whose class cannot be shipped arrives as its nearest built-in ancestor. */
   #addClass({ type }: KnownClass, chain: CapturePath): void {
     if (this.#origin.isFormat1) return;
     if (type.prototype instanceof Error) this.#context.ifPossible(type, () => this.#partOf(type, chain));
@@ -221,7 +224,7 @@ class Capture {
     if (known !== undefined) return { kind: 'import', source: known };
     const facts = factsOf(this.#inspector, fn);
     if (!(facts.location && scriptById(this.#inspector, facts.location.scriptId, chain)))
-      return this.#nodesFunction(fn, facts, number, chain);
+      return this.#nativeFunction(fn, facts, number, chain);
     const found = findFunction(this.#inspector, fn, chain, facts);
     if (found === undefined) throw cannotCopy(chain, 'has no source that can be found');
     const { script, located } = found;
@@ -263,7 +266,8 @@ class Capture {
     const { facts, script, located } = found;
     const { isFormat1 } = this.#origin;
     const initialized = new Set<unknown>();
-    let [selfCell, host]: (number | undefined)[] = [];
+    let selfCell: number | undefined;
+    let host: number | undefined;
     if (!isFormat1 && !isClass(located.node) && hasOwnPrototypeChain(fn)) {
       throw cannotCopy(chain, 'is a function with a prototype of its own, and cannot be copied to a worker');
     }
@@ -367,12 +371,12 @@ class Capture {
       },
       onRequest: (request) => this.#context.addRequest(request),
       refuse: (what, remedy) => {
-        throw refusal(chain, `uses ${what}`, remedy);
+        throw cannotShip(chain, `uses ${what}`, remedy);
       },
     });
   }
 
-  #nodesFunction(fn: AnyFunction, { scopes }: FunctionFacts, number: number, chain: CapturePath): Part {
+  #nativeFunction(fn: AnyFunction, { scopes }: FunctionFacts, number: number, chain: CapturePath): Part {
     const source = builtInByName(fn);
     if (source !== undefined) return { kind: 'builtIn', source };
     const isPromisified = Reflect.get(fn, promisify.custom) === fn;
@@ -388,7 +392,8 @@ class Capture {
     );
     if (typeof target !== 'function')
       throw cannotCopy(chain, 'is a native function, and has no source that could be sent to a worker');
-    // A method of a package's object is had from that object, which may be made again where the method cannot be copied.
+    // A method of a package's object is had from that object, which may be made again where the method cannot be
+    // copied.
     const isForeign = Object(self) === self && typeof classOf(Object.getPrototypeOf(self) ?? {}) !== 'object';
     const key = isForeign && Reflect.get(self as object, target.name) === target ? target.name : undefined;
     this.#context.copyUnnamed(self, () => this.#data.addValue(self, [...chain, 'this']));

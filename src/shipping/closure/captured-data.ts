@@ -4,24 +4,24 @@ import { types } from 'node:util';
 import { type CodeBlob, encodeCode } from '../../protocol/archive.js';
 import type { KnownClass } from '../../protocol/values/classes.js';
 import { canonicalText } from '../../protocol/values/digest.js';
-import { EntryWriter } from '../../protocol/values/entries.js';
+import { entryOfTree } from '../../protocol/values/entries.js';
 import { ACTOR_ADDRESS, type Handle } from '../../protocol/values/handles.js';
 import { isObjectPrototype } from '../../protocol/values/realms.js';
-import { UnserializableError } from '../../protocol/values/refusal.js';
 import { hasEveryClass, type StandIn, toTree, type ValueTree } from '../../protocol/values/to-tree.js';
 import { Tag } from '../../protocol/values/tree.js';
+import { UnserializableError } from '../../protocol/values/unserializable.js';
 import type { Captured, Circumstances, CopiedProperty } from '../../protocol/worker-global.js';
 import { builtInOf } from './built-ins.js';
-import { type CapturePath, cannotCopy, NOT_DATA_REMEDY, refusal } from './capture-path.js';
+import { type CapturePath, cannotCopy, cannotShip, NOT_DATA_REMEDY } from './capture-path.js';
 import { obstacleInValue } from './declarations.js';
 
 /** A copy of what a closure captures. */
-export interface Sealed {
+export interface DataSnapshot {
   entry: Buffer;
   /** The refs inside it. */
   holds: readonly Handle[];
   blob(): CodeBlob;
-  /** Identifies it. It reads the binary data that was captured, so ask before that can change. */
+  /** Gives a text that identifies the data. It reads captured binary data, so call it before that can change. */
   text(): string;
 }
 
@@ -29,7 +29,7 @@ export interface DataHooks {
   partOf(value: unknown, chain: CapturePath): number;
   /** Whether an object that could be copied, or could not, is made on the worker in some other way. */
   isMadeOtherwise(object: object): boolean;
-  /** Hears of each object that is neither plain nor a part, before its fields are read. */
+  /** Called for each object that is neither plain nor a part, before its fields are read. */
   onInstance(object: object): void;
   onClass(known: KnownClass, chain: CapturePath): void;
 }
@@ -49,7 +49,7 @@ function hasMoreThanFields(object: object): boolean {
   });
 }
 
-function lowerCaptured(value: unknown, standIn: StandIn): ValueTree {
+function capturedToTree(value: unknown, standIn: StandIn): ValueTree {
   return toTree(value, Object.assign(standIn, { copiesClasses: true }), hasEveryClass);
 }
 
@@ -80,20 +80,22 @@ export class CapturedData {
   }
 
   /**
-   * Says how a value fares for what it is itself: whether it is `data`, an instance of the user's `own` class that holds
-   * only what can be copied, one that holds more and so is `mixed`, or a `foreign` one.
+   * Classifies a value as plain `data`, as an instance of the user's `own` class that can be copied whole, as such an
+   * instance that holds something else (`mixed`), or as `foreign`.
    */
   kindOf(value: unknown): 'data' | 'own' | 'mixed' | 'foreign' {
     const attempt = (isShallow: boolean): ValueTree | undefined => {
       try {
-        return lowerCaptured(value, (inner) => ((isShallow && inner !== value) || this.isPart(inner) ? {} : undefined));
+        return capturedToTree(value, (inner) =>
+          (isShallow && inner !== value) || this.isPart(inner) ? {} : undefined,
+        );
       } catch {
         return undefined;
       }
     };
-    const tree = attempt(true)?.tree;
-    if (tree === undefined) return 'foreign';
-    const isOwn = Array.isArray(tree) && tree[0] === Tag.instance && !types.isNativeError(value);
+    const root = attempt(true)?.tree;
+    if (root === undefined) return 'foreign';
+    const isOwn = Array.isArray(root) && root[0] === Tag.instance && !types.isNativeError(value);
     return !isOwn ? 'data' : attempt(false) ? 'own' : 'mixed';
   }
 
@@ -111,7 +113,7 @@ export class CapturedData {
     this.#identified ??= this.#values.length;
   }
 
-  /** Those values, by number. */
+  /** The values that were added after `endIdentity`, by number. */
   get unidentified(): Map<number, unknown> {
     return new Map([...this.#values.entries()].slice(this.#identified ?? this.#values.length));
   }
@@ -127,56 +129,57 @@ export class CapturedData {
     this.#properties.push(property);
   }
 
-  /** Takes the copy, of everything at once so that what variables share stays shared. */
-  seal(name: string): Sealed | undefined {
+  /** Encodes all the values at once, so that objects which variables share stay shared. */
+  snapshot(name: string): DataSnapshot | undefined {
     const hasCircumstances = Object.values(this.circumstances).some(({ length }) => length > 0);
     if (this.isEmpty && !hasCircumstances) return undefined;
     try {
-      const { lowered, entry } = this.#encode(hasCircumstances);
+      const { tree, entry } = this.#encode(hasCircumstances);
       let blob: CodeBlob | undefined;
       return {
         entry,
-        holds: lowered.handles,
+        holds: tree.handles,
         blob: () => (blob ??= encodeCode([entry])),
         text: () =>
           this.isEmpty
             ? ''
             : canonicalText(
                 hasCircumstances || this.unidentified.size > 0
-                  ? this.#lower(false, this.#values.slice(0, this.#identified))
-                  : lowered,
+                  ? this.#toTree(false, this.#values.slice(0, this.#identified))
+                  : tree,
                 true,
               ),
       };
     } catch (error) {
       if (!(error instanceof UnserializableError)) throw error;
-      throw refusal([name], `captures data that ${error.reason}`, 'Pass it as items, or let the function read it.');
+      throw cannotShip([name], `captures data that ${error.reason}`, 'Pass it as items, or let the function read it.');
     }
   }
 
-  /** Whether the same values would still give that copy. Properties were read once, so they cannot be told. */
-  isStill(sealed: Sealed | undefined): boolean {
+  /**
+   * Whether the values would still give that snapshot. Properties were read only once, so with any of them the answer
+   * is no.
+   */
+  isUnchangedSince(snapshot: DataSnapshot | undefined): boolean {
     if (this.#properties.length > 0) return false;
     const { states, shapes, constants } = this.circumstances;
-    if (sealed === undefined || [...this.#values, ...states].every((value) => Object(value) !== value)) return true;
+    if (snapshot === undefined || [...this.#values, ...states].every((value) => Object(value) !== value)) return true;
     try {
-      return this.#encode(states.length + shapes.length + constants.length > 0).entry.equals(sealed.entry);
+      return this.#encode(states.length + shapes.length + constants.length > 0).entry.equals(snapshot.entry);
     } catch {
       return false;
     }
   }
 
-  #lower(withCircumstances: boolean, values = this.#values): ValueTree {
+  #toTree(withCircumstances: boolean, values = this.#values): ValueTree {
     const captured: Captured = [values, this.#properties, [...this.#standIns.values()]];
     if (withCircumstances) captured.push(this.circumstances);
-    return lowerCaptured(captured, (value) => this.#standIns.get(value));
+    return capturedToTree(captured, (value) => this.#standIns.get(value));
   }
 
-  #encode(withCircumstances: boolean): { lowered: ValueTree; entry: Buffer } {
-    const lowered = this.#lower(withCircumstances);
-    const writer = new EntryWriter();
-    writer.lowered(lowered);
-    return { lowered, entry: writer.take() };
+  #encode(withCircumstances: boolean): { tree: ValueTree; entry: Buffer } {
+    const tree = this.#toTree(withCircumstances);
+    return { tree, entry: entryOfTree(tree) };
   }
 
   #check(value: unknown, chain: CapturePath): void {
@@ -186,7 +189,7 @@ export class CapturedData {
     let latest: unknown;
     let classes: Iterable<KnownClass>;
     try {
-      ({ classes } = lowerCaptured(value, (inner, steps) => {
+      ({ classes } = capturedToTree(value, (inner, steps) => {
         latest = inner;
         if (this.isPart(inner)) {
           found.set(inner, named(new UnserializableError(steps, '').path));
@@ -200,7 +203,7 @@ export class CapturedData {
       if (!(error instanceof UnserializableError)) throw error;
       const obstacle = obstacleInValue(latest);
       if (obstacle !== undefined)
-        throw refusal(named(error.path), `${error.reason}, and ${obstacle.why}`, obstacle.remedy);
+        throw cannotShip(named(error.path), `${error.reason}, and ${obstacle.why}`, obstacle.remedy);
       const remedy = /, wh/.test(error.reason)
         ? `Give its class to registerClass() with \`encode\` and \`decode\`. Or: ${NOT_DATA_REMEDY}`
         : NOT_DATA_REMEDY;

@@ -2,7 +2,7 @@
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
 import { isProgramsGlobal } from './built-ins.js';
-import { type CapturePath, refusal } from './capture-path.js';
+import { type CapturePath, cannotShip } from './capture-path.js';
 import type { CapturedData } from './captured-data.js';
 import type { Cell } from './closure.js';
 import { CAPTURED } from './generate.js';
@@ -34,11 +34,11 @@ export interface CellHooks {
   find(use: Use): { value: unknown } | undefined;
   /** The part that makes such a variable from its declaration, where V8 has it nowhere. */
   derive(use: Use, chain: CapturePath): number;
-  /** The way to a variable of a module that workers load. */
+  /** The path to a variable of a module that workers load. */
   inModule(use: Use): Import | undefined;
   /** Runs `copy`, and arranges for the value to be made again if it cannot be copied. */
   copyOrRemake(use: Use, value: unknown, copy: () => void): void;
-  /** Hears of each use, with the cell that it has got. `value` reads the variable. */
+  /** Called for each use, with its cell. `value` reads the variable. */
   onUse(use: Use, cell: Cell | undefined, value: () => unknown): void;
 }
 
@@ -161,7 +161,7 @@ function isPrimitive(value: unknown): boolean {
 
 function read(scope: object, { name, variable }: Use, chain: CapturePath): unknown {
   const tooEarly = (): Error =>
-    refusal(chain, 'has no value yet', 'Its value is copied at the call, so move its declaration above the call.');
+    cannotShip(chain, 'has no value yet', 'Its value is copied at the call, so move its declaration above the call.');
   let value: unknown;
   try {
     value = name.split('.').reduce((holder, key) => Reflect.get(holder, key), scope);
@@ -183,7 +183,7 @@ function noteUse(instance: Instance, { script, variable, isWrite, user }: Use, c
   instance.users.set(user.node, (instance.users.get(user.node) ?? new Set<number>()).add(user.number));
   if (!instance.isWritten || variable === undefined || script.isTopLevel(variable)) return;
   if ([...instance.users.values()].every((closures) => closures.size === 1)) return;
-  throw refusal(
+  throw cannotShip(
     chain,
     'is assigned to by closures that may or may not share it',
     'Make those closures inside the function, or keep the value in an object.',

@@ -1,10 +1,12 @@
+// The description of a captured function, from which its module is generated.
+
 import type { ClassLabel } from '../../protocol/values/classes.js';
 import type { Notes } from '../wrapper-spec.js';
 import type { BuiltIn } from './built-ins.js';
 import type { Excerpt } from './excerpt.js';
 import type { Import, ModuleRequest } from './imports.js';
 
-/** A value that is not data, and how a worker comes by it. */
+/** A value that is not data, with how a worker gets it. */
 export type Part =
   /** A function that names a class's private members is written inside that class, which is its `host`. */
   | { kind: 'excerpt'; name: string; excerpt: Excerpt; host?: number }
@@ -12,7 +14,7 @@ export type Part =
   | { kind: 'builtIn'; source: BuiltIn }
   /** A plain object with accessors or hidden keys. Its properties come with the captured data. */
   | { kind: 'object'; hasPrototype: boolean }
-  /** What one of the worker's makers makes of other parts and a captured value. */
+  /** A wrapper that the worker rebuilds from other parts and a captured value. */
   | { kind: 'made'; maker: string; parts: number[]; value: number; notes?: Notes }
   | { kind: 'promisified'; part: number }
   | { kind: 'symbol'; description: string | undefined; isRegistered: boolean }
@@ -43,7 +45,7 @@ export interface Closure {
   root: string;
   /** Whether default imports of CommonJS modules follow Node's rule, rather than that of compilers. */
   isNativeModule: boolean;
-  /** What the remote functions in it name in those options. */
+  /** The options `include` and `external` of the remote functions in the closure. */
   include: string[];
   external: string[];
   /** By number, the parts that are classes whose instances can travel. */

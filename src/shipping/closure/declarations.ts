@@ -1,4 +1,5 @@
-// Decides whether a value can be made again on a worker by running its declaration there. An action must never run twice.
+// Decides whether a value can be made again on a worker by running its declaration there. An action must never run
+// twice.
 
 import { EventEmitter } from 'node:events';
 import { types } from 'node:util';
@@ -20,13 +21,13 @@ export interface Declaration {
   members: string[];
 }
 
-/** Why something cannot be made again, which reads on from "and", with the way out. */
+/** Why a value cannot be made again, as the end of a sentence, with the way out. */
 export interface Obstacle {
   why: string;
   remedy: string;
 }
 
-/** What these make is of use only if all items share one. */
+/** The objects of these packages are of use only if all items share one. */
 const SHARED_BY_NATURE: readonly [packages: RegExp, remedy: string][] = [
   [
     /^(p-limit|p-queue|p-throttle|bottleneck|limiter|async-mutex|async-sema|async-lock)$/,
@@ -63,7 +64,7 @@ export function perWorkerRemedy({ script, name: given, init, members }: Declarat
   );
 }
 
-/** Refuses by what a value is: one of Node's handles, or something whose point is to be shared. */
+/** Finds an obstacle in the value itself: it is one of Node's handles, or its purpose is to be shared. */
 export function obstacleInValue(value: unknown): Obstacle | undefined {
   const { write, pipe, info, kill, listen } = Object(value) as Record<string, unknown>;
   const isLogger = typeof info === 'function';
@@ -105,7 +106,7 @@ export function isUsersEmitter(value: unknown): boolean {
   return prototype === EventEmitter.prototype || classOf(prototype) !== undefined;
 }
 
-/** Refuses by what a declaration does. */
+/** Finds an obstacle in what the declaration does. */
 export function obstacleInDeclaration(declaration: Declaration, relativesOf: RelativesOf): Obstacle | undefined {
   const { script, init } = declaration;
   for (const { resolved } of script.referencesIn(init)) {

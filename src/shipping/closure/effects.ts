@@ -1,16 +1,18 @@
 // Finds what running some code does, beyond giving a value. It follows calls into the user's own functions and classes.
+
 import type { AnyNode } from 'acorn';
+import { memoize } from '../../common/collections.js';
 import { importOf, initializerOf, packageOf } from './imports.js';
 import type { Script } from './script.js';
 import { calleeName, childrenOf, contains, isClass, isFunction, keyOf, type NodeOf } from './syntax.js';
 import { ACTS, DESTROYS, VARIES } from './verbs.js';
 
-/** From the worst to the mildest. What `destroys` must not even be moved into a `perWorker`. */
+/** The kinds go from the worst to the mildest. Code that `destroys` must not even be moved into a `perWorker`. */
 const KINDS = ['destroys', 'acts', 'assigns', 'varies', 'awaits'] as const;
 
 export interface Effect {
   kind: (typeof KINDS)[number];
-  /** Reads on from "its declaration". */
+  /** The end of a sentence that starts with "its declaration". */
   what: string;
   script: Script;
   node: AnyNode;
@@ -47,7 +49,10 @@ export function effectsOf(
     if (node.superClass) call(from, node.superClass);
   }
 
-  /** What a method's receiver is cannot be told from the source, so every function of the user's with that name counts. */
+  /**
+   * The source does not show a method's receiver, so every function of the user's that has the method's name is
+   * followed.
+   */
   function call(from: Script, given: AnyNode): void {
     const callee = given.type === 'SequenceExpression' ? (given.expressions.at(-1) as AnyNode) : given;
     if (isFunction(callee) || isClass(callee)) return void run(from, callee);
@@ -90,11 +95,13 @@ export function effectsOf(
 }
 
 function effectAt(script: Script, node: AnyNode, owner: AnyNode): Pick<Effect, 'kind' | 'what'> | undefined {
-  const textOf = (one: AnyNode): string => script.source.slice(one.start, one.end);
   if (node.type === 'AwaitExpression' || node.type === 'YieldExpression') return { kind: 'awaits', what: 'awaits' };
   if (node.type === 'Literal' && node.value === ':memory:')
     return { kind: 'acts', what: "opens a database that lives in the script's memory" };
-  if (node.type === 'Property' && /^(flags?:\s*['"`]w|append:\s*(false|!1)|truncate:\s*(true|!0))/.test(textOf(node)))
+  if (
+    node.type === 'Property' &&
+    /^(flags?:\s*['"`]w|append:\s*(false|!1)|truncate:\s*(true|!0))/.test(script.textOf(node))
+  )
     return { kind: 'destroys', what: 'empties a file' };
   const written = node.type === 'Identifier' && script.reference(node)?.isWrite() ? script.variable(node) : undefined;
   if (written && !written.identifiers.some((one) => contains(owner, one as AnyNode)))
@@ -103,22 +110,26 @@ function effectAt(script: Script, node: AnyNode, owner: AnyNode): Pick<Effect, '
   const name = calleeName({ ...node, type: 'CallExpression', optional: false }) ?? '';
   if (VARIES.test(name) || (name === 'Date' && node.arguments.length === 0))
     return { kind: 'varies', what: `calls ${name}(), which would give another value` };
-  if (node.type !== 'CallExpression' || /^(console\.|process\.std(out|err)\.)/.test(textOf(node))) return undefined;
+  if (node.type !== 'CallExpression' || /^(console\.|process\.std(out|err)\.)/.test(script.textOf(node)))
+    return undefined;
   const what = `calls ${name}(), which must not run twice`;
   const empties =
-    (name === 'createWriteStream' && !/flags:\s*['"`]a/.test(textOf(node))) ||
-    (/^open(Sync)?$/.test(name) && /,\s*['"`]w/.test(textOf(node)));
+    (name === 'createWriteStream' && !/flags:\s*['"`]a/.test(script.textOf(node))) ||
+    (/^open(Sync)?$/.test(name) && /,\s*['"`]w/.test(script.textOf(node)));
   const runsWrite =
     /^(get|all|iterate|query)$/.test(name) &&
-    WRITING_SQL.test(textOf(owner.type === 'CallExpression' || isFunction(owner) ? owner : node));
+    WRITING_SQL.test(script.textOf(owner.type === 'CallExpression' || isFunction(owner) ? owner : node));
   if (empties || runsWrite || DESTROYS.test(name)) return { kind: 'destroys', what };
   return ACTS.test(name) ? { kind: 'acts', what } : undefined;
 }
 
-/** Whether an effect surely changes a file or a database, where others are only named like that, as a hash's `update` is. */
+/**
+ * Whether an effect surely changes a file or a database, where others are only named like that, as a hash's `update`
+ * is.
+ */
 export function changesStoredData({ kind, script, node }: Effect): boolean {
   const name = calleeName(node) ?? '';
-  const text = script.source.slice(node.start, node.end);
+  const text = script.textOf(node);
   const isOfFile = /^(rm|rmdir|unlink|truncate|writeFile|appendFile|rename|open|createWriteStream)(Sync)?$/.test(name);
   return (
     kind === 'destroys' &&
@@ -130,9 +141,7 @@ export function changesStoredData({ kind, script, node }: Effect): boolean {
 function isMainGuard(script: Script, node: AnyNode): boolean {
   return (
     node.type === 'IfStatement' &&
-    /require\.main|import\.meta\.main|argv\[1\]|module\.parent/.test(
-      script.source.slice(node.test.start, node.test.end),
-    )
+    /require\.main|import\.meta\.main|argv\[1\]|module\.parent/.test(script.textOf(node.test))
   );
 }
 
@@ -141,12 +150,8 @@ function functionsIn(node: AnyNode | null | undefined): AnyNode[] {
   return inner && (isFunction(inner) || isClass(inner)) ? [inner] : [];
 }
 
-const indexes = new WeakMap<Script, Map<string, AnyNode[]>>();
-
 /** A script's functions, classes and methods. Any at its top level may be its default export, if it has one. */
-function functionsByName(script: Script): Map<string, AnyNode[]> {
-  const known = indexes.get(script);
-  if (known !== undefined) return known;
+const functionsByName = memoize((script: Script): Map<string, AnyNode[]> => {
   const index = new Map<string, AnyNode[]>();
   const add = (name: string | undefined, value: AnyNode | null | undefined): void => {
     const variable = value?.type === 'Identifier' ? script.variable(value) : undefined;
@@ -171,6 +176,5 @@ function functionsByName(script: Script): Map<string, AnyNode[]> {
     childrenOf(node).forEach(visit);
   };
   script.topLevel.statements.forEach(visit);
-  indexes.set(script, index);
   return index;
-}
+});

@@ -1,3 +1,5 @@
+// Cuts a function or a class out of its script, and edits it to stand alone.
+
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
 import { isProvided, isRequire, type ModuleRequest, ownExportIn, requestIn } from './imports.js';
@@ -55,7 +57,7 @@ export interface ExcerptHooks {
   base?(): number;
   /** What becomes of a static field: its value is copied, by `cell` if it is private, or its initializer runs again. */
   staticField?(key: string | undefined, initializer: AnyNode | undefined): { cell?: number } | 'initialize';
-  /** `what` reads on from "uses". */
+  /** `what` continues a sentence after the word "uses". */
   refuse(what: string, remedy: string): never;
 }
 
@@ -98,7 +100,10 @@ class Cutter {
     this.excerpt.edits.push({ start: at, end: at, parts });
   }
 
-  /** Defining a class runs code. That has happened on the driver, so what it gave is copied instead. */
+  /**
+   * Defining a class runs its static initializers. They have already run on the driver, so their results are copied
+   * instead.
+   */
   visitOwnClass(node: ClassNode): void {
     this.excerpt.starts.push(node.start);
     if (node.superClass) this.#replace(node.superClass, { kind: 'cell', cell: this.#hooks.base?.() as number });
@@ -142,7 +147,9 @@ class Cutter {
     }
   }
 
-  /** Compilers turn static fields into blocks that assign them, so such statements are treated as the fields would be. */
+  /**
+   * Compilers turn static fields into blocks that assign them, so such statements are treated as the fields would be.
+   */
   #visitStaticBlock(block: NodeOf<'StaticBlock'>, ancestors: readonly AnyNode[]): void {
     for (const statement of block.body) {
       const expression = statement.type === 'ExpressionStatement' ? statement.expression : undefined;

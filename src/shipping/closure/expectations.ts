@@ -5,13 +5,15 @@ import type { Expectation } from '../../protocol/worker-global.js';
 /** A client names and numbers its own connections, and keeps their state. */
 const OF_A_CONNECTION = /id$|name$|state|status|time|host$|token$|version|message/i;
 
-/** A client changes as it is used, and a worker whose captured values change is started afresh. So it is looked at once. */
+/**
+ * A client changes as it is used, and a worker whose captured values change is started afresh. So it is looked at once.
+ */
 const ofClients = new WeakMap<object, Expectation['leaves']>();
 
 /**
  * The user's own objects must be equal throughout. A package's object fills caches and counters as it is used, so only
- * its texts, moments and random-looking numbers count, unless the script `mayHaveChanged` it. Of a client only the
- * settings near the top do.
+ * its strings, times and random-looking numbers count, unless the script may have changed it. For a client, only the
+ * settings near the top count.
  */
 export function expectationOf(
   value: unknown,

@@ -1,3 +1,5 @@
+// Finds out whether a module exports a function, so that a worker can import it.
+
 import { createRequire } from 'node:module';
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
@@ -39,7 +41,7 @@ export function variableGiven({ ancestors }: Located): string | undefined {
     : undefined;
 }
 
-/** What follows such a member is a ref or a result, and its variable is not the function's. */
+/** What follows such a member is a ref or a result, so its variable does not name the function. */
 function isUse(node: AnyNode): boolean {
   return (
     node.type === 'MemberExpression' &&

@@ -1,4 +1,5 @@
-// What a capture has learnt that changes how it must begin. It then starts again, as it cannot undo what it has copied.
+// What a capture has learnt that changes its earlier decisions. A capture cannot undo what it has copied, so it starts
+// again with these.
 
 import type { Warning } from '../../common/warnings.js';
 import type { Declaration } from './declarations.js';

@@ -1,3 +1,5 @@
+// The part of a checkpoint's code identity that comes from the function's own source.
+
 import type { AnyNode } from 'acorn';
 import type { Closure } from './closure.js';
 import type { Excerpt, Link } from './excerpt.js';

@@ -1,3 +1,5 @@
+// Writes the JavaScript module that rebuilds a closure on a worker.
+
 import { parse } from 'node:path';
 import { addSegment, GenMapping, toEncodedMap } from '@jridgewell/gen-mapping';
 import { sha256 } from '../../protocol/addresses.js';
@@ -18,6 +20,10 @@ export const CAPTURED = '$fanrayCaptured';
 const LINKER = '$fanrayLinker';
 const NAMER = '$fanrayName';
 
+/** The names that generated code uses for itself. */
+const RESERVED_NAMES =
+  'Object Symbol Proxy globalThis process require module exports __name Base field key self proxied';
+
 export interface ImportRequest extends ModuleRequest {
   /** Whether the module must be loaded though nothing is taken from it. */
   isBare?: boolean;
@@ -29,7 +35,10 @@ export interface ImportRequest extends ModuleRequest {
 export interface GeneratedModule {
   code: string;
   requests: ImportRequest[];
-  /** By file, the top-level variables that the code reaches into the user's modules for, and whether each is assigned to. */
+  /**
+   * By file, the top-level variables that the code reaches into the user's modules for, and whether each is assigned
+   * to.
+   */
   exposed: Record<string, [name: string, isAssignable: boolean][]>;
   /** Equal for modules that have the same code, from the same places. */
   key: string;
@@ -137,7 +146,10 @@ class Generator {
     }
   }
 
-  /** Imports what the user's modules must be told: the labels of their classes, the script's state, and what to watch. Returns the telling. */
+  /**
+   * Writes the imports of the user's modules, and returns the statements that label their classes, restore their state
+   * and watch their objects.
+   */
   #declareModuleWork(): { classes: string; states: string; watches: string } {
     const { moduleClasses = [], states = [], watched = [], constants = [], cells } = this.#closure;
     const work = { classes: '', states: '', watches: '' };
@@ -173,7 +185,7 @@ class Generator {
     return work;
   }
 
-  /** Loads the module that has a variable, which the bundler then gives a way to that variable. */
+  /** Loads the module that has a variable. The bundler then adds an accessor for that variable. */
   #expose({ members: [name], isAssignable = false, specifier, from }: Import): string {
     const isLoaded = this.#exposed.has(specifier);
     this.#exposed.set(specifier, (this.#exposed.get(specifier) ?? new Map()).set(name, isAssignable));
@@ -239,11 +251,11 @@ class Generator {
   #writeFunction({ excerpt, name }: Extract<Part, { kind: 'excerpt' }>, number: number): void {
     this.#code += `${NAMER}(`;
     this.#writeExcerpt(excerpt);
-    for (const [runnerHooks, part] of this.#closure.parts.entries()) {
+    for (const [hosted, part] of this.#closure.parts.entries()) {
       if (part.kind !== 'excerpt' || part.host !== number) continue;
       // It goes in front of the brace that ends the class.
-      this.#code = `${this.#code.slice(0, -1)};static { ${PARTS}[${runnerHooks}] = `;
-      this.#writeFunction(part, runnerHooks);
+      this.#code = `${this.#code.slice(0, -1)};static { ${PARTS}[${hosted}] = `;
+      this.#writeFunction(part, hosted);
       this.#code += ' }}';
     }
     this.#code += `, ${JSON.stringify(name)})`;
@@ -308,22 +320,7 @@ function builtIn(module: string | undefined): string {
 
 /** A variable keeps its name, for the sake of error messages, unless that would hide something or be hidden. */
 function nameCells({ cells, parts }: Closure): string[] {
-  const taken = new Set([
-    'Object',
-    'Symbol',
-    'globalThis',
-    'process',
-    'require',
-    'module',
-    'exports',
-    '__name',
-    'Base',
-    'field',
-    'key',
-    'self',
-    'proxied',
-    'Proxy',
-  ]);
+  const taken = new Set(RESERVED_NAMES.split(' '));
   for (const { globals } of excerptsOf(parts)) for (const name of globals) taken.add(name);
   // A variable must not hide what a factory names in its bundle.
   for (const one of [...cells, ...parts]) {

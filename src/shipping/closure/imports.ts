@@ -1,3 +1,5 @@
+// Recognizes imports in source, in the forms that people and loaders write.
+
 import { existsSync } from 'node:fs';
 import { isBuiltin } from 'node:module';
 import { dirname, join, resolve } from 'node:path';
@@ -109,7 +111,9 @@ export function isProvided(script: Script, variable: Variable | undefined): bool
   return variable.defs[0]?.type === 'Parameter' && contains(block as AnyNode, script.topLevel.block);
 }
 
-/** The way to one of a CommonJS script's own exports, such as `exports.K`, which is what tsc makes of `export const K`. */
+/**
+ * The way to one of a CommonJS script's own exports, such as `exports.K`, which is what tsc makes of `export const K`.
+ */
 export function ownExportIn(script: Script, node: AnyNode): string | undefined {
   if (script.isModule || node.type !== 'MemberExpression' || node.computed || node.optional) return undefined;
   const isGiven = (one: AnyNode, name: string): boolean =>

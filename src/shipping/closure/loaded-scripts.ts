@@ -3,18 +3,17 @@
 import { sep } from 'node:path';
 import { types } from 'node:util';
 import type { AnyNode } from 'acorn';
+import { LRUCache } from 'lru-cache';
 import { describeThrown } from '../../common/errors.js';
-import { type CapturePath, refusal } from './capture-path.js';
+import { type CapturePath, cannotShip } from './capture-path.js';
 import { importOf, isReassigned } from './imports.js';
 import type { AnyFunction, FunctionFacts, Inspector } from './inspector.js';
 import { textOf } from './own-properties.js';
 import { type Located, Script } from './script.js';
 import { contains } from './syntax.js';
 
-const KEPT_SCRIPTS = 256;
-
 /** By V8's id. Node's own scripts are remembered as such, and never parsed. */
-const scripts = new Map<string, Script | 'internal'>();
+const scripts = new LRUCache<string, Script | 'internal'>({ max: 256 });
 
 /** A function, with where it was written. */
 export interface Found {
@@ -36,21 +35,19 @@ export function scriptById(
       script = running.url.startsWith('node:') ? 'internal' : new Script(running);
     } catch (error) {
       const what = `is defined in ${running.url}, which could not be parsed (${describeThrown(error)})`;
-      throw refusal(chain, what, 'Name it with fromModule() instead.');
+      throw cannotShip(chain, what, 'Name it with fromModule() instead.');
     }
-    if (scripts.size >= KEPT_SCRIPTS) scripts.delete(scripts.keys().next().value as string);
+    scripts.set(scriptId, script);
   }
-  scripts.delete(scriptId);
-  scripts.set(scriptId, script);
   return script === 'internal' ? undefined : script;
 }
 
 /** Asking V8 is most of what a capture costs, so a function that uses only constants is asked about once. */
-const steady = new WeakMap<AnyFunction, FunctionFacts>();
+const stableFacts = new WeakMap<AnyFunction, FunctionFacts>();
 
-/** The scopes of a steady function have old values of the variables that it does not use itself. */
+/** The scopes of such a function have old values of the variables that it does not use itself. */
 export function factsOf(inspector: Inspector, fn: AnyFunction): FunctionFacts {
-  return steady.get(fn) ?? inspector.inspect(fn);
+  return stableFacts.get(fn) ?? inspector.inspect(fn);
 }
 
 /** Finds the source of a function. One that is native, bound or Node's own has none. */
@@ -64,7 +61,7 @@ export function findFunction(
   const script = location && scriptById(inspector, location.scriptId, chain);
   const located = script?.locate(textOf(fn), location?.lineNumber ?? 0, location?.columnNumber ?? 0);
   const found = script && located && { fn, facts, script, located };
-  if (found && !steady.has(fn) && usesOnlyConstants(found)) steady.set(fn, facts);
+  if (found && !stableFacts.has(fn) && usesOnlyConstants(found)) stableFacts.set(fn, facts);
   return found;
 }
 

@@ -66,7 +66,9 @@ export class Lookup {
     return search(this.#running().toReversed(), test, () => true);
   }
 
-  /** The import by which the user's code has a package's function, if it is not the export of the file that defines it. */
+  /**
+   * The import by which the user's code has a package's function, if it is not the export of the file that defines it.
+   */
   importOf(fn: unknown): Import | undefined {
     const keyIn = (value: unknown): string | undefined =>
       types.isModuleNamespaceObject(value) || Object.hasOwn(Object(value), '__esModule')

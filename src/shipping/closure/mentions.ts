@@ -1,6 +1,8 @@
 // Reads what the source does with a variable at one mention of it: which members it follows, and whether it writes.
+
 import type { AnyNode } from 'acorn';
 import type { Reference, Variable } from 'eslint-scope';
+import { getOrInsert } from '../../common/collections.js';
 import type { Script } from './script.js';
 import { calleeName, childrenOf, contains, isFunction, keyOf, type NodeOf } from './syntax.js';
 import { MUTATES } from './verbs.js';
@@ -23,12 +25,7 @@ export interface Mention {
 const mentions = new WeakMap<AnyNode, Mention>();
 
 export function mentionOf(script: Script, identifier: AnyNode): Mention {
-  let mention = mentions.get(identifier);
-  if (mention === undefined) {
-    mention = read(script, identifier);
-    mentions.set(identifier, mention);
-  }
-  return mention;
+  return getOrInsert(mentions, identifier, () => read(script, identifier));
 }
 
 /** Every mention of a variable but its declaration. */
@@ -84,7 +81,10 @@ export function functionAround(script: Script, { outer }: Pick<Mention, 'outer'>
   return around && !contains(around, script.topLevel.block) ? around : undefined;
 }
 
-/** The same, also where the change is made through another name, as in `for (const row of rows) row.n = 0`. */
+/**
+ * Whether the mention may change the variable's content, also through another name, as in `for (const row of rows)
+ * row.n = 0`.
+ */
 export function mayMutateIndirectly(script: Script, mention: Mention, depth = 0): boolean {
   if (mayMutate(mention)) return depth === 0 || mention.path.length > 0;
   const holder = mention.outer.find(({ type }) => !/^(Call|Member|Chain|Logical|Conditional)Expression$/.test(type));

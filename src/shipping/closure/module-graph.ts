@@ -1,9 +1,11 @@
 // Follows imports among the user's own modules that this process has loaded.
+
 import { isBuiltin } from 'node:module';
 import { isAbsolute, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
+import { memoize } from '../../common/collections.js';
 import { aliasOf, type Import, importOf, type ModuleRequest, requestIn } from './imports.js';
 import type { Inspector } from './inspector.js';
 import { scriptById } from './loaded-scripts.js';
@@ -15,11 +17,7 @@ export type ScriptsRequest = ModuleRequest & { isBare: boolean };
 
 const EXTENSION = /(?:[\\/]index)?\.[cm]?[jt]sx?$/;
 
-const requestsByScript = new WeakMap<Script, ScriptsRequest[]>();
-
-export function requestsOf(script: Script): ScriptsRequest[] {
-  const known = requestsByScript.get(script);
-  if (known !== undefined) return known;
+export const requestsOf = memoize((script: Script): ScriptsRequest[] => {
   const requests: ScriptsRequest[] = [];
   const visit = (node: AnyNode, isStatement: boolean): void => {
     const specifier =
@@ -33,24 +31,16 @@ export function requestsOf(script: Script): ScriptsRequest[] {
       visit(child, isStatement && /^(ExpressionStatement|AwaitExpression)$/.test(node.type));
   };
   for (const statement of script.topLevel.statements) visit(statement, true);
-  requestsByScript.set(script, requests);
   return requests;
-}
-
-const importsByScript = new WeakMap<Script, { variable: Variable; source: Import }[]>();
+});
 
 /** The variables of a script that are only names for what it imports. */
-export function importsOf(script: Script): { variable: Variable; source: Import }[] {
-  let imports = importsByScript.get(script);
-  if (imports === undefined) {
-    imports = script.variables.flatMap((variable) => {
-      const source = importOf(script, variable) ?? aliasOf(script, variable);
-      return source === undefined ? [] : { variable, source };
-    });
-    importsByScript.set(script, imports);
-  }
-  return imports;
-}
+export const importsOf = memoize((script: Script): { variable: Variable; source: Import }[] =>
+  script.variables.flatMap((variable) => {
+    const source = importOf(script, variable) ?? aliasOf(script, variable);
+    return source === undefined ? [] : { variable, source };
+  }),
+);
 
 /** Vite gives even a bare import a variable. */
 function isUnusedByVite(script: Script, node: AnyNode): boolean {
@@ -86,7 +76,10 @@ export class ModuleGraph {
     return all;
   }
 
-  /** The user's scripts that have one of these texts or are among `files`, in the order in which they were loaded. Only those are parsed. */
+  /**
+   * The user's scripts that have one of these texts or are among `files`, in the order in which they were loaded. Only
+   * those are parsed.
+   */
   mentioning(texts: readonly string[], files: ReadonlySet<string>): Script[] {
     const ids = [...this.#inspector.usersScripts].filter(
       ([, { file, source }]) => files.has(file) || texts.some((text) => source.includes(text)),

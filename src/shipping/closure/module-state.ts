@@ -3,6 +3,7 @@
 import { runInThisContext } from 'node:vm';
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
+import { memoize } from '../../common/collections.js';
 import { sharedInspector } from '../../common/object-inspector.js';
 import type { Warning } from '../../common/warnings.js';
 import { isOwnObject, mayHavePrivate } from '../../protocol/shape.js';
@@ -28,7 +29,6 @@ export interface State {
 
 /** Once a variable has been sent it always is, since a warm worker would otherwise keep the old value. */
 const everSent = new WeakSet<Variable>();
-const literalTexts = new WeakMap<Variable, string | undefined>();
 
 /** Says whether other scripts of the user's may have changed what a module, or a JSON file, exports. */
 export type IsChangedOutside = (module: Script | string) => boolean;
@@ -56,7 +56,7 @@ export function statesOf(walk: ModuleWalk, writes: Writes, isChangedOutside: IsC
     const isChanged = mentionsOf(script, variable).some(
       (one) => mayMutate(one) && functionAround(script, one) !== variable.scope.variableScope.block,
     );
-    const isAsAtFirst = isChanged && literalTextOf(script, variable) === (textOfData(value) ?? '');
+    const isAsAtFirst = isChanged && literalTextOf(variable, script) === (textOfData(value) ?? '');
     if (isChanged && !isAsAtFirst && !writes.has(variable))
       found.warnings.push(stateWarning(script, variable, 'has changed inside a closure'));
   }
@@ -78,7 +78,7 @@ function decideOnVariable(
     Object(value) === value &&
     mentions.some((one) => mayMutateIndirectly(script, one) || (one.call && isUsersInstance(value)));
   const mayBeChanged = isAssigned || isOutside || isMutated;
-  const initial = literalTextOf(script, variable);
+  const initial = literalTextOf(variable, script);
   const text = (): string | undefined => textOfData(value);
   const expect = (): void => {
     const leaves = writes.has(variable) ? [] : constantLeavesOf(value);
@@ -144,23 +144,16 @@ export function watchedVariablesOf(walk: ModuleWalk, writes: Writes): { way: Imp
 }
 
 /** A module's top level runs again in every worker, so what it destroys there is destroyed again. */
-export function actionWarnings(script: Script, relativesOf: RelativesOf): Warning[] {
-  let warnings = actions.get(script);
-  if (warnings === undefined) {
-    const effects = script.topLevel.statements.flatMap((statement) => effectsOf(script, statement, relativesOf));
-    warnings = effects.filter(changesStoredData).map(({ script: home, node, what }) => ({
-      code: 'FANRAY_MODULE_ACTION',
-      place: home.placeOf(node),
-      message:
-        `The function imports a module whose top level ${what} (${home.placeOf(node)}). Every worker loads the ` +
-        'module, and so does that again. Move it to the script.',
-    }));
-    actions.set(script, warnings);
-  }
-  return warnings;
-}
-
-const actions = new WeakMap<Script, Warning[]>();
+export const actionWarnings = memoize((script: Script, relativesOf: RelativesOf): Warning[] => {
+  const effects = script.topLevel.statements.flatMap((statement) => effectsOf(script, statement, relativesOf));
+  return effects.filter(changesStoredData).map(({ script: home, node, what }) => ({
+    code: 'FANRAY_MODULE_ACTION',
+    place: home.placeOf(node),
+    message:
+      `The function imports a module whose top level ${what} (${home.placeOf(node)}). Every worker loads the ` +
+      'module, and so does that again. Move it to the script.',
+  }));
+});
 
 function stateWarning(
   script: Script,
@@ -216,24 +209,13 @@ function changesStatics(script: Script, name: string): boolean {
 }
 
 /** The text of the value that a variable starts with, if its initializer is only literals. */
-function literalTextOf(script: Script, variable: Variable): string | undefined {
-  if (!literalTexts.has(variable)) {
-    const node = variable.defs[0]?.node as AnyNode | undefined;
-    const isAlone =
-      node?.type === 'VariableDeclarator' &&
-      node.id.type === 'Identifier' &&
-      mentionsOf(script, variable).every((one) => !mayMutate(one) || functionAround(script, one));
-    const source = !isAlone
-      ? undefined
-      : !node.init
-        ? 'undefined'
-        : isLiteral(node.init)
-          ? script.source.slice(node.init.start, node.init.end)
-          : undefined;
-    literalTexts.set(variable, source && textOfData(runInThisContext(`(${source})`)));
-  }
-  return literalTexts.get(variable);
-}
+const literalTextOf = memoize((variable: Variable, script: Script): string | undefined => {
+  const node = variable.defs[0]?.node as AnyNode | undefined;
+  if (node?.type !== 'VariableDeclarator' || node.id.type !== 'Identifier') return undefined;
+  if (mentionsOf(script, variable).some((one) => mayMutate(one) && !functionAround(script, one))) return undefined;
+  if (!node.init) return textOfData(undefined);
+  return isLiteral(node.init) ? textOfData(runInThisContext(`(${script.textOf(node.init)})`)) : undefined;
+});
 
 function isLiteral(node: AnyNode): boolean {
   if (node.type === 'Property') return !node.computed && node.kind === 'init' && isLiteral(node.value);

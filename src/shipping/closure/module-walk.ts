@@ -42,7 +42,7 @@ export function wayToVariable(script: Script, variable: Variable): Import {
   };
 }
 
-/** Hands an import back to the caller, which knows whether it is of the user's own code. */
+/** Passes an import to the caller, which knows whether it is of the user's own code. */
 type FollowImport = (value: unknown, source: Import, path: readonly (string | undefined)[], isSetup: boolean) => void;
 
 export class ModuleWalk {
@@ -75,7 +75,10 @@ export class ModuleWalk {
     this.#drivers = drivers;
   }
 
-  /** Follows an imported value. `path` are the members of it that the code uses, and `script` its module, if that is known. */
+  /**
+   * Follows an imported value. `path` are the members of it that the code uses, and `script` its module, if that is
+   * known.
+   */
   follow(
     value: unknown,
     way: Import,

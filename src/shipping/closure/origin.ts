@@ -1,3 +1,5 @@
+// What differs between shipping from a script, from a worker, and for a class inside a value.
+
 import type { Variable } from 'eslint-scope';
 import { exportOf } from './exports.js';
 import { type Import, importOf } from './imports.js';

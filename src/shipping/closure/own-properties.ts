@@ -1,3 +1,5 @@
+// Finds the properties of a function or a class that its source does not show.
+
 import type { AnyNode } from 'acorn';
 import type { CopiedProperty } from '../../protocol/worker-global.js';
 import { builtInOf } from './built-ins.js';
@@ -80,13 +82,13 @@ export function readMember(holder: unknown, key: PropertyKey): unknown {
 
 /** Whether a field still holds the function that its initializer made, which may use the class as its `this`. */
 export function isOwnFunction(script: Script, initializer: AnyNode, value: unknown): boolean {
-  return (
-    typeof value === 'function' &&
-    script.source.slice(initializer.start, initializer.end).includes(textOf(value as AnyFunction))
-  );
+  return typeof value === 'function' && script.textOf(initializer).includes(textOf(value as AnyFunction));
 }
 
-/** A package may give its functions methods by way of a prototype. An old constructor inherits statics so, and is copied. */
+/**
+ * A package may give its functions methods by way of a prototype. An old constructor inherits statics so, and is
+ * copied.
+ */
 export function hasOwnPrototypeChain(fn: AnyFunction): boolean {
   const above = Object.getPrototypeOf(fn);
   return (

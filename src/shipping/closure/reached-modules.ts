@@ -78,7 +78,9 @@ export class ReachedModules {
       this.walk.follow(value(), source, path, script, isSetup);
   }
 
-  /** The user's scripts whose top levels workers do not run, and that may have settings. The running scripts come last. */
+  /**
+   * The user's scripts whose top levels workers do not run, and that may have settings. The running scripts come last.
+   */
   unbundled(): Script[] {
     const { bundled } = this;
     const texts = [...this.packages].filter((name) => name !== 'fanray');

@@ -1,3 +1,5 @@
+// Finds the files that are driving the current call, which a worker must never import.
+
 import { createRequire } from 'node:module';
 import { isAbsolute } from 'node:path';
 import { fileURLToPath } from 'node:url';

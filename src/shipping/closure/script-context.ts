@@ -151,7 +151,9 @@ export class ScriptContext implements CellHooks {
       );
   }
 
-  /** Has workers look whether a copied object changes in some way that the source does not show, as through a helper. */
+  /**
+   * Has workers look whether a copied object changes in some way that the source does not show, as through a helper.
+   */
   watch(cell: Cell | undefined, value: unknown, name: string, place: string, variable?: Variable): void {
     const isData =
       cell?.kind === 'value' ||

@@ -1,9 +1,12 @@
+// A script of the running process, parsed.
+
 import { readFileSync } from 'node:fs';
 import { SourceMap, type SourceMapping } from 'node:module';
 import { dirname, isAbsolute, join, relative } from 'node:path';
 import { fileURLToPath, pathToFileURL } from 'node:url';
 import { type AnyNode, type Program, parse } from 'acorn';
 import { analyze, type Reference, type Variable } from 'eslint-scope';
+import { getOrInsert } from '../../common/collections.js';
 import { quote } from '../../common/errors.js';
 import type { RunningScript } from './inspector.js';
 import { type ClassNode, childrenOf, contains, type FunctionNode, isClass, isFunction } from './syntax.js';
@@ -135,19 +138,19 @@ export class Script {
 
   /** Where a node stands, as messages give it. */
   placeOf({ start }: { start: number }): string {
-    if (!this.#places.has(start)) this.#places.set(start, this.#describe(start));
-    return this.#places.get(start) as string;
+    return getOrInsert(this.#places, start, () => {
+      const { file = this.file, line } = this.original(start) ?? {};
+      return `${quote(relative(process.cwd(), file)).slice(1, -1)}${line === undefined ? '' : `:${line + 1}`}`;
+    });
   }
 
-  #describe(start: number): string {
-    const { file = this.file, line } = this.original(start) ?? {};
-    return `${quote(relative(process.cwd(), file)).slice(1, -1)}${line === undefined ? '' : `:${line + 1}`}`;
+  textOf({ start, end }: { start: number; end: number }): string {
+    return this.source.slice(start, end);
   }
 
   /** A node's text for a message, without the names that a loader has given to imports. */
   originalText(node: AnyNode): string {
-    const text = this.source.slice(node.start, node.end);
-    return text
+    return this.textOf(node)
       .replace(/\(0, ?([\w$.]+)\)/g, '$1')
       .replace(/\bimport_(\w+?)\d*\.default\b/g, '$1')
       .replace(/\b(import_\w+|__vi\w+__)\./g, '');
@@ -167,14 +170,9 @@ export class Script {
 
   /** The uses of variables inside a node, in the order of the source. */
   referencesIn(node: AnyNode): Reference[] {
-    let references = this.#referencesByNode.get(node);
-    if (references === undefined) {
-      const within = (one: AnyNode): Reference[] =>
-        one.type === 'Identifier' ? [this.reference(one) ?? []].flat() : childrenOf(one).flatMap(within);
-      references = within(node);
-      this.#referencesByNode.set(node, references);
-    }
-    return references;
+    const within = (one: AnyNode): Reference[] =>
+      one.type === 'Identifier' ? [this.reference(one) ?? []].flat() : childrenOf(one).flatMap(within);
+    return getOrInsert(this.#referencesByNode, node, () => within(node));
   }
 
   /** The offset of a position that V8 gave. */
@@ -229,12 +227,11 @@ function topLevelOf(program: Program): Script['topLevel'] {
   const called = expression?.type === 'CallExpression' && isTsxs(program) ? expression.callee : undefined;
   if (called?.type === 'ArrowFunctionExpression' && called.body.type === 'BlockStatement')
     return { block: called, statements: called.body.body };
-  const wrapper = expression;
-  if (wrapper === undefined || !isFunction(wrapper) || wrapper.body.type !== 'BlockStatement') {
+  if (expression === undefined || !isFunction(expression) || expression.body.type !== 'BlockStatement') {
     return { block: program, statements: program.body };
   }
-  const inner = wrapper.body.body.find((statement) => statement.type === 'BlockStatement');
-  return inner ? { block: inner, statements: inner.body } : { block: wrapper, statements: wrapper.body.body };
+  const inner = expression.body.body.find((statement) => statement.type === 'BlockStatement');
+  return inner ? { block: inner, statements: inner.body } : { block: expression, statements: expression.body.body };
 }
 
 function isTsxs({ body: [first, ...rest] }: Program): boolean {

@@ -19,7 +19,10 @@ export interface Change {
   statement: AnyNode;
   /** How the source names what it changes. */
   name: string;
-  /** A `setting` is safe to repeat. `preparing` was awaited to make a client ready. Of an `unknown` nothing can be said. */
+  /**
+   * A `setting` is safe to repeat. `preparing` is a call that was awaited to make a client ready. An `unknown` may be
+   * either, or an action.
+   */
   kind: 'setting' | 'preparing' | 'unknown';
   /** Whether it would be a setting, if it were known to have run. */
   isLikeSetting: boolean;
@@ -27,20 +30,23 @@ export interface Change {
   isLater: boolean;
 }
 
-/** On a package a short list of verbs are settings. On an object only `use` is, as a client's `set` may write to a database. */
+/**
+ * On a package, a short list of verbs count as settings. On an object only `use` does, because a client's `set` may
+ * write to a database.
+ */
 export type Subject = 'package' | 'object';
 
 /** With `key`, only the changes to that member of the variable. */
 export function changesOf(
   script: Script,
   variable: Variable,
-  scope: Subject,
+  subject: Subject,
   sites: readonly CallSite[],
   key?: string,
 ): Change[] {
   return mentionsOf(script, variable)
     .filter(({ path }) => key === undefined || path[0] === key)
-    .flatMap((mention) => changeAt(script, mention, scope, sites) ?? []);
+    .flatMap((mention) => changeAt(script, mention, subject, sites) ?? []);
 }
 
 /** Assignments such as `BigInt.prototype.toJSON = …`. */
@@ -69,7 +75,9 @@ export function globalsOf(script: Script, sites: readonly CallSite[]): Change[] 
     });
 }
 
-/** Assignments of functions to what one of the user's modules exports. Its data reaches workers as the module's state. */
+/**
+ * Assignments of functions to what one of the user's modules exports. Its data reaches workers as the module's state.
+ */
 export function replacedFunctionsOf(script: Script, variable: Variable, sites: readonly CallSite[]): Change[] {
   return mentionsOf(script, variable).flatMap((mention) => {
     const given = mention.write?.type === 'AssignmentExpression' ? mention.write.right : undefined;
@@ -113,8 +121,8 @@ export function changeWarning(
   };
 }
 
-function changeAt(script: Script, mention: Mention, scope: Subject, sites: readonly CallSite[]): Change | undefined {
-  const found = kindOf(script, mention, scope);
+function changeAt(script: Script, mention: Mention, subject: Subject, sites: readonly CallSite[]): Change | undefined {
+  const found = kindOf(script, mention, subject);
   const at = mention.outer.findIndex(({ type }) => /Statement$|Declaration$/.test(type));
   const isProvidedFor = mention.outer.some((node) => /^(setup|perWorker)$/.test(calleeName(node) ?? ''));
   if (found === undefined || at < 0 || isProvidedFor) return undefined;
@@ -123,7 +131,7 @@ function changeAt(script: Script, mention: Mention, scope: Subject, sites: reado
   const whole = outer.findLastIndex(
     (node, nth) =>
       node.type !== 'BlockStatement' &&
-      outer.slice(0, nth + 1).every((one) => holdsOnlySettings(script, one, mention, scope)),
+      outer.slice(0, nth + 1).every((one) => holdsOnlySettings(script, one, mention, subject)),
   );
   if (whole >= 0) [statement, ...outer] = outer.slice(whole) as [AnyNode, ...AnyNode[]];
   const isInExpression = mention.outer.slice(0, at).some(isFunction);
@@ -152,7 +160,7 @@ function nameIn(script: Script, { identifier, path }: Mention): string {
     : ((variable && importOf(script, variable)?.specifier) ?? name);
 }
 
-function kindOf(script: Script, mention: Mention, scope: Subject): Change['kind'] | undefined {
+function kindOf(script: Script, mention: Mention, subject: Subject): Change['kind'] | undefined {
   const { write, call, outer, target, identifier } = mention;
   if (write !== undefined)
     return mention.path.length === 0 ? undefined : outer[1]?.type === 'ExpressionStatement' ? 'setting' : 'unknown';
@@ -164,16 +172,16 @@ function kindOf(script: Script, mention: Mention, scope: Subject): Change['kind'
   if (source && UTILITIES.test(packageOf(source) ?? '') && mention.path.at(-1) !== 'mixin') return undefined;
   const given =
     call?.arguments.length && call.arguments.length > 1 ? script.variable(call.arguments[0] as AnyNode) : undefined;
-  if (given && scope === 'package' && /^(Object|Array)Expression$/.test(initializerOf(given)?.type ?? ''))
+  if (given && subject === 'package' && /^(Object|Array)Expression$/.test(initializerOf(given)?.type ?? ''))
     return undefined;
   if (
-    scope === 'object' &&
+    subject === 'object' &&
     call &&
     /^['"`]\s*BEGIN\b/i.test(script.source.slice(call.arguments[0]?.start ?? call.end, call.end))
   )
     return 'unknown';
   if (call === undefined) {
-    if (outer[0]?.type === 'VariableDeclarator' && mayMutateIndirectly(script, mention) && scope === 'object')
+    if (outer[0]?.type === 'VariableDeclarator' && mayMutateIndirectly(script, mention) && subject === 'object')
       return 'unknown';
     // A plugin is most often a function that is given what it extends, and whose result nobody wants.
     const [plugin, around] = outer;
@@ -189,19 +197,20 @@ function kindOf(script: Script, mention: Mention, scope: Subject): Change['kind'
     return isPlugin && !/^(registerClass|__name|dir|table|push|expect)$/.test(name) ? 'unknown' : undefined;
   }
   const variable = script.variable(identifier);
-  const own = path.at(-1) ?? (scope === 'package' && variable ? importOf(script, variable)?.members.at(-1) : undefined);
+  const own =
+    path.at(-1) ?? (subject === 'package' && variable ? importOf(script, variable)?.members.at(-1) : undefined);
   const verbs = [own ?? ''];
   let at = 1;
   for (; outer[at]?.type === 'MemberExpression' && outer[at + 1]?.type === 'CallExpression'; at += 2)
     verbs.push(calleeName(outer[at + 1]) ?? '');
   const isAwaited = outer[at]?.type === 'AwaitExpression' || verbs.includes('then');
   const isStatement = outer[at + Number(outer[at]?.type === 'AwaitExpression')]?.type === 'ExpressionStatement';
-  const isSetting = (verb: string): boolean => (scope === 'package' ? CONFIGURES.test(verb) : verb === 'use');
+  const isSetting = (verb: string): boolean => (subject === 'package' ? CONFIGURES.test(verb) : verb === 'use');
   const isMethod = path.length > Number(isNamespace);
   if (isMethod && verbs.some((verb) => PREPARES.test(verb)) && isStatement)
-    return scope === 'object' && isAwaited ? 'preparing' : 'unknown';
+    return subject === 'object' && isAwaited ? 'preparing' : 'unknown';
   if (!isStatement)
-    return scope === 'package' &&
+    return subject === 'package' &&
       isMethod &&
       !isAwaited &&
       call.arguments.length > 0 &&
@@ -209,25 +218,28 @@ function kindOf(script: Script, mention: Mention, scope: Subject): Change['kind'
       ? 'unknown'
       : undefined;
   // A parser of arguments keeps what it has parsed.
-  if (scope === 'package' && isMethod && /^parse/.test(own ?? '')) return 'unknown';
-  if (isAwaited) return scope === 'package' && /^(use|change\w+|config\w*)$/.test(own ?? '') ? 'unknown' : undefined;
+  if (subject === 'package' && isMethod && /^parse/.test(own ?? '')) return 'unknown';
+  if (isAwaited) return subject === 'package' && /^(use|change\w+|config\w*)$/.test(own ?? '') ? 'unknown' : undefined;
   if (verbs.every(isSetting)) return 'setting';
   const isUse = (verb: string): boolean => !CONFIGURES.test(verb) && (ACTS.test(verb) || READS.test(verb));
   return isMethod && !verbs.some(isUse) ? 'unknown' : undefined;
 }
 
-function holdsOnlySettings(script: Script, node: AnyNode, like: Mention, scope: Subject): boolean {
-  const holds = (inner: AnyNode | null | undefined): boolean => !inner || holdsOnlySettings(script, inner, like, scope);
+function holdsOnlySettings(script: Script, node: AnyNode, like: Mention, subject: Subject): boolean {
+  const holds = (inner: AnyNode | null | undefined): boolean =>
+    !inner || holdsOnlySettings(script, inner, like, subject);
   if (node.type === 'IfStatement') return holds(node.consequent) && holds(node.alternate);
   if (node.type === 'ForOfStatement' || node.type === 'ForInStatement') return holds(node.body);
   if (node.type === 'BlockStatement') return node.body.every(holds);
   if (node.type !== 'ExpressionStatement') return false;
   const [reference] = script.referencesIn(node);
   const isSame = reference !== undefined && reference.resolved === (script.variable(like.identifier) ?? null);
-  return isSame && kindOf(script, mentionOf(script, reference.identifier as AnyNode), scope) === 'setting';
+  return isSame && kindOf(script, mentionOf(script, reference.identifier as AnyNode), subject) === 'setting';
 }
 
-/** Whether a statement has surely run by the time of the call. `outer` are the nodes around it, from the innermost out. */
+/**
+ * Whether a statement has surely run by the time of the call. `outer` are the nodes around it, from the innermost out.
+ */
 function timingOf(
   script: Script,
   statement: AnyNode,
@@ -264,7 +276,10 @@ function timingOf(
   return caller === undefined ? 'maybe' : timingOf(script, caller[0] as AnyNode, caller.slice(1), sites);
 }
 
-/** The one statement that calls a function such as `configure()`, with the nodes around it, if the call surely reaches `statement`. */
+/**
+ * The one statement that calls a function such as `configure()`, with the nodes around it, if the call surely reaches
+ * `statement`.
+ */
 function onlyCallOf(script: Script, fn: AnyNode, statement: AnyNode): AnyNode[] | undefined {
   const leavesEarly = (node: AnyNode): boolean =>
     node.start < statement.start &&

@@ -6,7 +6,7 @@ import type { Variable } from 'eslint-scope';
 import { ShippingError } from '../../common/errors.js';
 import type { Warning } from '../../common/warnings.js';
 import type { Expectation } from '../../protocol/worker-global.js';
-import { type CapturePath, cannotCopy, refusal, whyUncopyable } from './capture-path.js';
+import { type CapturePath, cannotCopy, cannotShip, whyUncopyable } from './capture-path.js';
 import type { Part } from './closure.js';
 import {
   type Declaration,
@@ -35,10 +35,10 @@ import {
   replacedFunctionsOf,
   requireCallsOf,
 } from './settings.js';
-import { calleeName, isClass, isFunction } from './syntax.js';
+import { calleeName, contains, isClass, isFunction } from './syntax.js';
 import { CONFIGURES } from './verbs.js';
 
-/** What these do is read a file into the environment, which workers get by other means, or concerns only the script. */
+/** These packages concern only the script, or load variables that workers get by other means. */
 const NOT_REPEATED = /^(fanray|dotenv.*|@dotenvx\/.*|tsx|ts-node|vitest|source-map-support)$/;
 const POLYFILL = /polyfill|^core-js|^reflect-metadata$|^isomorphic-fetch$/;
 
@@ -61,7 +61,7 @@ interface Step {
   node: AnyNode | undefined;
 }
 
-/** Something whose settings concern the function: a variable of a script, and whether it names a package. */
+/** A value that workers make again from its declaration. */
 interface Remade {
   declaration: Declaration;
   number: number;
@@ -89,7 +89,10 @@ export class SetupPlan {
     this.#hooks = hooks;
   }
 
-  /** Marks a value to be made again from a declaration, or throws why it must not be. `why` says that it cannot be copied. */
+  /**
+   * Marks a value to be made again from a declaration, or throws why it must not be. `why` says that it cannot be
+   * copied.
+   */
   mark(value: unknown, declaration: Declaration, why: string): void {
     const obstacle = obstacleInValue(value) ?? obstacleInDeclaration(declaration, this.#hooks.relativesOf);
     if (obstacle !== undefined)
@@ -97,7 +100,10 @@ export class SetupPlan {
     this.#findings.remade.set(value, declaration);
   }
 
-  /** Runs `copy`. If the variable's value cannot be copied and its declaration may do, the capture starts again with that. */
+  /**
+   * Runs `copy`. If the variable's value cannot be copied and its declaration may do, the capture starts again with
+   * that.
+   */
   copyOrRemake(
     holder: () => { script: Script; variable: Variable | undefined } | undefined,
     value: unknown,
@@ -201,7 +207,10 @@ export class SetupPlan {
     return this.#steps.length + this.bareImports.length > before;
   }
 
-  /** Warns of the settings in those functions of a module that only the script calls, as workers load the module without them. */
+  /**
+   * Warns of the settings in those functions of a module that only the script calls, as workers load the module without
+   * them.
+   */
   checkFunctionsOf(script: Script, isShipped: (node: AnyNode) => boolean, clients: readonly Variable[]): void {
     const packages = importsOf(script).filter(({ source }) => !NOT_REPEATED.test(packageOf(source) ?? 'fanray'));
     const changes = [
@@ -217,7 +226,7 @@ export class SetupPlan {
     }
   }
 
-  /** What each thing that is made again must turn out like. */
+  /** Gives what each value that is made again must look like on a worker. */
   expectations(isOwn: (object: object) => boolean): Expectation[] {
     return this.#remade.flatMap(({ declaration, number, value }) => {
       if (Object(value) !== value || /^(MemberExpression|Identifier)$/.test(declaration.init.type)) return [];
@@ -260,7 +269,7 @@ export class SetupPlan {
         const what = `cannot be copied to a worker. Nor can it be made again there, as the script prepares it at ${script.placeOf(change.statement)}`;
         const { name } = declaration;
         const line = `perWorker(async () => { const ${name} = ${script.originalText(declaration.init)}; ${script.originalText(change.statement).replace(/;?$/, ';')} return ${name}; })`;
-        throw refusal(
+        throw cannotShip(
           chain,
           what,
           `To give each worker its own, write \`const ready = ${line};\` and use \`(await ready())\` in the function.`,
@@ -308,16 +317,8 @@ export class SetupPlan {
   /** Only the value that a variable has now can be seen, which must be the one that the code ran with. */
   #checkInputs(script: Script, node: AnyNode, chain: CapturePath): void {
     for (const { resolved, identifier, from } of script.referencesIn(node)) {
-      const isRunLater =
-        (from.variableScope.block as AnyNode).start >= node.start &&
-        (from.variableScope.block as AnyNode).end <= node.end &&
-        from.variableScope.type === 'function';
-      if (
-        !resolved ||
-        isRunLater ||
-        resolved.identifiers.some((one) => (one as AnyNode).start >= node.start && (one as AnyNode).end <= node.end)
-      )
-        continue;
+      const isRunLater = from.variableScope.type === 'function' && contains(node, from.variableScope.block as AnyNode);
+      if (!resolved || isRunLater || resolved.identifiers.some((one) => contains(node, one as AnyNode))) continue;
       const isData = /^(Object|Array)Expression$/.test(initializerOf(resolved)?.type ?? '');
       const around = functionAround(script, { outer: script.nodesAround(node).reverse() });
       const isLater = mentionsOf(script, resolved).some(

@@ -1,3 +1,5 @@
+// Small helpers for acorn's syntax trees.
+
 import type { AnyNode } from 'acorn';
 
 export type NodeOf<Type extends AnyNode['type']> = Extract<AnyNode, { type: Type }>;

@@ -1,3 +1,5 @@
+// Detects Vitest.
+
 interface VitestState {
   /** The test file being run. */
   filepath?: string;

@@ -42,10 +42,13 @@ export class Writes {
     if (changesData(mention, value)) written.mentions.push(mention);
   }
 
-  /** Forgets the writes in methods that no shipped code names. An object goes whole, though only the script calls some. */
+  /**
+   * Forgets the writes in methods that no shipped code names. An object is shipped whole, even if only the script calls
+   * some of its methods.
+   */
   keepCalled(code: readonly (readonly [AnyNode, Script])[]): void {
     if (this.#variables.size === 0) return;
-    const text = code.map(([node, script]) => script.source.slice(node.start, node.end)).join('\n');
+    const text = code.map(([node, script]) => script.textOf(node)).join('\n');
     if (/[\w)\]]\[[^\]]*\]\s*\(|Object\.(values|entries)|Reflect\./.test(text)) return;
     const isCalled = ({ outer }: Mention): boolean => {
       const method = outer.findLast(
@@ -195,7 +198,9 @@ function isTested({ outer: [parent], target }: Mention): boolean {
   return parent.operator === 'in' || (/^[!=]==?$/.test(parent.operator) && [parent.left, parent.right].some(isNothing));
 }
 
-/** `if (!isReady) { prepare(); isReady = true; }` guards set-up, where a flag with a `return` beside it picks an item. */
+/**
+ * `if (!isReady) { prepare(); isReady = true; }` guards set-up, where a flag with a `return` beside it picks an item.
+ */
 function isSetupFlag({ outer }: Mention): boolean {
   const [, , block, guard] = outer;
   if (block?.type !== 'BlockStatement' || guard?.type !== 'IfStatement' || guard.alternate) return false;

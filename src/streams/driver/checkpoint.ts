@@ -1,3 +1,5 @@
+// Stores and loads a stream's checkpoint.
+
 import { readRow, swapRow } from '../../backends/ports.js';
 import { forEachConcurrently } from '../../common/async.js';
 import { CheckpointError, quote } from '../../common/errors.js';
@@ -13,16 +15,16 @@ import type { Widths } from '../plan.js';
 export interface StreamSnapshot {
   /** How many epochs are done. */
   epochs: number;
-  /** Of each step. */
+  /** The signature of each step. */
   shapes: string[];
   widths: Widths;
-  /** By the id of each source that has been read. */
+  /** The position of each source that has been read, by the source's id. */
   positions: Record<number, unknown>;
   ended: number[];
   states: Map<string, EncodedValue>;
 }
 
-/** A stream's checkpoint: one row, which leads to a manifest, which has or leads to all the state of one epoch. */
+/** One row points to a manifest, which holds or points to all the state of one epoch. */
 export class StreamCheckpoint {
   readonly #engine: Engine;
   readonly #name: string;
@@ -41,7 +43,7 @@ export class StreamCheckpoint {
     this.#id = newId(engine.clock.date());
   }
 
-  /** Takes the checkpoint over from any run that still has it, and resolves to what it holds. */
+  /** Takes the checkpoint over from any other run, and resolves to the stored snapshot. */
   async claim(shapes: readonly string[]): Promise<StreamSnapshot | undefined> {
     const { records, blobs } = this.#engine.backend;
     for (;;) {
@@ -57,7 +59,7 @@ export class StreamCheckpoint {
       if (!isReadable && (await readRow(records, streamRowKey(this.#generation)))?.owner !== this.#row?.owner) continue;
       const snapshot = await loading;
       if (!(await this.#write(this.#manifest))) continue;
-      // All that was listed is from runs that can commit no more.
+      // The listed blobs were written by runs that can no longer commit, so the unused ones can go.
       const kept = new Set([this.#manifest, ...this.#copies.values()]);
       for (const key of found) if (!kept.has(key)) this.#engine.sweeper.add(key);
       return snapshot;

@@ -1,23 +1,26 @@
+// The driver's side of `stream.source`: it gathers the elements of each instance into epochs.
+
+import { Notifier } from '../../common/async.js';
 import type { Shippable } from '../../shipping/from-module.js';
 import { plainNameOf } from '../../shipping/names.js';
-import { slotOf } from '../jobs.js';
+import { slotOf } from '../messages.js';
 import type { EpochSource, EpochSourceParts, SourceOutput } from './epoch-source.js';
 import type { Piece } from './partition.js';
 import { EPOCH_BYTES, type EpochQuota, elementQuota } from './sizing.js';
 import { type Collected, SourceReader } from './source-reader.js';
 
-/** A small piece costs a task as much to be given as this many bytes would. */
+/** Passing a piece to a task has a fixed cost, so a smaller piece counts as this many bytes. */
 const PIECE_BYTES = 128 * 1024;
 
-/** Gives what the instances of a source class have collected. Its position is which of them have ended. */
+/** The position of this source is the list of the instances that have ended. */
 export class ClassSource implements EpochSource {
   readonly quota: EpochQuota;
   readonly #parts: EpochSourceParts;
   readonly #ended: Set<number>;
-  /** Oldest first. `from` is how many of its elements have been given. */
+  /** The pieces that wait for an epoch, oldest first. `from` counts the elements that epochs have already taken. */
   readonly #queue: (Collected & { index: number; from: number })[] = [];
-  /** Each lets an instance be read on. */
-  readonly #onRoom: (() => void)[] = [];
+  /** Wakes the readers that wait for room in the queue. */
+  readonly #room = new Notifier();
   #count = 0;
   #bytes = 0;
   #failure: { error: unknown } | undefined;
@@ -32,7 +35,7 @@ export class ClassSource implements EpochSource {
       if (this.#ended.has(index)) continue;
       this.#read(index).catch((error: unknown) => {
         this.#failure ??= { error };
-        parts.onNews();
+        parts.onChange();
       });
     }
   }
@@ -51,7 +54,8 @@ export class ClassSource implements EpochSource {
 
   async take(): Promise<SourceOutput> {
     if (this.#failure !== undefined && this.#queue.length === 0) throw this.#failure.error;
-    const [pieces, states]: [Piece[], NonNullable<SourceOutput['states']>] = [[], []];
+    const pieces: Piece[] = [];
+    const states: SourceOutput['states'] = [];
     const bytesBefore = this.#bytes;
     let amount = 0;
     for (
@@ -74,7 +78,7 @@ export class ClassSource implements EpochSource {
       if (isEnd) this.#ended.add(index);
     }
     this.#count -= amount;
-    if (!this.#isFull) for (const resume of this.#onRoom.splice(0)) resume();
+    if (!this.#isFull) this.#room.notify();
     return { pieces, amount, states, position: [...this.#ended], isEnd: this.#isEnd };
   }
 
@@ -91,7 +95,7 @@ export class ClassSource implements EpochSource {
   }
 
   async #read(index: number): Promise<void> {
-    const { engine, tasks, node, stage, options, states, onNews } = this.#parts;
+    const { engine, tasks, node, stage, options, states, onChange } = this.#parts;
     const lingerMs = engine.backend.tuning.batchMs[0] / 2;
     const reader = new SourceReader({
       tasks,
@@ -110,7 +114,7 @@ export class ClassSource implements EpochSource {
     });
     for (let isEnd = false; !isEnd && !this.#isClosed; ) {
       const all = await reader.read();
-      // A failure is told once the queue is empty, which the other instances must not put off.
+      // A failure is thrown once the queue is empty, so the other instances must stop filling it.
       if (this.#failure !== undefined) return;
       for (const collected of all) {
         this.#queue.push({ ...collected, index, from: 0 });
@@ -118,8 +122,8 @@ export class ClassSource implements EpochSource {
         this.#bytes += Math.max(collected.bytes, PIECE_BYTES);
         isEnd = collected.isEnd;
       }
-      onNews();
-      if (this.#isFull) await new Promise<void>((resolve) => this.#onRoom.push(resolve));
+      onChange();
+      if (this.#isFull) await this.#room.wait();
     }
   }
 }

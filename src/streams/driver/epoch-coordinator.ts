@@ -1,3 +1,7 @@
+// Drives a stream: takes input from the sources, starts epochs, and commits them in order.
+
+import { Notifier } from '../../common/async.js';
+import { sleep } from '../../common/clock.js';
 import { BackendError, CheckpointError, quote } from '../../common/errors.js';
 import type { Engine } from '../../driver/engine.js';
 import type { RunOptions } from '../../options/stream-options.js';
@@ -17,8 +21,8 @@ import type { StreamTasks } from './tasks.js';
 import { TextSource } from './text-source.js';
 
 /**
- * How many epochs may have begun and not been read or committed, which is what holds the sources back. It is smaller
- * while epochs grow, as each is sized by one that has finished.
+ * Limits the epochs that have begun and are not yet read or committed, which gives the sources backpressure. The limit
+ * is lower while epochs grow, because each new size is based on a finished epoch.
  */
 const WINDOW = { steady: 4, growing: 2 };
 
@@ -35,7 +39,7 @@ export interface CoordinatorParts {
   scope: ReportScope;
   stages: readonly Stage[];
   options: RunOptions;
-  /** Where it starts. It is then kept at the last epoch that has finished. */
+  /** The point at which the stream starts. The coordinator moves it forward as each epoch finishes. */
   snapshot: StreamSnapshot;
   checkpoint: StreamCheckpoint | undefined;
   stop: AbortSignal;
@@ -43,21 +47,20 @@ export interface CoordinatorParts {
 
 interface Epoch {
   taken: Map<Stage, SourceOutput>;
-  /** Whether every source has a position after it. */
+  /** Whether every source can be resumed from the end of this epoch, so that it can be committed. */
   isWhole: boolean;
   isLast: boolean;
   outcome?: { epochResult: EpochResult } | { error: unknown };
 }
 
-/** Cuts what the sources give into epochs, and finishes those in order. */
 export class EpochCoordinator {
   readonly #parts: CoordinatorParts;
   readonly #epochs: Epochs;
-  /** Those that have not ended. */
+  /** The sources that have not ended. */
   readonly #sources = new Map<Stage, EpochSource>();
   readonly #open: Epoch[] = [];
   readonly #startedAt: number;
-  #waiters: (() => void)[] = [];
+  readonly #changed = new Notifier();
   #window = WINDOW.growing;
   #beginning: Promise<void> | undefined;
 
@@ -65,7 +68,7 @@ export class EpochCoordinator {
     this.#parts = parts;
     this.#epochs = new Epochs(parts.stages, parts.tasks, parts.snapshot.states);
     this.#startedAt = parts.engine.clock.now();
-    parts.stop.addEventListener('abort', () => this.#wake());
+    parts.stop.addEventListener('abort', () => this.#changed.notify());
   }
 
   async *run(): AsyncGenerator<unknown[]> {
@@ -77,11 +80,11 @@ export class EpochCoordinator {
     const progress = new StreamProgress(this.#parts, [...this.#sources.keys()], snapshot);
     this.#beginning = this.#beginAll().catch((error: unknown) => {
       this.#open.push({ taken: new Map(), isWhole: false, isLast: true, outcome: { error } });
-      this.#wake();
+      this.#changed.notify();
     });
     for (let isLast = false; !isLast; ) {
       await this.#until(() => this.#open[0]?.outcome !== undefined);
-      const [epoch, ...later] = this.#open as [Required<Epoch>, ...Epoch[]];
+      const [epoch, next] = this.#open as [Required<Epoch>, ...Epoch[]];
       if ('error' in epoch.outcome) throw epoch.outcome.error;
       const { epochResult } = epoch.outcome;
       const pieces = await Promise.all(epochResult.output.map(({ value }) => tasks.read(value)));
@@ -89,16 +92,17 @@ export class EpochCoordinator {
         yield valuesOf(elements);
       progress.add(epoch.taken);
       const replaced = this.#advance(epoch, epochResult);
-      const isOvertaken = later[0]?.isWhole && later[0].outcome !== undefined && 'worked' in later[0].outcome;
+      // If the next epoch is ready to be committed too, one commit serves both.
+      const isOvertaken = next?.isWhole && next.outcome !== undefined && !('error' in next.outcome);
       if (epoch.isWhole && !isOvertaken) await checkpoint?.commit(snapshot);
       tasks.free([...epochResult.spent, ...replaced]);
       isLast = epoch.isLast;
       this.#open.shift();
-      this.#wake();
+      this.#changed.notify();
     }
   }
 
-  /** To be called once `stop` has aborted. */
+  /** Call this only after `stop` has aborted. */
   async close(): Promise<void> {
     const closing = [...this.#sources.values()].map((source) => source.close());
     await Promise.all([...closing, this.#parts.tasks.close(), this.#beginning]);
@@ -106,10 +110,10 @@ export class EpochCoordinator {
 
   #openSources(): void {
     const { engine, stages, snapshot } = this.#parts;
-    const fed = stages.filter(
+    const sourceStages = stages.filter(
       ({ nodes: [node] }) => isSourceStep((node as PlanNode).step) && !snapshot.ended.includes((node as PlanNode).id),
     );
-    const held = fed.reduce(
+    const held = sourceStages.reduce(
       (sum, { nodes, parallelism }) => sum + (nodes[0]?.step.kind === 'source' ? parallelism : 0),
       0,
     );
@@ -118,7 +122,7 @@ export class EpochCoordinator {
       throw new BackendError(
         `The stream's sources would hold ${held} workers, and only ${count} can exist at once. Lower their parallelism, or ${remedy}.`,
       );
-    for (const stage of fed) this.#openSource(stage);
+    for (const stage of sourceStages) this.#openSource(stage);
   }
 
   #openSource(stage: Stage): EpochSource {
@@ -131,14 +135,17 @@ export class EpochCoordinator {
       width,
       position: snapshot.positions[node.id],
       states: snapshot.states,
-      onNews: () => this.#wake(),
+      onChange: () => this.#changed.notify(),
     };
     const source = new SOURCE_TYPES[node.step.kind as SourceKind]({ ...this.#parts, ...own });
     this.#sources.set(stage, source);
     return source;
   }
 
-  /** A source that an earlier run read to its end must not have other elements now, which nothing would ever be given. */
+  /**
+   * Refuses a source that an earlier run read to its end and that now has more elements, because they would never be
+   * processed.
+   */
   async #checkEnded(): Promise<void> {
     const { stages, snapshot, options } = this.#parts;
     for (const stage of stages.filter(({ nodes }) => snapshot.ended.includes((nodes[0] as PlanNode).id))) {
@@ -161,7 +168,7 @@ export class EpochCoordinator {
       const has = (what: EpochSource['has']): boolean =>
         [...this.#sources.values()].some((source) => source.has === what);
       await this.#until(() => this.#open.length < this.#window && (has('some') || has('enough')));
-      if (!has('enough')) await new Promise<void>((resolve) => clock.after(backend.tuning.overheadMs, resolve));
+      if (!has('enough')) await sleep(clock, backend.tuning.overheadMs);
       const sources = [...this.#sources];
       const unfinished = sources.filter(([, source]) => source.isMidPiece);
       const taken = new Map<Stage, SourceOutput>();
@@ -179,7 +186,7 @@ export class EpochCoordinator {
 
   #begin(number: number, epoch: Epoch): void {
     const { clock, backend } = this.#parts.engine;
-    const fed = new Map([...epoch.taken].map(([stage, { pieces }]) => [stage, pieces]));
+    const sourcePieces = new Map([...epoch.taken].map(([stage, { pieces }]) => [stage, pieces]));
     const learn = (epochResult: EpochResult): Epoch['outcome'] => {
       const growth = growthFor(epochResult.cost, backend.tuning, clock.now() - this.#startedAt);
       const grown = [...epoch.taken].map(([stage, { amount }]) =>
@@ -190,11 +197,11 @@ export class EpochCoordinator {
     };
     this.#open.push(epoch);
     void this.#epochs
-      .run(number, fed, epoch.isLast)
+      .run(number, sourcePieces, epoch.isLast)
       .then(learn, (error: unknown) => ({ error }))
       .then((outcome) => {
         epoch.outcome = outcome;
-        this.#wake();
+        this.#changed.notify();
       });
   }
 
@@ -218,13 +225,7 @@ export class EpochCoordinator {
 
   async #until(isMet: () => boolean): Promise<void> {
     const { stop } = this.#parts;
-    while (!stop.aborted && !isMet()) await new Promise<void>((resolve) => this.#waiters.push(resolve));
+    while (!stop.aborted && !isMet()) await this.#changed.wait();
     stop.throwIfAborted();
-  }
-
-  #wake(): void {
-    const waiters = this.#waiters;
-    this.#waiters = [];
-    for (const resolve of waiters) resolve();
   }
 }

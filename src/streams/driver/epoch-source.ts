@@ -1,3 +1,5 @@
+// The interface through which the driver reads every kind of source.
+
 import type { Engine } from '../../driver/engine.js';
 import type { HeldInput } from '../../map/input.js';
 import type { RunOptions } from '../../options/stream-options.js';
@@ -10,7 +12,7 @@ import type { StreamTasks } from './tasks.js';
 /** What one source gives to one epoch. */
 export interface SourceOutput {
   pieces: Piece[];
-  /** In the unit of its share. */
+  /** How much was taken, in the unit of the source's quota: elements, or bytes of text. */
   amount: number;
   /** For text, the size of all its chunks together. */
   textBytes?: number;
@@ -23,9 +25,12 @@ export interface SourceOutput {
 /** A source, as the driver reads it. */
 export interface EpochSource {
   readonly quota: EpochQuota;
-  /** `some`: more may be about to come. `enough`: it is full, or has ended or failed. */
+  /**
+   * How much is ready. With `some`, more may come soon. With `enough`, the quota is full or the source has ended or
+   * failed.
+   */
   readonly has: 'none' | 'some' | 'enough';
-  /** It has given part of a piece, and has no position until it has given the rest. */
+  /** Whether the source has given part of a piece. It has no position until it has given the rest. */
   readonly isMidPiece?: boolean;
   take(): Promise<SourceOutput>;
   close(): Promise<unknown>;
@@ -35,15 +40,15 @@ export interface EpochSourceParts {
   engine: Engine;
   tasks: StreamTasks;
   node: PlanNode;
-  /** The run's hold on each of the script's iterables. */
+  /** The script's iterables, which have been held since the stream was started. */
   inputs: ReadonlyMap<PlanNode, HeldInput>;
   stage: Stage;
   /** The largest parallelism in the stream. */
   width: number;
   options: RunOptions;
-  /** What a checkpoint has. */
+  /** The position that a checkpoint has stored, if there is one. */
   position: unknown;
   states: ReadonlyMap<string, EncodedValue>;
-  /** `has` may have changed. */
-  onNews(): void;
+  /** Called whenever `has` may have changed. */
+  onChange(): void;
 }

@@ -1,18 +1,20 @@
+// Runs one epoch through the stages of a stream, as one task for each instance.
+
 import { TaskTimeoutError } from '../../common/errors.js';
 import type { EncodedValue } from '../../tasks/driver/value-store.js';
 import { isClassStep, isRouter, isSourceStep, type WorkKind } from '../graph.js';
-import { type StageCost, type StageTask, slotOf } from '../jobs.js';
+import { type StageCost, type StageTask, slotOf } from '../messages.js';
 import { type PlanNode, rankOf, type Stage } from '../plan.js';
 import { type Piece, partition } from './partition.js';
 import type { StreamTasks } from './tasks.js';
 
-/** What has come of one epoch. */
+/** The outcome of one epoch. */
 export interface EpochResult {
   /** What the script is to read. */
   output: Piece[];
-  /** The states that it has changed. */
+  /** The states that the epoch has changed. */
   states: Map<string, EncodedValue>;
-  /** Values that nothing needs after it. */
+  /** The values that can be freed once the epoch is committed. */
   spent: EncodedValue[];
   cost: StageCost;
 }
@@ -31,8 +33,8 @@ export class Epochs {
     this.#states = new Map(states);
   }
 
-  /** `fed` has the pieces of the sources. */
-  async run(epoch: number, fed: ReadonlyMap<Stage, Piece[]>, isLast: boolean): Promise<EpochResult> {
+  /** `sourcePieces` has what each source gives to this epoch. */
+  async run(epoch: number, sourcePieces: ReadonlyMap<Stage, Piece[]>, isLast: boolean): Promise<EpochResult> {
     const epochResult: EpochResult = {
       output: [],
       states: new Map(),
@@ -50,7 +52,7 @@ export class Epochs {
       );
       const piecesFor = async (index: number): Promise<Piece[]> =>
         (await partitioning).flatMap((partitions) => partitions[index] ?? []);
-      if (isSourceStep(step)) outputs.set(stage, Promise.resolve(fed.get(stage) ?? []));
+      if (isSourceStep(step)) outputs.set(stage, Promise.resolve(sourcePieces.get(stage) ?? []));
       else if (step.kind === 'end') outputs.set(stage, piecesFor(0));
       else {
         const before = this.#lastTasks.get(stage) ?? [];

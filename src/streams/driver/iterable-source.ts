@@ -1,4 +1,8 @@
+// The driver's side of `stream.from`.
+
 import { createHash, type Hash } from 'node:crypto';
+import { Notifier } from '../../common/async.js';
+import { sleep } from '../../common/clock.js';
 import { CheckpointError, quote } from '../../common/errors.js';
 import type { HeldInput } from '../../map/input.js';
 import { DIGEST_BYTES, writeDigest } from '../../protocol/values/digest.js';
@@ -11,14 +15,14 @@ import { EPOCH_BYTES, type EpochQuota, elementQuota } from './sizing.js';
 /** Fewer elements than this are not worth a piece of their own. */
 const PIECE_ELEMENTS = 1024;
 
-/** An iterable that never waits would otherwise keep the driver from all else. */
-const BREATHE_EVERY_MS = 10;
+/** Reading pauses this often for I/O, or an iterable that never waits would block the driver. */
+const YIELD_TO_IO_MS = 10;
 
 const begun = new WeakSet<object>();
 
 interface IterablePosition {
   count: number;
-  /** Of the elements so far, to tell that a later run is given the same. */
+  /** A hash of the elements so far, to check that a later run is given the same ones. */
   digest: string | undefined;
 }
 
@@ -34,7 +38,7 @@ export class IterableSource implements EpochSource {
   #ending: { error?: unknown } | undefined;
   #isClosed = false;
   #isWaiting = false;
-  #onRoom: (() => void) | undefined;
+  readonly #room = new Notifier();
   #leave: (() => unknown) | undefined;
 
   constructor(parts: EpochSourceParts) {
@@ -43,7 +47,7 @@ export class IterableSource implements EpochSource {
     this.#hash = parts.options.checkpoint === undefined ? undefined : createHash('sha256');
     const end = (ending: { error?: unknown }): void => {
       this.#ending = ending;
-      parts.onNews();
+      parts.onChange();
     };
     this.#reading = this.#read().then(
       () => end({}),
@@ -70,7 +74,7 @@ export class IterableSource implements EpochSource {
     const size = Math.max(this.#bytes < 2 ** 16 ? PIECE_ELEMENTS : 1, Math.ceil(values.length / ways));
     this.#values = [];
     this.#bytes = 0;
-    this.#onRoom?.();
+    this.#room.notify();
     const storing = Array.from({ length: Math.ceil(values.length / size) }, async (_, nth) => {
       const some = values.slice(nth * size, (nth + 1) * size);
       return { value: await tasks.store(packPiece(some)), by: 0, from: 0, to: some.length, base: nth * size };
@@ -81,7 +85,7 @@ export class IterableSource implements EpochSource {
   /** An iterator that is still waiting for its next element is asked to end, but not waited for. */
   async close(): Promise<void> {
     this.#isClosed = true;
-    this.#onRoom?.();
+    this.#room.notify();
     const isWaiting = this.#isWaiting;
     if (!isWaiting) await this.#reading;
     const leaving = Promise.resolve()
@@ -106,7 +110,7 @@ export class IterableSource implements EpochSource {
   }
 
   async #read(): Promise<void> {
-    const { engine, node, onNews } = this.#parts;
+    const { engine, node, onChange } = this.#parts;
     const { clock } = engine;
     const input = this.#parts.inputs.get(node) as HeldInput;
     const { isAsync, iterator } = input;
@@ -120,7 +124,7 @@ export class IterableSource implements EpochSource {
     }
     begun.add(iterator);
     this.#leave = () => input.close();
-    for (let breathedAt = clock.now(); !this.#isClosed; ) {
+    for (let yieldedAt = clock.now(); !this.#isClosed; ) {
       this.#isWaiting = true;
       const next = (isAsync ? await input.next() : input.next()) as IteratorResult<unknown>;
       const value = !next.done && isThenable(next.value) ? await next.value : next.value;
@@ -133,13 +137,10 @@ export class IterableSource implements EpochSource {
       this.#hash?.update(digest);
       if (++this.#count === skipped && this.#position().digest !== this.#resumed?.digest) throw this.#otherInput();
       if (this.#count > skipped) this.#bytes += weightOf(frozen);
-      if (this.#count > skipped && (this.#values.push(frozen) === 1 || this.#isFull)) onNews();
-      if (!this.#isFull && clock.now() - breathedAt < BREATHE_EVERY_MS) continue;
-      await new Promise<void>((resolve) => {
-        if (this.#isFull) this.#onRoom = resolve;
-        else clock.defer(resolve);
-      });
-      breathedAt = clock.now();
+      if (this.#count > skipped && (this.#values.push(frozen) === 1 || this.#isFull)) onChange();
+      if (!this.#isFull && clock.now() - yieldedAt < YIELD_TO_IO_MS) continue;
+      await (this.#isFull ? this.#room.wait() : sleep(clock));
+      yieldedAt = clock.now();
     }
   }
 

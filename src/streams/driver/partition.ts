@@ -1,3 +1,5 @@
+// Divides an epoch's pieces among the instances of the next stage.
+
 import type { EncodedValue } from '../../tasks/driver/value-store.js';
 import type { Slice } from '../pieces.js';
 import { type Route, rankOf } from '../plan.js';
@@ -5,10 +7,10 @@ import { type Route, rankOf } from '../plan.js';
 /** A piece, or part of one, as the driver knows it: without its content. */
 export interface Piece extends Slice {
   value: EncodedValue;
-  /** The instance that gave it, and the one that a router chose for it. */
+  /** `by` is the instance that produced the piece, and `bound` is the instance that a router chose for it. */
   by: number;
   bound?: number;
-  /** A later epoch has the rest of it. */
+  /** Whether the rest of the piece belongs to a later epoch. */
   isShared?: boolean;
 }
 
@@ -24,11 +26,12 @@ export function partition(pieces: readonly Piece[], route: Route, parallelism: n
     for (const piece of pieces) partitions[route === 'forward' ? piece.by : (piece.bound as number)]?.push(piece);
     return partitions;
   }
-  // Each gets one unbroken stretch, so that their outputs need only be laid end to end.
+  // Each instance gets one contiguous range, so that the outputs only need to be concatenated.
   const total = pieces.reduce((sum, piece) => sum + sizeOf(piece), 0);
   return partitions.map((_, index) => {
     const rank = rankOf(index, parallelism, epoch);
-    const [first, last] = [rank, rank + 1].map((share) => Math.ceil((share * total) / parallelism)) as [number, number];
+    const first = Math.ceil((rank * total) / parallelism);
+    const last = Math.ceil(((rank + 1) * total) / parallelism);
     let before = 0;
     return pieces.flatMap((piece) => {
       const shift = piece.from - before;

@@ -1,3 +1,5 @@
+// Feeds a stream's progress bar.
+
 import type { ReportScope } from '../../report/report-scope.js';
 import type { PlanNode, Stage } from '../plan.js';
 import type { StreamSnapshot } from './checkpoint.js';
@@ -10,13 +12,13 @@ export class StreamProgress {
 
   constructor(
     { scope, inputs }: { scope: ReportScope; inputs: EpochSourceParts['inputs'] },
-    fed: readonly Stage[],
+    sourceStages: readonly Stage[],
     { positions }: StreamSnapshot,
   ) {
     const sourceOf = ({ nodes }: Stage): PlanNode => nodes[0] as PlanNode;
-    const ofElements = fed.filter((stage) => sourceOf(stage).step.kind !== 'text');
+    const ofElements = sourceStages.filter((stage) => sourceOf(stage).step.kind !== 'text');
     this.#scope = scope;
-    this.#counted = ofElements.length > 0 ? ofElements : fed;
+    this.#counted = ofElements.length > 0 ? ofElements : sourceStages;
     scope.isBytes = ofElements.length === 0;
     let total = 0;
     for (const node of this.#counted.map(sourceOf)) {
@@ -24,7 +26,7 @@ export class StreamProgress {
       if (inputs.has(node)) scope.counts.replayed += (positions[node.id] as { count: number } | undefined)?.count ?? 0;
     }
     scope.counts.completed = scope.counts.replayed;
-    scope.total = Number.isNaN(total) || this.#counted.length < fed.length ? undefined : total;
+    scope.total = Number.isNaN(total) || this.#counted.length < sourceStages.length ? undefined : total;
   }
 
   add(taken: ReadonlyMap<Stage, SourceOutput>): void {

@@ -1,5 +1,7 @@
+// Decides how much input goes into an epoch.
+
 import type { BackendTuning } from '../../backends/ports.js';
-import type { StageCost } from '../jobs.js';
+import type { StageCost } from '../messages.js';
 
 /** An iterable, a source class or one task should give no more than this in an epoch. */
 export const EPOCH_BYTES = 16 * 2 ** 20;
@@ -9,7 +11,10 @@ const MOST_GROWTH = 8;
 /** A task cannot hand back what it has not started, so it should stay far from the function's timeout. */
 const TIME_SHARE = 0.2;
 
-/** By how much an epoch that cost this should have been larger. As a map's batches do, epochs lengthen as a run goes on. */
+/**
+ * Gives the factor by which an epoch of this cost should grow. Epochs lengthen as a stream goes on, as a map's batches
+ * do.
+ */
 export function growthFor(
   { workMs, overheadMs, bytes, timeShare }: StageCost,
   { batchMs: [first, most] }: BackendTuning,
@@ -35,14 +40,17 @@ export class EpochQuota {
     return Math.floor(Math.min(this.#most, Math.max(this.#least, this.#size)));
   }
 
-  /** Says whether it has grown by much. An epoch that was small only for want of elements is no reason to shrink. */
+  /**
+   * Adapts the size, and returns whether it grew by much. An epoch that was small because few elements were ready does
+   * not shrink it.
+   */
   learn(amount: number, growth: number): boolean {
     if (amount > 0) this.#size = growth < 1 ? amount * growth : Math.max(this.size, amount * growth);
     return growth > 2 && amount * growth >= this.size && this.size < this.#most;
   }
 }
 
-/** For a source of elements, before steps of which the widest has this parallelism. */
+/** Gives the quota of a source of elements. `width` is the largest parallelism in the stream. */
 export function elementQuota(width: number, epochSize = 65_536 * width): EpochQuota {
   return new EpochQuota(width, Math.max(16, 2 * width), epochSize);
 }

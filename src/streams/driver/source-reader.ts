@@ -1,10 +1,12 @@
+// Runs one instance of a source class, and restarts it from its last state after a fault.
+
 import { TaskCancelledError, TaskError, TaskTimeoutError } from '../../common/errors.js';
 import { readEntry, storedKeyOf } from '../../protocol/values/entries.js';
 import { packLists, unpackLists } from '../../protocol/values/list.js';
 import { ValueReader } from '../../tasks/driver/objects.js';
 import type { EncodedValue } from '../../tasks/driver/value-store.js';
 import { pack } from '../../tasks/messages.js';
-import type { SourceHello, SourceNote, SourceTask } from '../jobs.js';
+import type { SourceHello, SourceNote, SourceTask } from '../messages.js';
 import type { StreamTasks } from './tasks.js';
 
 /** What a source's instance collected between two of its saved states. */
@@ -12,7 +14,10 @@ export interface Collected {
   piece: EncodedValue;
   count: number;
   bytes: number;
-  /** The source's state after this many of its elements, where that is known. At its end it is, if the source has any. */
+  /**
+   * Gives the source's state after this many elements, if that is known. A source that saves state always has one for
+   * the end of a piece.
+   */
   stateAfter(count: number): EncodedValue | undefined;
   isEnd: boolean;
 }
@@ -27,7 +32,6 @@ export interface SourceReaderParts {
   crashRetries: number;
 }
 
-/** Keeps one instance of a source class running, in one task after another, each from where the last had got to. */
 export class SourceReader {
   readonly #parts: SourceReaderParts;
   #state: EncodedValue | undefined;
@@ -42,7 +46,7 @@ export class SourceReader {
     this.#state = parts.state;
   }
 
-  /** Resolves to one at least. Until it is called again, the source can run only a little ahead. */
+  /** Resolves to at least one piece. Between calls, the source can run only a little ahead. */
   async read(): Promise<Collected[]> {
     for (;;) {
       const collected = this.#parse();
@@ -59,7 +63,10 @@ export class SourceReader {
     }
   }
 
-  /** Stops at the first note of another attempt: the engine has run the task again, from its start, and spliced the two. */
+  /**
+   * Takes the complete pieces that have arrived. It stops at a note from another attempt, which means that the engine
+   * has run the task again from its start.
+   */
   #parse(): Collected[] {
     const collected: Collected[] = [];
     if (this.#hello === undefined && this.#values.length > 0)
@@ -100,7 +107,10 @@ export class SourceReader {
   }
 }
 
-/** `list` has the state after each of `total` elements, or only after the last. Of one that is in a blob, only that is used. */
+/**
+ * `list` has the state after each of `total` elements, or only after the last. If the list is in a blob, only its last
+ * state is used.
+ */
 function statesOf(list: EncodedValue, total: number): Collected['stateAfter'] {
   const [states = []] = storedKeyOf(list.entry) === undefined ? unpackLists(decode<Buffer>(list)) : [];
   return (count) => {

@@ -1,3 +1,5 @@
+// Starts and stops one run of a stream.
+
 import { deferred, onAbort } from '../../common/async.js';
 import { executorMemoryMb } from '../../driver/execution.js';
 import { openGeneration, purgeIfSuperseded } from '../../map/checkpoint/heads.js';
@@ -22,7 +24,7 @@ const OVER = Symbol('over');
 /** The reason for stopping when the process is about to end by a signal. The reader is then told nothing. */
 const SILENCED = Symbol('silenced');
 
-/** One run of a stream, from the copy of its functions until all that it started has ended. */
+/** It lasts from the snapshot of the stream's functions until all its tasks have ended. */
 export class StreamRun implements StreamOutput, Activity {
   readonly checkpoint: string | undefined;
   readonly settled: Promise<void>;

@@ -1,3 +1,5 @@
+// Runs a stream's stages and sources as ordinary tasks.
+
 import { TaskCancelledError } from '../../common/errors.js';
 import type { Engine } from '../../driver/engine.js';
 import type { SchedulingOptions } from '../../options/map-options.js';
@@ -11,7 +13,7 @@ import type { Task } from '../../tasks/driver/task.js';
 import type { EncodedValue } from '../../tasks/driver/value-store.js';
 import { pack, packCall } from '../../tasks/messages.js';
 import { type ObjectRef, refTargetOf } from '../../tasks/session.js';
-import type { SourceTask, StageResult, StageTask } from '../jobs.js';
+import type { SourceTask, StageResult, StageTask } from '../messages.js';
 
 /** The tasks and the stored values of one run of a stream, which all end with it. */
 export class StreamTasks {
@@ -20,7 +22,7 @@ export class StreamTasks {
   readonly #id: string;
   readonly #specs = new Map<string, TaskSpec>();
   readonly #running = new Set<Task>();
-  /** Those that have a blob. */
+  /** The values that have a blob, which must be deleted when the stream ends. */
   readonly #values = new Set<EncodedValue>();
   #isClosed = false;
 
@@ -35,13 +37,16 @@ export class StreamTasks {
     return (await this.#start(name, scheduling, task, inputs).ref) as StageResult;
   }
 
-  /** A source may never end, so it takes no slot from the steps after it. Its `fetch` may be left running, so its runner is not used again. */
+  /**
+   * A source may never end, so it takes no slot from the later steps. Its `fetch` may be left running, so its runner is
+   * not reused.
+   */
   startSource(name: string, task: SourceTask, state: EncodedValue | undefined): DriverObject {
     const own = { group: `${this.#id} sources`, concurrency: 100_000, itemsPerRunner: 1, retries: 0, crashRetries: 0 };
     return this.#start(name, { ...this.#spec.scheduling, ...own }, task, state ? [state] : []);
   }
 
-  /** What a task has `put`. */
+  /** Gives a value that a task has stored with `put`. */
   valueOf(ref: ObjectRef): EncodedValue {
     const { outcome } = refTargetOf(ref) as DriverObject;
     if (outcome === undefined || 'error' in outcome) throw outcome?.error;

@@ -1,3 +1,5 @@
+// The driver's side of `stream.textFile`.
+
 import { CheckpointError, FanrayError, quote } from '../../common/errors.js';
 import { freeze } from '../../protocol/values/list.js';
 import type { Step } from '../graph.js';
@@ -17,7 +19,7 @@ const FILE_BYTES = 16 * 1024;
 /** Gzip can be read only from its start. Up to this size one worker does that, and beyond it the driver. */
 const WHOLE_GZIP_BYTES = 8 * 2 ** 20;
 
-/** The file that was read last, and how far. Without `offset`, to its end. */
+/** The file that was read last, and how far. Without `offset`, it was read to its end. */
 interface TextPosition {
   name: string;
   version: string | number | undefined;
@@ -147,7 +149,10 @@ export class TextSource implements EpochSource {
     }
   }
 
-  /** Workers on this machine are not given the region and the credentials that `init` was. */
+  /**
+   * Whether workers can read the file themselves. Workers on this machine do not get the region and the credentials
+   * that were passed to `init`.
+   */
   #isShared({ path }: TextFile): boolean {
     const { engine, tasks } = this.#parts;
     const { region, credentials } = tasks.session.access ?? {};

@@ -1,3 +1,5 @@
+// Finds the line breaks in encoded bytes, and decodes blocks of whole lines.
+
 import { isUtf8 } from 'node:buffer';
 import { FanrayError, quote } from '../../common/errors.js';
 import type { Form } from './form.js';
@@ -12,12 +14,14 @@ const CR = 13;
 /** Whole lines of a file, not decoded yet. */
 export interface Block {
   form: Form;
-  /** Where it starts in the file, or in what a gzip file holds. */
+  /** The block's offset in the file, or in the unpacked text of a gzip file. */
   offset: number;
   bytes: Buffer;
 }
 
-/** The size of a code unit. In no encoding that TextDecoder knows is a line break's unit a part of any other character. */
+/**
+ * The size of a code unit. In no encoding that TextDecoder knows is a line break's unit a part of any other character.
+ */
 export function unitOf({ encoding }: Form): number {
   return encoding.startsWith('utf-16') ? 2 : 1;
 }
@@ -62,12 +66,15 @@ export function tooLong({ path }: Form, offset: number): FanrayError {
   );
 }
 
-/** Cuts it between lines. The lines of a small block are garbage before the collector has had to move them. */
+/**
+ * Cuts a block into small ones between lines. The lines of a small block are freed before the garbage collector has to
+ * move them.
+ */
 export function* smallBlocks({ form, offset, bytes }: Block): Generator<Block> {
   for (let from = 0, size = SMALL_BYTES; from < bytes.length; ) {
     const length = from + size >= bytes.length ? size : lastBreakEnd(bytes.subarray(from, from + size), form);
     if (length > 0) yield { form, offset: offset + from, bytes: bytes.subarray(from, from + length) };
-    from = from + length;
+    from += length;
     size = length > 0 ? SMALL_BYTES : 2 * size;
   }
 }

@@ -1,9 +1,12 @@
+// Lists and reads the user's files and S3 objects through one interface.
+
 import { createReadStream } from 'node:fs';
 import { open, readdir, realpath, stat } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { AwsAccess } from '../../backends/aws/clients.js';
 import type { ObjectPlace, Objects } from '../../backends/ports.js';
+import { memoize } from '../../common/collections.js';
 import { FanrayError, quote } from '../../common/errors.js';
 import { show } from '../../options/rules.js';
 
@@ -14,7 +17,7 @@ const REQUEST_BYTES = 8 * 2 ** 20;
 export interface TextFile {
   /** An absolute path, or an `s3://` URL. */
   path: string;
-  /** What tells it from the others of its folder or prefix, wherever that lies. */
+  /** Its name within the folder or prefix, which stays the same if the folder is moved. */
   name: string;
   /** Absent for a pipe or a device, which can only be read once from its start. */
   size: number | undefined;
@@ -41,26 +44,22 @@ export function pathOf(caller: string, given: unknown): string {
   throw new TypeError(`${caller}: expected a path, a file: URL or s3://bucket/key, but got ${show(text)}.`);
 }
 
-const clients = new WeakMap<object, Promise<Objects>>();
+/** The AWS SDK is loaded only once something is read from S3. */
+const objectsOf = memoize(async (owner: { access?: AwsAccess }): Promise<Objects> => {
+  const { S3Objects } = await import('../../backends/aws/s3-objects.js');
+  return new S3Objects(owner.access ?? {});
+});
 
-/** Lists and reads files and objects alike. */
 export class Files {
   readonly #owner: { access?: AwsAccess };
 
-  /** Those of one owner share their connections. */
+  /** All the instances that have one owner share their connections. */
   constructor(owner: { access?: AwsAccess }) {
     this.#owner = owner;
   }
 
-  /** The AWS SDK is loaded only by whoever reads from S3. */
   objects(): Promise<Objects> {
-    const owner = this.#owner;
-    if (!clients.has(owner))
-      clients.set(
-        owner,
-        import('../../backends/aws/s3-objects.js').then(({ S3Objects }) => new S3Objects(owner.access ?? {})),
-      );
-    return clients.get(owner) as Promise<Objects>;
+    return objectsOf(this.#owner);
   }
 
   /** The file or object at `path`, or all those under it in the order of their names. */
@@ -105,7 +104,7 @@ export class Files {
   }
 }
 
-/** `above` are the folders that it lies in, to which a link may lead back. */
+/** `above` holds the real paths of the enclosing folders, so that a link back to one of them is not followed. */
 async function* listFolder(path: string, name: string, above: ReadonlySet<string>): AsyncGenerator<TextFile> {
   const stats = await stat(path).catch((error: NodeJS.ErrnoException) => {
     if (error.code !== 'ENOENT') throw error;

@@ -1,3 +1,5 @@
+// Works out a file's encoding from its first bytes and the user's option.
+
 import { FanrayError, quote } from '../../common/errors.js';
 import { aText, type Rule } from '../../options/rules.js';
 
@@ -6,7 +8,7 @@ export const HEAD_BYTES = 1024;
 
 /** How one file's bytes stand for text. */
 export interface Form {
-  /** For messages. */
+  /** The file's path, for error messages. */
   path: string;
   encoding: string;
   /** Where the text starts, after any byte-order mark. */
@@ -62,7 +64,10 @@ export function formOf(path: string, head: Buffer, given: string | undefined): F
   );
 }
 
-/** Such text is often valid as UTF-8 too, and would be garbled with no error. */
+/**
+ * Guesses whether a file is UTF-16 without a byte-order mark. Such a file is often valid UTF-8 too, and would be
+ * garbled with no error.
+ */
 function unmarkedUtf16(head: Buffer): string | undefined {
   const nuls = [...head.keys()].filter((at) => head[at] === 0);
   const odd = nuls.filter((at) => at % 2 === 1).length;

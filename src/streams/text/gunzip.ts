@@ -1,18 +1,19 @@
-// Unpacks gzip of any number of members. Node's own stops without a word at zeros between two, which tape formats leave.
+// Unpacks gzip that has any number of members. Node's own gunzip stops silently at zeros between two members, which
+// tape formats leave there.
 import { createGunzip, type Gunzip } from 'node:zlib';
 
 export async function* gunzip(chunks: AsyncIterator<Buffer>): AsyncGenerator<Buffer> {
   let rest = await skipZeros(chunks, Buffer.alloc(0));
   while (rest !== undefined) {
     const stream = createGunzip({ chunkSize: 2 ** 18 });
-    const feeding = source(stream, rest, chunks).catch((error: Error) => void stream.destroy(error));
+    const writing = writeAll(stream, rest, chunks).catch((error: Error) => void stream.destroy(error));
     yield* stream;
-    rest = await skipZeros(chunks, (await feeding) ?? Buffer.alloc(0));
+    rest = await skipZeros(chunks, (await writing) ?? Buffer.alloc(0));
   }
 }
 
 /** Resolves to the bytes that the stream did not take, or to nothing at the end of the input. */
-async function source(stream: Gunzip, first: Buffer, chunks: AsyncIterator<Buffer>): Promise<Buffer | undefined> {
+async function writeAll(stream: Gunzip, first: Buffer, chunks: AsyncIterator<Buffer>): Promise<Buffer | undefined> {
   let given = 0;
   for (let chunk: Buffer | undefined = first; chunk !== undefined; chunk = (await chunks.next()).value) {
     const written: Buffer = chunk;

@@ -1,3 +1,5 @@
+// The unit of text that the driver gives to a worker.
+
 import { type Block, smallBlocks } from './block.js';
 import type { Files, TextFile } from './files.js';
 import type { Form } from './form.js';

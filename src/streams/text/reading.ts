@@ -1,3 +1,5 @@
+// Reads a file as blocks of whole lines, by byte range or from start to end.
+
 import { FanrayError, quote } from '../../common/errors.js';
 import { type Block, breakEnd, lastBreakEnd, MAX_LINE_BYTES, nextBreak, tooLong, unitOf } from './block.js';
 import type { Files, TextFile } from './files.js';
@@ -8,8 +10,8 @@ import { gunzip } from './gunzip.js';
 const OVERHANG_BYTES = 16 * 1024;
 
 /**
- * The lines of a byte range. Each end of it moves on to just after the next line break, so ranges that meet share no
- * line and miss none, wherever they are cut.
+ * Reads the lines of a byte range. Both ends of the range move forward to just after the next line break, so
+ * neighbouring ranges share no line and miss none.
  */
 export async function readByteRange(
   files: Files,
@@ -20,7 +22,7 @@ export async function readByteRange(
   const size = file.size as number;
   const [from, to] = range.map((at) => (at >= size ? size : at - (at % unitOf(form)))) as [number, number];
   let bytes = await files.read(file, from, to + OVERHANG_BYTES);
-  /** Both in and out, a place in `bytes`. */
+  /** Moves an offset in `bytes` to the start of the next line, and reads more of the file if it must. */
   const boundary = async (at: number): Promise<number> => {
     if (from + at === 0) return form.start;
     for (;;) {
@@ -41,7 +43,9 @@ export async function readByteRange(
 /** All the lines of a file, which may be gzip, from its start and with little of it in memory. */
 export async function* readBlocks(files: Files, file: TextFile, encoding: string | undefined): AsyncGenerator<Block> {
   let form: Form | undefined;
-  let [pending, pendingBytes, offset]: [Buffer[], number, number] = [[], 0, 0];
+  let pending: Buffer[] = [];
+  let pendingBytes = 0;
+  let offset = 0;
   /** A long line is joined and searched again only each time that it has doubled. */
   let enoughBytes = 4;
   const take = (isEnd: boolean): Block => {
@@ -53,7 +57,7 @@ export async function* readBlocks(files: Files, file: TextFile, encoding: string
     const block = { form, offset: offset + start, bytes: all.subarray(start, end) };
     pending = [all.subarray(end)];
     pendingBytes = all.length - end;
-    offset = offset + end;
+    offset += end;
     enoughBytes = pendingBytes > OVERHANG_BYTES ? 2 * pendingBytes : 0;
     return block;
   };

@@ -1,3 +1,6 @@
+// Fused steps call each other directly. None makes a promise unless the user's function has, as one costs far more than
+// most steps do.
+
 import { show } from '../../options/rules.js';
 import { idOf, type KeyId } from '../keys.js';
 import { linesOf } from '../text/block.js';
@@ -6,10 +9,10 @@ import { blocksOf, type TextPart } from '../text/part.js';
 import type { KeyedState } from './keyed-state.js';
 import type { Apply } from './operator.js';
 
-// Fused steps call each other directly. None makes a promise unless the user's function has, as one costs far more than
-// most steps do.
-
-/** Takes an element, with its key after `keyBy` or its instance after `partitionBy`. The next must wait for any promise. */
+/**
+ * Takes an element, with its key after `keyBy` or its instance after `partitionBy`. If it returns a promise, the next
+ * element must wait for that.
+ */
 export type Push = (value: unknown, route?: KeyId) => Promise<unknown> | undefined;
 
 export function isThenable(value: unknown): value is PromiseLike<unknown> {
@@ -59,7 +62,7 @@ export function partitioning(fn: Apply, ways: number, next: Push): Push {
   );
 }
 
-/** `next` is given each running value. */
+/** If there is a `next`, it gets each running value. */
 export function reducing(fn: Apply, state: Pick<KeyedState, 'find'>, next: Push | undefined): Push {
   return (value, id) => {
     const cell = state.find(id as KeyId, value);

@@ -5,10 +5,10 @@ import { crc32 } from 'node:zlib';
 import { quote, SerializationError } from '../../common/errors.js';
 import { sharedInspector } from '../../common/object-inspector.js';
 import { mayHavePrivate, SHAPE_LIMIT, shapeOf } from '../../protocol/shape.js';
-import { EntryWriter } from '../../protocol/values/entries.js';
+import { entryOfTree } from '../../protocol/values/entries.js';
 import { handleOf } from '../../protocol/values/handles.js';
-import { UnserializableError } from '../../protocol/values/refusal.js';
 import { hasEveryClass, toTree, type ValueTree } from '../../protocol/values/to-tree.js';
+import { UnserializableError } from '../../protocol/values/unserializable.js';
 import { Placeholders } from '../../worker/placeholders.js';
 import { refillEntries } from '../../worker/refill.js';
 
@@ -35,21 +35,24 @@ const ENTRIES = '<entries>';
 export class FieldState {
   readonly #object: object;
   readonly #constructed: Fields;
-  /** Those that `open` has set to what is not data, such as a connection. */
+  /** The fields that `open` has set to something other than data, such as a connection. */
   readonly #resources = new Set<string>();
   readonly #setByOpen = new Set<string>();
   readonly #changed = new Set<string>();
   readonly #deleted = new Set<string>();
-  /** What each field that has not changed looked like once the step was open. */
+  /** A fingerprint of each unchanged field, taken just after the step was opened. */
   #opened = new Map<string, string | Buffer>();
 
-  /** To be made before `open`. */
+  /** Construct this before the step's `open` is called. */
   constructor(object: object) {
     this.#object = object;
     this.#constructed = fieldsOf(object);
   }
 
-  /** After `open`, which may have given fields their first values. Returns those that the constructor has set otherwise than before. */
+  /**
+   * Call this after `open`, which may have given fields their first values. It returns the fields to which the
+   * constructor gave another value than last time.
+   */
   restore(state: SavedFields | Record<string, unknown> = {}): string[] {
     const [saved, names, deleted, sums] = Array.isArray(state)
       ? (state as SavedFields)
@@ -64,20 +67,20 @@ export class FieldState {
     for (const name of Object.keys(saved)) this.#changed.add(name);
     for (const name of deleted) this.#deleted.add(name);
     setFields(object, new Map(Object.entries(saved)), deleted, names);
-    this.#opened = this.#looks();
+    this.#opened = this.#fingerprints();
     return Object.entries(this.#sums()).flatMap(([name, sum]) =>
       Object.hasOwn(sums, name) && sums[name] !== sum ? name : [],
     );
   }
 
-  /** Once before `close`, and once after it. */
-  look(isClosed: boolean): void {
+  /** Notes which fields have changed. Call this once before `close`, and once after it. */
+  noteChanges(isClosed: boolean): void {
     const fields = fieldsOf(this.#object);
-    const looks = this.#looks();
+    const fingerprints = this.#fingerprints();
     for (const name of [...this.#opened.keys(), ...this.#changed]) {
       if (!fields.has(name) && !(isClosed && this.#setByOpen.has(name))) this.#deleted.add(name);
     }
-    for (const [name, now] of looks) {
+    for (const [name, now] of fingerprints) {
       const before = this.#opened.get(name);
       const value = fields.get(name);
       const isReleased =
@@ -87,7 +90,7 @@ export class FieldState {
     }
   }
 
-  /** Gives the entry of what is to be stored. */
+  /** Encodes the state that is to be stored. */
   save(): Buffer {
     const fields = fieldsOf(this.#object);
     const changed = Object.fromEntries([...fields].filter(([name]) => this.#changed.has(name)));
@@ -103,7 +106,7 @@ export class FieldState {
     if (symbol !== undefined)
       throw unsavable(`this[${symbol}] has a symbol key, which its constructor has not set. ${REMEDY}`);
     try {
-      return entryOf(
+      return entryOfTree(
         toTree(
           state,
           (value, path) => {
@@ -128,25 +131,25 @@ export class FieldState {
 
   #sums(): SavedFields[3] {
     const constant = [...this.#opened].filter(
-      ([name, look]) => Buffer.isBuffer(look) && !this.#changed.has(name) && !this.#setByOpen.has(name),
+      ([name, fingerprint]) => Buffer.isBuffer(fingerprint) && !this.#changed.has(name) && !this.#setByOpen.has(name),
     );
-    return Object.fromEntries(constant.map(([name, look]) => [name, crc32(look)]));
+    return Object.fromEntries(constant.map(([name, fingerprint]) => [name, crc32(fingerprint)]));
   }
 
-  /** Fields that share an object are looked at together, so a link that is made or broken is a change to them all. */
-  #looks(): Map<string, string | Buffer> {
+  /** Fields that share an object get one fingerprint, so making or breaking a link changes them all. */
+  #fingerprints(): Map<string, string | Buffer> {
     const fields = [...fieldsOf(this.#object)].filter(([name]) => !this.#resources.has(name));
-    const looks = new Map<string, string | Buffer>();
-    if (fields.every(([name]) => this.#changed.has(name))) return looks;
+    const fingerprints = new Map<string, string | Buffer>();
+    if (fields.every(([name]) => this.#changed.has(name))) return fingerprints;
     for (const group of this.#groupsOf(fields)) {
       const isChanged = group.some(([name]) => this.#changed.has(name));
-      const look = isChanged ? '' : this.#lookOf(group);
+      const fingerprint = isChanged ? '' : this.#fingerprintOf(group);
       for (const [name] of group) {
         if (isChanged) this.#changed.add(name);
-        else looks.set(name, look);
+        else fingerprints.set(name, fingerprint);
       }
     }
-    return looks;
+    return fingerprints;
   }
 
   #groupsOf(fields: readonly [string, unknown][]): [string, unknown][][] {
@@ -155,7 +158,7 @@ export class FieldState {
     const leaderOf = (at: number): number => (leaders[at] === at ? at : leaderOf(leaders[at] as number));
     const hasSeveral = fields.filter(([, value]) => typeof value === 'object' && value !== null).length > 1;
     for (const [at, [, root]] of hasSeveral ? fields.entries() : []) {
-      this.#tryLower(root, (value) => {
+      this.#tryToTree(root, (value) => {
         if (typeof value !== 'object' || value === this.#object) return {};
         const owner = owners.get(value) ?? at;
         owners.set(value, owner);
@@ -168,22 +171,28 @@ export class FieldState {
     return [...groups.values()];
   }
 
-  /** What is not data can still be seen to change, which must not go unnoticed. The shape also has private fields. */
-  #lookOf(group: readonly [string, unknown][]): string | Buffer {
+  /**
+   * A field that is not data is printed instead of encoded, so that a change to it is still noticed. The shape adds its
+   * private fields.
+   */
+  #fingerprintOf(group: readonly [string, unknown][]): string | Buffer {
     const sorted = group.toSorted(([a], [b]) => (a < b ? -1 : 1));
-    const lowered = this.#tryLower(sorted);
-    if (lowered !== undefined) return entryOf(lowered);
+    const tree = this.#tryToTree(sorted);
+    if (tree !== undefined) return entryOfTree(tree);
     const values = sorted.map(([, value]) => value);
     return inspect(values, ALL) + Array.from(shapeOf(values, SHAPE_LIMIT).leaves.values(), ({ text }) => text).join();
   }
 
-  /** An instance of the user's own class counts too, as it may stand for a connection though it could be copied. */
+  /**
+   * An instance of the user's own class counts as a resource too, because it may stand for a connection even if it can
+   * be copied.
+   */
   #isResource(value: unknown): boolean {
-    const classes = this.#tryLower(value)?.classes;
+    const classes = this.#tryToTree(value)?.classes;
     return classes === undefined || [...classes].some(({ type }) => !(type.prototype instanceof Error));
   }
 
-  #tryLower(
+  #tryToTree(
     value: unknown,
     standIn = (inner: unknown): object | undefined => (inner === this.#object ? {} : refuseRefs(inner)),
   ): ValueTree | undefined {
@@ -210,7 +219,7 @@ export function fieldsOf(object: object): Fields {
   return fields;
 }
 
-/** `order` has the names as they are to come, where that is known. */
+/** `order` has the names in the order that the fields should have, if that is known. */
 export function setFields(object: object, fields: Fields, deleted: readonly string[], order: readonly string[]): void {
   for (const name of deleted) Reflect.deleteProperty(object, keyIn(object, name));
   const isPrivate = (name: string): boolean =>
@@ -244,12 +253,6 @@ function keyIn(object: object, name: string): string | symbol {
 function refuseRefs(value: unknown): undefined {
   if (handleOf(value) !== undefined)
     throw new UnserializableError([], 'holds an object ref, which a stream cannot carry');
-}
-
-function entryOf(lowered: ValueTree): Buffer {
-  const writer = new EntryWriter();
-  writer.lowered(lowered);
-  return writer.take();
 }
 
 function unsavable(why: string): SerializationError {

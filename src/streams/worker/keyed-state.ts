@@ -1,3 +1,5 @@
+// The state of a `reduce`, in buckets that are decoded only when they are used.
+
 import { type Frozen, packLists, thaw, unpackLists } from '../../protocol/values/list.js';
 import { hashOf, type KeyId } from '../keys.js';
 import { freezeElement } from '../pieces.js';
@@ -13,14 +15,14 @@ export interface KeyedValue {
 /** The value of each key, in one instance of a `reduce`. */
 export class KeyedState {
   readonly #cells = new Map<KeyId, KeyedValue>();
-  /** Each is `null` if it is empty, the lists of its keys and values, or its cells once it is in use. */
+  /** A bucket is `null` while it is empty, encoded until it is used, and then an array of cells. */
   readonly #buckets: (null | Buffer | KeyedValue[])[];
 
   constructor(saved: Buffer | undefined) {
     this.#buckets = saved ? (unpackLists(saved)[0] as (Buffer | null)[]) : new Array(BUCKETS).fill(null);
   }
 
-  /** The key's cell. If there is none yet, one is made with `first` and nothing is returned. */
+  /** Returns the key's cell. For a new key, it stores `first` and returns nothing. */
   find(id: KeyId, first: unknown): KeyedValue | undefined {
     const known = this.#cells.get(id);
     if (known !== undefined) return known;

@@ -1,8 +1,9 @@
 // A step's function, class or instance, as one epoch uses it.
 
+import { memoize } from '../../common/collections.js';
 import type { Warning } from '../../common/warnings.js';
 import { freeze, packLists, thaw, unpackLists } from '../../protocol/values/list.js';
-import { UnserializableError } from '../../protocol/values/refusal.js';
+import { UnserializableError } from '../../protocol/values/unserializable.js';
 import { isClassStep, type StepMethod } from '../graph.js';
 import { freezeElement } from '../pieces.js';
 import type { Lifecycle, StepContext } from '../types.js';
@@ -19,7 +20,7 @@ export interface StepDefinition {
 
 export interface Operator {
   apply: Apply;
-  /** Resolves to its state, if it has any. After a failure it only lets go of what it holds. */
+  /** Resolves to the step's state, if it has any. After a failure it only releases the step's resources. */
   close?(hasFailed: boolean): Promise<Buffer | undefined>;
 }
 
@@ -28,8 +29,14 @@ export interface OperatorHost {
   warn(warning: Warning): void;
 }
 
-/** For an instance that cannot be copied whole, its fields as they were before any epoch. Those that are data are frozen. */
-const originals = new WeakMap<object, Map<string, () => unknown>>();
+/**
+ * The first values of the fields of each instance that cannot be copied whole. Each function gives a fresh copy, if the
+ * field is data.
+ */
+const originalFieldsOf = memoize(
+  (instance: object): Map<string, () => unknown> =>
+    new Map(Array.from(fieldsOf(instance), ([name, value]) => [name, copier(value)])),
+);
 
 export function savesItself(object: Lifecycle): boolean {
   if ((object.saveState === undefined) === (object.loadState === undefined)) return object.saveState !== undefined;
@@ -45,9 +52,7 @@ export function instantiate({ fn, args = [], instance }: StepDefinition): object
   if (instance === undefined) return Reflect.construct(fn as Apply, copier(args)() as unknown[]);
   const copy = copier(instance)();
   if (copy !== instance) return copy as object;
-  if (!originals.has(instance))
-    originals.set(instance, new Map(Array.from(fieldsOf(instance), ([name, value]) => [name, copier(value)])));
-  const original = originals.get(instance) as Map<string, () => unknown>;
+  const original = originalFieldsOf(instance);
   const added = [...fieldsOf(instance).keys()].filter((name) => !original.has(name));
   setFields(instance, new Map(Array.from(original, ([name, give]) => [name, give()])), added, []);
   return instance;
@@ -78,10 +83,10 @@ export async function openOperator(
   return {
     apply,
     async close(hasFailed) {
-      if (!hasFailed && object.close !== undefined) fields?.look(false);
+      if (!hasFailed && object.close !== undefined) fields?.noteChanges(false);
       await object.close?.();
       if (hasFailed) return undefined;
-      fields?.look(object.close !== undefined);
+      fields?.noteChanges(object.close !== undefined);
       return packLists([
         [fields?.save() ?? freezeElement(await object.saveState?.(), `what ${name}.saveState() returned`)],
       ]);
@@ -96,12 +101,9 @@ function copier(value: unknown): () => unknown {
     return () => (Array.isArray(frozen) ? frozen.slice() : thaw(frozen));
   } catch (error) {
     if (!(error instanceof UnserializableError)) throw error;
-    return Array.isArray(value)
-      ? (
-          (parts) => () =>
-            parts.map((give) => give())
-        )(value.map(copier))
-      : () => value;
+    if (!Array.isArray(value)) return () => value;
+    const parts = value.map(copier);
+    return () => parts.map((give) => give());
   }
 }
 

@@ -1,12 +1,14 @@
+// The function that a worker runs for every task of a stream.
+
 import type { WorkerSession } from '../../tasks/worker/worker-session.js';
-import type { SourceTask, StageTask } from '../jobs.js';
+import type { SourceTask, StageTask } from '../messages.js';
 import type { StreamProgram } from '../program.js';
 import type { StreamSource } from '../types.js';
 import { instantiate, type StepDefinition } from './operator.js';
 import { runSource } from './source.js';
 import { StageRun } from './stage.js';
 
-/** Makes the one function of all a stream's tasks. `parts` are the user's functions, and then the program. */
+/** `parts` are the user's functions, followed by the program. */
 export function makeStreamed(
   session: WorkerSession,
   ...parts: unknown[]
@@ -21,8 +23,8 @@ export function runStreamTask(
   inputs: readonly Buffer[],
 ): unknown {
   const program = parts.at(-1) as StreamProgram;
-  const givenOf = (id: number): StepDefinition => ({ ...program[id], fn: parts[program[id]?.fn as number] });
+  const definitionOf = (id: number): StepDefinition => ({ ...program[id], fn: parts[program[id]?.fn as number] });
   session.channel.context.place = { actorId: undefined, index: task.index, parallelism: task.parallelism };
-  if (task.kind === 'stage') return new StageRun(session, givenOf, task, inputs).run();
-  return runSource(session, task, () => instantiate(givenOf(task.id)) as StreamSource<unknown>, inputs[0]);
+  if (task.kind === 'stage') return new StageRun(session, definitionOf, task, inputs).run();
+  return runSource(session, task, () => instantiate(definitionOf(task.id)) as StreamSource<unknown>, inputs[0]);
 }

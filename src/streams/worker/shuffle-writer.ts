@@ -1,12 +1,14 @@
+// Collects the output of a stage's instance, and divides it among the instances of the next stage.
+
 import { type Frozen, thaw } from '../../protocol/values/list.js';
-import type { StageTask } from '../jobs.js';
 import { hashOf, type KeyId, storable } from '../keys.js';
+import type { StageTask } from '../messages.js';
 import { type Elements, freezeElement, packPiece } from '../pieces.js';
 import { type Push, reducing } from './chain.js';
 import type { KeyedValue } from './keyed-state.js';
 import type { Apply } from './operator.js';
 
-/** No task gives more elements than this, so that the tags of two ranks never meet. */
+/** No task gives more elements than this, so the tags of two instances never overlap. */
 const RANK_STEP = 2 ** 32;
 
 interface Gathered {
@@ -15,10 +17,9 @@ interface Gathered {
   tags: number[];
 }
 
-/** Gathers what an instance gives in one epoch, as a piece for each instance that its router chooses. */
 export class ShuffleWriter {
   readonly push: Push;
-  /** The element that is being worked on, whose tag starts that of all that comes of it. */
+  /** The current element is at `at` in `input`. The tags of its outputs start with its own tag. */
   input: Elements | undefined;
   at = 0;
   readonly #task: StageTask;
@@ -35,7 +36,7 @@ export class ShuffleWriter {
     this.#subject = `an element after ${kinds.findLast((kind) => kind.endsWith('ap')) ?? kinds.at(-1)}`;
     const find = (id: KeyId, first: unknown): KeyedValue | undefined => {
       const cell = this.#combined.get(id);
-      // A copy, as after a shuffle, since the function may change it.
+      // The function may change the value, so it gets a copy, as it would after a shuffle.
       if (cell === undefined) this.#combined.set(id, { id, value: thaw(freezeElement(first, this.#subject)) });
       return cell;
     };
@@ -73,7 +74,7 @@ export class ShuffleWriter {
   }
 }
 
-/** Makes tags of one width from those that each start with their own, which after a union may differ. */
+/** Pads tags to one width, as their widths can differ after a union. In `tags`, each tag is preceded by its width. */
 function padded(tags: readonly number[], count: number): number[] {
   let width = 0;
   for (let at = 0; at < tags.length; at += (tags[at] as number) + 1) width = Math.max(width, tags[at] as number);

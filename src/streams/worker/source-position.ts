@@ -6,7 +6,7 @@ import { type Frozen, unpackLists } from '../../protocol/values/list.js';
 /** How many elements have been collected in one state, with a checksum of them all and one of the first. */
 type Repeats = [count: number, sum: number, firstSum?: number];
 
-/** No frozen value has an array inside it, which tells this from the bare state that format 1 stored. */
+/** A frozen value never has an array inside it, so this can be told from the bare state that format 1 stored. */
 export type Position = [repeats: Repeats, state: Frozen];
 
 /** The last of the positions in a stored list. */
@@ -22,7 +22,10 @@ export function readPosition(saved: Buffer): { state: Frozen; repeats: Repeats |
 export class PositionTracker {
   #state: Frozen | undefined;
   #repeats: Repeats = [0, 0];
-  /** What may be a repeat. It is held back until it is known to be, as a live source may have moved on in the same state. */
+  /**
+   * Elements that may be repeats. They are held back until that is certain, because a live source may give new elements
+   * in the same state.
+   */
   #resumed: { repeats: Repeats; held: [Frozen, Position][] } | undefined;
 
   constructor(saved: ReturnType<typeof readPosition> | undefined) {
@@ -50,7 +53,7 @@ export class PositionTracker {
     return mayBeRepeat && own === totalSum ? [] : held;
   }
 
-  /** What was held back when the source ended, and so was no repeat. */
+  /** Gives the elements that were still held back when the source ended, which therefore were not repeats. */
   end(): [Frozen, Position][] {
     return this.#resumed?.held.splice(0) ?? [];
   }

@@ -1,9 +1,12 @@
+// The worker's side of `stream.source`.
+
 import { types } from 'node:util';
+import { deferred } from '../../common/async.js';
 import type { Clock } from '../../common/clock.js';
 import { FanrayError } from '../../common/errors.js';
 import { type Frozen, packLists, thaw, weightOf } from '../../protocol/values/list.js';
 import type { WorkerSession } from '../../tasks/worker/worker-session.js';
-import type { SourceHello, SourceNote, SourceTask } from '../jobs.js';
+import type { SourceHello, SourceNote, SourceTask } from '../messages.js';
 import { freezeElement, packPiece } from '../pieces.js';
 import type { StreamSource } from '../types.js';
 import { isThenable } from './chain.js';
@@ -13,16 +16,19 @@ import { type Position, PositionTracker, readPosition } from './source-position.
 const PIECE = { count: 1024, bytes: 2 ** 20 };
 
 /**
- * A checkpoint can fall only where there is a state. States up to the first size are sent for every element, in up to the
- * second together, so that the driver has them at hand. Of larger ones only a piece's last is.
+ * A checkpoint can be taken only at an element whose state is known. States of up to `each` bytes are sent for every
+ * element, up to `all` bytes in one piece. A larger state is sent only for a piece's last element.
  */
 const STATE_BYTES = { each: 256, all: 6 * 1024, least: 7 };
 
-/** So much can gather only if nobody awaits `collect`. */
+/** This much can pile up only if the source does not await `collect`. */
 const UNAWAITED_BYTES = 128 * 2 ** 20;
 
-/** A `fetch` may wait for ever on nothing at all, which without a timer would count as a mistake. */
-const PULSE_MS = 10_000;
+/**
+ * A `fetch` may wait with no I/O pending. This timer keeps the runner from taking that for a promise that will never
+ * settle.
+ */
+const KEEP_ALIVE_MS = 10_000;
 
 const DONE = Promise.resolve();
 
@@ -73,7 +79,7 @@ export async function* runSource(
   }
 }
 
-/** Gathers what a source's `fetch` collects, and holds that back while a piece is on its way. */
+/** Gathers what a source's `fetch` collects, and pauses `fetch` while a piece is being sent. */
 class SourceCollector {
   readonly #source: StreamSource<unknown>;
   readonly #subjects: { value: string; state: string };
@@ -112,7 +118,7 @@ class SourceCollector {
     );
   }
 
-  /** Lets `fetch` go on, and waits until a piece is due. What it collected comes before what it threw. */
+  /** Resumes `fetch`, and waits until a piece is due. If `fetch` throws, its earlier elements are returned first. */
   async next(): Promise<{ values: Frozen[]; states: Position[]; isEnd: boolean }> {
     this.#room?.resolve();
     this.#room = undefined;
@@ -120,7 +126,7 @@ class SourceCollector {
       const isLingering = this.#values.length > 0 && this.#saving === undefined;
       await new Promise<void>((resolve) => {
         const cancel = this.#clock.after(
-          isLingering ? this.#cutAt + this.#task.lingerMs - this.#clock.now() : PULSE_MS,
+          isLingering ? this.#cutAt + this.#task.lingerMs - this.#clock.now() : KEEP_ALIVE_MS,
           resolve,
         );
         this.#wake = () => resolve(cancel());
@@ -145,7 +151,7 @@ class SourceCollector {
     return length > 0 && this.#clock.now() - this.#cutAt >= this.#task.lingerMs;
   }
 
-  /** The state is taken each time, as this may be the last for a long while, and no other moment is safe. */
+  /** The state is saved at every element, because the next may not come for a long time and no other moment is safe. */
   #collect(value: unknown): Promise<void> {
     try {
       if (this.#ending !== undefined)
@@ -201,11 +207,7 @@ class SourceCollector {
 
   #holdBack(): Promise<void> {
     if (this.#room === undefined && this.#isDue) {
-      let resolve!: () => void;
-      const promise = new Promise<void>((given) => {
-        resolve = given;
-      });
-      this.#room = { promise, resolve };
+      this.#room = deferred();
       this.#wake?.();
     }
     return this.#room?.promise ?? DONE;

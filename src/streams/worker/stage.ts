@@ -1,9 +1,11 @@
+// Runs one instance of a stage for one epoch, from its state and input to its next state and output.
+
 import { type Frozen, thaw } from '../../protocol/values/list.js';
 import { pack } from '../../tasks/messages.js';
 import type { ObjectRef } from '../../tasks/session.js';
 import type { WorkerSession } from '../../tasks/worker/worker-session.js';
 import { isClassStep } from '../graph.js';
-import { type StageResult, type StageTask, slotOf } from '../jobs.js';
+import { type StageResult, type StageTask, slotOf } from '../messages.js';
 import { freezeElement, openSlices } from '../pieces.js';
 import { Files } from '../text/files.js';
 import {
@@ -21,13 +23,12 @@ import { KeyedState } from './keyed-state.js';
 import { type Apply, type Operator, type OperatorHost, openOperator, type StepDefinition } from './operator.js';
 import { ShuffleWriter } from './shuffle-writer.js';
 
-type JobStep = StageTask['steps'][number];
+type StageStep = StageTask['steps'][number];
 
-/** One instance of a stage in one epoch: from its state and its input, to its next state and its output. */
 export class StageRun {
   readonly #session: WorkerSession;
   readonly #task: StageTask;
-  readonly #givenOf: (id: number) => StepDefinition;
+  readonly #definitionOf: (id: number) => StepDefinition;
   readonly #saved: Map<string, Buffer | undefined>;
   readonly #pieces: readonly Buffer[];
   readonly #operators = new Map<number, Operator>();
@@ -35,13 +36,13 @@ export class StageRun {
 
   constructor(
     session: WorkerSession,
-    givenOf: (id: number) => StepDefinition,
+    definitionOf: (id: number) => StepDefinition,
     task: StageTask,
     inputs: readonly Buffer[],
   ) {
     this.#session = session;
     this.#task = task;
-    this.#givenOf = givenOf;
+    this.#definitionOf = definitionOf;
     this.#saved = new Map(task.slots.map((slot, at) => [slot, inputs[at]]));
     this.#pieces = inputs.slice(task.slots.length);
   }
@@ -50,7 +51,7 @@ export class StageRun {
     const { clock, deadline } = this.#session.channel.context;
     const { index, isLast, combiner } = this.#task;
     const startedAt = clock.now();
-    const combine = (combiner === undefined ? undefined : this.#givenOf(combiner).fn) as Apply | undefined;
+    const combine = (combiner === undefined ? undefined : this.#definitionOf(combiner).fn) as Apply | undefined;
     const shuffleWriter = new ShuffleWriter(
       this.#task,
       isClassStep({ fn: combine, kind: 'reduce' }) ? undefined : combine,
@@ -96,7 +97,7 @@ export class StageRun {
       if (kind === 'read' || kind === 'pass') continue;
       this.#operators.set(
         id,
-        await openOperator(this.#givenOf(id), kind, this.#saved.get(slotOf(id, index, 'own')), host),
+        await openOperator(this.#definitionOf(id), kind, this.#saved.get(slotOf(id, index, 'own')), host),
       );
     }
   }
@@ -118,7 +119,7 @@ export class StageRun {
     if (isLast && this.#reduced?.atEnd) await pushEach(this.#reduced.state.values(), this.#reduced.atEnd);
   }
 
-  #link({ id, kind, reduce }: JobStep, next: Push): Push {
+  #link({ id, kind, reduce }: StageStep, next: Push): Push {
     const { steps, index, ways } = this.#task;
     const fn = this.#operators.get(id)?.apply as Apply;
     switch (kind) {

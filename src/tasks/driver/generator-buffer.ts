@@ -1,3 +1,5 @@
+// Holds what a generator task has yielded until it is read.
+
 import { Notifier } from '../../common/async.js';
 import { storedKeyOf } from '../../protocol/values/entries.js';
 import { ALLOWANCE_BYTES, FIRST_ALLOWANCE } from '../messages.js';

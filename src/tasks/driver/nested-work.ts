@@ -41,7 +41,9 @@ export function nestedCode(
 const REPLY_ITEMS = 65_536;
 const REPLY_BYTES = 8 * 2 ** 20;
 
-/** A map that a worker has called. The driver runs it as one of its own, with the worker as its source and its reader. */
+/**
+ * A map that a worker has called. The driver runs it as one of its own, with the worker as its source and its reader.
+ */
 export class NestedMap implements Cancellable {
   siblings: Set<Cancellable> | undefined;
   readonly #call: MapCall;

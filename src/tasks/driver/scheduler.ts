@@ -1,4 +1,5 @@
-// Holds each task until its refs are ready, and then puts it in a task queue, from which the engine runs it as any item.
+// Holds each task until its refs are ready, and then puts it in a task queue, from which the engine runs it as any
+// item.
 
 import { type Deferred, deferred } from '../../common/async.js';
 import type { Clock } from '../../common/clock.js';

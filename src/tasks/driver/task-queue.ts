@@ -155,7 +155,10 @@ export class TaskQueue implements WorkSource, TaskTransport {
     if (this.#dropped.size > 0) this.#reviewCancelled();
   }
 
-  /** A batch is stopped only once all its open tasks are cancelled. Until then, its other tasks finish or are handed back. */
+  /**
+   * A batch is stopped only once all its open tasks are cancelled. Until then, its other tasks finish or are handed
+   * back.
+   */
   #stopCancelledBatches(): void {
     const inFlight = new Set<unknown>();
     for (const { openItems, attempts } of this.#scheduler.execution.inFlight) {

@@ -3,7 +3,7 @@
 import { FanrayError, TaskCancelledError, TaskError } from '../../common/errors.js';
 import { failureError } from '../../map/results.js';
 import { failureKindAt, listEntry, readEntry } from '../../protocol/values/entries.js';
-import { serializationError } from '../../protocol/values/refusal.js';
+import { serializationError } from '../../protocol/values/unserializable.js';
 import type { ReportScope } from '../../report/report-scope.js';
 import { midSentence } from '../../shipping/names.js';
 import { GeneratorBuffer } from './generator-buffer.js';

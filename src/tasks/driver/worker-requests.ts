@@ -1,4 +1,5 @@
-// Does on the driver what the items of one invocation ask for: it starts their nested work, and replies to their requests.
+// Does on the driver what the items of one invocation ask for: it starts their nested work, and replies to their
+// requests.
 
 import { getOrInsert } from '../../common/collections.js';
 import { FanrayError, TaskCancelledError } from '../../common/errors.js';

@@ -1,3 +1,5 @@
+// A worker's end of a map that it has called: it sends the items to the driver, and asks for their outcomes.
+
 import { encodedArgs, encodedLength, failedOutcome, type ItemList } from '../../driver/items.js';
 import { type HeldInput, InputReader } from '../../map/input.js';
 import type { ResultSource, ResultSourceHooks } from '../../map/map-call.js';
@@ -21,7 +23,6 @@ export interface RemotePipelineParts extends ResultSourceHooks, Omit<CallingPart
   options: MapOptions;
 }
 
-/** A worker's end of a map that it has called: it sends the items to the driver, and asks for their outcomes. */
 export class RemotePipeline implements ResultSource {
   readonly reorderBuffer: ReorderBuffer;
   sourceFailure: { error: unknown } | undefined;

@@ -1,4 +1,5 @@
-// The session inside a runner. A worker may freeze at any time and so can own nothing, and it sends all work to the driver.
+// The session inside a runner. A worker may freeze at any time and so can own nothing, and it sends all work to the
+// driver.
 
 import { byteCache } from '../../common/collections.js';
 import { HeldInput, type InputSource } from '../../map/input.js';

@@ -1,3 +1,5 @@
+// Helpers that build the page's elements.
+
 type Child = Node | string;
 
 /** A string among the children becomes a text node, so nothing is ever parsed as HTML. */

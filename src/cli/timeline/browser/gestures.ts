@@ -1,8 +1,10 @@
+// Zooming and panning.
+
 import { element } from './elements.js';
 import type { View } from './view.js';
 
 /** Lets the mouse and the keyboard move the view over `charts`. Returns buttons that do the same. */
-export function steer(charts: HTMLElement, view: View): HTMLElement[] {
+export function addGestures(charts: HTMLElement, view: View): HTMLElement[] {
   const band = charts.appendChild(element('div', 'band'));
   const xOf = ({ clientX }: MouseEvent): number => clientX - charts.getBoundingClientRect().left;
   let from: number | undefined;

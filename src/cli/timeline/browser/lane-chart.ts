@@ -1,4 +1,6 @@
-import type { Placed, Timeline } from '../model.js';
+// The chart that has a lane for each worker.
+
+import type { PlacedSpan, Timeline } from '../model.js';
 import { colour, element, freshContext } from './elements.js';
 import { MARGIN, type View } from './view.js';
 
@@ -10,23 +12,23 @@ export const LOOKS = ['queued', 'awake', 'running', 'cancelled', 'cold', 'retry'
 
 type Look = (typeof LOOKS)[number];
 
-export function hasFailed({ failed, error, fate }: Placed): boolean {
+export function hasFailed({ failed, error, fate }: PlacedSpan): boolean {
   return failed !== undefined || error !== undefined || fate === 'lost';
 }
 
-function lookOf(span: Placed): Look {
+function lookOf(span: PlacedSpan): Look {
   if (hasFailed(span)) return 'failed';
   if (span.fate !== undefined) return 'cancelled';
   if (span.attempt !== undefined) return 'retry';
   return span.kind === 'actor' ? 'awake' : 'running';
 }
 
-/** A lane for each worker. Only the lanes in sight are drawn. */
+/** Only the lanes that are visible are drawn. */
 export class LaneChart {
   readonly canvas = element('canvas', '');
   readonly box: HTMLElement;
   readonly #names: readonly string[];
-  readonly #lanes: Placed[][];
+  readonly #lanes: PlacedSpan[][];
   readonly #laneHeight: number;
 
   constructor({ lanes, spans }: Timeline) {
@@ -88,7 +90,7 @@ export class LaneChart {
   }
 
   /** What is drawn on top near a point of the canvas. */
-  spanAt(view: View, x: number, y: number): Placed | undefined {
+  spanAt(view: View, x: number, y: number): PlacedSpan | undefined {
     const lane = this.#lanes[Math.floor((y + this.box.scrollTop) / this.#laneHeight)] ?? [];
     const from = view.msAt(x - 3);
     const at = view.msAt(x);
@@ -97,7 +99,7 @@ export class LaneChart {
     return near.find(hasFailed) ?? near.findLast(({ start }) => start <= at) ?? near[0];
   }
 
-  reveal({ lane }: Placed): void {
+  reveal({ lane }: PlacedSpan): void {
     this.box.scrollTop = lane * this.#laneHeight - HEIGHT.most / 2;
   }
 }

@@ -1,5 +1,7 @@
+// The chart of running and queued batches, and of cost.
+
 import { showCount, showUsd } from '../../../report/figures.js';
-import type { Placed } from '../model.js';
+import type { PlacedSpan } from '../model.js';
 import { colour, element, freshContext } from './elements.js';
 import { MARGIN, type View } from './view.js';
 
@@ -10,7 +12,7 @@ const BOTTOM = 116;
 /** From this time on, so many were running and queued, and this much had been spent. */
 type Step = { at: number; running: number; queued: number; usd: number };
 
-export function stepsOf(spans: readonly Placed[]): Step[] {
+export function stepsOf(spans: readonly PlacedSpan[]): Step[] {
   const changes = spans
     .filter(({ kind }) => kind !== 'call')
     .flatMap(({ sent, start, ms, usd = 0 }): Step[] => [

@@ -1,7 +1,7 @@
 // The script of a timeline's page.
-import type { Placed, Timeline } from '../model.js';
+import type { PlacedSpan, Timeline } from '../model.js';
 import { element } from './elements.js';
-import { steer } from './gestures.js';
+import { addGestures } from './gestures.js';
 import { LaneChart, LOOKS } from './lane-chart.js';
 import { LoadChart, stepsOf } from './load-chart.js';
 import { costTable, describe, failureTable, tiles, workTable } from './summary.js';
@@ -32,7 +32,7 @@ function drawSoon(): void {
   });
 }
 
-function goTo(span: Placed): void {
+function goTo(span: PlacedSpan): void {
   const room = Math.max(20, span.start + span.ms - span.sent);
   view.show(span.sent - 2 * room, span.start + span.ms + 2 * room);
   lanes.reveal(span);
@@ -54,7 +54,7 @@ document.body.append(
     timeline,
     steps.reduce((most, { running }) => Math.max(most, running), 0),
   ),
-  element('div', 'controls', legend, element('div', '', ...steer(charts, view))),
+  element('div', 'controls', legend, element('div', '', ...addGestures(charts, view))),
   charts,
   element('p', '', 'Point at a bar for its details. Drag to zoom in, and double-click to see the whole run.'),
   element('div', 'tables', workTable(timeline), ...(isPaid ? [costTable(timeline)] : [])),

@@ -1,7 +1,9 @@
+// The page's totals, tables and tooltips.
+
 import type { Cost } from '../../../options/stats.js';
 import { showCount, showDuration, showRoughly, showUsd } from '../../../report/figures.js';
 import { totalUsd } from '../../../report/prices.js';
-import type { Placed, Timeline } from '../model.js';
+import type { PlacedSpan, Timeline } from '../model.js';
 import { element, table } from './elements.js';
 import { hasFailed } from './lane-chart.js';
 
@@ -17,15 +19,15 @@ const CHARGE_NAMES: Record<keyof Cost, string> = {
   free: 'Free requests',
 };
 
-const FATES = {
+const ENDINGS = {
   lost: 'Its worker died or stopped answering.',
   cancelled: 'Cancelled.',
   unclaimed: 'No worker started it.',
 };
 
-const sum = (spans: readonly Placed[], of: (span: Placed) => number | undefined): number =>
+const sum = (spans: readonly PlacedSpan[], of: (span: PlacedSpan) => number | undefined): number =>
   spans.reduce((total, span) => total + (of(span) ?? 0), 0);
-const retried = ({ attempt, items }: Placed): number => (attempt === undefined ? 0 : items);
+const retried = ({ attempt, items }: PlacedSpan): number => (attempt === undefined ? 0 : items);
 
 export function tiles({ head, lanes, spans }: Timeline, peak: number): HTMLElement {
   const figures = {
@@ -43,8 +45,11 @@ export function tiles({ head, lanes, spans }: Timeline, peak: number): HTMLEleme
 }
 
 export function workTable({ spans, head }: Timeline): HTMLElement {
-  const byName = new Map<string, Placed[]>();
-  for (const span of spans) (byName.get(span.name) ?? byName.set(span.name, []).get(span.name))?.push(span);
+  const byName = new Map<string, PlacedSpan[]>();
+  for (const span of spans) {
+    if (!byName.has(span.name)) byName.set(span.name, []);
+    byName.get(span.name)?.push(span);
+  }
   const isPaid = head.stack !== undefined;
   const rows = [...byName]
     .slice(0, MOST_ROWS)
@@ -77,12 +82,12 @@ export function costTable({ head: { cost } }: Timeline): HTMLElement {
   return table('Cost', ['Charge', 'Used', 'Estimate'], rows);
 }
 
-export function failureTable({ spans }: Timeline, onPick: (span: Placed) => void): HTMLElement[] {
+export function failureTable({ spans }: Timeline, onPick: (span: PlacedSpan) => void): HTMLElement[] {
   const failed = spans.filter(hasFailed);
   const rows = failed.slice(0, MOST_ROWS).map((span) => {
     const pick = element('button', '', showDuration(span.start + span.ms));
     pick.addEventListener('click', () => onPick(span));
-    return [pick, span.name, String(span.attempt ?? 1), span.error ?? FATES[span.fate ?? 'lost']];
+    return [pick, span.name, String(span.attempt ?? 1), span.error ?? ENDINGS[span.fate ?? 'lost']];
   });
   return rows.length === 0
     ? []
@@ -90,7 +95,7 @@ export function failureTable({ spans }: Timeline, onPick: (span: Placed) => void
 }
 
 /** The lines of a span's tooltip. */
-export function describe(span: Placed, lanes: readonly string[]): HTMLElement[] {
+export function describe(span: PlacedSpan, lanes: readonly string[]): HTMLElement[] {
   const { name, kind, lane, items, first, sent, start, ms, coldMs, attempt, failed, error, fate, usd } = span;
   const noun = `${kind === 'map' ? 'item' : kind === 'call' ? 'call' : 'task'}${items === 1 ? '' : 's'}`;
   const from = items === 1 ? ', number' : ' from number';
@@ -101,7 +106,7 @@ export function describe(span: Placed, lanes: readonly string[]): HTMLElement[] 
     `Queued for ${showDuration(start - sent)}, then ran for ${showDuration(ms)}`,
     coldMs && `Cold start: ${showDuration(coldMs)} of that`,
     usd && `Cost: ${showUsd(usd)}`,
-    fate && FATES[fate],
+    fate && ENDINGS[fate],
     error && (failed === undefined ? error : `${showCount(failed)} failed: ${error}`),
   ];
   return [element('b', '', name), ...lines.flatMap((line) => (line ? element('div', '', line) : []))];

@@ -1,3 +1,5 @@
+// Converts between times and pixels.
+
 /** The room for labels at each side of a chart. */
 export const MARGIN = { left: 84, right: 64 };
 
@@ -7,7 +9,7 @@ const NARROWEST_MS = 5;
 export class View {
   from = 0;
   to: number;
-  /** Of a whole chart, margins included. */
+  /** The width of a whole chart, margins included. */
   width = 0;
   readonly #wholeMs: number;
   readonly #onChange: () => void;
@@ -50,7 +52,7 @@ export class View {
     this.show(around - (around - this.from) / factor, around + (this.to - around) / factor);
   }
 
-  /** By a share of what is shown. */
+  /** Moves by a share of the time that is shown. */
   pan(share: number): void {
     const ms = share * (this.to - this.from);
     this.show(this.from + ms, this.to + ms);

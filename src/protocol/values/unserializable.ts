@@ -1,3 +1,5 @@
+// The errors for values that cannot travel.
+
 import { types } from 'node:util';
 import { quote, SerializationError } from '../../common/errors.js';
 
@@ -18,7 +20,7 @@ export class UnserializableError extends Error {
   }
 }
 
-/** For the writer of what a checkpoint will keep. */
+/** Rejects object refs in a value that a checkpoint will keep. */
 export function refuseHandles(): never {
   throw new UnserializableError(
     [],
@@ -26,16 +28,16 @@ export function refuseHandles(): never {
   );
 }
 
-/** `subject` is what was refused, such as `item 3`, and `refusal` is a {@link UnserializableError}'s message. */
-export function serializationError(subject: string, refusal: string): SerializationError {
+/** `subject` names the value, such as `item 3`, and `reason` is the message of an {@link UnserializableError}. */
+export function serializationError(subject: string, reason: string): SerializationError {
   return new SerializationError(
-    `${subject}: ${refusal}. Only data can travel to and from workers: primitives, arrays, plain objects, ` +
+    `${subject}: ${reason}. Only data can travel to and from workers: primitives, arrays, plain objects, ` +
       'instances of your own classes, Date, RegExp, URL, Map, Set, binary data, errors, object refs and actor handles. ' +
       'Convert it, pass something that says where to find it, or give its class to registerClass() with `encode` and `decode`.',
   );
 }
 
-/** Says what kind of thing a value is, for a refusal: "a function", "an instance of Image". */
+/** Says what kind of thing a value is, for an error: "a function", "an instance of Image". */
 export function kindOf(value: unknown): string {
   if (typeof value !== 'object' || value === null) return `a ${typeof value}`;
   if (types.isGeneratorObject(value)) return 'a generator';

@@ -1,15 +1,18 @@
+// The arguments and results of a stream's tasks. An `id` is that of a step, by which a worker finds the step's
+// function.
+
 import type { ObjectRef } from '../tasks/session.js';
 import type { Step, WorkKind } from './graph.js';
 import type { Slice } from './pieces.js';
-
-// What a stream's driver and its tasks say to each other. `id` is a step's, and finds its function.
 
 interface StreamTask {
   index: number;
   parallelism: number;
 }
 
-/** One instance of a stage, for one epoch. The task's further arguments are the states of `slots`, and then the pieces. */
+/**
+ * One instance of a stage, for one epoch. The task's further arguments are the states of `slots`, and then the pieces.
+ */
 export interface StageTask extends StreamTask {
   kind: 'stage';
   steps: { id: number; kind: WorkKind; reduce?: Step['reduce'] }[];
@@ -25,7 +28,10 @@ export interface StageTask extends StreamTask {
   combiner?: number;
 }
 
-/** What an epoch's slowest task took for its elements and for all else, and the most that one gave. */
+/**
+ * What an epoch cost, as the maximum over its tasks: the time spent on elements, the other time, and the bytes of
+ * output.
+ */
 export interface StageCost {
   workMs: number;
   overheadMs: number;
@@ -40,7 +46,9 @@ export interface StageResult extends StageCost {
   states: [slot: string, ref: ObjectRef<Buffer>][];
 }
 
-/** One instance of a source class, for as long as its worker lasts. The task's further argument is its state, if any. */
+/**
+ * One instance of a source class, for as long as its worker lasts. The task's further argument is its state, if any.
+ */
 export interface SourceTask extends StreamTask {
   kind: 'source';
   id: number;
@@ -49,7 +57,9 @@ export interface SourceTask extends StreamTask {
   needsState: boolean;
 }
 
-/** A source's task yields this, and then again and again a piece, its states, and a {@link SourceNote}. */
+/**
+ * A source's task yields this first. Then, for each piece, it yields the piece, its states and a {@link SourceNote}.
+ */
 export interface SourceHello {
   /** Differs for each run of the task, which the engine may repeat after a fault. */
   attemptId: string;
@@ -63,7 +73,9 @@ export interface SourceNote {
   isEnd: boolean;
 }
 
-/** Names one part of an instance's state: that of a class, or the values of a `reduce`. It is part of the stored format. */
+/**
+ * Names one part of an instance's state: that of a class, or the values of a `reduce`. It is part of the stored format.
+ */
 export function slotOf(id: number, index: number, part: 'own' | 'keyed'): string {
   return `${id}/${index}/${part}`;
 }
