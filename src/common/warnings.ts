@@ -1,4 +1,4 @@
-// Warnings, each with a code that docs/shipping.md lists.
+// Warnings, each with a code that docs/troubleshooting.md lists.
 import { FanrayError } from './errors.js';
 
 /** Each code stands for a way in which a script may get another answer than its plain loop would. */

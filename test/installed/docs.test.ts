@@ -12,6 +12,10 @@ const GIVEN = `
 declare function crawl(url: string): Promise<string>;
 declare function classify(photo: Buffer): string;
 declare const urls: string[], times: string[], images: Buffer[], photos: Buffer[];
+declare const paths: string[], keys: string[], weights: number[], bigTable: Map<string, number>;
+declare const ref: import('fanray').ObjectRef<number>, refs: (typeof ref)[];
+declare class Counter { n: number; add(k: number): number; }
+declare const add: any, lookUp: any, model: any, counter: any, addFormats: any, ajv: any, chromium: any, Decimal: any;
 `;
 
 const read = (path: string): string => readFileSync(join(PROJECT, path), 'utf8');
