@@ -183,9 +183,9 @@ export class AwsModel {
       warm: false,
       kill: () => kill(),
       send() {},
-      run: ({ args, budgetMs = Number.POSITIVE_INFINITY }, listener) => {
+      run: ({ args, handBackAfterMs = Number.POSITIVE_INFINITY }, listener) => {
         const itemMs = this.#itemMs * this.#random.between(0.8, 1.2);
-        const count = Math.min(args.length / ENTRY_BYTES, Math.max(1, Math.ceil(budgetMs / itemMs)));
+        const count = Math.min(args.length / ENTRY_BYTES, Math.max(1, Math.ceil(handBackAfterMs / itemMs)));
         const [from, busyMs] = [this.#time.now, count * itemMs];
         const cancel = this.#time.after(busyMs, () => {
           this.#addBusy(from);

@@ -19,7 +19,8 @@ export type ToActor =
   /** A generator may yield this many more values. */
   | { kind: 'room'; call: number; allowed: number }
   /**
-   * The activation of this id should end as soon as it is idle. With `dropsTasks`, its own tasks do not keep it awake.
+   * Dismisses the activation of this id, which then ends as soon as it is idle. With `dropsTasks`, its own tasks do not
+   * keep it awake. The names are stored in mailboxes.
    */
   | { kind: 'rest'; activation: string; dropsTasks?: boolean };
 
@@ -42,7 +43,7 @@ export type ToCaller =
 export interface ActorInit {
   place: InstancePlace;
   actor: { id: string; name?: string };
-  isSerial: boolean;
+  isSequential: boolean;
   isDetachedActor: boolean;
   transient: readonly string[];
   /** The entries of the constructor's arguments, and of the state to go on from. */

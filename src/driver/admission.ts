@@ -2,7 +2,7 @@
 
 import type { Clock } from '../common/clock.js';
 
-const FIRST_WINDOW = 16;
+const FIRST_LIMIT = 16;
 
 /** A claim within this time, cold start included, shows that the platform had room. */
 const PROMPT_MS = 3000;
@@ -41,7 +41,7 @@ export class Admission {
   readonly #idle: () => number;
   /** The oldest ticket comes first. */
   readonly #unclaimed = new Set<Ticket>();
-  #window = FIRST_WINDOW;
+  #limit = FIRST_LIMIT;
   #running = 0;
   #timeoutMs: number = CLAIM_TIMEOUT_MS[0];
   #shrunkAt = Number.NEGATIVE_INFINITY;
@@ -54,7 +54,7 @@ export class Admission {
   }
 
   get isOpen(): boolean {
-    return this.#unclaimed.size < this.#window;
+    return this.#unclaimed.size < this.#limit;
   }
 
   /** How long an attempt may stay unclaimed before it is withdrawn and sent again. */
@@ -74,17 +74,17 @@ export class Admission {
     if (!this.#unclaimed.delete(ticket)) return;
     this.#running++;
     this.#stall = { ms: 0, attempts: 0 };
-    if (now - ticket.sentAt > PROMPT_MS) this.#window = Math.max(1, this.#window - 1);
+    if (now - ticket.sentAt > PROMPT_MS) this.#limit = Math.max(1, this.#limit - 1);
     else if (now - oldest.sentAt <= PROMPT_MS) {
       this.#timeoutMs = CLAIM_TIMEOUT_MS[0];
-      // Unused room proves nothing about the platform, so the window grows no further than what is in flight.
+      // Unused room proves nothing about the platform, so the limit grows no further than what is in flight.
       const inFlight = this.#running + this.#unclaimed.size;
-      if (this.#window < Math.max(FIRST_WINDOW, inFlight)) this.#window++;
+      if (this.#limit < Math.max(FIRST_LIMIT, inFlight)) this.#limit++;
     }
   }
 
   /**
-   * The attempt was not claimed in time. Attempts that were sent together time out together, and shrink the window only
+   * The attempt was not claimed in time. Attempts that were sent together time out together, and shrink the limit only
    * once.
    */
   timedOut(ticket: Ticket): void {
@@ -95,7 +95,7 @@ export class Admission {
     if (this.#running <= this.#idle()) this.#stall.ms += this.#timeoutMs;
     if (!wasWorrying && this.#stall.ms >= WORRYING_MS)
       this.#warn(`Still waiting for a worker to start. ${NO_WORKER_REMEDY}`);
-    this.#window = Math.max(1, Math.floor(this.#window / 2));
+    this.#limit = Math.max(1, Math.floor(this.#limit / 2));
     this.#timeoutMs = Math.min(CLAIM_TIMEOUT_MS[1], 2 * this.#timeoutMs);
   }
 

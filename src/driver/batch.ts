@@ -12,7 +12,7 @@ export interface History {
   failures: number;
   crashes: number;
   /** How often a worker could not read or store what the items needed. */
-  damages: number;
+  storageFailures: number;
 }
 
 export interface Batch {
@@ -20,7 +20,7 @@ export interface Batch {
   history: History;
 }
 
-export const NO_HISTORY: History = { failures: 0, crashes: 0, damages: 0 };
+export const NO_HISTORY: History = { failures: 0, crashes: 0, storageFailures: 0 };
 
 export function willRetry({ failures, crashes }: History, options: ResolvedOptions): WillRetry {
   return { failure: failures < options.retries, crash: crashes < options.crashRetries };

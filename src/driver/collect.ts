@@ -16,7 +16,7 @@ import type { Execution } from './execution.js';
 import { failedOutcome, type ItemList, type Outcomes, pickItems, sliceItems, splitItems } from './items.js';
 import type { WorkerChannel } from './worker-channel.js';
 
-const MAX_DAMAGES = 3;
+const MAX_STORAGE_FAILURES = 3;
 
 const MISSING_FILE_REMEDY =
   'If a package loads files of its own, name it in the option `external`. Name your own data files in `include`.';
@@ -124,8 +124,8 @@ async function collectCompleted(
     problem = { kind: 'damaged', message: error.message };
   }
   if (problem === undefined) return unfinished && resendSplit(execution, unfinished, batch.history);
-  const history = { ...batch.history, damages: batch.history.damages + 1 };
-  await recover(execution, problem, history.damages);
+  const history = { ...batch.history, storageFailures: batch.history.storageFailures + 1 };
+  await recover(execution, problem, history.storageFailures);
   if (unfinished !== undefined) execution.resendQueue.push({ items: unfinished, history });
 }
 
@@ -242,17 +242,17 @@ function retry({ source, resendQueue }: Execution, items: ItemList, history: His
 }
 
 /** Throws unless sending the batch again may help. */
-async function recover(execution: Execution, { kind, message }: Problem, damages: number): Promise<void> {
+async function recover(execution: Execution, { kind, message }: Problem, storageFailures: number): Promise<void> {
   if (kind === 'load') {
     const remedy = /Cannot find (module|package)|ENOENT/.test(message) ? `\n${MISSING_FILE_REMEDY}` : '';
     throw new ShippingError(`${execution.settings.code.name} could not be loaded on a worker: ${message}${remedy}`);
   }
   // The trouble may be one worker's own, such as a full disk or a bad network.
-  if (kind === 'backend' && damages <= MAX_DAMAGES) return;
+  if (kind === 'backend' && storageFailures <= MAX_STORAGE_FAILURES) return;
   if (kind === 'backend') throw new BackendError(`A worker could not run its batch: ${message}`);
-  if (damages > MAX_DAMAGES) {
+  if (storageFailures > MAX_STORAGE_FAILURES) {
     throw new BackendError(
-      `${message}, and a batch has now failed that way ${damages} times. ` +
+      `${message}, and a batch has now failed that way ${storageFailures} times. ` +
         "Check that nothing else changes or deletes what is in fanray's bucket or folder.",
     );
   }

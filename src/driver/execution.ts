@@ -246,7 +246,7 @@ export class Execution {
       // Sending ahead costs requests as a heartbeat does. Two attempts that race could send different results for one
       // item.
       sendAheadAfterMs: options.speculate ? undefined : heartbeatMs / 5,
-      announceStart: rate !== undefined,
+      isRateLimited: rate !== undefined,
       itemAttempt: attemptNumber(history),
       willRetry: willRetry(history, options),
       logs: scope.logs,

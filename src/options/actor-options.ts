@@ -134,7 +134,7 @@ export function unknownGroup(group: string, groups: ActorSettings['groups']): Ra
 }
 
 /** Whether the actor runs only one call at a time. */
-export function isSerial({ maxConcurrency, groups }: ActorSettings): boolean {
+export function isSequential({ maxConcurrency, groups }: ActorSettings): boolean {
   return maxConcurrency === 1 && groups.length === 0;
 }
 

@@ -40,7 +40,10 @@ export interface ReportOptions {
 export interface MapOptions extends ReportOptions {
   /** The most batches in flight. Given here, the call has a cap of its own. Default: the runtime's. */
   concurrency?: number;
-  /** Items per invocation. Default: `'auto'`, which starts at one and follows measured time and bytes. */
+  /**
+   * The most items in one batch. Batches near the end are smaller, unless `adaptiveTailBatching` is off. Default:
+   * `'auto'`, which starts at one and follows measured time and bytes.
+   */
   batchSize?: number | 'auto';
   /** With a known length, halve the batches near the end. Default: `true`. */
   adaptiveTailBatching?: boolean;
@@ -74,7 +77,10 @@ export interface MapOptions extends ReportOptions {
   retries?: number;
   /** The wait before each of those. Default: about 200 ms, doubling up to 20 s. */
   retryDelayMs?: number;
-  /** Further attempts for the item that was running when its worker died. Default: 2. */
+  /**
+   * Further attempts for an item that was found to have killed its worker. Finding it may take a few more runs.
+   * Default: 2.
+   */
   crashRetries?: number;
   /** With `safeExceptions`: throw once more items than this have failed. Default: no limit. */
   maxFailures?: number;

@@ -91,8 +91,10 @@ export interface BatchEvent extends InvocationEvent {
   handBackAfterBytes: number;
   /** Once an item has taken this long, and far longer than those before it, their outcomes are sent ahead. */
   sendAheadAfterMs?: number;
-  /** The executor sends a heartbeat as soon as every item has started. */
-  announceStart: boolean;
+  /**
+   * Under a rate limit, the executor sends a heartbeat as soon as every item has started, and reruns no item itself.
+   */
+  isRateLimited: boolean;
   /** Which attempt this is for the batch's items, from one. */
   itemAttempt: number;
   /** Whether the driver will try again after a throw or a timeout, and after a crash. */

@@ -57,10 +57,10 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
   let killedFor: { cause: 'timeout' | 'stopped'; reports: number } | undefined;
   let reports = 0;
   let cancelSilence: (() => void) | undefined;
-  let cancelBudget: (() => void) | undefined;
+  let cancelHandBack: (() => void) | undefined;
   let cancelGrace: (() => void) | undefined;
   let cancelSlow: (() => void) | undefined;
-  let isOverBudget = false;
+  let isHandingBack = false;
   let isListening = false;
   let fetches = 0;
 
@@ -120,13 +120,13 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
 
   const begin = (): void => {
     cancelSilence?.();
-    const { options, budgetMs, itemConcurrency } = assignment;
+    const { options, handBackAfterMs, itemConcurrency } = assignment;
     const { timeoutMs } = options;
     if (timeoutMs !== undefined) watchSilence(timeoutMs + (itemConcurrency > 1 ? OVERLAP_GRACE_MS : 0));
     if (hooks.slowAfterMs !== undefined) watchSlowness(hooks.slowAfterMs);
-    if (budgetMs === undefined) return;
-    cancelBudget = after(budgetMs + 2, () => {
-      isOverBudget = true;
+    if (handBackAfterMs === undefined) return;
+    cancelHandBack = after(handBackAfterMs + 2, () => {
+      isHandingBack = true;
       hooks.onStarted?.(last?.started ?? 0, true);
     });
   };
@@ -134,7 +134,7 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
   return new Promise((resolve) => {
     const end = (interruption?: AssignmentEnd['interruption']): void => {
       cancelSilence?.();
-      cancelBudget?.();
+      cancelHandBack?.();
       cancelGrace?.();
       cancelSlow?.();
       stop.removeEventListener('abort', onStop);
@@ -167,7 +167,7 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
         hooks.onOutcomes?.(items, received.outcomes);
       }
       if (received.end !== undefined) end();
-      else hooks.onStarted?.(received.started, isOverBudget);
+      else hooks.onStarted?.(received.started, isHandingBack);
     };
 
     const died = (how: string): void => {

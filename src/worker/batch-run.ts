@@ -79,8 +79,8 @@ export class BatchRun {
 
   #goesOn(): boolean {
     const { handBackAfterMs = Number.POSITIVE_INFINITY, handBackAfterBytes } = this.#event;
-    const isWithinBudget = this.busyMs < handBackAfterMs && this.#bytes < handBackAfterBytes;
-    const hasWork = this.#suspects.length > 0 || (this.#next < this.#keptCount && isWithinBudget);
+    const mayStartMore = this.busyMs < handBackAfterMs && this.#bytes < handBackAfterBytes;
+    const hasWork = this.#suspects.length > 0 || (this.#next < this.#keptCount && mayStartMore);
     return hasWork && !this.#cutOff.signal.aborted && this.#host.clock.now() < this.#lastStart;
   }
 
@@ -141,18 +141,18 @@ export class BatchRun {
     this.#suspects = isRerun ? [...unfinished, ...positions.slice(end.started)] : unfinished;
     if (!isRerun) this.#next += end.started;
     // Only the driver can keep to a rate limit, so under one the suspects are handed back.
-    if (this.#event.announceStart) this.#suspects = [];
+    if (this.#event.isRateLimited) this.#suspects = [];
     if (this.#suspects.length > 0 && this.#event.calling === 'task') this.#sendAhead();
   }
 
   #assignment(positions: readonly number[], isRerun: boolean): Assignment {
     const { bytes, offsets } = this.#args;
-    const { attempt, options, calling, itemAttempt, itemsPerRunner, itemConcurrency, announceStart } = this.#event;
+    const { attempt, options, calling, itemAttempt, itemsPerRunner, itemConcurrency, isRateLimited } = this.#event;
     const { handBackAfterMs = Number.POSITIVE_INFINITY, handBackAfterBytes } = this.#event;
     const now = this.#host.clock.now();
     const remainingMs = this.#control.deadline - now;
     const untilHandBack = isRerun ? Number.POSITIVE_INFINITY : handBackAfterMs - this.busyMs;
-    const budgetMs = Math.max(0, Math.min(this.#lastStart - now, untilHandBack));
+    const leftMs = Math.max(0, Math.min(this.#lastStart - now, untilHandBack));
     return {
       args: isRerun
         ? Buffer.concat(positions.map((position) => bytes.subarray(offsets[position], offsets[position + 1])))
@@ -165,10 +165,10 @@ export class BatchRun {
       remainingMs: Number.isFinite(remainingMs) ? remainingMs : undefined,
       idPrefix: `${attemptId(attempt)}-${this.#assignmentCount++}`,
       isCheckpointed: attempt.execution.generation !== undefined,
-      budgetMs: Number.isFinite(budgetMs) ? budgetMs : undefined,
-      budgetBytes: handBackAfterBytes - (isRerun ? 0 : this.#bytes),
+      handBackAfterMs: Number.isFinite(leftMs) ? leftMs : undefined,
+      handBackAfterBytes: handBackAfterBytes - (isRerun ? 0 : this.#bytes),
       // A task's result must not be stuck in the runner behind another task that blocks the thread.
-      reportsEachItem: isRerun || calling === 'task' || announceStart,
+      reportsEachItem: isRerun || calling === 'task' || isRateLimited,
     };
   }
 
@@ -178,7 +178,7 @@ export class BatchRun {
       this.#control.announce({ keptCount: started });
     }
     if (isFinal && this.#event.calling === 'task') this.#sendAhead();
-    if (this.#event.announceStart && started >= this.#keptCount) this.#control.announce({ allStarted: true });
+    if (this.#event.isRateLimited && started >= this.#keptCount) this.#control.announce({ allStarted: true });
   }
 
   /** Sends the outcomes so far, because someone may be waiting for them and the batch will take a while yet. */

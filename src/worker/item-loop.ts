@@ -28,7 +28,9 @@ export interface LoopHost {
   /** Must have delivered the report when it returns: the next item may block or end the process. */
   report(report: RunnerReport): void;
   hasLeakedHandles(): boolean;
-  /** Is told for how long finished items may be waiting for the next report. */
+  /**
+   * Between `hold` and `release`, finished items may be unreported, so a second thread watches for an item that blocks.
+   */
   stalls?: { hold(): void; release(): void };
   /** Is called once all the items have run, while the runner can still send messages to the driver. */
   afterItems?(): Promise<void> | undefined;
@@ -181,10 +183,10 @@ export class ItemLoop {
       now = clock.now();
       this.#reportedAt = now;
     }
-    // The budget is checked after the report. So once the budget is spent, the executor knows of every item that will
+    // The limits are checked after the report. So once one is reached, the executor knows of every item that will
     // start.
-    const { budgetMs = Number.POSITIVE_INFINITY, budgetBytes } = this.#assignment;
-    return this.#next === 0 || (now - this.#startedAt < budgetMs && this.#reportedBytes < budgetBytes);
+    const { handBackAfterMs = Number.POSITIVE_INFINITY, handBackAfterBytes } = this.#assignment;
+    return this.#next === 0 || (now - this.#startedAt < handBackAfterMs && this.#reportedBytes < handBackAfterBytes);
   }
 
   #await(item: number, promise: unknown, startedAt: number): Promise<void> {
@@ -256,17 +258,24 @@ export class ItemLoop {
     this.#host.context.endItem();
   }
 
-  #report(started: number, end?: RunnerReport['end']): void {
+  #report(announced: number, end?: RunnerReport['end']): void {
     const host = this.#host;
-    if (started > this.#next + 1) host.stalls?.hold();
+    if (announced > this.#next + 1) host.stalls?.hold();
     else host.stalls?.release();
     const outcomes = this.#writer.take();
     const finished = this.#assignment.itemConcurrency === 1 ? this.#finished.length : this.#finished;
     const hasLeakedHandles = this.#abandoned || (host.itemsRun + this.#finished.length > 0 && host.hasLeakedHandles());
     host.itemsRun += this.#finished.length;
     this.#finished = [];
-    this.#announced = started;
+    this.#announced = announced;
     this.#reportedBytes += outcomes.length;
-    host.report({ started, finished, outcomes, busyMs: host.clock.now() - this.#startedAt, hasLeakedHandles, end });
+    host.report({
+      started: announced,
+      finished,
+      outcomes,
+      busyMs: host.clock.now() - this.#startedAt,
+      hasLeakedHandles,
+      end,
+    });
   }
 }

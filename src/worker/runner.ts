@@ -24,8 +24,8 @@ export interface Assignment {
   /** Whether a checkpoint keeps the results. */
   isCheckpointed: boolean;
   /** No further item starts after this long, or once the outcomes are this large. The first item always starts. */
-  budgetMs?: number;
-  budgetBytes: number;
+  handBackAfterMs?: number;
+  handBackAfterBytes: number;
   /** Whether the runner reports each item as it starts, however quick the items are. */
   reportsEachItem: boolean;
 }

@@ -16,15 +16,15 @@ beforeEach(() => {
   );
 });
 
-function fillWindow(): Ticket[] {
+function fill(): Ticket[] {
   const tickets = [];
   while (admission.isOpen) tickets.push(admission.enter());
   return tickets;
 }
 
-async function loseWindow(): Promise<void> {
+async function loseAll(): Promise<void> {
   await clock.advance(1);
-  const tickets = fillWindow();
+  const tickets = fill();
   await clock.advance(admission.claimTimeoutMs);
   for (const ticket of tickets) {
     admission.timedOut(ticket);
@@ -32,29 +32,29 @@ async function loseWindow(): Promise<void> {
   }
 }
 
-test('the window widens while claims are prompt', () => {
+test('the limit rises while claims are prompt', () => {
   const sizes = [0, 1, 2, 3].map(() => {
-    const tickets = fillWindow();
+    const tickets = fill();
     for (const ticket of tickets) admission.claimed(ticket);
     return tickets.length;
   });
   expect(sizes).toEqual([16, 16, 32, 64]);
 });
 
-test('each late claim narrows it by one', async () => {
+test('each late claim lowers it by one', async () => {
   const tickets = [admission.enter(), admission.enter()];
   await clock.advance(5000);
   for (const ticket of tickets) admission.claimed(ticket);
-  expect(fillWindow()).toHaveLength(14);
+  expect(fill()).toHaveLength(14);
 });
 
 test('attempts that time out together halve it once, and the next get twice as long', async () => {
-  await loseWindow();
-  expect([fillWindow().length, admission.claimTimeoutMs]).toEqual([8, 30_000]);
+  await loseAll();
+  expect([fill().length, admission.claimTimeoutMs]).toEqual([8, 30_000]);
 });
 
 test('when no worker starts, the user is warned once, and after five minutes the work is given up', async () => {
-  while (!admission.takeStall() && clock.now() < 3_600_000) await loseWindow();
+  while (!admission.takeStall() && clock.now() < 3_600_000) await loseAll();
   expect(Math.floor(clock.now() / 60_000)).toBe(5);
   expect(warnings).toEqual([expect.stringContaining('Still waiting for a worker')]);
   expect([admission.takeStall(), admission.claimTimeoutMs]).toEqual([false, 15_000]);
@@ -62,6 +62,6 @@ test('when no worker starts, the user is warned once, and after five minutes the
 
 test('while one worker is busy, a wait for others is no stall', async () => {
   admission.claimed(admission.enter());
-  while (clock.now() < 3_600_000) await loseWindow();
+  while (clock.now() < 3_600_000) await loseAll();
   expect([admission.takeStall(), warnings]).toEqual([false, []]);
 });

@@ -36,12 +36,12 @@ test('an actor whose worker is needed leaves as soon as its calls and tasks are 
 
 test("a busy actor is asked to leave at 60% of its time, and is killed before the function's timeout", async () => {
   const { clock, policy } = setUp(100_000);
-  const orders = [];
+  const commands = [];
   for (const ms of [53_999, 1, 36_000]) {
     await clock.advance(ms);
-    orders.push(policy.orderFor({ first: {}, running: [] } as never, true, true));
+    commands.push(policy.commandFor({ first: {}, running: [] } as never, true, true));
   }
-  expect(orders).toEqual(['run', 'leave', 'late']);
+  expect(commands).toEqual(['run', 'leave', 'late']);
   policy.close();
   expect(clock.pending).toBe(0);
 });

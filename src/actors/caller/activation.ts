@@ -19,10 +19,10 @@ import type { LeaseView } from '../store/lease.js';
 const TASKS_SHARE = 0.25;
 
 /** The client of the replica that an activation runs. */
-export interface ActivationOwner extends ReplicaId {
+export interface WakeableReplica extends ReplicaId {
   wake(): void;
-  /** Asks the activation to end once it is idle. With `dropsTasks`, its own tasks do not keep it awake. */
-  requestSleep(activation: string, dropsTasks?: boolean): void;
+  /** Asks the activation to end once it is idle. With `halts`, its own tasks do not keep it awake. */
+  dismiss(activation: string, halts?: boolean): void;
   fail(error: unknown): void;
 }
 
@@ -34,7 +34,7 @@ export class Activation {
   isClaimed = false;
   readonly #engine: Engine;
   readonly #poller: Poller;
-  readonly #owner: ActivationOwner;
+  readonly #replica: WakeableReplica;
   readonly #event: ActorEvent;
   readonly #invocation: Invocation;
   readonly #channel: WorkerChannel | undefined;
@@ -51,16 +51,16 @@ export class Activation {
   constructor(
     engine: Engine,
     poller: Poller,
-    owner: ActivationOwner,
+    replica: WakeableReplica,
     from: string | undefined,
     nested: Omit<ChannelOwner, 'fail'> | undefined,
   ) {
     const { backend, clock, capacity, slots } = engine;
-    const { actor, index } = owner;
+    const { actor, index } = replica;
     this.id = newId(clock.date());
     this.#engine = engine;
     this.#poller = poller;
-    this.#owner = owner;
+    this.#replica = replica;
     this.#event = {
       kind: 'actor',
       protocol: PROTOCOL_VERSION,
@@ -80,7 +80,7 @@ export class Activation {
       this.#stateByRequests = workerState;
       this.setState(this.#stateByCalls);
     };
-    const fail = (error: unknown): void => owner.fail(error);
+    const fail = (error: unknown): void => replica.fail(error);
     this.#channel = nested && new WorkerChannel(engine, this.#event.attempt, { ...nested, setState, fail });
     this.#send();
   }
@@ -90,7 +90,7 @@ export class Activation {
   }
 
   get holdsResources(): boolean {
-    return this.#owner.actor.resources !== undefined;
+    return this.#replica.actor.resources !== undefined;
   }
 
   /** Whether the executor is known to have ended without giving up the lease. */
@@ -106,7 +106,7 @@ export class Activation {
   dismiss(request: 'dismissed' | 'halted'): void {
     if (this.request === 'halted') return;
     this.request = request;
-    this.#owner.requestSleep(this.id, request === 'halted' || undefined);
+    this.#replica.dismiss(this.id, request === 'halted' || undefined);
   }
 
   /** Acts on all that the actor had sent by this read of the lease. Resolves to whether the activation is over. */
@@ -140,17 +140,17 @@ export class Activation {
     const isOverdue = this.#invocation.waitForClaim(watchedMs);
     if (isOverdue) this.#invocation.markOverdue();
     if (isOverdue && this.#engine.dispatcher.admission.takeStall()) {
-      const actor = describeActor(this.#owner.actor);
-      this.#owner.fail(
+      const actor = describeActor(this.#replica.actor);
+      this.#replica.fail(
         new BackendError(`No worker has started for the ${actor} in several minutes. ${NO_WORKER_REMEDY}`),
       );
     } else if (isOverdue || this.hasVanished) this.#send();
   }
 
   #send(): void {
-    const { actor, index } = this.#owner;
+    const { actor, index } = this.#replica;
     const onExit = (error?: Error): void => {
-      if (error !== undefined && this.#invocation.state.is !== 'released') this.#owner.fail(error);
+      if (error !== undefined && this.#invocation.state.is !== 'released') this.#replica.fail(error);
       else this.#poller.hint();
     };
     trace('actor %s#%d: waking it, as activation %s', actor.id, index, this.id);
@@ -166,7 +166,7 @@ export class Activator implements Dispatchable {
   /** The activations that hold a worker, oldest first. */
   readonly activations = new Set<Activation>();
   readonly #engine: Engine;
-  readonly #replicas = new Set<ActivationOwner>();
+  readonly #replicas = new Set<WakeableReplica>();
 
   constructor(engine: Engine) {
     this.#engine = engine;
@@ -177,7 +177,7 @@ export class Activator implements Dispatchable {
     return this.#replicas.size > 0 && this.#next() === undefined;
   }
 
-  want(replica: ActivationOwner, isWanted: boolean): void {
+  want(replica: WakeableReplica, isWanted: boolean): void {
     if (!isWanted) this.#replicas.delete(replica);
     else if (!this.#replicas.has(replica)) {
       this.#replicas.add(replica);
@@ -203,11 +203,12 @@ export class Activator implements Dispatchable {
     return capacity.workers >= limit || this.activations.size >= Math.max(1, Math.floor(limit * (1 - TASKS_SHARE)));
   }
 
-  #next(): ActivationOwner | undefined {
+  #next(): WakeableReplica | undefined {
     if (this.#replicas.size === 0) return undefined;
     const { backend, capacity } = this.#engine;
     const limit = backend.workerLimit?.count ?? Number.POSITIVE_INFINITY;
-    // Tasks may hold all the workers for ever, in turns, so one actor at a time queues for a worker among them.
+    // A steady flow of tasks could keep every worker busy for ever. So if no actor is awake, one is sent anyway, and
+    // waits for a worker as a task would.
     const isTurn = this.activations.size === 0 && capacity.idle < limit;
     // If every worker is waiting, they may all be waiting for this actor.
     const isAwaited = capacity.idle === capacity.workers && capacity.workers < limit;

@@ -32,7 +32,7 @@ import {
   readLease,
   readReplies,
 } from '../store/lease.js';
-import { Activation, type ActivationOwner } from './activation.js';
+import { Activation, type WakeableReplica } from './activation.js';
 import { Calls, type CallsOwner, type ClientContext } from './calls.js';
 import { ReplicaReport } from './replica-report.js';
 
@@ -45,7 +45,7 @@ export interface KnownActor {
   nested?: { code: Code; depth: number };
 }
 
-export class ReplicaClient implements Watcher, ActivationOwner, CallsOwner {
+export class ReplicaClient implements Watcher, WakeableReplica, CallsOwner {
   readonly actor: Registration;
   readonly index: number;
   readonly address: RowKey;
@@ -108,7 +108,7 @@ export class ReplicaClient implements Watcher, ActivationOwner, CallsOwner {
     const error = this.death ?? this.#report.budgetError();
     if (error !== undefined) task.finish({ error });
     else {
-      if (!this.#isWatched) this.opening ??= this.#open();
+      if (!this.#isWatched) this.opening ??= this.#watchLease();
       this.#calls.add(task, call);
     }
   }
@@ -145,8 +145,8 @@ export class ReplicaClient implements Watcher, ActivationOwner, CallsOwner {
     for (const activation of this.#activations) activation.setState(state);
   }
 
-  requestSleep(activation: string, dropsTasks?: boolean): void {
-    this.#calls.post({ kind: 'rest', activation, dropsTasks });
+  dismiss(activation: string, halts?: boolean): void {
+    this.#calls.post({ kind: 'rest', activation, dropsTasks: halts });
   }
 
   wake(): void {
@@ -184,8 +184,11 @@ export class ReplicaClient implements Watcher, ActivationOwner, CallsOwner {
     for (const activation of this.#activations) activation.dismiss('halted');
   }
 
-  /** What was committed while this driver had no call out is not for it, and is skipped. */
-  async #open(): Promise<void> {
+  /**
+   * Reads the lease, and starts to watch it. Replies that were committed before now are for other callers, and are
+   * skipped.
+   */
+  async #watchLease(): Promise<void> {
     const { engine, poller } = this.#context;
     try {
       await this.#following;

@@ -4,7 +4,7 @@ import { Notifier } from '../../common/async.js';
 import { backoffMs, type Clock, sleep } from '../../common/clock.js';
 import { TaskCancelledError, TaskError } from '../../common/errors.js';
 import { trace } from '../../common/trace.js';
-import { type ActorSettings, type CallOptions, isSerial, unknownGroup } from '../../options/actor-options.js';
+import { type ActorSettings, type CallOptions, isSequential, unknownGroup } from '../../options/actor-options.js';
 import { isDetached } from '../../protocol/actors.js';
 import type { Message } from '../../protocol/messages.js';
 import type { Output } from '../../report/printer.js';
@@ -122,10 +122,10 @@ export class ActivationHost implements CommitterOwner, IncarnationOwner, LinkOwn
     this.deactivation.update(this.callQueue.size > 0 || Boolean(incarnation?.held.size), this.driverLink.isBusy);
     this.#changed.notify();
     if (incarnation === undefined) return;
-    const order = this.deactivation.orderFor(incarnation, isSerial(this.#settings), this.callQueue.size > 0);
-    if (order === 'leave') incarnation.leave();
-    else if (order === 'orphaned' || order === 'late') incarnation.end({ kind: order });
-    else if (order === 'run') this.#giveCalls(incarnation);
+    const command = this.deactivation.commandFor(incarnation, isSequential(this.#settings), this.callQueue.size > 0);
+    if (command === 'leave') incarnation.leave();
+    else if (command === 'orphaned' || command === 'late') incarnation.end({ kind: command });
+    else if (command === 'run') this.#giveCalls(incarnation);
     incarnation.generators.review();
   };
 
@@ -144,7 +144,9 @@ export class ActivationHost implements CommitterOwner, IncarnationOwner, LinkOwn
   }
 
   isBlocking({ group }: QueuedCall): boolean {
-    return this.callQueue.isAnyQueued(group) || (isSerial(this.#settings) && (this.#incarnation?.held.size ?? 0) > 1);
+    return (
+      this.callQueue.isAnyQueued(group) || (isSequential(this.#settings) && (this.#incarnation?.held.size ?? 0) > 1)
+    );
   }
 
   onUnread(call: QueuedCall): void {
@@ -218,7 +220,7 @@ export class ActivationHost implements CommitterOwner, IncarnationOwner, LinkOwn
     const init: ActorInit = {
       place: { actorId: instanceId(actor, index), index, parallelism: actor.replicas },
       actor: { id: actor.id, name: actor.name },
-      isSerial: isSerial(this.#settings),
+      isSequential: isSequential(this.#settings),
       isDetachedActor: isDetached(actor),
       transient: this.#settings.transient,
       args: definition.args,
@@ -234,7 +236,7 @@ export class ActivationHost implements CommitterOwner, IncarnationOwner, LinkOwn
       remainingMs: this.deactivation.remainingMs,
       idPrefix: `${attempt.execution.id}-${this.#incarnationCount}`,
       isCheckpointed: false,
-      budgetBytes: 1,
+      handBackAfterBytes: 1,
       reportsEachItem: true,
     };
   }
@@ -242,7 +244,7 @@ export class ActivationHost implements CommitterOwner, IncarnationOwner, LinkOwn
   #giveCalls(incarnation: Incarnation): void {
     if (!incarnation.isConstructed || incarnation.isLeaving || this.committer.bytes >= BACKLOG.bytes) return;
     const tracksCalls = this.#tracksCalls;
-    for (const call of this.callQueue.take(incarnation.held, isSerial(this.#settings) && !tracksCalls))
+    for (const call of this.callQueue.take(incarnation.held, isSequential(this.#settings) && !tracksCalls))
       incarnation.give(call, tracksCalls ? this.committer.commit() : undefined);
   }
 

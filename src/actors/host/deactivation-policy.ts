@@ -22,7 +22,7 @@ const DRAIN_MS = { usual: 1000, nearDeadline: 10_000 };
 const ORPHAN_MS = 2000;
 
 /** `run`: give the runner calls. `wait`: give it none. `leave`: have it save and end. The other two kill it. */
-type RunnerOrder = 'run' | 'wait' | 'leave' | 'orphaned' | 'late';
+type RunnerCommand = 'run' | 'wait' | 'leave' | 'orphaned' | 'late';
 
 export class DeactivationPolicy {
   /** The time that an activation has for its work. */
@@ -82,8 +82,8 @@ export class DeactivationPolicy {
   }
 
   /** The actor's worker is needed or its budget is spent, so it does not stay awake while it is idle. */
-  dismiss(dropsTasks = false): void {
-    if (this.#request !== 'halted') this.#request = dropsTasks ? 'halted' : 'dismissed';
+  dismiss(halts = false): void {
+    if (this.#request !== 'halted') this.#request = halts ? 'halted' : 'dismissed';
   }
 
   /**
@@ -95,7 +95,7 @@ export class DeactivationPolicy {
     this.#onChange();
   }
 
-  orderFor(incarnation: Incarnation, isSerial: boolean, hasCalls: boolean): RunnerOrder {
+  commandFor(incarnation: Incarnation, isSequential: boolean, hasCalls: boolean): RunnerCommand {
     const leaving = this.#leaving;
     if (leaving === undefined && this.#goneAt.size === 0) return 'run';
     if (this.#isLate) return 'late';
@@ -103,7 +103,7 @@ export class DeactivationPolicy {
     const orphans = this.#goneAt.size > 0 ? running.filter((held) => this.#isOrphan(held)) : [];
     if (orphans.length > 0 && orphans.length === running.length) return 'orphaned';
     if (leaving === undefined || (leaving.isForTime && incarnation.first === undefined && hasCalls)) return 'run';
-    if (isSerial || incarnation.held.size === 0) return 'leave';
+    if (isSequential || incarnation.held.size === 0) return 'leave';
     const isLong = ({ startedAt = 0 }: HeldCall): boolean =>
       this.#now - Math.max(startedAt, leaving.at) >
       DRAIN_MS[leaving.isForTime && startedAt > leaving.at ? 'nearDeadline' : 'usual'];

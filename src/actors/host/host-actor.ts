@@ -39,7 +39,8 @@ export async function hostActor(event: ActorEvent, host: ActorHost): Promise<voi
     if (failure.error instanceof DamagedData && isDetached(actor)) await holder.write({ reason: text }, 'dead');
     else await holder.write({ problem: text }, 'asleep');
   }
-  trace('actor %s#%d: lease %s', actor.id, index, holder.state);
+  const ending = holder.state === 'lost' ? 'the actor was ended or taken over' : holder.view.status;
+  trace('actor %s#%d: its activation is over (%s)', actor.id, index, ending);
   if (host.driverGone?.aborted && event.driver === actor.driver)
     await destroy(host, actor, 'its driver has ended', 'ended');
   else if (holder.state === 'lost') await afterLoss(holder, event, host);

@@ -2,7 +2,7 @@
 
 import { ActorDiedError, describeThrown, SerializationError, TaskCancelledError } from '../../common/errors.js';
 import { warnOfTrouble } from '../../common/warnings.js';
-import { type ActorSettings, isSerial } from '../../options/actor-options.js';
+import { type ActorSettings, isSequential } from '../../options/actor-options.js';
 import { failureEntry } from '../../protocol/values/entries.js';
 import { FAIR_SHARE } from '../../worker/invocation.js';
 import type { Lease } from '../store/lease.js';
@@ -113,11 +113,11 @@ export class RestartPolicy {
     const why =
       thrown instanceof SerializationError ? thrown.message : `saveState() failed: ${describeThrown(thrown)}.`;
     if (calls.length === 0) warnOfTrouble(`What an actor did between its calls was undone. ${why}`);
-    if (calls.length > 1 && isSerial(this.#settings) && !this.savesEach) {
+    if (calls.length > 1 && isSequential(this.#settings) && !this.savesEach) {
       this.savesEach = true;
       return;
     }
-    const others = isSerial(this.#settings) ? '' : ', with all the calls that overlapped it';
+    const others = isSequential(this.#settings) ? '' : ', with all the calls that overlapped it';
     for (const call of calls) {
       const message = `${this.#committer.nameOf(call)} was undone${others}. ${why}`;
       this.#committer.reject(call, new SerializationError(message, { cause: thrown }));

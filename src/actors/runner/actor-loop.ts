@@ -98,7 +98,7 @@ export class ActorLoop implements CallContextProvider {
   }
 
   current(): RunningCall | undefined {
-    return this.init.isSerial ? this.#current : overlapping.getStore();
+    return this.init.isSequential ? this.#current : overlapping.getStore();
   }
 
   receive(message: Message): void {
@@ -120,10 +120,10 @@ export class ActorLoop implements CallContextProvider {
     let yieldedAt = clock.now();
     do {
       for (const [serial, call] of this.#queue) {
-        if (this.init.isSerial) await saver.before(call.method);
+        if (this.init.isSequential) await saver.before(call.method);
         if (this.#isLeaving) break;
         if (!this.#queue.delete(serial)) continue;
-        if (!this.init.isSerial) {
+        if (!this.init.isSequential) {
           void this.#run(call, saver).then(() => saver.saveSoon());
           continue;
         }
@@ -135,7 +135,7 @@ export class ActorLoop implements CallContextProvider {
         yieldedAt = clock.now();
       }
       if (this.#isLeaving) await saver.save(true);
-      else if (this.init.isSerial) await saver.flush();
+      else if (this.init.isSequential) await saver.flush();
     } while (this.#queue.size > 0 && !this.#isLeaving);
     this.#isDraining = false;
     if (this.#isLeaving && !saver.hasLeft) void this.#drain();
@@ -160,7 +160,7 @@ export class ActorLoop implements CallContextProvider {
 
   #invoke(call: RunningCall, fn: (...args: unknown[]) => unknown): unknown {
     const run = (): unknown => asTask(fn, this.#session)(readEntry(call.entry, 0, this.#session.revive));
-    if (!this.init.isSerial) return overlapping.run(call, run);
+    if (!this.init.isSequential) return overlapping.run(call, run);
     this.#current = call;
     return run();
   }

@@ -56,8 +56,8 @@ const OWN_RESOURCES = /^(PipeWrap|TTYWrap)$/;
 let watched = 0;
 
 function isCallToSelf({ address }: MethodCall, { callContext, place }: RunnerContext): boolean {
-  const { isSerial, actor } = (callContext as ActorLoop | undefined)?.init ?? {};
-  if (!isSerial || actor === undefined) return false;
+  const { isSequential, actor } = (callContext as ActorLoop | undefined)?.init ?? {};
+  if (!isSequential || actor === undefined) return false;
   const isSameActor = address.id === undefined ? address.name === actor.name : address.id === actor.id;
   return isSameActor && (address.index === undefined ? address.replicas === 1 : address.index === place.index);
 }
