@@ -88,6 +88,12 @@ export function createMapCall(
 /** A function that is written in the call gets the index, as it would from an array's `map`. */
 export function wantsIndex(fn: Shippable): boolean {
   const parameter = typeof fn === 'function' && fn.length > 1 ? currentSession().secondParameterOf?.(fn) : undefined;
+  if (parameter?.third !== undefined) {
+    const message =
+      `${nameOf(fn)} does not get the whole input from a map, so its parameter \`${parameter.third}\` (${parameter.place}) is ` +
+      'undefined. Keep the input in a variable, and use that in the function.';
+    warn({ code: 'FANRAY_MISSING_ARGUMENT', message });
+  }
   if (parameter === undefined || parameter.isInMapCall) return parameter !== undefined;
   warn({
     code: 'FANRAY_MISSING_ARGUMENT',

@@ -1,7 +1,7 @@
 // `Pool`.
 
 import { randomUUID } from 'node:crypto';
-import { systemClock } from '../common/clock.js';
+import { sleep, systemClock } from '../common/clock.js';
 import { FanrayError, TaskCancelledError } from '../common/errors.js';
 import { warnOfExtra } from '../common/warnings.js';
 import { gatherResults, iterateResults, type MapCall, type MapIterable } from '../map/map-call.js';
@@ -193,6 +193,8 @@ export class Pool<InitArgs extends readonly unknown[] = []> {
       wait([...this.#tasks], { numReturns: this.#tasks.size }),
       ...maps.map(({ settled }) => settled),
     ]);
+    // The callbacks of those calls run first.
+    await sleep(systemClock);
   }
 
   #map(
@@ -203,7 +205,12 @@ export class Pool<InitArgs extends readonly unknown[] = []> {
     { keepOrder, spreads }: Pick<MapOptions & GroupOptions, 'keepOrder' | 'spreads'> = {},
   ): MapCall {
     const shipped = this.#accept(caller, fn);
-    checkOptions(caller, options, MAP_CALL_RULES);
+    const misplaced = Object.keys(Object(options)).find(
+      (name) => Object.hasOwn(RULES, name) && !(name in MAP_CALL_RULES),
+    );
+    if (misplaced !== undefined && misplaced !== 'batchSize')
+      throw new TypeError(`${caller}: there is no option "${misplaced}" for one call. Give it to \`new Pool()\`.`);
+    checkOptions(caller, options, MAP_CALL_RULES, { batchSize: 'chunkSize' });
     const { chunkSize: batchSize, ...own } = options;
     const withIndex = own.withIndex ?? (!spreads && wantsIndex(fn as Shippable));
     const given = overlay(this.#shared, { ...own, batchSize, keepOrder, withIndex });

@@ -39,6 +39,11 @@ export class ObjectInspector {
     );
   }
 
+  /** The hidden parts of a function or a proxy, by names such as `[[Scopes]]` and `[[Target]]`. */
+  internalsOf(object: object): Map<string, unknown> {
+    return this.fetchAll(this.propertiesOf(object).internalProperties ?? []);
+  }
+
   /** Returns whether all were set. V8 lets a console's top-level expressions name private fields, and nothing else. */
   setPrivateFields(object: object, fields: readonly (readonly [name: string, value: unknown])[]): boolean {
     if (!fields.every(([name]) => /^#[\p{ID_Continue}$]+$/u.test(name))) return false;
@@ -69,6 +74,10 @@ export class ObjectInspector {
     const functionDeclaration = `function () { 'use strict'; ${HOLDER_EXPRESSION}.value = this }`;
     this.#exposingHolder(() => this.post('Runtime.callFunctionOn', { objectId, functionDeclaration }));
     return this.#holder.value;
+  }
+
+  protected fetchAll(properties: readonly Runtime.InternalPropertyDescriptor[]): Map<string, unknown> {
+    return new Map(properties.map(({ name, value }) => [name, this.fetch(value)]));
   }
 
   protected connect(): void {

@@ -3,6 +3,7 @@
 import { inspect } from 'node:util';
 import { MAX_DELAY_MS } from '../common/clock.js';
 import { quote } from '../common/errors.js';
+import { warn } from '../common/warnings.js';
 
 /** What an option accepts. A value of the wrong type is a `TypeError`, and one out of range a `RangeError`. */
 export interface Rule {
@@ -109,6 +110,10 @@ export function checkOptions(
 ): void {
   if (typeof options !== 'object' || options === null || Array.isArray(options)) {
     throw new TypeError(`${caller}: the options must be an object, but are ${showHarmless(options)}.`);
+  }
+  if (typeof (options as PromiseLike<unknown>).then === 'function') {
+    const message = `${caller}() was given a ref or a promise in place of its options, and ignores it. Several refs go in an array.`;
+    warn({ code: 'FANRAY_IGNORED_ARGUMENT', message });
   }
   for (const [name, value] of Object.entries(options)) {
     if (!Object.hasOwn(rules, name)) {

@@ -15,6 +15,12 @@ export const MAX_SPANS = 500_000;
 /** Calls of one method that follow each other this closely are one span. */
 const SAME_SPAN_MS = 2;
 
+/**
+ * On this machine a page is filled until its row takes most of one of LMDB's pages of 4 KiB, which it then has to
+ * itself.
+ */
+const REFILLED_PAGE = { spans: 512, bytes: 3600 };
+
 export interface RecorderParts extends Pick<RunHead, 'id' | 'script' | 'stack'> {
   /** These records do not retry for long, because events are not worth delaying the end of a script. */
   records: Records;
@@ -82,10 +88,15 @@ export class Recorder {
     this.#lastCalls.clear();
     const spans = fresh.length === 0 ? [] : [...this.#lastPage, ...fresh];
     if (spans.length > fresh.length) this.#head.pages--;
-    if (refillsPages && spans.length > 0) this.#lastPage = spans.slice(spans.length - (spans.length % PAGE_SPANS));
-    const writes = Array.from({ length: Math.ceil(spans.length / PAGE_SPANS) }, (_, nth) =>
-      pageWrite(id, this.#head.pages++, spans.slice(nth * PAGE_SPANS, (nth + 1) * PAGE_SPANS), clock.date()),
+    const size = refillsPages ? REFILLED_PAGE.spans : PAGE_SPANS;
+    const pages = Array.from({ length: Math.ceil(spans.length / size) }, (_, nth) =>
+      spans.slice(nth * size, (nth + 1) * size),
     );
+    const writes = pages.map((page) => pageWrite(id, this.#head.pages++, page, clock.date()));
+    const last = pages.at(-1);
+    if (refillsPages && last !== undefined)
+      this.#lastPage =
+        last.length < size && (writes.at(-1)?.row.body.length as number) < REFILLED_PAGE.bytes ? last : [];
     const times = this.#count === 0 ? { startedAt: this.#beganAt as number, endedAt: clock.date() } : undefined;
     writes.push(headWrite({ ...this.#head, ...times, cost: cost() }, clock.date()));
     const written = writes.map((write) => records.put(write).catch((error: unknown) => this.#warn(error)));

@@ -22,13 +22,17 @@ export function headWrite(head: RunHead, date: number): Write {
   return write(RUNS_PARTITION, head.id, head, date);
 }
 
-/** Each time is stored as its distance from the one before, which halves a page. Format 1 stored dates. */
+/**
+ * Each time and item number is stored as its distance from the one before, which halves a page. Format 1 stored them
+ * whole.
+ */
 export function pageWrite(id: string, page: number, spans: readonly Span[], date: number): Write {
-  const relative = spans.map((span, at) => ({
-    ...span,
-    sent: span.sent - (spans[at - 1]?.sent ?? 0),
-    start: span.start - span.sent,
-  }));
+  const firsts = new Map<string, number>();
+  const relative = spans.map((span, at) => {
+    const first = span.first === undefined ? undefined : span.first - (firsts.get(span.name) ?? 0);
+    if (span.first !== undefined) firsts.set(span.name, span.first);
+    return { ...span, first, sent: span.sent - (spans[at - 1]?.sent ?? 0), start: span.start - span.sent };
+  });
   const packed = gzipSync(JSON.stringify(relative)).toString('base64');
   return write(`events#${id}`, String(page).padStart(8, '0'), { spans: packed, isRelative: true }, date);
 }
@@ -48,7 +52,7 @@ export async function readSpans(records: Records, head: RunHead): Promise<{ span
     const body = unlessDamaged<{ spans: string; isRelative?: boolean }>(row, ({ spans }) => typeof spans === 'string');
     try {
       const spans = JSON.parse(gunzipSync(Buffer.from(body?.spans ?? '', 'base64')).toString());
-      return [body?.isRelative ? withDates(spans) : spans];
+      return [body?.isRelative ? fromRelative(spans) : spans];
     } catch {
       return [];
     }
@@ -56,11 +60,18 @@ export async function readSpans(records: Records, head: RunHead): Promise<{ span
   return { spans: pages.flat(), missing: Math.max(0, head.pages - pages.length) };
 }
 
-function withDates(relative: readonly Span[]): Span[] {
+function fromRelative(relative: readonly Span[]): Span[] {
+  const firsts = new Map<string, number>();
   let sent = 0;
   return relative.map((span) => {
     sent += span.sent;
-    return { ...span, sent, start: sent + span.start };
+    if (span.first !== undefined) firsts.set(span.name, span.first + (firsts.get(span.name) ?? 0));
+    return {
+      ...span,
+      ...(span.first !== undefined && { first: firsts.get(span.name) }),
+      sent,
+      start: sent + span.start,
+    };
   });
 }
 

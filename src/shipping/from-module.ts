@@ -34,4 +34,6 @@ export interface SecondParameter {
   place: string;
   /** Whether the function is written right in the call of a map. */
   isInMapCall: boolean;
+  /** A third parameter, in which an array's `map` would pass the array. */
+  third?: string;
 }

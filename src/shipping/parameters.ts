@@ -12,12 +12,18 @@ export function secondParameterOf(fn: Shippable): SecondParameter | undefined {
     if (found === undefined) return undefined;
     const { script, located } = found;
     const { node, ancestors } = located;
-    const parameter = isClass(node) ? undefined : node.params[1];
-    if (parameter === undefined || script.variable(parameter)?.references.length === 0) return undefined;
+    const [second, third] = (isClass(node) ? [] : node.params.slice(1)).map((parameter) =>
+      parameter.type === 'AssignmentPattern' || script.variable(parameter)?.references.length === 0
+        ? undefined
+        : parameter,
+    );
+    const parameter = second ?? third;
+    if (parameter === undefined) return undefined;
     return {
       name: script.textOf(parameter),
       place: script.placeOf(parameter),
       isInMapCall: /map/i.test(calleeName(ancestors.at(-1)) ?? ''),
+      third: third && script.textOf(third),
     };
   });
 }

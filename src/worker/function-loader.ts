@@ -17,12 +17,15 @@ import {
 } from '../protocol/worker-global.js';
 import type { ItemFunction } from './item-loop.js';
 import { Linker, loadWarnings, readCaptured, type Watched, watchedIn } from './linker.js';
+import { Constants } from './state-copy.js';
 
 const WATCHED_LEAVES = 300;
 
 type Seen = Watched & { before: Map<string, ShapeLeaf> };
 
 export class FunctionLoader {
+  /** The constants of the function that was loaded last. */
+  constants = new Constants();
   readonly #path: string;
   readonly #support: WorkerGlobal;
   readonly #revive: Revive;
@@ -67,7 +70,7 @@ export class FunctionLoader {
     if (process.exitCode) warn(writeWarning('process.exitCode', 'on a worker'));
     process.exitCode = undefined;
     if (this.#watched.length === 0 || !Number.isInteger(Math.log2(++this.#assignmentCount))) return;
-    const changed = this.#watched.filter(hasChanged);
+    const changed = this.#watched.filter((one) => !this.constants.steps.has(one.value as object) && hasChanged(one));
     this.#watched = this.#watched.filter((one) => !changed.includes(one));
     for (const { name, place } of changed) warn(writeWarning(name, place));
   }
@@ -85,7 +88,9 @@ export class FunctionLoader {
     const captured: Captured = readCaptured(entry, this.#revive);
     const fn = (await make(captured)) as ItemFunction;
     this.#assignmentCount = 0;
-    this.#watched = (watchedIn.get(captured) ?? []).map((one) => ({ ...one, before: leavesOf(one.value) }));
+    const watched = watchedIn.get(captured) ?? [];
+    this.constants = new Constants(watched);
+    this.#watched = watched.filter(({ place }) => place !== '').map((one) => ({ ...one, before: leavesOf(one.value) }));
     return fn;
   }
 }

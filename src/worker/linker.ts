@@ -158,6 +158,7 @@ export class Linker {
     });
   }
 
+  /** With an empty `place`, the object is only named as a constant, and a change to it draws no warning. */
   watch(value: unknown, name: string, place: string): void {
     watchedIn.set(this.#captured, [...(watchedIn.get(this.#captured) ?? []), { value, name, place }]);
   }

@@ -8,6 +8,7 @@ import type { LocalHead, Message, MessageHead } from '../protocol/messages.js';
 import { readEntry } from '../protocol/values/entries.js';
 import { type Revive, Stored } from '../protocol/values/handles.js';
 import type { Assignment } from './runner.js';
+import { Constants } from './state-copy.js';
 
 /** The place of an actor's replica, or of an instance of a stream's step, among the others. */
 export interface InstancePlace {
@@ -27,6 +28,7 @@ export interface CallContextProvider {
 const ALONE: InstancePlace = { actorId: undefined, index: 0, parallelism: 1 };
 
 export class RunnerContext {
+  constants = new Constants();
   readonly clock: Clock;
   place = ALONE;
   callContext: CallContextProvider | undefined;

@@ -70,6 +70,7 @@ export function serveAssignments(context: RunnerContext, hooks: RunnerHooks, loa
     try {
       const at = body.length - (setupBytes ?? 0);
       fn = await loader.load(body.subarray(0, at), factory, setupBytes === undefined ? undefined : body.subarray(at));
+      context.constants = loader.constants;
       if (typeof fn !== 'function') throw new TypeError(`it is ${describe(fn)}, not a function`);
       if (host.itemsRun === 0) pendingAtLoad = countPendingWork();
       send({ kind: 'loaded' });

@@ -5,6 +5,7 @@ import { CLASSES } from './ordinary/classes.js';
 import { HOSTS } from './ordinary/hosts.js';
 import { MODULES } from './ordinary/modules.js';
 import { PACKAGES } from './ordinary/packages.js';
+import { STATE } from './ordinary/state.js';
 import { SURROUNDINGS } from './ordinary/surroundings.js';
 import { WARNINGS } from './ordinary/warnings.js';
 
@@ -29,7 +30,15 @@ beforeAll(() => {
 });
 
 describe.each(backendEnvs())('on the %s backend', (backend, env) => {
-  const cases = Object.entries({ ...SURROUNDINGS, ...PACKAGES, ...MODULES, ...CLASSES, ...WARNINGS, ...HOSTS });
+  const cases = Object.entries({
+    ...SURROUNDINGS,
+    ...PACKAGES,
+    ...MODULES,
+    ...CLASSES,
+    ...WARNINGS,
+    ...HOSTS,
+    ...STATE,
+  });
   test.each(cases.filter(([, { only = backend }]) => only === backend))('%s', (_, script) =>
     checkScript(project, script, env),
   );

@@ -88,7 +88,8 @@ function isJustified(error: unknown, nodes: readonly Node[], graph: Graph, isDis
   const isSlow = graph.accountLimit < 1000 || graph.faults.delay + graph.faults.lose > 0;
   if (error instanceof WorkerCrashedError) return isDisturbed;
   if (error instanceof TaskTimeoutError) return isDisturbed || isSlow;
-  if (error instanceof BackendError) return graph.accountLimit < 1000 && /waiting/.test(error.message);
+  // Five events in a row that are lost or late look to a driver just as a full account does.
+  if (error instanceof BackendError) return isSlow && /waiting/.test(error.message);
   if (error instanceof TaskCancelledError) return nodes.some(({ id }) => graph.cancels.some((one) => one.id === id));
   return nodes.some(({ id, does }) => does === 'throw' && error.message === `task ${id} threw`);
 }

@@ -51,7 +51,9 @@ export class Directory {
     if (known instanceof Promise || known?.isDead === false) return known;
     const finding = this.#byName(name).catch((error: unknown) => {
       throw error instanceof NoSuchActor
-        ? new ActorDiedError(`The ${describeActor(address)} is dead: it no longer exists.`)
+        ? new ActorDiedError(
+            `The ${describeActor(address)} is dead: it no longer exists. It was killed, or its folder or stack was removed.`,
+          )
         : error;
     });
     this.#finding.set(name, finding);

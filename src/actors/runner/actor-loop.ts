@@ -84,7 +84,7 @@ export class ActorLoop implements CallContextProvider {
       ) as object;
     try {
       const saved = init.state && (readEntry(init.state, 0, revive) as Saved);
-      const instance = await ActorInstance.make(this.#type, init, saved, construct);
+      const instance = await ActorInstance.make(this.#type, init, saved, construct, channel.context);
       this.#current = undefined;
       const saver = new Saver(instance, this.#session, init);
       await saver.save();

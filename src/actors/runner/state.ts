@@ -10,6 +10,8 @@ import { type Handle, handleOf } from '../../protocol/values/handles.js';
 import { hasEveryClass, type StandIn, toTree } from '../../protocol/values/to-tree.js';
 import { UnserializableError } from '../../protocol/values/unserializable.js';
 import { Placeholders } from '../../worker/placeholders.js';
+import type { RunnerContext } from '../../worker/runner-context.js';
+import { type ConstantLinks, copyWarning, lostInCopy } from '../../worker/state-copy.js';
 import type { ActorInit } from '../messages.js';
 
 interface SavesItself {
@@ -18,7 +20,7 @@ interface SavesItself {
 }
 
 /** What is stored. `isBare` says that the fields alone make the instance whole, with no constructor. */
-export type Saved = [state: unknown, isBare: boolean];
+export type Saved = [state: unknown, isBare: boolean, links?: ConstantLinks];
 
 export interface StateSnapshot {
   entry: Buffer;
@@ -27,7 +29,9 @@ export interface StateSnapshot {
 
 const OWN_SAVING = 'Give the class saveState() and loadState(state).';
 
-const REMEDY = 'Name that field in the option `transient`, or give the class saveState() and loadState(state).';
+const REMEDY =
+  'Give the class saveState() and loadState(state). Or, if that field may start afresh each time that the actor wakes, ' +
+  'as a connection may, name it in the option `transient`.';
 
 /** Finds refs where they lie, so that the error has their path. */
 export const refuseRefs: StandIn = (value, path) => {
@@ -43,8 +47,11 @@ export class ActorInstance {
   readonly object: object;
   readonly #init: ActorInit;
   readonly #isBare: boolean;
+  readonly #context: RunnerContext;
+  #hasWarned = false;
 
-  private constructor(object: object, init: ActorInit, isBare: boolean) {
+  private constructor(object: object, init: ActorInit, isBare: boolean, context: RunnerContext) {
+    this.#context = context;
     this.object = object;
     this.#init = init;
     this.#isBare = isBare;
@@ -56,13 +63,15 @@ export class ActorInstance {
     init: ActorInit,
     saved: Saved | undefined,
     construct: () => Promise<object>,
+    context: RunnerContext,
   ): Promise<ActorInstance> {
     checkClass(type);
+    if (saved !== undefined) context.constants.relink(saved, saved[2]);
     const [state, isBare = false] = saved ?? [];
     const object = isBare ? Object.create((type as ActorConstructor).prototype) : await construct();
     if (savesItself(object)) {
       if (saved !== undefined) await object.loadState(state);
-      return new ActorInstance(object, init, false);
+      return new ActorInstance(object, init, false, context);
     }
     const { transient } = init;
     const hasPrivate = !isBare && checkHiddenState(object, transient);
@@ -82,7 +91,7 @@ export class ActorInstance {
       for (const [name] of hidden) delete fields[name];
       Object.defineProperties(object, fields);
     }
-    return new ActorInstance(object, init, transient.length === 0 && !hasPrivate);
+    return new ActorInstance(object, init, transient.length === 0 && !hasPrivate, context);
   }
 
   /** Throws, or rejects, with a `SerializationError` or with what `saveState` threw. */
@@ -107,7 +116,10 @@ export class ActorInstance {
 
   #encode(state: unknown, subject: string, remedy: string): StateSnapshot {
     try {
+      const { links, visit } = this.#context.constants.findLinks();
       const standIn: StandIn = (value, path) => {
+        visit(value);
+        if (!this.#hasWarned) this.#warnOf(lostInCopy(value));
         if (value !== this.object || value === state)
           return this.#init.isDetachedActor ? refuseRefs(value, path) : undefined;
         // A field may lead back to the actor, as a child's link to its parent does. The saved fields stand for it.
@@ -116,7 +128,7 @@ export class ActorInstance {
         if (isReachable) return state as object;
         throw new UnserializableError(path, 'is the actor itself');
       };
-      const tree = toTree([state, this.#isBare] satisfies Saved, standIn, hasEveryClass);
+      const tree = toTree([state, this.#isBare, links] satisfies Saved, standIn, hasEveryClass);
       return { entry: entryOfTree(tree), handles: tree.handles };
     } catch (error) {
       if (!(error instanceof UnserializableError)) throw error;
@@ -124,6 +136,15 @@ export class ActorInstance {
       // No field is at fault where a base class, such as EventEmitter, has given the instance a symbol key.
       throw unsavable(`${subject}${path} ${error.reason}`, path === '' && remedy === REMEDY ? OWN_SAVING : remedy);
     }
+  }
+
+  /** A detached actor has no driver to send a warning to, but what it prints reaches its callers. */
+  #warnOf(lost: string | undefined): void {
+    if (lost === undefined) return;
+    this.#hasWarned = true;
+    const warning = copyWarning(this.object, lost);
+    if (this.#init.isDetachedActor) console.error(`[${warning.code}] FanrayWarning: ${warning.message}`);
+    else this.#context.notify({ kind: 'warning', ...warning });
   }
 }
 

@@ -3,6 +3,7 @@
 
 import { Packr } from 'msgpackr/pack';
 import { lengthOf } from '../blob.js';
+import { comparedCheck } from './compared.js';
 import { fromTree, type Postponed } from './from-tree.js';
 import { type Handle, type Revive, Stored } from './handles.js';
 import { type HasClass, thrownToTree, tooLarge, toTree, type ValueTree } from './to-tree.js';
@@ -59,7 +60,7 @@ export class EntryWriter {
   value(value: unknown): void {
     if (typeof value === 'number') this.#number(value);
     else if (typeof value === 'string' && survivesUtf8(value)) this.#text(value);
-    else this.tree(toTree(value, undefined, this.#hasClass));
+    else this.tree(toTree(value, comparedCheck(), this.#hasClass));
   }
 
   tree({ tree, handles }: ValueTree): void {

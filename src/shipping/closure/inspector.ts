@@ -64,13 +64,8 @@ export class Inspector extends ObjectInspector {
     return {
       location: internal('[[FunctionLocation]]')?.value,
       scopes: Array.from(scopes, ({ object }) => object),
-      privateFields: this.#fetchAll(privateProperties),
+      privateFields: this.fetchAll(privateProperties),
     };
-  }
-
-  /** The parts of a bound function or a proxy, by names such as `[[Target]]`. */
-  internalsOf(object: object): Map<string, unknown> {
-    return this.#fetchAll(this.propertiesOf(object).internalProperties ?? []);
   }
 
   script(scriptId: string): RunningScript {
@@ -134,10 +129,6 @@ export class Inspector extends ObjectInspector {
 
   #sourceOf(scriptId: string): string {
     return this.post<Debugger.GetScriptSourceReturnType>('Debugger.getScriptSource', { scriptId }).scriptSource;
-  }
-
-  #fetchAll(properties: readonly Runtime.InternalPropertyDescriptor[]): Map<string, unknown> {
-    return new Map(properties.map(({ name, value }) => [name, this.fetch(value)]));
   }
 }
 

@@ -3,6 +3,7 @@
 import type { AnyNode } from 'acorn';
 import type { Reference, Variable } from 'eslint-scope';
 import { getOrInsert } from '../../common/collections.js';
+import { noteCompared } from '../../protocol/values/compared.js';
 import type { Script } from './script.js';
 import { calleeName, childrenOf, contains, isFunction, keyOf, type NodeOf } from './syntax.js';
 import { MUTATES } from './verbs.js';
@@ -101,4 +102,22 @@ export function mayMutateIndirectly(script: Script, mention: Mention, depth = 0)
     node.type === 'Identifier' ? [script.variable(node) ?? []].flat() : childrenOf(node).flatMap(namesIn);
   const aliases = depth < 2 ? [...declared, ...parameters].flatMap(namesIn) : [];
   return aliases.some((alias) => mentionsOf(script, alias).some((one) => mayMutateIndirectly(script, one, depth + 1)));
+}
+
+/** Notes the object that a mention stands for, if the code compares it by identity. `value` reads the variable. */
+export function noteIfCompared(script: Script, { target, path, outer: [parent] }: Mention, value: () => unknown): void {
+  const isComparison = parent?.type === 'BinaryExpression' && /^[!=]==?$/.test(parent.operator);
+  const other = isComparison ? (parent.left === target ? parent.right : parent.left) : undefined;
+  const isWithPrimitive =
+    other?.type === 'Literal' ||
+    other?.type === 'UnaryExpression' ||
+    (other?.type === 'Identifier' && other.name === 'undefined');
+  if (isComparison ? isWithPrimitive : parent?.type !== 'SwitchCase') return;
+  const values = [value()];
+  for (const key of path) values.push(Object.getOwnPropertyDescriptor(Object(values.at(-1)), key ?? '')?.value);
+  const object = values.pop();
+  // An instance that is a static field of its class arrives as that very field.
+  const isStatic = typeof values.at(-1) === 'function' && Object(object).constructor === values.at(-1);
+  if (typeof object === 'object' && object !== null && !isStatic)
+    noteCompared(object, script.originalText(target), script.placeOf(target));
 }

@@ -10,7 +10,7 @@ import { isUsersProxy } from './captured-data.js';
 import { type Import, importOf, initializerOf, isProvided, isReassigned, jsonFileOf } from './imports.js';
 import type { AnyFunction, Inspector } from './inspector.js';
 import { findUsersFunction } from './loaded-scripts.js';
-import { mentionOf } from './mentions.js';
+import { mentionOf, noteIfCompared } from './mentions.js';
 import { Mocks } from './mocks.js';
 import { readMember } from './own-properties.js';
 import type { Script } from './script.js';
@@ -241,6 +241,7 @@ export class ModuleWalk {
         continue;
       const value = readMember(scope, identifier.name);
       const mention = mentionOf(script, identifier as AnyNode);
+      noteIfCompared(script, mention, () => value);
       // A primitive that was taken from a `require` is this module's own, and stays as it was then.
       const isTaken = Object(value) !== value && typeof value !== 'symbol' && variable.defs[0]?.type === 'Variable';
       const source = isTaken ? undefined : importOf(script, variable);

@@ -19,7 +19,7 @@ import { type Import, importOf, isReassigned, type ModuleRequest } from './impor
 import type { AnyFunction, Inspector } from './inspector.js';
 import { findUsersFunction, isInPackage } from './loaded-scripts.js';
 import type { Lookup } from './lookup.js';
-import { mayMutate, mentionOf } from './mentions.js';
+import { mayMutate, mentionOf, noteIfCompared } from './mentions.js';
 import { actionWarnings, statesOf, unseenStateWarning, watchedVariablesOf } from './module-state.js';
 import { wayToVariable } from './module-walk.js';
 import type { Origin } from './origin.js';
@@ -129,6 +129,7 @@ export class ScriptContext implements CellHooks {
     }
     const isCopied = cell?.kind !== 'import' && !this.#parts.findings.remade.has(value());
     if (isInPackage(script.file) && !this.#parts.origin.drivers.has(script.file)) return;
+    noteIfCompared(script, mention, value);
     // What is written to a module's own export is not seen by the script either.
     const isUsers =
       isCopied || isModules || (mayMutate(mention) && this.#modules.moduleOf(script, variable) !== undefined);
@@ -260,7 +261,10 @@ export class ScriptContext implements CellHooks {
     const copies = [...this.#watched].flatMap(([cell, { variable, ...where }]) =>
       variable && this.#writes.has(variable) ? [] : { cell, ...where },
     );
-    const watched = this.#hasSetup ? [] : [...copies, ...watchedVariablesOf(walk, this.#writes)];
+    // Set-up may change any object, so then none is watched. The state of an actor or a step may still link to them.
+    const objects =
+      this.#hasSetup && !this.callsEveryMethod ? [] : [...copies, ...watchedVariablesOf(walk, this.#writes)];
+    const watched = this.#hasSetup ? objects.map((one) => ({ ...one, place: '' })) : objects;
     let scripts: Script[] | undefined;
     const rankOf = (script: Script | undefined): number => {
       scripts ??= this.#modules.unbundled();

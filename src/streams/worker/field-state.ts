@@ -4,6 +4,7 @@ import { inspect, types } from 'node:util';
 import { crc32 } from 'node:zlib';
 import { quote, SerializationError } from '../../common/errors.js';
 import { sharedInspector } from '../../common/object-inspector.js';
+import type { Warning } from '../../common/warnings.js';
 import { mayHavePrivate, SHAPE_LIMIT, shapeOf } from '../../protocol/shape.js';
 import { entryOfTree } from '../../protocol/values/entries.js';
 import { handleOf } from '../../protocol/values/handles.js';
@@ -11,6 +12,7 @@ import { hasEveryClass, toTree, type ValueTree } from '../../protocol/values/to-
 import { UnserializableError } from '../../protocol/values/unserializable.js';
 import { Placeholders } from '../../worker/placeholders.js';
 import { refillEntries } from '../../worker/refill.js';
+import { type ConstantLinks, type Constants, copyWarning, lostInCopy } from '../../worker/state-copy.js';
 
 type Fields = Map<string, unknown>;
 
@@ -24,6 +26,7 @@ export type SavedFields = [
   deleted: string[],
   /** A checksum of each other field that the constructor has set to data. */
   sums: Record<string, number>,
+  links?: ConstantLinks,
 ];
 
 const REMEDY = 'Give the class saveState() and loadState(state).';
@@ -32,8 +35,14 @@ const ALL = { depth: 8, maxArrayLength: null, maxStringLength: null, customInspe
 /** The name under which the entries of a step that extends `Map` or `Set` are a field. */
 const ENTRIES = '<entries>';
 
+export interface StateHost {
+  constants: Constants;
+  warn(warning: Warning): void;
+}
+
 export class FieldState {
   readonly #object: object;
+  readonly #host: StateHost;
   readonly #constructed: Fields;
   /** The fields that `open` has set to something other than data, such as a connection. */
   readonly #resources = new Set<string>();
@@ -44,7 +53,8 @@ export class FieldState {
   #opened = new Map<string, string | Buffer>();
 
   /** Construct this before the step's `open` is called. */
-  constructor(object: object) {
+  constructor(object: object, host: StateHost) {
+    this.#host = host;
     this.#object = object;
     this.#constructed = fieldsOf(object);
   }
@@ -54,7 +64,7 @@ export class FieldState {
    * constructor gave another value than last time.
    */
   restore(state: SavedFields | Record<string, unknown> = {}): string[] {
-    const [saved, names, deleted, sums] = Array.isArray(state)
+    const [saved, names, deleted, sums, links] = Array.isArray(state)
       ? (state as SavedFields)
       : [state, [], [], {} as SavedFields[3]];
     const object = this.#object;
@@ -63,6 +73,7 @@ export class FieldState {
       this.#setByOpen.add(name);
       if (this.#isResource(value)) this.#resources.add(name);
     }
+    this.#host.constants.relink(saved, links);
     new Placeholders([saved], new Set([saved])).replace(new Map([[saved, object]]));
     for (const name of Object.keys(saved)) this.#changed.add(name);
     for (const name of deleted) this.#deleted.add(name);
@@ -94,11 +105,13 @@ export class FieldState {
   save(): Buffer {
     const fields = fieldsOf(this.#object);
     const changed = Object.fromEntries([...fields].filter(([name]) => this.#changed.has(name)));
+    const { links, visit } = this.#host.constants.findLinks();
     const state: SavedFields = [
       changed,
       [...fields.keys()],
       [...this.#deleted].filter((name) => !fields.has(name)),
       this.#sums(),
+      links,
     ];
     const [symbol] = Object.keys(changed).filter(
       (name) => keyIn(this.#object, name) !== name && !this.#constructed.has(name),
@@ -110,6 +123,9 @@ export class FieldState {
         toTree(
           state,
           (value, path) => {
+            visit(value);
+            const lost = lostInCopy(value);
+            if (lost !== undefined) this.#host.warn(copyWarning(this.#object, lost));
             if (value !== this.#object) return refuseRefs(value);
             if (path.some((step) => typeof step === 'object' && /^(\.#|<encoded)/.test(step.text)))
               throw new UnserializableError(path, 'is the step itself');
@@ -124,7 +140,7 @@ export class FieldState {
         name === undefined ? '' : `[${quote(name)}]`,
       );
       throw unsavable(
-        `this${path} ${error.reason}. ${REMEDY} If it is no state, such as a connection, set it in open().`,
+        `this${path} ${error.reason}. ${REMEDY} If it may start afresh in each epoch, as a connection may, set it in open().`,
       );
     }
   }

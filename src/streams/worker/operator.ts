@@ -2,12 +2,17 @@
 
 import { memoize } from '../../common/collections.js';
 import type { Warning } from '../../common/warnings.js';
-import { freeze, packLists, thaw, unpackLists } from '../../protocol/values/list.js';
+import { entryOfTree, readEntry } from '../../protocol/values/entries.js';
+import { handleOf } from '../../protocol/values/handles.js';
+import { packLists, thaw, unpackLists } from '../../protocol/values/list.js';
+import { hasEveryClass, type StandIn, toTree } from '../../protocol/values/to-tree.js';
 import { UnserializableError } from '../../protocol/values/unserializable.js';
+import { type ConstantLinks, type Constants, lostInCopy } from '../../worker/state-copy.js';
 import { isClassStep, type StepMethod } from '../graph.js';
 import { freezeElement } from '../pieces.js';
 import type { Lifecycle, StepContext } from '../types.js';
-import { FieldState, fieldsOf, type SavedFields, setFields } from './field-state.js';
+import { FieldState, fieldsOf, type SavedFields, type StateHost, setFields } from './field-state.js';
+import { HiddenState } from './hidden-state.js';
 
 export type Apply = (value: unknown, second?: unknown) => unknown;
 
@@ -24,19 +29,32 @@ export interface Operator {
   close?(hasFailed: boolean): Promise<Buffer | undefined>;
 }
 
-export interface OperatorHost {
+export interface OperatorHost extends StateHost {
   context(): Omit<StepContext, 'isFirst'>;
-  warn(warning: Warning): void;
 }
 
 /**
- * The first values of the fields of each instance that cannot be copied whole. Each function gives a fresh copy, if the
- * field is data.
+ * Copies what the script gave once, before any epoch can change it, and gives a function that makes the step from that.
  */
-const originalFieldsOf = memoize(
-  (instance: object): Map<string, () => unknown> =>
-    new Map(Array.from(fieldsOf(instance), ([name, value]) => [name, copier(value)])),
-);
+const makerOf = memoize(({ fn, args = [], instance }: StepDefinition, constants: Constants): (() => unknown) => {
+  if (instance === undefined) {
+    const copyArgs = copier(args, constants);
+    return () => Reflect.construct(fn as Apply, copyArgs() as unknown[]);
+  }
+  constants.steps.add(instance);
+  const copy = copier(instance, constants);
+  return copy() === instance ? resetterOf(instance, constants) : copy;
+});
+
+/** An instance that cannot be copied whole is used itself, with fresh copies of the fields that are data. */
+const resetterOf = memoize((instance: object, constants: Constants): (() => object) => {
+  const original = new Map(Array.from(fieldsOf(instance), ([name, value]) => [name, copier(value, constants)]));
+  return () => {
+    const added = [...fieldsOf(instance).keys()].filter((name) => !original.has(name));
+    setFields(instance, new Map(Array.from(original, ([name, give]) => [name, give()])), added, []);
+    return instance;
+  };
+});
 
 export function savesItself(object: Lifecycle): boolean {
   if ((object.saveState === undefined) === (object.loadState === undefined)) return object.saveState !== undefined;
@@ -48,14 +66,8 @@ export function nameOfObject(object: object): string {
 }
 
 /** A process runs many epochs of many instances, and each must begin from what the script gave. */
-export function instantiate({ fn, args = [], instance }: StepDefinition): object {
-  if (instance === undefined) return Reflect.construct(fn as Apply, copier(args)() as unknown[]);
-  const copy = copier(instance)();
-  if (copy !== instance) return copy as object;
-  const original = originalFieldsOf(instance);
-  const added = [...fieldsOf(instance).keys()].filter((name) => !original.has(name));
-  setFields(instance, new Map(Array.from(original, ([name, give]) => [name, give()])), added, []);
-  return instance;
+export function instantiate(definition: StepDefinition, constants: Constants): object {
+  return makerOf(definition, constants)() as object;
 }
 
 export async function openOperator(
@@ -70,19 +82,21 @@ export async function openOperator(
   if (typeof fn !== 'function' && instance === undefined)
     throw new TypeError(`${kind}: what fromModule() names is not a function or a class`);
   if (!isClassStep({ fn: fn as Apply, kind, instance })) return { apply: fn as Apply };
-  const object: Lifecycle & Partial<Record<StepMethod, Apply>> = instantiate(given);
+  const object: Lifecycle & Partial<Record<StepMethod, Apply>> = instantiate(given, host.constants);
   const name = nameOfObject(object);
   const apply = object[kind]?.bind(object);
   if (apply === undefined) throw new TypeError(`${kind}: the class ${name} has no method \`${kind}\``);
-  const fields = savesItself(object) ? undefined : new FieldState(object);
+  const fields = savesItself(object) ? undefined : new FieldState(object, host);
   await object.open?.({ ...host.context(), isFirst: saved === undefined });
   const state = saved && thaw(unpackLists(saved)[0]?.at(-1) ?? null);
   for (const field of fields?.restore(state as SavedFields | undefined) ?? [])
     host.warn(varyingFieldWarning(name, field));
   if (saved !== undefined) await object.loadState?.(state);
+  const hidden = fields && new HiddenState(object, fieldsOf(object));
   return {
     apply,
     async close(hasFailed) {
+      for (const warning of (!hasFailed && hidden?.warnings(fieldsOf(object))) || []) host.warn(warning);
       if (!hasFailed && object.close !== undefined) fields?.noteChanges(false);
       await object.close?.();
       if (hasFailed) return undefined;
@@ -95,14 +109,25 @@ export async function openOperator(
 }
 
 /** Gives fresh copies of a value, or the value itself where it is not data. */
-function copier(value: unknown): () => unknown {
+function copier(value: unknown, constants: Constants): () => unknown {
+  const { links, visit } = constants.findLinks();
+  const standIn: StandIn = (inner, path) => {
+    if (lostInCopy(inner) !== undefined || handleOf(inner) !== undefined)
+      throw new UnserializableError(path, 'is not data');
+    if (inner !== value || !constants.steps.has(inner as object)) visit(inner);
+    return undefined;
+  };
   try {
-    const frozen = freeze(value);
-    return () => (Array.isArray(frozen) ? frozen.slice() : thaw(frozen));
+    const entry = entryOfTree(toTree([value, links], standIn, hasEveryClass));
+    return () => {
+      const copy = readEntry(entry, 0) as [unknown, ConstantLinks];
+      constants.relink(copy, copy[1]);
+      return copy[0];
+    };
   } catch (error) {
     if (!(error instanceof UnserializableError)) throw error;
     if (!Array.isArray(value)) return () => value;
-    const parts = value.map(copier);
+    const parts = value.map((part) => copier(part, constants));
     return () => parts.map((give) => give());
   }
 }

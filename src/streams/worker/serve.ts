@@ -1,5 +1,6 @@
 // The function that a worker runs for every task of a stream.
 
+import { memoize } from '../../common/collections.js';
 import type { WorkerSession } from '../../tasks/worker/worker-session.js';
 import type { SourceTask, StageTask } from '../messages.js';
 import type { StreamProgram } from '../program.js';
@@ -16,15 +17,24 @@ export function makeStreamed(
   return (task, ...inputs) => runStreamTask(session, parts, task, inputs);
 }
 
+const definitionsOf = memoize((program: StreamProgram, parts: readonly unknown[]): StepDefinition[] =>
+  program.map((step) => ({ ...step, fn: parts[step.fn as number] })),
+);
+
 export function runStreamTask(
   session: WorkerSession,
   parts: readonly unknown[],
   task: StageTask | SourceTask,
   inputs: readonly Buffer[],
 ): unknown {
-  const program = parts.at(-1) as StreamProgram;
-  const definitionOf = (id: number): StepDefinition => ({ ...program[id], fn: parts[program[id]?.fn as number] });
+  const definitions = definitionsOf(parts.at(-1) as StreamProgram, parts);
+  const definitionOf = (id: number): StepDefinition => definitions[id] as StepDefinition;
   session.channel.context.place = { actorId: undefined, index: task.index, parallelism: task.parallelism };
   if (task.kind === 'stage') return new StageRun(session, definitionOf, task, inputs).run();
-  return runSource(session, task, () => instantiate(definitionOf(task.id)) as StreamSource<unknown>, inputs[0]);
+  return runSource(
+    session,
+    task,
+    () => instantiate(definitionOf(task.id), session.channel.context.constants) as StreamSource<unknown>,
+    inputs[0],
+  );
 }

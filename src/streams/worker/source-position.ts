@@ -3,7 +3,10 @@
 import { crc32 } from 'node:zlib';
 import { type Frozen, unpackLists } from '../../protocol/values/list.js';
 
-/** How many elements have been collected in one state, with a checksum of them all and one of the first. */
+/**
+ * How many elements have been collected in one state, with a checksum of them all. The checksum of the first is there
+ * once the source has collected several in any one state.
+ */
 type Repeats = [count: number, sum: number, firstSum?: number];
 
 /** A frozen value never has an array inside it, so this can be told from the bare state that format 1 stored. */
@@ -28,7 +31,16 @@ export class PositionTracker {
    */
   #resumed: { repeats: Repeats; held: [Frozen, Position][] } | undefined;
 
-  constructor(saved: ReturnType<typeof readPosition> | undefined) {
+  /** Whether the source has ever collected several elements in one state, as one that reads pages does. */
+  #hasPages: boolean;
+  /** Whether the source was resumed in a state that it did not collect in again, so that it had advanced already. */
+  #hadAdvanced = false;
+  readonly #onGap: () => void;
+
+  /** `onGap` is called if the source may have been resumed past the rest of a page. */
+  constructor(saved: ReturnType<typeof readPosition> | undefined, onGap: () => void) {
+    this.#onGap = onGap;
+    this.#hasPages = saved?.repeats?.length === 3;
     this.#state = saved?.state;
     this.#resumed = saved?.repeats && { repeats: saved.repeats, held: [] };
   }
@@ -39,7 +51,9 @@ export class PositionTracker {
     const [count, sum, firstSum = sum] = isSameState ? this.#repeats : [0, 0];
     const own = crc32(Buffer.isBuffer(element) ? element : JSON.stringify(element), sum);
     this.#state = state;
-    this.#repeats = count === 0 ? [1, own] : [count + 1, own, firstSum];
+    this.#hasPages ||= count > 0;
+    this.#repeats = this.#hasPages ? [count + 1, own, count === 0 ? own : firstSum] : [1, own];
+    this.#checkGap(!isSameState);
     const next: [Frozen, Position] = [element, [this.#repeats, state]];
     if (this.#resumed === undefined) return [next];
     const {
@@ -55,7 +69,15 @@ export class PositionTracker {
 
   /** Gives the elements that were still held back when the source ended, which therefore were not repeats. */
   end(): [Frozen, Position][] {
+    this.#checkGap(true);
     return this.#resumed?.held.splice(0) ?? [];
+  }
+
+  #checkGap(hasAdvanced: boolean): void {
+    this.#hadAdvanced ||= hasAdvanced && this.#resumed?.held.length === 0;
+    if (!this.#hadAdvanced || !this.#hasPages) return;
+    this.#hadAdvanced = false;
+    this.#onGap();
   }
 }
 

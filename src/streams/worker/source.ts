@@ -4,6 +4,7 @@ import { types } from 'node:util';
 import { deferred } from '../../common/async.js';
 import type { Clock } from '../../common/clock.js';
 import { FanrayError } from '../../common/errors.js';
+import type { Warning } from '../../common/warnings.js';
 import { type Frozen, packLists, thaw, weightOf } from '../../protocol/values/list.js';
 import type { WorkerSession } from '../../tasks/worker/worker-session.js';
 import type { SourceHello, SourceNote, SourceTask } from '../messages.js';
@@ -63,7 +64,8 @@ export async function* runSource(
     if (position !== undefined)
       await source.loadState?.(thaw(Array.isArray(position.state) ? position.state.slice() : position.state));
     yield { attemptId, isResumable };
-    const collector = new SourceCollector(source, new PositionTracker(position), session, task);
+    const onGap = (): void => session.channel.notify({ kind: 'warning', ...gapWarning(name) });
+    const collector = new SourceCollector(source, new PositionTracker(position, onGap), session, task);
     for (let isEnd = false; !isEnd; ) {
       const { values, states, ...cut } = await collector.next();
       isEnd = cut.isEnd;
@@ -77,6 +79,15 @@ export async function* runSource(
   } finally {
     await close();
   }
+}
+
+function gapWarning(name: string): Warning {
+  return {
+    code: 'FANRAY_STEP_REOPENED',
+    message:
+      `${name} was resumed from its saved state, and may have lost elements. It advances its position and then collects ` +
+      'several elements, so the rest of those were skipped. Advance the position after the last of them.',
+  };
 }
 
 /** Gathers what a source's `fetch` collects, and pauses `fetch` while a piece is being sent. */

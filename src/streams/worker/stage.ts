@@ -89,9 +89,14 @@ export class StageRun {
 
   async #open(): Promise<void> {
     const { steps, index, isLast } = this.#task;
+    const warned = new Set<string>();
     const host: OperatorHost = {
+      constants: this.#session.channel.context.constants,
       context: () => ({ ...this.#session.context(), isLast }),
-      warn: (warning) => this.#session.channel.notify({ kind: 'warning', ...warning }),
+      warn: (warning) => {
+        if (!warned.has(warning.message)) this.#session.channel.notify({ kind: 'warning', ...warning });
+        warned.add(warning.message);
+      },
     };
     for (const { id, kind } of steps) {
       if (kind === 'read' || kind === 'pass') continue;

@@ -104,7 +104,8 @@ export class ObjectTable {
     const object = this.create();
     const message =
       'The object of a ref no longer exists. A ref ends with the runtime that made it, and on a worker with the ' +
-      'task that has it. Pass refs as arguments, results or captured variables, and keep none in a module.';
+      "task that has it. A runtime also ends if fanray's folder is deleted or moved. " +
+      'Pass refs as arguments, results or captured variables, and keep none in a module.';
     object.settle({ error: new FanrayError(message) });
     return object;
   }
