@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { context, init, put, remote, TaskError } from 'fanray';
+import { context, init, put, remote, shutdown, TaskError } from 'fanray';
 import { expect, test } from 'vitest';
 import { freshDir } from '../support/folders.js';
 import { mark, marks, until, untilMarked } from '../support/marks.mjs';
@@ -85,6 +85,28 @@ test.each([
     if (isFirst) process.exit(1);
   }).remote();
   expect(await read(stream)).toEqual({ seen, error });
+});
+
+test('a ref that a generator has yielded stays good when its worker dies', async () => {
+  const dir = freshDir();
+  const child = remote(async () => {
+    await untilMarked(dir, 'retried');
+    return 'done';
+  });
+  const stream = remote(async function* () {
+    if (context().attempt > 1) mark(dir, 'retried');
+    yield { ref: child.remote() };
+    await untilMarked(dir, 'read');
+    if (context().attempt === 1) process.exit(1);
+  }).remote();
+  const values = [];
+  for await (const { ref } of stream) {
+    mark(dir, 'read');
+    values.push(await ref);
+  }
+  expect(values).toEqual(['done']);
+  // The retry has started a second child, which nobody awaits.
+  await shutdown();
 });
 
 test('a task can read a generator and pass its values on, also at concurrency 1', async () => {

@@ -116,9 +116,14 @@ export class WorkerRequestHandler implements RequestHandler {
       case 'generator':
         this.#parent(head.item).task?.stream.begin();
         return;
-      case 'yield':
-        this.#parent(head.item).task?.stream.push(value(head.holds));
+      case 'yield': {
+        const { task, children } = this.#parent(head.item);
+        task?.stream.push(value(head.holds));
+        // The reader now has these refs, and a retry's yields are skipped. So their tasks, and any that they need, go on.
+        if (head.holds.length > 0)
+          for (const child of children) if (child instanceof Task) child.outlivesFailure = true;
         return;
+      }
       case 'map': {
         const spec = this.#specOf(head);
         const map = new NestedMap((source) => this.#session.mapOn(spec, source, head.scheduling));
