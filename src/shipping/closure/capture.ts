@@ -16,7 +16,7 @@ import { type CapturePath, cannotCopy, cannotShip, memberOf } from './capture-pa
 import { CapturedData, isUsersProxy } from './captured-data.js';
 import { Cells } from './cells.js';
 import { checkMappable, checkStrict } from './checks.js';
-import { isStep, type Part } from './closure.js';
+import { orderParts, type Part } from './closure.js';
 import { cutExcerpt, type Excerpt, type ExcerptHooks } from './excerpt.js';
 import { variableGiven } from './exports.js';
 import { Findings, Restart } from './findings.js';
@@ -114,7 +114,16 @@ class Capture {
     const parts = this.#parts;
     const cells = this.#cells.all;
     const labels = this.#labels;
-    const closure = { parts, order: this.#order(steps), cells, root, isNativeModule, labels, ...this.#files, ...more };
+    const closure = {
+      parts,
+      order: orderParts(parts, this.#needs, steps),
+      cells,
+      root,
+      isNativeModule,
+      labels,
+      ...this.#files,
+      ...more,
+    };
     const data = this.#data;
     const excerpted = this.#excerpted;
     const { areConstant } = this.#cells;
@@ -135,27 +144,6 @@ class Capture {
       ...rest,
       unidentified: [...unidentified, ...ofSettings],
     };
-  }
-
-  /**
-   * Orders the parts: first those that need no set-up, and then each step of the set-up with the parts that waited for
-   * it.
-   */
-  #order(steps: readonly number[]): number[] {
-    const order = new Set([...this.#parts.keys()].filter((part) => !this.#needs.has(part) && !steps.includes(part)));
-    const place = (part: number | undefined, way: readonly number[]): boolean => {
-      if (part === undefined || order.has(part) || way.includes(part)) return true;
-      const isReady =
-        !isStep(this.#parts[part] as Part) &&
-        (this.#needs.get(part) ?? []).every((needed) => place(needed, [...way, part]));
-      if (isReady) order.add(part);
-      return isReady;
-    };
-    for (const step of [undefined, ...steps]) {
-      if (step !== undefined) order.add(step);
-      for (const part of this.#parts.keys()) place(part, []);
-    }
-    return [...order];
   }
 
   #addPart(key: unknown, make: (number: number) => Part): number {

@@ -69,3 +69,27 @@ export function isStep({ kind }: Part): boolean {
 export function excerptsOf(parts: readonly Part[]): Excerpt[] {
   return parts.flatMap((part) => ('excerpt' in part ? part.excerpt : []));
 }
+
+/**
+ * Orders the parts: first those that need no set-up, and then each step of the set-up with the parts that waited for
+ * it.
+ */
+export function orderParts(
+  parts: readonly Part[],
+  needs: ReadonlyMap<number, (number | undefined)[]>,
+  steps: readonly number[],
+): number[] {
+  const order = new Set([...parts.keys()].filter((part) => !needs.has(part) && !steps.includes(part)));
+  const place = (part: number | undefined, way: readonly number[]): boolean => {
+    if (part === undefined || order.has(part) || way.includes(part)) return true;
+    const isReady =
+      !isStep(parts[part] as Part) && (needs.get(part) ?? []).every((needed) => place(needed, [...way, part]));
+    if (isReady) order.add(part);
+    return isReady;
+  };
+  for (const step of [undefined, ...steps]) {
+    if (step !== undefined) order.add(step);
+    for (const part of parts.keys()) place(part, []);
+  }
+  return [...order];
+}

@@ -25,6 +25,7 @@ import { wayToVariable } from './module-walk.js';
 import type { Origin } from './origin.js';
 import { ReachedModules } from './reached-modules.js';
 import type { Script } from './script.js';
+import { readsGlobal } from './settings.js';
 import { type PlanHooks, SetupPlan } from './setup-plan.js';
 import { contains } from './syntax.js';
 import { isClassWithStatics, isWorthWatching, Writes } from './writes.js';
@@ -79,7 +80,7 @@ export class ScriptContext implements CellHooks {
         this.#with(/Statement$/.test(node.type), () => parts.cut(script, node, number, chain)),
       isShipped: (script, node) => this.#isShipped(script, node),
       relativesOf: (script) => this.#modules.relativesOf(script),
-      readsGlobal: (name) => this.#readsGlobal(name),
+      readsGlobal: (name) => readsGlobal(name, this.#shipped, this.#modules.bundled),
       isUsedModule: (script, variable) => this.#modules.bundled.has(this.#modules.moduleOf(script, variable) as Script),
     });
   }
@@ -374,19 +375,6 @@ export class ScriptContext implements CellHooks {
       `A function given to setup() adds to \`${copied.name}\`, of which workers get a copy that has the addition already. ` +
         'Take that statement out of setup(), which is only for what cannot be copied.',
     );
-  }
-
-  #readsGlobal(name: string): boolean {
-    const word = name.replace(/\W/g, '.');
-    const isInCut = [...this.#shipped].some(([script, nodes]) =>
-      nodes.some(({ start, end }) =>
-        new RegExp(`\\bglobal(This)?\\??\\.${word}\\b`).test(script.source.slice(start, end)),
-      ),
-    );
-    const isInModule = (script: Script): boolean =>
-      new RegExp(`\\bglobal(This)?\\??\\.${word}\\b`).test(script.source) ||
-      script.globalReferences.some(({ identifier }) => identifier.name === name);
-    return isInCut || [...this.#modules.bundled].some(isInModule);
   }
 
   #isShipped(script: Script, node: AnyNode): boolean {

@@ -295,3 +295,14 @@ function onlyCallOf(script: Script, fn: AnyNode, statement: AnyNode): AnyNode[] 
     ? outer.slice(at)
     : undefined;
 }
+
+/** Whether shipped code, or a module that workers load, reads a global in a way that does not copy it. */
+export function readsGlobal(name: string, shipped: ReadonlyMap<Script, AnyNode[]>, modules: Iterable<Script>): boolean {
+  const asMember = new RegExp(`\\bglobal(This)?\\??\\.${name.replace(/\W/g, '.')}\\b`);
+  const isInModule = (script: Script): boolean =>
+    asMember.test(script.source) || script.globalReferences.some(({ identifier }) => identifier.name === name);
+  return (
+    [...shipped].some(([script, nodes]) => nodes.some((node) => asMember.test(script.textOf(node)))) ||
+    [...modules].some(isInModule)
+  );
+}
