@@ -257,6 +257,9 @@ export class ScriptContext implements CellHooks {
         states.map(({ value }) => value),
         parts,
       );
+    // An instance in a module's state must get that module's own class, and no copy of it.
+    if (origin.repeatsSetup)
+      findings.aliases = new Map([...findings.aliases, ...[...walk.ways].filter(([value]) => walk.classes.has(value))]);
     for (const { way, value } of states) data.addState(value, [name, way.members.at(-1) ?? 'exports']);
     data.circumstances.shapes = this.#plan.expectations(isOwnObject);
     const copies = [...this.#watched].flatMap(([cell, { variable, ...where }]) =>

@@ -63,6 +63,19 @@ export const STATE: ScriptCases = {
     prints: [[true, false]],
     warns: Array(4).fill('FANRAY_ITEM_COPIED'),
   },
+  "an instance in a module's state keeps the module's own class, so that a write to it is told": {
+    files: {
+      'ids.mjs': `
+        class Counter { n = 0; next() { return this.n++; } }
+        export const ids = new Counter(), settings = { base: 1 };`,
+    },
+    main: `
+      import { ids, settings } from './ids.mjs';
+      settings.base = 100;
+      print(await map(() => settings.base + ids.next(), [0]));`,
+    prints: [[100]],
+    warns: ['FANRAY_CAPTURED_WRITE'],
+  },
   'a constant that an actor has changed through its state keeps the change after a sleep': {
     main: `${HELPERS}
       const DEFAULTS = { n: 0 };
