@@ -73,9 +73,9 @@ test.runIf(inject('backend') === 'local')(
       expect(stdout).toContain(id);
       return stderr;
     };
-    const wait = `f.fromModule('./test/support/marks.mjs', 'untilMarked')`;
+    const wait = '(ms) => new Promise((resolve) => setTimeout(resolve, ms))';
     expect(await gapsOf(`await f.map(${wait}, [])`)).toContain('sent no batch');
-    const exit = `f.map(${wait}, ['.'], { onProgress: ({ invocations }) => invocations > 0 && process.exit() })`;
+    const exit = `f.map(${wait}, [60_000], { onProgress: ({ invocations }) => invocations > 0 && process.exit() })`;
     expect(await gapsOf(exit)).toContain('1 of its batches or actors had not ended');
   },
 );

@@ -1,4 +1,5 @@
 // Says how the heap and the open handles grow over many maps, each with a constant of its own. Needs --expose-gc.
+import { setTimeout as sleep } from 'node:timers/promises';
 import { map } from 'fanray';
 
 const { count } = JSON.parse(process.argv[2]);
@@ -10,7 +11,11 @@ async function after(maps) {
   }
   globalThis.gc();
   const { heapUsed, external } = process.memoryUsage();
-  return { bytes: heapUsed + external, handles: process.getActiveResourcesInfo().length };
+  // A blob may still be being deleted. A handle that has leaked is there at every look.
+  let handles = Number.POSITIVE_INFINITY;
+  for (let look = 0; look < 20; look++, await sleep(20))
+    handles = Math.min(handles, process.getActiveResourcesInfo().length);
+  return { bytes: heapUsed + external, handles };
 }
 
 console.log(JSON.stringify([await after(300), await after(count)]));
