@@ -5,6 +5,7 @@ import { types } from 'node:util';
 import type { AnyNode } from 'acorn';
 import { LRUCache } from 'lru-cache';
 import { describeThrown } from '../../common/errors.js';
+import { readMember } from '../../common/read-member.js';
 import { type CapturePath, cannotShip } from './capture-path.js';
 import { importOf, isReassigned } from './imports.js';
 import type { AnyFunction, FunctionFacts, Inspector } from './inspector.js';
@@ -84,10 +85,10 @@ function usesOnlyConstants({ script, located: { node }, facts }: Found): boolean
       if (!resolved)
         return name !== 'exports' && name !== 'module' && !facts.scopes.slice(0, -1).some((scope) => name in scope);
       if (contains(node, resolved.scope.block as AnyNode)) return true;
-      const value = Object.getOwnPropertyDescriptor(
-        facts.scopes.slice(0, -1).find((scope) => name in scope) ?? {},
+      const value = readMember(
+        facts.scopes.slice(0, -1).find((scope) => name in scope),
         name,
-      )?.value;
+      );
       const [definition, another] = resolved.defs;
       // Another module may assign to what it exports, and the declaration of a `var` can run again.
       const isFixed =

@@ -2,6 +2,7 @@
 import { types } from 'node:util';
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
+import { readMember } from '../../common/read-member.js';
 import { memberThatIs } from './exports.js';
 import { type Import, importOf } from './imports.js';
 import type { AnyFunction, Frame, Inspector, Scopes } from './inspector.js';
@@ -104,7 +105,8 @@ function search(
 ): Held | undefined {
   for (const { script, offset, scopes } of views) {
     for (const scope of scopes.slice(0, -1)) {
-      for (const [name, { value }] of Object.entries(Object.getOwnPropertyDescriptors(scope))) {
+      for (const name of Object.keys(scope)) {
+        const value = readMember(scope, name);
         const variable =
           value !== undefined && !types.isProxy(value) && test(value) ? script.variableAt(name, offset) : undefined;
         if (variable !== undefined && accepts(script, variable)) return { script, variable, value };
@@ -120,7 +122,7 @@ function read(views: readonly View[], script: Script, variable: Variable): { val
   for (const view of views) {
     if (view.script !== script || script.variableAt(name, view.offset) !== variable) continue;
     const scope = view.scopes.slice(0, -1).find((one) => name in one);
-    const value: unknown = scope && Object.getOwnPropertyDescriptor(scope, name)?.value;
+    const value = readMember(scope, name);
     const isUnset = scope !== undefined && name in scope && variable.defs[0]?.type === 'Parameter';
     if (value !== undefined || isUnset) return { value };
   }

@@ -1,9 +1,10 @@
 // Notices a test's mocks among a function's imports and globals. A worker would use the real ones in their place.
+
+import { readMember } from '../../common/read-member.js';
 import type { Warning } from '../../common/warnings.js';
 import type { Import } from './imports.js';
 import type { AnyFunction, Inspector } from './inspector.js';
 import { findUsersFunction } from './loaded-scripts.js';
-import { readMember } from './own-properties.js';
 import { vitestState } from './vitest.js';
 
 const TEST_FILE = /\.(test|spec)\.[cm]?[jt]sx?$|[\\/]__(mocks|tests)__[\\/]/;

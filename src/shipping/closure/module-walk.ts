@@ -3,6 +3,7 @@
 import { types } from 'node:util';
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
+import { readMember } from '../../common/read-member.js';
 import { type ClassLabel, classOf } from '../../protocol/values/classes.js';
 import { isObjectPrototype } from '../../protocol/values/realms.js';
 import { wrapperSpecOf } from '../wrapper-spec.js';
@@ -12,7 +13,6 @@ import type { AnyFunction, Inspector } from './inspector.js';
 import { findUsersFunction } from './loaded-scripts.js';
 import { mentionOf, noteIfCompared } from './mentions.js';
 import { Mocks } from './mocks.js';
-import { readMember } from './own-properties.js';
 import type { Script } from './script.js';
 import { COVERAGE, contains, isClass } from './syntax.js';
 import { labelOf } from './user-classes.js';

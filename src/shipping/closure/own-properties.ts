@@ -71,15 +71,6 @@ export function countKeys(functions: readonly AnyFunction[]): number {
   );
 }
 
-/** A variable whose declaration has not run yet throws when it is read. */
-export function readMember(holder: unknown, key: PropertyKey): unknown {
-  try {
-    return Reflect.get(Object(holder), key);
-  } catch {
-    return undefined;
-  }
-}
-
 /** Whether a field still holds the function that its initializer made, which may use the class as its `this`. */
 export function isOwnFunction(script: Script, initializer: AnyNode, value: unknown): boolean {
   return typeof value === 'function' && script.textOf(initializer).includes(textOf(value as AnyFunction));

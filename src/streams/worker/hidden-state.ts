@@ -3,6 +3,7 @@
 
 import { types } from 'node:util';
 import { sharedInspector } from '../../common/object-inspector.js';
+import { readMember } from '../../common/read-member.js';
 import type { Warning } from '../../common/warnings.js';
 import { isOwnObject, shapeOf } from '../../protocol/shape.js';
 
@@ -70,7 +71,7 @@ export class HiddenState {
     const words = new Set(Function.prototype.toString.call(fn).match(/[\w$]+/g));
     const variables = this.#ownScopes(internals).flatMap(({ object }) =>
       Object.keys(object).flatMap((name) =>
-        words.has(name) && !/cache|memo/i.test(name) ? [Object.getOwnPropertyDescriptor(object, name)?.value] : [],
+        words.has(name) && !/cache|memo/i.test(name) ? [readMember(object, name)] : [],
       ),
     );
     const values = [
