@@ -28,7 +28,7 @@ export default defineConfig({
   test: {
     globalSetup: 'test/support/global-setup.ts',
     // Each test file drives processes of its own, but spends part of its time waiting.
-    maxWorkers: 4,
+    maxWorkers: 3,
     // This counts what runs in the tests' own processes. A worker's code counts only where the simulation runs it.
     coverage: { include: ['src/**/*.ts'], reporter: ['text-summary', 'html'], reportsDirectory: '.cache/coverage' },
     projects: [

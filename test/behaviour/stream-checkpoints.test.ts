@@ -20,7 +20,8 @@ test('a keyed count whose driver and workers get SIGKILL ends exactly right, and
     await until(() => seenMarks(cwd).length > before + 300);
     // A stack's executors are the emulator's, and may be at work for another test.
     const pid = Number(seenMarks(cwd).at(-1)?.split(' ')[1 + (round % 2)]);
-    if (inject('backend') === 'local' && isRunning(pid)) process.kill(pid, 'SIGKILL');
+    // A runner whose executor has died names process 1 as its parent.
+    if (inject('backend') === 'local' && pid > 1 && isRunning(pid)) process.kill(pid, 'SIGKILL');
     await until(() => seenMarks(cwd).length > before + 900);
     await sleep(random.between(0, 100));
     child.kill('SIGKILL');
