@@ -30,7 +30,10 @@ export function attemptNumber({ failures, crashes }: History): number {
   return failures + crashes + 1;
 }
 
-/** `unclaimed`: no item is to blame, as none ran. `lost`: the executor died while it worked. */
+/**
+ * `unclaimed`: no item is to blame, as the event was never claimed, or something else deleted, damaged or revoked its
+ * row. `lost`: the executor died while it worked.
+ */
 export type AttemptEnd = { kind: 'done'; completion: Completion } | { kind: 'unclaimed' } | { kind: 'lost' };
 
 /**

@@ -88,8 +88,8 @@ export async function collectAhead(
 
 /** Queues items as several batches, so that free workers can share them. */
 export function resendSplit({ settings, resendQueue }: Execution, items: ItemList, history: History): void {
-  // Under a rate limit an executor hands back the items that may have crashed it, and only an item that ran alone is
-  // blamed.
+  // Under a rate limit the suspects of a runner's crash come back here. Each gets its own batch, as only an item that
+  // ran alone is blamed.
   const pieces = settings.rate === undefined ? Math.min(16, Math.max(2, settings.slots.cap)) : items.args.length;
   for (const piece of splitItems(items, pieces)) resendQueue.push({ items: piece, history });
 }
@@ -161,7 +161,7 @@ function withoutSettled(results: BatchResults, settled: ReadonlySet<number>): Ba
   };
 }
 
-/** Returns the items that the executor did not start. */
+/** Delivers final outcomes and queues retries. Returns the items that have no outcome. */
 function deliverOrRetry(
   execution: Execution,
   batch: InFlightBatch,
@@ -171,22 +171,22 @@ function deliverOrRetry(
   const { items, history } = batch;
   const { options } = execution.settings;
   const sorted = sortOutcomes(items, batch.keptCount, results, willRetry(history, options));
-  const { final, failedAgain, crashedAgain } = sorted;
+  const { final, failuresToRetry, crashesToRetry } = sorted;
   if (sorted.firstFailure !== undefined) {
     batch.failures ??= { count: 0, first: readEntry(results.outcomes.bytes, sorted.firstFailure) };
-    batch.failures.count += (final?.failed ?? 0) + failedAgain.length + crashedAgain.length;
+    batch.failures.count += (final?.failed ?? 0) + failuresToRetry.length + crashesToRetry.length;
   }
   const held = channel
     ?.settle(results)
     .map(([position, objects]) => [items.indices[position] as number, objects] as const);
   if (final !== undefined) execution.source.deliver({ ...final, holds: held?.length ? new Map(held) : undefined });
-  if (failedAgain.length > 0) {
+  if (failuresToRetry.length > 0) {
     const failures = history.failures + 1;
     const delayMs = options.retryDelayMs ?? backoffMs(failures, 200, 20_000, execution.engine.clock.random());
-    retry(execution, pickItems(items, failedAgain), { ...history, failures }, delayMs);
+    retry(execution, pickItems(items, failuresToRetry), { ...history, failures }, delayMs);
   }
-  if (crashedAgain.length > 0)
-    retry(execution, pickItems(items, crashedAgain), { ...history, crashes: history.crashes + 1 });
+  if (crashesToRetry.length > 0)
+    retry(execution, pickItems(items, crashesToRetry), { ...history, crashes: history.crashes + 1 });
   const unstarted = sorted.handedBack.filter((position) => !batch.settled.has(position));
   return unstarted.length > 0 ? pickItems(items, unstarted) : undefined;
 }
@@ -194,8 +194,8 @@ function deliverOrRetry(
 /** What becomes of a batch's items, by position. */
 interface Sorted {
   final: Outcomes | undefined;
-  failedAgain: number[];
-  crashedAgain: number[];
+  failuresToRetry: number[];
+  crashesToRetry: number[];
   handedBack: number[];
   /** Where the outcome of the first item that failed starts. */
   firstFailure?: number;
@@ -211,7 +211,7 @@ function sortOutcomes(items: ItemList, kept: number, results: BatchResults, will
   results.positions.forEach((position, nth) => {
     if (position < kept) offsets[position] = starts[nth] as number;
   });
-  const sorted: Sorted = { final: undefined, failedAgain: [], crashedAgain: [], handedBack: [] };
+  const sorted: Sorted = { final: undefined, failuresToRetry: [], crashesToRetry: [], handedBack: [] };
   let failed = 0;
   let final = 0;
   for (let position = 0; position < kept; position++) {
@@ -220,7 +220,7 @@ function sortOutcomes(items: ItemList, kept: number, results: BatchResults, will
     if (kind !== undefined) sorted.firstFailure ??= offset;
     if (offset === NONE) sorted.handedBack.push(position);
     else if (kind !== undefined && isRetried(kind, willRetry)) {
-      (kind === 'crash' ? sorted.crashedAgain : sorted.failedAgain).push(position);
+      (kind === 'crash' ? sorted.crashesToRetry : sorted.failuresToRetry).push(position);
       offsets[position] = NONE;
     } else {
       final++;

@@ -5,6 +5,7 @@ import { types } from 'node:util';
 import { type Clock, coalesce } from '../common/clock.js';
 import { setImmediate } from '../common/timers.js';
 import type { ItemList } from '../driver/items.js';
+import type { MapOptions } from '../options/map-options.js';
 import { EntryWriter, entryOf, type Failure, listEntry } from '../protocol/values/entries.js';
 import { type Handle, handleOf } from '../protocol/values/handles.js';
 import type { HasClass } from '../protocol/values/to-tree.js';
@@ -179,8 +180,8 @@ interface ResolvedRef {
 
 export interface InputReaderHooks {
   clock: Clock;
-  /** Whether each item is sent, and known to a checkpoint, as a pair with its index. */
-  withIndex?: boolean;
+  /** With `withIndex`, each item is sent, and known to a checkpoint, as a pair with its index. */
+  options: MapOptions;
   hasClass?: HasClass;
   /** How many more items may be read now. */
   room(): number;
@@ -270,7 +271,7 @@ export class InputReader {
 
   #add(arg: unknown, entry?: Buffer): void {
     this.isWaiting = false;
-    const { withIndex } = this.#hooks;
+    const { withIndex } = this.#hooks.options;
     const sent = withIndex ? [arg, this.count] : arg;
     try {
       if (entry === undefined) this.#writer.value(sent);

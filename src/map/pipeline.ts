@@ -123,7 +123,7 @@ class Pipeline implements WorkSource, ResultSource {
     this.#lingerTimer = new Timer(engine.clock);
     this.#inputReader = new InputReader(input, {
       clock: engine.clock,
-      withIndex: options.withIndex,
+      options,
       hasClass: ({ id }) => code.classes?.has(id) ?? false,
       keys: checkpoint && new ItemKeys(),
       room: () => this.#room(),

@@ -151,6 +151,7 @@ interface Declaration {
   /**
    * The furthest that the option travels. The caller may be a worker, so an option that goes on to the driver, or from
    * there to the runner, must be JSON. The driver finds it in `settings.options`, and a runner in `assignment.options`.
+   * Without this, the option stays in the process that called `map`.
    */
   sentTo?: 'driver' | 'runner';
   alsoFor?: readonly OptionUser[];

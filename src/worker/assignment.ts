@@ -26,7 +26,7 @@ export interface AssignmentEnd {
   interruption?: { cause: 'died' | 'timeout' | 'stopped'; how: string };
   /** The items that may have started and have no outcome. */
   unfinished: number[];
-  /** The items from here on never started. */
+  /** How many items the runner had announced. Later ones never started. */
   started: number;
   hasLeakedHandles: boolean;
   busyMs: number;

@@ -53,9 +53,9 @@ test.each([
 
 test('an actor dies once eight executors in a row have vanished with no call running', () => {
   const { policy } = setUp();
-  policy.afterLoss(7, []);
+  policy.afterTakeover(7, []);
   expect(policy.death).toBeUndefined();
-  policy.afterLoss(8, []);
+  policy.afterTakeover(8, []);
   expect(policy.death?.reason).toMatch(/vanished/);
 });
 

@@ -21,8 +21,8 @@ const TASKS_SHARE = 0.25;
 /** The client of the replica that an activation runs. */
 export interface WakeableReplica extends ReplicaId {
   wake(): void;
-  /** Asks the activation to end once it is idle. With `halts`, its own tasks do not keep it awake. */
-  dismiss(activation: string, halts?: boolean): void;
+  /** Asks the activation to end once it is idle. With `dropsTasks`, its own tasks do not keep it awake. */
+  dismiss(activation: string, dropsTasks?: boolean): void;
   fail(error: unknown): void;
 }
 
@@ -41,7 +41,10 @@ export class Activation {
   /** What the actor is doing, judged by its requests to this driver and by this driver's calls. */
   #stateByRequests: WorkerState = 'running';
   #stateByCalls: WorkerState = 'running';
-  /** How often the lease has been read since the executor ended. The first of those reads may have begun earlier. */
+  /**
+   * How often the lease has been read since the executor ended. The first read may have begun before that, so only a
+   * second shows that the lease was not given up.
+   */
   #readsSinceExit = 0;
 
   /**

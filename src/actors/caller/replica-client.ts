@@ -145,8 +145,8 @@ export class ReplicaClient implements Watcher, WakeableReplica, CallsOwner {
     for (const activation of this.#activations) activation.setState(state);
   }
 
-  dismiss(activation: string, halts?: boolean): void {
-    this.#calls.post({ kind: 'rest', activation, dropsTasks: halts });
+  dismiss(activation: string, dropsTasks?: boolean): void {
+    this.#calls.post({ kind: 'rest', activation, dropsTasks });
   }
 
   wake(): void {
@@ -203,7 +203,7 @@ export class ReplicaClient implements Watcher, WakeableReplica, CallsOwner {
   }
 
   async #follow(): Promise<void> {
-    // The poller first shows every client its row.
+    // This lets the poller call `observe` on every client before any of them acts.
     await undefined;
     for (let reading = this.#reading; reading !== undefined; reading = this.#reading) {
       this.#reading = undefined;

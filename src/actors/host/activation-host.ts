@@ -168,7 +168,7 @@ export class ActivationHost implements CommitterOwner, IncarnationOwner, LinkOwn
     await this.reader.listen();
     const suspects = running.flatMap((serial) => this.callQueue.at(serial) ?? []);
     if (this.callQueue.size === 0 && losses > 0) this.committer.update({ losses: 0 });
-    else if (isTakeover) this.#restarts.afterLoss(losses, suspects);
+    else if (isTakeover) this.#restarts.afterTakeover(losses, suspects);
     if (losses >= TRACK_AFTER_LOSSES) this.#tracksCallsUntil = this.reader.count * PACKET_MESSAGES;
   }
 

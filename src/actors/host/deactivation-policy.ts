@@ -82,8 +82,8 @@ export class DeactivationPolicy {
   }
 
   /** The actor's worker is needed or its budget is spent, so it does not stay awake while it is idle. */
-  dismiss(halts = false): void {
-    if (this.#request !== 'halted') this.#request = halts ? 'halted' : 'dismissed';
+  dismiss(dropsTasks = false): void {
+    if (this.#request !== 'halted') this.#request = dropsTasks ? 'halted' : 'dismissed';
   }
 
   /**

@@ -26,7 +26,7 @@ export async function hostActor(event: ActorEvent, host: ActorHost): Promise<voi
   const isTakeover = before.status === 'awake';
   const { restarts, losses } = before.lease;
   const counted = isTakeover ? { restarts: restarts + 1, losses: losses + 1 } : {};
-  if (!(await holder.write({ ...counted, problem: undefined }))) return afterLoss(holder, event, host);
+  if (!(await holder.write({ ...counted, problem: undefined }))) return afterLeaseLost(holder, event, host);
 
   trace('actor %s#%d: %s', actor.id, index, isTakeover ? 'took over the lease' : 'awake');
   const failure = await work(event, host, holder, startedAt, isTakeover).then(
@@ -43,7 +43,7 @@ export async function hostActor(event: ActorEvent, host: ActorHost): Promise<voi
   trace('actor %s#%d: its activation is over (%s)', actor.id, index, ending);
   if (host.driverGone?.aborted && event.driver === actor.driver)
     await destroy(host, actor, 'its driver has ended', 'ended');
-  else if (holder.state === 'lost') await afterLoss(holder, event, host);
+  else if (holder.state === 'lost') await afterLeaseLost(holder, event, host);
   else if (failure === undefined && holder.view.status === 'asleep' && host.canWakeItself && isDetached(actor))
     await handOver(holder, event, host);
 }
@@ -78,7 +78,7 @@ async function work(
   }
 }
 
-async function afterLoss(holder: LeaseHolder, { actor }: ActorEvent, host: ActorHost): Promise<void> {
+async function afterLeaseLost(holder: LeaseHolder, { actor }: ActorEvent, host: ActorHost): Promise<void> {
   const how = await holder.lost;
   if ('error' in how) throw how.error;
   if (how.view.status !== 'dead' || how.view.owner !== '-') return;
@@ -88,7 +88,8 @@ async function afterLoss(holder: LeaseHolder, { actor }: ActorEvent, host: Actor
 
 /**
  * Wakes the actor again if calls are left, because their callers may have gone. A caller writes its call and then reads
- * the lease, and this has written the lease and now reads the mailbox. So one of the two always sees the other.
+ * the lease. This executor gives up the lease and then reads the mailbox. So either the caller sees that the actor is
+ * asleep, or the executor sees the call.
  */
 async function handOver(holder: LeaseHolder, event: ActorEvent, host: ActorHost): Promise<void> {
   const { read, open } = holder.lease;

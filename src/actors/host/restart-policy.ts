@@ -37,7 +37,7 @@ export class RestartPolicy {
   }
 
   /** The last executor vanished. `suspects` were running then, if it had recorded that. */
-  afterLoss(losses: number, suspects: readonly QueuedCall[]): void {
+  afterTakeover(losses: number, suspects: readonly QueuedCall[]): void {
     const how = 'vanished with its whole worker several times running, as when it uses up all the memory';
     if (suspects.length === 0 && losses >= MAX_LOSSES) this.#die(`its process ${how}`);
     if (suspects.length === 0) return;

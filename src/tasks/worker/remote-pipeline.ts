@@ -44,7 +44,7 @@ export class RemotePipeline implements ResultSource {
     this.#inputReader = new InputReader(input, {
       clock: channel.context.clock,
       hasClass: hasEveryClass,
-      withIndex: options.withIndex,
+      options,
       room: () => {
         const { count } = this.#inputReader;
         const inWindow = this.#pendingBytes >= WINDOW.bytes ? 0 : window - (count - this.reorderBuffer.yielded);
