@@ -62,12 +62,20 @@ export class Attempt implements Watcher {
     this.#batch = batch;
     this.#heartbeatMs = event.heartbeatMs;
     this.#returnTokens = settings.rate?.take(batch.keptCount);
-    this.#invocation = new Invocation(engine, settings.slots, settings.options.resources, overlap);
+    this.#invocation = new Invocation(engine, settings.slots, settings.options.resources, overlap, execution.nesting);
     this.#cost = settings.scope.startInvocation(execution.costFactors(batch.keptCount), (error) => source.fail(error));
     batch.attempts.add(this);
     execution.inFlight.add(batch);
     source.counts.invocations++;
     this.finished = this.#run(event, prepared);
+  }
+
+  get isWaiting(): boolean {
+    return this.#invocation.workerState === 'waiting';
+  }
+
+  get isCancelled(): boolean {
+    return this.#isCancelled;
   }
 
   /** Asks the executor to stop and record what it has finished. The attempt then ends as any other does. */
@@ -198,7 +206,10 @@ export class Attempt implements Watcher {
       depth,
       scope,
       argAt: (position) => this.#batch.items.args[position],
-      setState: (workerState) => this.#invocation.setWorkerState(workerState),
+      setState: (workerState) => {
+        if (workerState === 'waiting') this.#execution.hasWaited = true;
+        this.#invocation.setWorkerState(workerState);
+      },
       handleRequests,
       onResults: (results) => collectAhead(this.#execution, this.#batch, results, this.#channel),
       onPrinted: (printed) => scope.print(printed, (position) => this.#labelOf(position)),

@@ -33,6 +33,12 @@ export class BatchScheduler implements Dispatchable {
     return this.#hasWork && this.#room === 0;
   }
 
+  /** With no `crashRetries`, the user has asked that an item is never started twice. */
+  get preemptible(): Attempt[] {
+    const mayRunAgain = this.execution.settings.options.crashRetries > 0;
+    return [...this.#attempts].filter(({ isWaiting, isCancelled }) => isWaiting && (mayRunAgain || isCancelled));
+  }
+
   starve(): void {
     const { engine, settings, source } = this.execution;
     source.fail(engine.capacity.shortage(settings.code.name, settings.options.resources));
@@ -73,7 +79,7 @@ export class BatchScheduler implements Dispatchable {
   /** How many items the free workers and resources could start now. */
   get #room(): number {
     const { engine, settings } = this.execution;
-    return engine.capacity.roomFor(settings.options.resources, this.depth);
+    return engine.capacity.roomFor(settings.options.resources, this.execution.nesting);
   }
 
   /** How many items the budgets and the rate limit allow now. If they allow none, it waits for them or gives up. */

@@ -18,6 +18,13 @@ export type Resources = Readonly<Record<string, number>>;
  */
 export type WorkerState = 'running' | 'waiting' | 'paused' | 'resting';
 
+/** Where a batch stands among nested work. A parent is a batch that may come to wait for work that it starts. */
+export interface Nesting {
+  /** How many tasks the batch is nested in. */
+  depth: number;
+  isParent: boolean;
+}
+
 /** The slot and the resources that one invocation holds. */
 export interface Reservation {
   readonly workerState: WorkerState;
@@ -46,6 +53,12 @@ export class Capacity {
   readonly counts: Record<WorkerState, number> = { running: 0, waiting: 0, paused: 0, resting: 0 };
   /** Goes up with every change, so that a deadlock can be told from slow progress. */
   changes = 0;
+  /** The driver's own I/O that is under way, such as an upload, from which more work may follow. */
+  pendingIo = 0;
+  /** Once parents hold this many workers, the others are kept for the work that they wait for. */
+  parentLimit: number;
+  readonly #running = new Set<Nesting>();
+  #runningParents = 0;
   readonly #free: Map<string, number>;
   readonly #limit: Backend['workerLimit'];
 
@@ -53,6 +66,7 @@ export class Capacity {
     this.totals = totals;
     this.#free = new Map(Object.entries(totals).map(([name, amount]) => [name, parts(amount)]));
     this.#limit = limit;
+    this.parentLimit = Math.floor((limit?.count ?? Number.POSITIVE_INFINITY) / 2);
   }
 
   /** The workers that wait for other work or for a reader. */
@@ -64,9 +78,13 @@ export class Capacity {
     return this.idle + this.counts.running + this.counts.resting;
   }
 
+  get isFull(): boolean {
+    return this.#limit !== undefined && this.workers >= this.#limit.count;
+  }
+
   /** How many items with these needs could start now. */
-  roomFor(needs: Resources | undefined, depth: number): number {
-    if (this.#isCrowded(depth)) return 0;
+  roomFor(needs: Resources | undefined, nesting: Nesting): number {
+    if (this.#isCrowded(nesting)) return 0;
     let room = Number.POSITIVE_INFINITY;
     for (const name in needs) {
       const need = parts(needs[name] as number);
@@ -90,13 +108,16 @@ export class Capacity {
     );
   }
 
-  /** `items` is how many items run at once, each with `needs`. */
-  reserve(slots: Slots, needs: Resources | undefined, items: number): Reservation {
+  /** `items` is how many items run at once, each with `needs`. An actor has no `nesting`. */
+  reserve(slots: Slots, needs: Resources | undefined, items: number, nesting?: Nesting): Reservation {
     let now: WorkerState | undefined;
     const move = (next: WorkerState | undefined): void => {
       if (now !== undefined) this.counts[now]--;
       if (next !== undefined) this.counts[next]++;
-      slots.used += Number(next === 'running') - Number(now === 'running');
+      const started = Number(next === 'running') - Number(now === 'running');
+      slots.used += started;
+      if (nesting?.isParent) this.#runningParents += started;
+      if (nesting !== undefined) this.#running[next === 'running' ? 'add' : 'delete'](nesting);
       this.changes++;
       now = next;
     };
@@ -119,12 +140,18 @@ export class Capacity {
   }
 
   /**
-   * Once half of the workers wait, the others are kept for nested work, and top-level work starts one batch at a time.
+   * Past their limit, parents start depth first: one starts only when no other runs at its depth, and nothing runs
+   * below it. So each further level of nesting takes only one more worker.
    */
-  #isCrowded(depth: number): boolean {
+  #isCrowded({ depth, isParent }: Nesting): boolean {
     const { idle, counts } = this;
-    if (idle === 0 || this.#limit === undefined) return false;
-    const { count } = this.#limit;
-    return this.workers >= count || (depth === 0 && 2 * idle >= count && counts.running > 0);
+    if (this.#limit === undefined) return false;
+    if (idle > 0 && (this.isFull || (depth === 0 && 2 * idle >= this.#limit.count && counts.running > 0))) return true;
+    const held = idle + this.#runningParents;
+    if (!isParent || held === 0 || held < this.parentLimit) return false;
+    if (this.pendingIo > 0) return true;
+    for (const other of this.#running)
+      if (other.depth > depth || (other.depth === depth && other.isParent)) return true;
+    return false;
   }
 }

@@ -10,6 +10,12 @@ import type { Capacity } from './capacity.js';
  */
 const DEADLOCK_MS = { waiting: 5000, paused: 60_000 };
 
+/** An attempt that waits for other work, and whose items may be run again. */
+export interface Preemptible {
+  readonly isCancelled: boolean;
+  cancel(): void;
+}
+
 export interface Dispatchable {
   /** How many tasks the work is nested in. */
   readonly depth: number;
@@ -17,6 +23,8 @@ export interface Dispatchable {
   readonly isDelayed: boolean;
   /** Whether it has work for which there are no workers or resources. */
   readonly isStarved: boolean;
+  /** Its attempts that could be stopped to free their workers, oldest first. */
+  readonly preemptible?: readonly Preemptible[];
   /** Sends one batch if it has one and a slot for it, and says whether it did. */
   trySend(): boolean;
   /** Fails the work, because nothing will ever make room for it. */
@@ -35,12 +43,13 @@ export class Dispatcher {
   readonly #capacity: Capacity;
   /** The senders at each depth. The one that sent last goes to the back. */
   readonly #senders: Set<Dispatchable>[] = [];
-  #pendingIo = 0;
+  readonly #warn: (message: string) => void;
   #deadlock: { changes: number; cancel(): void } | undefined;
 
   constructor(clock: Clock, capacity: Capacity, warn: (message: string) => void) {
     this.#clock = clock;
     this.#capacity = capacity;
+    this.#warn = warn;
     this.admission = new Admission(clock, warn, () => capacity.idle);
     this.wake = coalesce(clock, () => {
       this.#sendAll();
@@ -66,11 +75,11 @@ export class Dispatcher {
 
   /** Marks I/O of the driver, such as an upload. While any is under way, waiting workers are not in a deadlock. */
   async during<T>(work: Promise<T>): Promise<T> {
-    this.#pendingIo++;
+    this.#capacity.pendingIo++;
     try {
       return await work;
     } finally {
-      this.#pendingIo--;
+      this.#capacity.pendingIo--;
       this.wake();
     }
   }
@@ -95,15 +104,36 @@ export class Dispatcher {
     if (!isStill) return;
     const cancel = this.#clock.after(DEADLOCK_MS[counts.paused > 0 ? 'paused' : 'waiting'], () => {
       this.#deadlock = undefined;
-      if (this.#capacity.changes === changes) this.#starved()?.starve();
+      const starved = this.#capacity.changes === changes ? this.#starved() : undefined;
+      if (starved !== undefined && !this.#preempt()) starved.starve();
       this.wake();
     });
     this.#deadlock = { changes, cancel };
   }
 
+  /**
+   * Work that nests deeper than expected can fill every worker with parents. All but the oldest at the shallowest depth
+   * that has several are then stopped, and sent again later. Returns whether that will free a worker.
+   */
+  #preempt(): boolean {
+    const capacity = this.#capacity;
+    const byDepth = this.#senders.map((senders) => [...senders].flatMap(({ preemptible = [] }) => preemptible));
+    if (byDepth.flat().some(({ isCancelled }) => isCancelled)) return true;
+    const [, ...stopped] = byDepth.find(({ length }) => length > 1) ?? [];
+    if (!capacity.isFull || capacity.parentLimit === 0 || stopped.length === 0) return false;
+    // As the limit falls each time, this cannot go on for ever.
+    capacity.parentLimit = Math.floor(capacity.parentLimit / 2);
+    this.#warn(
+      `All ${capacity.workers} workers were waiting for nested work, so ${stopped.length} of them were stopped, and ` +
+        'their items will run again from the start. To avoid that, give the outermost call a lower `concurrency`.',
+    );
+    for (const attempt of stopped) attempt.cancel();
+    return true;
+  }
+
   /** The deepest sender that has no room, if nothing is under way that could make some. */
   #starved(): Dispatchable | undefined {
-    if (this.#capacity.idle === 0 || this.#capacity.counts.running + this.#pendingIo > 0) return undefined;
+    if (this.#capacity.idle === 0 || this.#capacity.counts.running + this.#capacity.pendingIo > 0) return undefined;
     const all = this.#senders.flatMap((senders) => [...senders]);
     return all.some(({ isDelayed }) => isDelayed) ? undefined : all.findLast(({ isStarved }) => isStarved);
   }

@@ -27,7 +27,7 @@ import {
   rateLimitedSize,
   type SizingFacts,
 } from './batch-size.js';
-import type { Slots } from './capacity.js';
+import type { Nesting, Slots } from './capacity.js';
 import type { CapturedUse } from './code-store.js';
 import type { Engine } from './engine.js';
 import type { ItemList, Outcomes } from './items.js';
@@ -150,6 +150,8 @@ export class Execution {
   /** The size of the results that are being downloaded. */
   fetchingBytes = 0;
   isStopped = false;
+  /** Whether any of its batches has waited for other work. */
+  hasWaited = false;
   readonly #startedAt: number;
   readonly #runnerOptions: RunnerOptions;
   #estimate: Estimate | undefined;
@@ -169,6 +171,12 @@ export class Execution {
 
   get isCheckpointed(): boolean {
     return this.settings.address.generation !== undefined;
+  }
+
+  /** Code that may start work is taken for a parent, until some of its items have finished and none has waited. */
+  get nesting(): Nesting {
+    const { depth, code } = this.settings;
+    return { depth, isParent: this.hasWaited || (code.mayStartWork === true && this.#estimate === undefined) };
   }
 
   get leewayMs(): number {

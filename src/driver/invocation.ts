@@ -3,7 +3,7 @@
 
 import type { WorkEvent } from '../protocol/events.js';
 import type { Ticket } from './admission.js';
-import type { Reservation, Resources, Slots, WorkerState } from './capacity.js';
+import type { Nesting, Reservation, Resources, Slots, WorkerState } from './capacity.js';
 import type { Engine } from './engine.js';
 
 type InvocationState =
@@ -24,9 +24,9 @@ export class Invocation {
   readonly #ticket: Ticket;
 
   /** `overlap` is how many items run at once, each of which needs `resources`. */
-  constructor(engine: Engine, slots: Slots, resources: Resources | undefined, overlap: number) {
+  constructor(engine: Engine, slots: Slots, resources: Resources | undefined, overlap: number, nesting?: Nesting) {
     this.#engine = engine;
-    this.#reservation = engine.capacity.reserve(slots, resources, overlap);
+    this.#reservation = engine.capacity.reserve(slots, resources, overlap, nesting);
     this.#ticket = engine.dispatcher.admission.enter();
   }
 

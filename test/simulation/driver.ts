@@ -25,10 +25,11 @@ export function simulatedSession(
   engine: Engine,
   register: (activity: Activity) => void = () => {},
   onShip: (fn: Shippable) => void = () => {},
+  mayStartWork = false,
 ): DriverSession {
   const blob = encodeCode([]);
   const program = { archives: [blob.hash], root: '/', cwd: '.', env: {} };
-  const code = { name: 'work()', id: 'work', program, blobs: [blob] };
+  const code = { name: 'work()', id: 'work', program, blobs: [blob], mayStartWork };
   const route = (_: unknown, scheduling: SchedulingOptions): TaskSpec => ({
     name: code.name,
     scheduling,

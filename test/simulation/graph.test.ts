@@ -1,6 +1,6 @@
 import { expect, test } from 'vitest';
 import { upTo } from '../support/results.js';
-import type { Node } from './graph.js';
+import type { Graph, Node } from './graph.js';
 import { NO_FAULTS } from './scenario.js';
 import { graphFailureOf, simulateGraph } from './simulate-graph.js';
 
@@ -28,3 +28,32 @@ test.each([true, false])(
     expect([violations, String(results[0])]).toEqual([[], expect.stringMatching(/BackendError.*waiting/)]);
   },
 );
+
+/** Twenty tasks, each at the top of a chain of `depth` more, where every task waits for the next. */
+function chains(depth: number, accountLimit: number): (graph: Graph) => Graph {
+  let nextId = 20;
+  const chain = (id: number, below: number): Node => ({
+    ...{ id, ms: 50, does: 'succeed', gives: 'small', needs: [], awaits: [], nests: 'await' },
+    children: below > 0 ? [chain(nextId++, below - 1)] : [],
+  });
+  const nodes = upTo(20).map((id) => chain(id, depth));
+  const calm = { faults: NO_FAULTS, outage: undefined, cancels: [], batchSize: 1 };
+  return (graph) => ({ ...graph, ...calm, nodes, accountLimit, concurrency: accountLimit, isLimitKnown: true });
+}
+
+test.each([1, 2, 3, 5])('at a limit of 10, work nested %i deep finishes, and no task runs twice', async (depth) => {
+  for (const seed of upTo(3)) {
+    const { violations, results, preemptions, mostRuns } = await simulateGraph(seed, chains(depth, 10));
+    expect([violations, results.filter(Number.isFinite).length, preemptions, mostRuns]).toEqual([[], 20, 0, 1]);
+  }
+});
+
+test.each([
+  [7, 10],
+  [9, 10],
+  [1, 2],
+  [2, 3],
+])('work nested %i deep finishes at a limit of %i, where it only just fits', async (depth, limit) => {
+  const { violations, results } = await simulateGraph(1, chains(depth, limit));
+  expect([violations, results.filter(Number.isFinite).length]).toEqual([[], 20]);
+});

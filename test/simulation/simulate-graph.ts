@@ -18,6 +18,9 @@ export interface GraphOutcome {
   violations: string[];
   /** For each of the script's tasks, its value or its error. */
   results: unknown[];
+  /** How often waiting parents were stopped to make room, and the most times that one task was started. */
+  preemptions: number;
+  mostRuns: number;
 }
 
 /** Runs the graph of tasks that a seed stands for, on a virtual clock, and says which promises were broken. */
@@ -41,10 +44,14 @@ export async function simulateGraph(seed: number, change = (graph: Graph): Graph
     },
   });
   const driver = cloud.newProcess();
-  const warn = (message: string): unknown => check(message.startsWith('Still waiting'), message);
+  let preemptions = 0;
+  const warn = (message: string): void => {
+    if (graph.accountLimit < 1000 && /will run again from the start/.test(message)) preemptions++;
+    else check(message.startsWith('Still waiting'), message);
+  };
   const engine = createEngine(cloud.backendFor(driver), { clock: driver, concurrency: graph.concurrency, warn });
   const activities: Activity[] = [];
-  const session = simulatedSession(engine, (activity) => activities.push(activity));
+  const session = simulatedSession(engine, (activity) => activities.push(activity), undefined, true);
 
   const refs: ObjectRef[] = [];
   for (const node of graph.nodes) refs.push(submit(session, { ...RETRIES, batchSize: graph.batchSize }, node, refs));
@@ -56,7 +63,8 @@ export async function simulateGraph(seed: number, change = (graph: Graph): Graph
     results = all;
   });
   check((await time.run(TIME_LIMIT_MS)) && results !== undefined, 'the run did not end');
-  if (results === undefined) return { violations, results: [] };
+  const counted = { preemptions, mostRuns: Math.max(...runs.values()) };
+  if (results === undefined) return { violations, results: [], ...counted };
 
   const sources = sourcesOf(graph);
   for (const [id, result] of results.entries()) {
@@ -71,14 +79,14 @@ export async function simulateGraph(seed: number, change = (graph: Graph): Graph
   const { counts } = engine.capacity;
   check(engine.slots.used + counts.running + counts.waiting + counts.paused === 0, 'a slot was never given back');
   check(driver.timers === 0, 'the driver left a timer');
-  if (isDisturbed) return { violations, results };
+  if (isDisturbed) return { violations, results, ...counted };
   const left = [...blobs.all.keys()].filter((key) => key.startsWith('scratch/'));
   check(left.length === 0 || graph.faults.straggle > 0, `scratch blobs were left: ${left}`);
   const isPlain = graph.nodes.every((node) => [...sources(node).keys()].every(({ does }) => does === 'succeed'));
   // Under a small limit, a parent whose child found no worker fails and is tried again.
   if (isPlain && results.every(Number.isFinite) && graph.cancels.length === 0 && graph.accountLimit >= 1000)
     for (const [id, count] of runs) check(count === 1, `task ${id} ran ${count} times`);
-  return { violations, results };
+  return { violations, results, ...counted };
 }
 
 /** Whether an error has its root in something that happened to one of the tasks that the value comes from. */

@@ -216,7 +216,8 @@ export class Activator implements Dispatchable {
     // If every worker is waiting, they may all be waiting for this actor.
     const isAwaited = capacity.idle === capacity.workers && capacity.workers < limit;
     if (this.#isFull && !isTurn && !isAwaited) return undefined;
-    for (const replica of this.#replicas) if (capacity.roomFor(replica.actor.resources, this.depth) > 0) return replica;
+    const nesting = { depth: this.depth, isParent: false };
+    for (const replica of this.#replicas) if (capacity.roomFor(replica.actor.resources, nesting) > 0) return replica;
     return undefined;
   }
 

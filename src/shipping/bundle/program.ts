@@ -21,6 +21,7 @@ const CACHE_BYTES = 128 * 2 ** 20;
 /** This is appended after bundling, because an `eval` would keep the bundler from leaving anything out. */
 const EVALUATOR = `\nexport const ${EVALUATE} = ($fanrayCode) => eval($fanrayCode);\n`;
 const USES_FANRAY = /\]\.(library|makers)\b/;
+const MAY_START_WORK = /\]\.library\b|\.remote\b/;
 
 export interface ProgramRequest extends BundleRequest {
   include: readonly string[];
@@ -38,6 +39,7 @@ export interface BuiltProgram {
   reads: Reads;
   /** Whether any code, a package's too, may read the arguments. */
   readsArguments: boolean;
+  mayStartWork: boolean;
 }
 
 interface Cached {
@@ -94,6 +96,7 @@ async function build(request: ProgramRequest, files: FileSet): Promise<BuiltProg
     contentsId: sha256(JSON.stringify(identity)),
     reads: readsOf([module.code, ...ownTexts]),
     readsArguments: packages.length > 0 || mentionsArguments(code),
+    mayStartWork: MAY_START_WORK.test(code),
   };
 }
 

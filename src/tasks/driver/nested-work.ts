@@ -35,6 +35,7 @@ export function nestedCode(
     blobs: [...outer.blobs.filter((one) => program.archives.includes(one.hash)), { hash, blob }],
     files: outer.files,
     classes: outer.classes,
+    mayStartWork: true,
   };
 }
 
