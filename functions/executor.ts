@@ -25,9 +25,9 @@ interface LambdaContext {
 
 const { FANRAY_BUCKET: bucket = '', FANRAY_TABLE: table = '', FANRAY_DEPLOYMENT = '{}' } = process.env;
 const deployment: Deployment = JSON.parse(FANRAY_DEPLOYMENT);
-const storage = retryingStorage({ blobs: new S3Blobs({}, bucket), records: new DynamoRecords({}, table) }, clock, {
-  isProven: true,
-});
+const access = {};
+const ports = { blobs: new S3Blobs(access, bucket), records: new DynamoRecords(access, table) };
+const storage = retryingStorage(ports, clock, { isProven: true });
 const { version: nodeVersion, arch: architecture, platform } = process;
 const hello = { protocol: PROTOCOL_VERSION, bucket, table, nodeVersion, architecture, platform, ...deployment };
 let runners: RunnerPool | undefined;
@@ -58,7 +58,7 @@ export async function handler(given: ExecutorEvent, context: LambdaContext): Pro
   const host = { ...storage, clock, runners, objects, meter, remainingMs: context.getRemainingTimeInMillis() };
   if (event.kind === 'batch') await executeBatch(event, host);
   else {
-    const openBackend = (): Backend => awsBackend({ ...hello, concurrencyLimit: event.limits.workers }, {});
+    const openBackend = (): Backend => awsBackend({ ...hello, concurrencyLimit: event.limits.workers }, access);
     await hostActor(event, { ...host, openBackend, collect: collectGarbage, canWakeItself: true });
   }
   return undefined;

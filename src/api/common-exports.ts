@@ -27,6 +27,7 @@ export type { ActorInfo } from '../protocol/actors.js';
 export type { ClassCodec } from '../protocol/values/classes.js';
 export type { ModuleFunction } from '../shipping/from-module.js';
 export type {
+  BucketOptions,
   KeyedStream,
   Lifecycle,
   LinesOptions,

@@ -18,10 +18,10 @@ import { type Host, Runtime } from '../runtime/runtime.js';
  * Each backend is loaded only when it is chosen, because the AWS SDK alone takes longer to load than a small map to
  * run.
  */
-export async function openBackend({ stack, region, credentials, dir, inProcess }: Config): Promise<Backend> {
+export async function openBackend(config: Config): Promise<Backend> {
+  const { stack, dir, inProcess } = config;
   if (inProcess) return (await import('../in-process/backend.js')).openInProcessBackend(dir);
-  if (stack !== undefined)
-    return (await import('../backends/aws/backend.js')).openAwsBackend(stack, { region, credentials });
+  if (stack !== undefined) return (await import('../backends/aws/backend.js')).openAwsBackend(stack, config);
   const { openLocalBackend } = await import('../backends/local/backend.js');
   return openLocalBackend(dir, packageFile('dist/functions/local-executor.cjs'));
 }

@@ -50,7 +50,11 @@ export const stream: StreamSources = {
   textFile(place, options = {}) {
     warnOfExtra('stream.textFile', arguments, 2);
     const path = pathOf('stream.textFile', place);
-    checkOptions('stream.textFile', options, { encoding: anEncoding, chunkBytes: anInteger(1, 2 ** 28) });
+    checkOptions('stream.textFile', options, {
+      encoding: anEncoding,
+      requesterPays: aBoolean,
+      chunkBytes: anInteger(1, 2 ** 28),
+    });
     const step: Step = { kind: 'text', inputs: [], text: { ...options, given: String(place), path } };
     return streamOf({ kind: 'read', inputs: [{ step }] });
   },

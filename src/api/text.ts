@@ -2,12 +2,12 @@
 
 import type { S3Object } from '../backends/ports.js';
 import { warnOfExtra } from '../common/warnings.js';
-import { checkOptions, show } from '../options/rules.js';
+import { aBoolean, checkOptions, show } from '../options/rules.js';
 import { linesOf } from '../streams/text/block.js';
 import { Files, isInS3, pathOf, placeOf } from '../streams/text/files.js';
 import { anEncoding } from '../streams/text/form.js';
 import { readBlocks } from '../streams/text/reading.js';
-import type { LinesOptions } from '../streams/types.js';
+import type { BucketOptions, LinesOptions } from '../streams/types.js';
 import { currentSession } from './current-session.js';
 
 /**
@@ -22,12 +22,12 @@ import { currentSession } from './current-session.js';
 export function lines(place: string | URL, options: LinesOptions = {}): AsyncIterable<string> {
   warnOfExtra('lines', arguments, 2);
   const path = pathOf('lines', place);
-  checkOptions('lines', options, { encoding: anEncoding });
-  const { encoding } = options;
+  checkOptions('lines', options, { encoding: anEncoding, requesterPays: aBoolean });
+  const { encoding, requesterPays } = options;
   return {
     async *[Symbol.asyncIterator]() {
       const files = new Files(currentSession());
-      for await (const file of files.list(path)) {
+      for await (const file of files.list(path, requesterPays)) {
         for await (const block of readBlocks(files, file, encoding)) for (const line of linesOf(block)) yield line;
       }
     },
@@ -42,13 +42,15 @@ export function lines(place: string | URL, options: LinesOptions = {}): AsyncIte
  * const names = await map(({ key }) => key.toUpperCase(), s3Objects('s3://logs/2026/'));
  * ```
  */
-export function s3Objects(prefix: string): AsyncIterable<S3Object> {
-  warnOfExtra('s3Objects', arguments, 1);
+export function s3Objects(prefix: string, options?: BucketOptions): AsyncIterable<S3Object> {
+  warnOfExtra('s3Objects', arguments, typeof options === 'object' ? 2 : 1);
+  const requesterPays = options?.requesterPays;
+  if (requesterPays !== undefined) checkOptions('s3Objects', options, { requesterPays: aBoolean });
   if (typeof prefix !== 'string' || !isInS3(prefix) || placeOf(prefix).bucket === '')
     throw new TypeError(`s3Objects: expected s3://bucket/prefix, but got ${show(prefix)}.`);
   return {
     async *[Symbol.asyncIterator]() {
-      yield* (await new Files(currentSession()).objects()).list(placeOf(prefix));
+      yield* (await new Files(currentSession()).objects()).list(placeOf(prefix, requesterPays));
     },
   };
 }

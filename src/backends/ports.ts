@@ -75,6 +75,7 @@ export interface TimedStorage extends Storage {
 export interface ObjectPlace {
   bucket: string;
   key: string;
+  requesterPays?: boolean;
 }
 
 /** An object in one of your buckets. */

@@ -1,10 +1,11 @@
 // Retries the requests of the ports through throttling and short outages.
 
+import { AwakeTime } from '../common/awake-time.js';
 import { backoffMs, type Clock } from '../common/clock.js';
 import { BackendError } from '../common/errors.js';
 import { type Backend, type Storage, TransientError, UnansweredError } from './ports.js';
 
-/** How long an outage may last before a run gives up. */
+/** How long an outage may last before a run gives up. Time in which the machine sleeps does not count. */
 const PATIENCE_MS = 120_000;
 
 const FIRST_CONTACT_MS = 3000;
@@ -25,31 +26,39 @@ export function retrier(clock: Clock, { closed, isProven = false }: RetrySetting
   let hasAnswered = isProven;
   // All requests share the time limit, so that cleaning up after a run which gave up does not wait all over again.
   let outage: { began: number; lastFailure: number } | undefined;
+  const awake = new AwakeTime(clock);
   return async (request) => {
     const startedAt = clock.now();
-    for (let failures = 1; ; failures++) {
-      try {
-        const reply = await request();
-        outage = undefined;
-        hasAnswered = true;
-        return reply;
-      } catch (error) {
-        if (!(error instanceof TransientError) || closed?.aborted) throw error;
-        const now = clock.now();
-        const began = outage !== undefined && now - outage.lastFailure < OUTAGE_GAP_MS ? outage.began : now;
-        outage = { began, lastFailure: now };
-        hasAnswered ||= !(error instanceof UnansweredError);
-        const failingMs = now - Math.min(began, startedAt);
-        if (!hasAnswered && failingMs > FIRST_CONTACT_MS) throw error;
-        if (failingMs > PATIENCE_MS) {
-          throw new BackendError(`Gave up after ${PATIENCE_MS / 1000} s of retries. ${error.message}`, {
-            cause: error,
-          });
+    let failing: { since: number; stopWatching(): void } | undefined;
+    try {
+      for (let failures = 1; ; failures++) {
+        try {
+          const reply = await request();
+          outage = undefined;
+          hasAnswered = true;
+          return reply;
+        } catch (error) {
+          if (!(error instanceof TransientError) || closed?.aborted) throw error;
+          const now = awake.now();
+          // Nothing has watched for sleep during the first try, so only a part of a long one counts.
+          failing ??= { since: now - Math.min(clock.now() - startedAt, OUTAGE_GAP_MS), stopWatching: awake.watch() };
+          const began = outage !== undefined && now - outage.lastFailure < OUTAGE_GAP_MS ? outage.began : now;
+          outage = { began, lastFailure: now };
+          hasAnswered ||= !(error instanceof UnansweredError);
+          const failingMs = now - Math.min(began, failing.since);
+          if (!hasAnswered && failingMs > FIRST_CONTACT_MS) throw error;
+          if (failingMs > PATIENCE_MS) throw gaveUp(error);
+          await pause(clock, backoffMs(failures, 50, 3000, clock.random()), closed);
         }
-        await pause(clock, backoffMs(failures, 50, 3000, clock.random()), closed);
       }
+    } finally {
+      failing?.stopWatching();
     }
   };
+}
+
+function gaveUp(cause: Error): BackendError {
+  return new BackendError(`Gave up after ${PATIENCE_MS / 1000} s of retries. ${cause.message}`, { cause });
 }
 
 function pause(clock: Clock, ms: number, closed?: AbortSignal): Promise<void> {

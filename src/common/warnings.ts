@@ -17,6 +17,8 @@ export type WarningCode =
   | 'FANRAY_MOCK_NOT_SHIPPED'
   | 'FANRAY_ITEM_COPIED'
   | 'FANRAY_ENV_NOT_SENT'
+  | 'FANRAY_FILE_NOT_SENT'
+  | 'FANRAY_FILE_NOT_RETURNED'
   | 'FANRAY_CHECKPOINT_SURROUNDINGS';
 
 export interface Warning {

@@ -63,7 +63,9 @@ export class Attempt implements Watcher {
     this.#heartbeatMs = event.heartbeatMs;
     this.#returnTokens = settings.rate?.take(batch.keptCount);
     this.#invocation = new Invocation(engine, settings.slots, settings.options.resources, overlap, execution.nesting);
-    this.#cost = settings.scope.startInvocation(execution.costFactors(batch.keptCount), (error) => source.fail(error));
+    this.#cost = settings.scope.startInvocation(execution.costFactors(batch.keptCount, batch.history), (error) =>
+      source.fail(error),
+    );
     batch.attempts.add(this);
     execution.inFlight.add(batch);
     source.counts.invocations++;
@@ -153,7 +155,8 @@ export class Attempt implements Watcher {
 
   async #send(event: BatchEvent): Promise<void> {
     if (this.#invocation.state.is === 'released') return;
-    const { code, memoryMb } = this.#execution.settings;
+    const { code } = this.#execution.settings;
+    const { memoryMb = this.#execution.settings.memoryMb } = this.#batch.history;
     const { poller } = this.#engine;
     trace('batch %s: sending %d items of %s', attemptId(this.address), this.#batch.keptCount, code.name);
     // The row is watched before the invoke returns, because an executor may already be running if the reply is lost.

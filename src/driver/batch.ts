@@ -13,6 +13,8 @@ export interface History {
   crashes: number;
   /** How often a worker could not read or store what the items needed. */
   storageFailures: number;
+  /** The size of executor that they need, since they ran out of memory on a smaller one. */
+  memoryMb?: number;
 }
 
 export interface Batch {

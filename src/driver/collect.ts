@@ -7,6 +7,7 @@ import { trace } from '../common/trace.js';
 import { type AttemptAddress, attemptBlobKey } from '../protocol/addresses.js';
 import { type BatchResults, decodeResults, isRetried, type WillRetry } from '../protocol/batch-blobs.js';
 import { DamagedData } from '../protocol/blob.js';
+import { isOutOfMemory, withMemoryAdvice } from '../protocol/memory.js';
 import { type Completion, completeWrite, type Problem, tombstoneWrite } from '../protocol/records.js';
 import { failureKindAt, readEntry } from '../protocol/values/entries.js';
 import { NO_WORKER_REMEDY } from './admission.js';
@@ -54,10 +55,17 @@ export async function collect(
     // Nothing says which item took the executor down, so no item is charged with a crash until it has run alone.
     resendSplit(execution, items, history);
   } else if (willRetry(history, settings.options).crash) {
-    retry(execution, items, { ...history, crashes: history.crashes + 1 });
+    retry(execution, items, afterCrash(execution, history, true));
   } else {
-    source.deliver(failedOutcome(items, { kind: 'crash', detail: EXECUTOR_DIED }, attemptNumber(history)));
+    const detail = withMemoryAdvice(EXECUTOR_DIED, execution.sizeFor(history));
+    source.deliver(failedOutcome(items, { kind: 'crash', detail }, attemptNumber(history)));
   }
+}
+
+/** Items that ran out of memory are tried on the next larger executor, if there is one. */
+function afterCrash(execution: Execution, history: History, lacksMemory: boolean): History {
+  const largerMb = lacksMemory ? execution.sizeFor(history)?.largerMb : undefined;
+  return { ...history, crashes: history.crashes + 1, memoryMb: largerMb ?? history.memoryMb };
 }
 
 /** Acts on outcomes that were sent ahead while the rest of their batch still runs. */
@@ -186,7 +194,7 @@ function deliverOrRetry(
     retry(execution, pickItems(items, failuresToRetry), { ...history, failures }, delayMs);
   }
   if (crashesToRetry.length > 0)
-    retry(execution, pickItems(items, crashesToRetry), { ...history, crashes: history.crashes + 1 });
+    retry(execution, pickItems(items, crashesToRetry), afterCrash(execution, history, sorted.lacksMemory));
   const unstarted = sorted.handedBack.filter((position) => !batch.settled.has(position));
   return unstarted.length > 0 ? pickItems(items, unstarted) : undefined;
 }
@@ -197,6 +205,8 @@ interface Sorted {
   failuresToRetry: number[];
   crashesToRetry: number[];
   handedBack: number[];
+  /** Whether any of the crashes that will be retried was for lack of memory. */
+  lacksMemory: boolean;
   /** Where the outcome of the first item that failed starts. */
   firstFailure?: number;
 }
@@ -211,7 +221,13 @@ function sortOutcomes(items: ItemList, kept: number, results: BatchResults, will
   results.positions.forEach((position, nth) => {
     if (position < kept) offsets[position] = starts[nth] as number;
   });
-  const sorted: Sorted = { final: undefined, failuresToRetry: [], crashesToRetry: [], handedBack: [] };
+  const sorted: Sorted = {
+    final: undefined,
+    failuresToRetry: [],
+    crashesToRetry: [],
+    handedBack: [],
+    lacksMemory: false,
+  };
   let failed = 0;
   let final = 0;
   for (let position = 0; position < kept; position++) {
@@ -221,6 +237,7 @@ function sortOutcomes(items: ItemList, kept: number, results: BatchResults, will
     if (offset === NONE) sorted.handedBack.push(position);
     else if (kind !== undefined && isRetried(kind, willRetry)) {
       (kind === 'crash' ? sorted.crashesToRetry : sorted.failuresToRetry).push(position);
+      sorted.lacksMemory ||= kind === 'crash' && isOutOfMemory(readEntry(bytes, offset));
       offsets[position] = NONE;
     } else {
       final++;

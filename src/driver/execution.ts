@@ -12,10 +12,11 @@ import { type AttemptAddress, type ExecutionAddress, newId } from '../protocol/a
 import type { Code } from '../protocol/archive.js';
 import { PROTOCOL_VERSION } from '../protocol/blob.js';
 import type { BatchEvent, Calling } from '../protocol/events.js';
+import { type ExecutorSize, sizeAmong } from '../protocol/memory.js';
 import type { Completion } from '../protocol/records.js';
 import type { CostFactors } from '../report/invocation-cost.js';
 import type { ReportScope } from '../report/report-scope.js';
-import { attemptNumber, type InFlightBatch, ResendQueue, willRetry } from './batch.js';
+import { attemptNumber, type History, type InFlightBatch, NO_HISTORY, ResendQueue, willRetry } from './batch.js';
 import {
   AUTO_BATCH_BYTES,
   addMeasurement,
@@ -224,10 +225,16 @@ export class Execution {
     if (!batch.isRace) this.stragglers?.add(items, busyMs, this.engine.clock.now() - batch.sentAt);
   }
 
+  /** The executor for items with this history. This machine has no sizes to choose from. */
+  sizeFor({ memoryMb = this.settings.memoryMb }: History): ExecutorSize | undefined {
+    const { isOnThisMachine, memorySizesMb } = this.engine.backend;
+    return isOnThisMachine ? undefined : sizeAmong(memorySizesMb, memoryMb);
+  }
+
   /** What decides the cost of a batch of so many items. */
-  costFactors(items: number): CostFactors {
+  costFactors(items: number, history = NO_HISTORY): CostFactors {
     const { backend, poller } = this.engine;
-    const { memoryMb = backend.memorySizesMb[0] ?? 0 } = this.settings;
+    const memoryMb = history.memoryMb ?? this.settings.memoryMb ?? backend.memorySizesMb[0] ?? 0;
     const expectedMs = this.#estimate === undefined ? 0 : (items * this.#estimate.ms) / this.#estimate.items;
     return { memoryMb, items, expectedMs, heartbeatMs: heartbeatMsFor(backend.tuning, poller.watcherCount) };
   }
@@ -255,6 +262,7 @@ export class Execution {
       // item.
       sendAheadAfterMs: options.speculate ? undefined : heartbeatMs / 5,
       isRateLimited: rate !== undefined,
+      size: this.sizeFor(history),
       itemAttempt: attemptNumber(history),
       willRetry: willRetry(history, options),
       logs: scope.logs,

@@ -34,6 +34,8 @@ export interface Prices {
   bucketWrites: number;
   /** A GET or HEAD request to S3. */
   bucketReads: number;
+  /** A GB of what workers print to CloudWatch. Default: 0.5. */
+  logs?: number;
 }
 
 /** What was used of one thing that AWS charges for. */
@@ -58,5 +60,6 @@ export function listPrices(architecture: string): Prices {
     tableReads: 0.125e-6,
     bucketWrites: 5e-6,
     bucketReads: 0.4e-6,
+    logs: 0.5,
   };
 }

@@ -6,6 +6,7 @@ import type { RunnerOptions } from '../options/map-options.js';
 import type { Registration } from './actors.js';
 import type { AttemptAddress } from './addresses.js';
 import type { PayloadRef } from './blob.js';
+import type { ExecutorSize } from './memory.js';
 import type { Logs } from './printed.js';
 
 /** The one synchronous call: it turns a stack's name into all that a driver needs. */
@@ -95,6 +96,8 @@ export interface BatchEvent extends InvocationEvent {
    * Under a rate limit, the executor sends a heartbeat as soon as every item has started, and reruns no item itself.
    */
   isRateLimited: boolean;
+  /** Absent on the driver's own machine. */
+  size?: ExecutorSize;
   /** Which attempt this is for the batch's items, from one. */
   itemAttempt: number;
   /** Whether the driver will try again after a throw or a timeout, and after a crash. */

@@ -1,6 +1,6 @@
 // Counts of the requests and billed units that work has used.
 
-/** What AWS charges for. `free` has the requests that it does not, such as deletes. */
+/** What AWS charges for. `free` has the requests that it does not, such as deletes. New charges go last. */
 export const CHARGES = [
   'compute',
   'invocations',
@@ -9,6 +9,7 @@ export const CHARGES = [
   'bucketWrites',
   'bucketReads',
   'free',
+  'logs',
 ] as const;
 
 export type Charge = (typeof CHARGES)[number];

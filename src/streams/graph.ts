@@ -27,7 +27,7 @@ export interface Step {
   readonly items?: () => HeldInput;
   readonly args?: readonly unknown[];
   /** `given` is the place as the user wrote it. */
-  readonly text?: { given: string; path: string; chunkBytes?: number; encoding?: string };
+  readonly text?: { given: string; path: string; chunkBytes?: number; encoding?: string; requesterPays?: boolean };
 }
 
 /** A step's output, with the route that the user has chosen for it. */

@@ -157,8 +157,14 @@ export interface Sink {
   run(options?: RunOptions): Promise<void>;
 }
 
+/** The options of everything that reads your own objects in S3. */
+export interface BucketOptions {
+  /** Agrees to pay for the requests and the transfer, as a requester-pays bucket demands. Default: `false`. */
+  requesterPays?: boolean;
+}
+
 /** The options of `lines`. */
-export interface LinesOptions {
+export interface LinesOptions extends BucketOptions {
   /** For files without a byte-order mark: any name that `TextDecoder` knows. Default: `'utf-8'`. */
   encoding?: string;
 }

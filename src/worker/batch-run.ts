@@ -5,6 +5,7 @@ import { trace } from '../common/trace.js';
 import { attemptId } from '../protocol/addresses.js';
 import type { Entries } from '../protocol/batch-blobs.js';
 import type { BatchEvent } from '../protocol/events.js';
+import { withMemoryAdvice } from '../protocol/memory.js';
 import type { ExecutorHead } from '../protocol/messages.js';
 import type { HeartbeatBody } from '../protocol/records.js';
 import { type Failure, failureEntry, splitEntries } from '../protocol/values/entries.js';
@@ -217,7 +218,7 @@ export class BatchRun {
     const overlapped = !isRerun && this.#event.itemConcurrency > 1 && started > 1;
     if (hasLeakedHandles || overlapped) return undefined;
     if (interruption.cause === 'timeout') return timeoutFailure(this.#event.options.timeoutMs as number);
-    return { kind: 'crash', detail: `the process that ran it ${interruption.how}` };
+    return { kind: 'crash', detail: withMemoryAdvice(`the process that ran it ${interruption.how}`, this.#event.size) };
   }
 
   #keep(entries: Buffer): void {

@@ -34,6 +34,7 @@ export interface LoopHost {
   stalls?: { hold(): void; release(): void };
   /** Is called once all the items have run, while the runner can still send messages to the driver. */
   afterItems?(): Promise<void> | undefined;
+  onThrown?(thrown: unknown): void;
   /** Where items overlap, starts each one in a context that tells later which item is running. */
   overlapping?: { run(item: number, start: ItemFunction, arg: unknown): unknown };
   /** How many items this process has finished, over all its assignments. */
@@ -249,6 +250,7 @@ export class ItemLoop {
   }
 
   #fail(item: number, failure: Failure): void {
+    if (failure.kind === 'throw') this.#host.onThrown?.(failure.detail);
     this.#writer.failure(failure);
     this.#finish(item);
   }

@@ -1,16 +1,18 @@
 // Keeps an executor's programs unpacked and their runners warm.
 
-import { existsSync } from 'node:fs';
+import { existsSync, mkdtempSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
-import { resolve } from 'node:path';
+import { join, resolve } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
 import { fetchPayload } from '../backends/payloads.js';
 import type { Blobs } from '../backends/ports.js';
+import { systemClock } from '../common/clock.js';
 import { codeBlobKey } from '../protocol/addresses.js';
 import { decodeCode } from '../protocol/archive.js';
 import { lengthOf } from '../protocol/blob.js';
 import type { Program } from '../protocol/events.js';
-import { STDOUT } from '../protocol/printed.js';
+import { type Logs, STDOUT } from '../protocol/printed.js';
+import { logEcho } from './log-echo.js';
 import { type FetchCode, newProgramFolder, type Unpacked, unpack } from './program-files.js';
 import { LoadFailure, type Runner, type RunnerRequest, type Runners } from './runner.js';
 import { RunnerProcess } from './runner-process.js';
@@ -26,7 +28,7 @@ export interface PoolSettings {
   cacheBytes: number;
   /** The limit of a runner's JavaScript heap, where Node's own would be wrong. */
   heapMb?: number;
-  /** Whether all that runners print also goes to this process's own output, where the platform keeps it. */
+  /** Whether what runners print also goes to this process's own output, where the platform keeps it. */
   echoes?: boolean;
 }
 
@@ -56,8 +58,9 @@ export class RunnerPool implements Runners {
     if (program.archives.length === 0)
       throw new LoadFailure('it was made under `inProcess` and could not be shipped, so it ended with that process');
     const startedAt = performance.now();
+    const [toStdout, toStderr] = [this.#copierTo('stdout', logs), this.#copierTo('stderr', logs)];
     const onPrint: RunnerRequest['onPrint'] = (fd, item, bytes) => {
-      if (this.#settings.echoes || logs === 'inherit') process[fd === STDOUT ? 'stdout' : 'stderr'].write(bytes);
+      (fd === STDOUT ? toStdout : toStderr)?.(bytes);
       if (logs === true) request.onPrint(fd, item, bytes);
     };
     const { blobs } = this.#settings;
@@ -104,6 +107,12 @@ export class RunnerPool implements Runners {
 
   async close(): Promise<void> {
     await Promise.all([...this.#programs.keys()].map((key) => this.#evict(key)));
+  }
+
+  #copierTo(output: 'stdout' | 'stderr', logs: Logs): ((bytes: Buffer) => unknown) | undefined {
+    const write = (bytes: Buffer): unknown => process[output].write(bytes);
+    if (this.#settings.echoes) return logEcho(systemClock, logs !== 'inherit', write);
+    return logs === 'inherit' ? write : undefined;
   }
 
   async #capturedValues(hash: string, fetch: FetchCode): Promise<Buffer[]> {
@@ -157,13 +166,17 @@ export class RunnerPool implements Runners {
       ...(program.conditions ?? []).map((name) => `--conditions=${name}`),
       ...(heapMb === undefined ? [] : [`--max-old-space-size=${heapMb}`]),
     ];
+    // On the driver's machine the script may want a temporary file that its function has made.
+    const tempFolder = isBesideDriver ? undefined : mkdtempSync(join(warm.dir, '.tmp-'));
+    const temp = tempFolder && { TMPDIR: tempFolder, TEMP: tempFolder };
     return new RunnerProcess({
+      tempFolder,
       args: [...flags, runnerScript, warm.bundlePath, isBesideDriver ? program.root : warm.root, String(cacheBytes)],
       cwd: isBesideDriver && existsSync(driverCwd) ? driverCwd : warm.cwd,
       env: Object.fromEntries(
-        Object.entries({ ...process.env, ...program.env }).filter(([, text]) => text !== null),
+        Object.entries({ ...process.env, ...temp, ...program.env }).filter(([, text]) => text !== null),
       ) as NodeJS.ProcessEnv,
-      surroundings: { argv: program.argv, withheld: program.withheld },
+      surroundings: { argv: program.argv, withheld: program.withheld, standIn: isBesideDriver ? undefined : warm.dir },
     });
   }
 }

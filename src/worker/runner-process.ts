@@ -1,6 +1,7 @@
 // Starts a runner as a child process, talks to it in frames, and says how it died.
 
 import { type ChildProcess, spawn } from 'node:child_process';
+import { rmSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { systemClock, waitAtMost } from '../common/clock.js';
 import type { Message } from '../protocol/messages.js';
@@ -34,6 +35,8 @@ export interface Launch {
   cwd: string;
   env: NodeJS.ProcessEnv;
   surroundings: Surroundings;
+  /** The process's own temporary folder, which is removed when it ends. Such a process leaves no core dump either. */
+  tempFolder?: string;
 }
 
 /** A child process that runs user code, in a process group of its own. */
@@ -51,8 +54,10 @@ export class RunnerProcess implements Runner {
   #death: string | undefined;
   #isClosable = false;
 
-  constructor({ args, cwd, env, surroundings }: Launch) {
-    const child = spawn(process.execPath, args, {
+  constructor({ args, cwd, env, surroundings, tempFolder }: Launch) {
+    const command = [process.execPath, ...args];
+    const [file = '', ...rest] = tempFolder === undefined ? command : withoutCoreDump(command, env);
+    const child = spawn(file, rest, {
       cwd,
       env,
       stdio: ['ignore', 'pipe', 'pipe', 'pipe', 'pipe'],
@@ -64,6 +69,7 @@ export class RunnerProcess implements Runner {
     child.on('error', (error) => this.#died(`could not start (${error.message})`));
     child.on('exit', (code, signal) => {
       this.kill();
+      if (tempFolder !== undefined) removeFolder(tempFolder);
       const died = (): void => this.#died(describeExit(code, signal));
       const timer = setTimeout(died, DRAIN_MS);
       child.on('close', () => {
@@ -185,6 +191,24 @@ function startWatchdog(group: number | undefined): ChildProcess | undefined {
     'error',
     () => {},
   );
+}
+
+/** A core dump is as large as the heap that overflowed, and would fill Lambda's temporary disk for good. */
+function withoutCoreDump(command: string[], env: NodeJS.ProcessEnv): string[] {
+  if (process.platform === 'win32') return command;
+  // Some shells drop the variables whose names they cannot use, so `env` sets those again.
+  const dropped = Object.entries(env).flatMap(([name, text]) => (/^[A-Za-z_]\w*$/.test(name) ? [] : `${name}=${text}`));
+  const restoring = dropped.length > 0 ? ['/usr/bin/env', '--', ...dropped] : [];
+  return ['/bin/sh', '-c', 'ulimit -c 0; exec "$@"', 'sh', ...restoring, ...command];
+}
+
+/** This is synchronous, as the next runner may need the room at once. */
+function removeFolder(path: string): void {
+  try {
+    rmSync(path, { recursive: true, force: true, maxRetries: 3 });
+  } catch {
+    // What is left goes with the program's folder.
+  }
 }
 
 function describeExit(code: number | null, signal: NodeJS.Signals | null): string {

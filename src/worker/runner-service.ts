@@ -10,6 +10,7 @@ import { type Warning, warn as warnHere, warnOfTrouble } from '../common/warning
 import type { LocalHead, Message } from '../protocol/messages.js';
 import { processMeter } from '../protocol/usage.js';
 import { splitEntries } from '../protocol/values/entries.js';
+import { FileWatch } from './file-watch.js';
 import type { FunctionLoader } from './function-loader.js';
 import { type ItemFunction, ItemLoop, type LoopHost, type RunnerHooks } from './item-loop.js';
 import {
@@ -46,6 +47,7 @@ export function serveAssignments(context: RunnerContext, hooks: RunnerHooks, loa
   closers.on('added', () => send({ kind: 'closable' }));
   let fn: ItemFunction;
   let loop: ItemLoop | undefined;
+  let files: FileWatch | undefined;
   let pendingAtLoad = 0;
   let isTimed = false;
   let isAborted = false;
@@ -59,8 +61,10 @@ export function serveAssignments(context: RunnerContext, hooks: RunnerHooks, loa
     hasLeakedHandles: () => countPendingWork() > pendingAtLoad,
     afterItems() {
       loader.checkWrites(warn);
+      files?.check(warn);
       return flushLogThreads();
     },
+    onThrown: (thrown) => files?.noteThrown(thrown),
     stalls: new StallWatch(() => isSending || loop?.flushIfInFunction()),
     overlapping: overlappingItem,
     itemsRun: 0,
@@ -115,8 +119,10 @@ export function serveAssignments(context: RunnerContext, hooks: RunnerHooks, loa
     'data',
     frameReader<ToRunner>((header, body) => {
       if (header.kind === 'message') receive({ head: header.head, values: splitEntries(body) });
-      else if (header.kind === 'surroundings') adoptSurroundings(header, warn);
-      else if (header.kind === 'close') void closeAll().then(() => process.exit());
+      else if (header.kind === 'surroundings') {
+        adoptSurroundings(header, warn);
+        if (header.standIn !== undefined) files = new FileWatch(header.standIn);
+      } else if (header.kind === 'close') void closeAll().then(() => process.exit());
       else
         void (header.kind === 'load' ? load(body, header.factory, header.setupBytes) : run({ ...header, args: body }));
     }),

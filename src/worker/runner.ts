@@ -95,7 +95,10 @@ export interface Runners {
 export class LoadFailure extends Error {}
 
 /** What makes a runner's process look like the script's own. */
-export type Surroundings = Pick<Program, 'argv' | 'withheld'>;
+export interface Surroundings extends Pick<Program, 'argv' | 'withheld'> {
+  /** The folder that stands in for the script's files, on a worker that does not have them. */
+  standIn?: string;
+}
 
 // An executor and its runner talk in frames: two 32-bit lengths, a JSON header, then a body of raw bytes.
 const PREFIX_BYTES = 8;

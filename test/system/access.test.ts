@@ -1,3 +1,4 @@
+import { setTimeout as sleep } from 'node:timers/promises';
 import { init, map, shutdown } from 'fanray';
 import { afterAll, afterEach, beforeAll, expect, test, vi } from 'vitest';
 import { type ProxiedStack, startProxiedStack } from '../support/proxied-stack.js';
@@ -29,4 +30,23 @@ test.each([
   await init({ region: 'eu-west-1', credentials });
   expect(await map((x: number) => x * x, [2, 3]).finally(shutdown)).toEqual([4, 9]);
   expect(signed).toEqual(new Set(['dynamodb', 'lambda', 's3'].map((service) => `${service}: given in eu-west-1`)));
+});
+
+test('credentials that take longer than a request may are asked for once, and waited for', async () => {
+  const credentials = vi.fn(() => sleep(10_500, KEY));
+  await init({ credentials });
+  expect(await map((x: number) => x * x, [2, 3]).finally(shutdown)).toEqual([4, 9]);
+  expect(credentials).toHaveBeenCalledOnce();
+});
+
+test('a run outlasts credentials that cannot be renewed for a while', async () => {
+  let asked = 0;
+  await init({
+    async credentials() {
+      if (++asked > 1 && asked < 8) throw new Error('the sign-in service is down');
+      return { ...KEY, expiration: new Date(Date.now() + (asked === 1 ? 6000 : 3_600_000)) };
+    },
+  });
+  expect(await map((x: number) => sleep(1500, x), [2, 3]).finally(shutdown)).toEqual([2, 3]);
+  expect(asked).toBe(8);
 });

@@ -2,6 +2,7 @@
 import { once } from 'node:events';
 import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
+import { lines, s3Objects } from 'fanray';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { HOST } from '../../localstack/loopback.js';
 import { S3Objects } from '../../src/backends/aws/s3-objects.js';
@@ -10,11 +11,12 @@ const server = createServer(({ url = '', headers }, reply) => {
   const refuse = (status: number, code: string): unknown =>
     reply.writeHead(status, { 'x-amz-bucket-region': 'eu-west-3' }).end(`<Error><Code>${code}</Code></Error>`);
   if (!headers.authorization?.includes('/eu-west-3/')) refuse(301, 'PermanentRedirect');
+  else if (url.startsWith('/paid') && headers['x-amz-request-payer'] !== 'requester') refuse(403, 'AccessDenied');
   else if (url.includes('archived')) refuse(403, 'InvalidObjectState');
   else if (!url.includes('encoding-type=url')) reply.writeHead(206, { etag: '"1"' }).end('text');
   else
     reply.end(
-      '<ListBucketResult><EncodingType>url</EncodingType><Contents><Key>a+%2B%0D</Key><Size>4</Size></Contents></ListBucketResult>',
+      '<ListBucketResult><EncodingType>url</EncodingType><Contents><Key>a+%2B%0D</Key><Size>4</Size><ETag>"1"</ETag></Contents></ListBucketResult>',
     );
 });
 
@@ -37,4 +39,15 @@ test('an object that is archived, or has changed, is an error that says so', asy
   await expect(objects.read({ bucket: 'far', key: 'a' }, '"0"', 0, 4)).rejects.toThrow(
     'changed while it was being read',
   );
+});
+
+test('a requester-pays bucket is read with the option, which the error without it names', async () => {
+  const all = async (source: AsyncIterable<unknown>): Promise<unknown[]> => {
+    const found = [];
+    for await (const one of source) found.push(one);
+    return found;
+  };
+  expect(await all(lines('s3://paid/', { requesterPays: true }))).toEqual(['text']);
+  expect(await all(s3Objects('s3://paid/', { requesterPays: true }))).toHaveLength(1);
+  await expect(all(lines('s3://paid/'))).rejects.toThrow('requesterPays: true');
 });

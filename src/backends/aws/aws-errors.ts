@@ -54,6 +54,7 @@ function explain(doing: string, error: SdkError): BackendError {
   if (BAD_CREDENTIALS.test(name)) {
     return lasting("AWS does not accept these credentials: check the access key, the secret and this machine's clock.");
   }
+  if (status === 407) return lasting('The proxy asks who you are: put user:password@ in the address in HTTPS_PROXY.');
   if (/AccessDenied/.test(name) || status === 403) {
     const isExecutor = process.env.FANRAY_DEPLOYMENT !== undefined;
     const remedy = isExecutor
@@ -62,7 +63,8 @@ function explain(doing: string, error: SdkError): BackendError {
     return lasting(`Access is denied: ${remedy}.`);
   }
   if (NETWORK.test(code) || name === 'TimeoutError' || name === 'AbortError') {
-    const remedy = 'The endpoint does not answer: check the network, the region, and AWS_ENDPOINT_URL if it is set.';
+    const remedy =
+      'The endpoint does not answer: check the network, the region, and AWS_ENDPOINT_URL or HTTPS_PROXY if set.';
     return new UnansweredError(say(remedy), { cause: error });
   }
   if (status === 429 || status >= 500 || PASSING.test(name) || error.$retryable !== undefined) {

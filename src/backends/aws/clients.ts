@@ -1,14 +1,18 @@
 // The settings that all of fanray's AWS clients share.
 
-import type { LambdaClientConfig } from '@aws-sdk/client-lambda';
+import { defaultProvider } from '@aws-sdk/credential-provider-node';
+import { memoize } from '../../common/collections.js';
 import { date, setTimeout } from '../../common/timers.js';
+import { warnOfTrouble } from '../../common/warnings.js';
+import type { InitOptions } from '../../options/init-options.js';
+import { type CredentialProvider, sharedCredentials } from './credentials.js';
+import { ProxyOrDirectAgent, proxyUrl } from './proxy.js';
 
-export interface AwsAccess {
-  region?: string;
-  credentials?: LambdaClientConfig['credentials'];
-}
+/** All the clients that are made with one such object share their credentials. */
+export type AwsAccess = Pick<InitOptions, 'region' | 'credentials'>;
 
 interface ClientConfig extends AwsAccess {
+  credentials: CredentialProvider;
   maxAttempts(): Promise<number>;
   systemClockOffset: number;
   cacheMiddleware: boolean;
@@ -22,16 +26,28 @@ const SILENCE_MS = 10_000;
  * The SDK's defaults are 50 sockets and no timeouts. The SDK makes a few quick retries, and retrying.ts adds longer
  * ones.
  */
-export function clientConfig({ region, credentials }: AwsAccess, silenceMs = SILENCE_MS): ClientConfig {
-  const agent = { keepAlive: true, maxSockets: 256 };
+export function clientConfig(access: AwsAccess, silenceMs = SILENCE_MS): ClientConfig {
   return {
-    region,
-    credentials,
+    region: access.region,
+    credentials: credentialsOf(access),
     // The SDK waits between its attempts by the global timers, and signs by the global date. A test may have faked
     // both.
     maxAttempts: async () => (globalThis.setTimeout === setTimeout ? 3 : 1),
     systemClockOffset: date() - Date.now(),
     cacheMiddleware: true,
-    requestHandler: { connectionTimeout: 5000, socketTimeout: silenceMs, httpAgent: agent, httpsAgent: agent },
+    requestHandler: handlerOptions(silenceMs),
   };
 }
+
+function handlerOptions(socketTimeout: number): object {
+  const httpAgent = { keepAlive: true, maxSockets: 256 };
+  const proxy = proxyUrl(process.env);
+  const httpsAgent = proxy === undefined ? httpAgent : new ProxyOrDirectAgent(proxy, httpAgent);
+  return { connectionTimeout: 5000, socketTimeout, httpAgent, httpsAgent };
+}
+
+const credentialsOf = memoize(({ credentials }: AwsAccess): CredentialProvider => {
+  // The SDK's own chain signs in and assumes roles with clients of its own, which need the proxy too.
+  const provider = credentials ?? defaultProvider({ clientConfig: { requestHandler: handlerOptions(SILENCE_MS) } });
+  return sharedCredentials(typeof provider === 'function' ? provider : async () => provider, { date }, warnOfTrouble);
+});

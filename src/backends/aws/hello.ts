@@ -24,6 +24,10 @@ export interface Greeting extends HelloReply {
 export async function greet(stack: string, access: AwsAccess): Promise<Greeting> {
   const client = metered(new LambdaClient({ ...clientConfig(access), maxAttempts: 1 }));
   try {
+    // The time limits of the requests must not include the wait for credentials, which may be a prompt.
+    await request(`reach the stack ${quote(stack)}`, () =>
+      client.config.region().then(() => client.config.credentials()),
+    );
     const [reply, accountLimit] = await Promise.all([hello(client, stack), readAccountLimit(client)]);
     return { ...reply, concurrencyLimit: reply.reservedConcurrency ?? accountLimit };
   } finally {

@@ -18,7 +18,8 @@ const CHANGED = 'It changed while it was being read. Read it once nothing writes
 const REMEDIES = new Map([
   [
     'AccessDenied',
-    "It takes s3:ListBucket and s3:GetObject, which a stack's `buckets` parameter grants, and under a KMS key kms:Decrypt",
+    "It takes s3:ListBucket and s3:GetObject, which a stack's `buckets` parameter grants, and under a KMS key kms:Decrypt. " +
+      'For a bucket whose readers pay, pass `requesterPays: true`',
   ],
   ['InvalidObjectState', 'The object is archived: restore it first'],
   ['InvalidRange', CHANGED],
@@ -46,7 +47,7 @@ export class S3Objects implements Objects {
     let ContinuationToken: string | undefined;
     do {
       // XML cannot carry every character of a key.
-      const input = { Bucket: bucket, Prefix, ContinuationToken, EncodingType: 'url' } as const;
+      const input = { ...bucketOf(place), Prefix, ContinuationToken, EncodingType: 'url' } as const;
       const page = await this.#send('list', place, (client) => client.send(new ListObjectsV2Command(input)));
       for (const { Key = '', Size, ETag, LastModified } of page.Contents ?? []) {
         const key = page.EncodingType === 'url' ? decodeURIComponent(Key.replaceAll('+', ' ')) : Key;
@@ -59,7 +60,7 @@ export class S3Objects implements Objects {
 
   find(place: ObjectPlace): Promise<S3Object | undefined> {
     return this.#send('read', place, (client) =>
-      client.send(new HeadObjectCommand({ Bucket: place.bucket, Key: place.key })).then(
+      client.send(new HeadObjectCommand({ ...bucketOf(place), Key: place.key })).then(
         ({ ContentLength, ETag, LastModified }) => describe(place, ContentLength, ETag, LastModified),
         // Whoever may list only under a prefix is denied, and not told, that there is no such key.
         (error: unknown) => (statusOf(error) === 404 || statusOf(error) === 403 ? undefined : Promise.reject(error)),
@@ -70,7 +71,7 @@ export class S3Objects implements Objects {
   read(place: ObjectPlace, etag: string, from: number, to: number): Promise<Buffer> {
     return this.#send('read', place, async (client) => {
       const { Body, ETag } = await client.send(
-        new GetObjectCommand({ Bucket: place.bucket, Key: place.key, Range: `bytes=${from}-${to - 1}` }),
+        new GetObjectCommand({ ...bucketOf(place), Key: place.key, Range: `bytes=${from}-${to - 1}` }),
       );
       const bytes = await readResponseBody(Body as IncomingMessage);
       if (ETag === etag && bytes.length === to - from) return bytes;
@@ -104,10 +105,14 @@ export class S3Objects implements Objects {
   }
 }
 
+function bucketOf({ bucket, requesterPays }: ObjectPlace): { Bucket: string; RequestPayer?: 'requester' } {
+  return { Bucket: bucket, RequestPayer: requesterPays ? 'requester' : undefined };
+}
+
 function urlOf({ bucket, key }: ObjectPlace): string {
   return `s3://${bucket}/${key}`;
 }
 
 function describe(place: ObjectPlace, size = 0, etag = '', lastModified = new Date(0)): S3Object {
-  return { url: urlOf(place), ...place, size, etag, lastModified };
+  return { url: urlOf(place), bucket: place.bucket, key: place.key, size, etag, lastModified };
 }

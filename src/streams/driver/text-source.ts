@@ -96,7 +96,7 @@ export class TextSource implements EpochSource {
 
   async *#cutAll(resumed: TextPosition | undefined): AsyncGenerator<Cut & { file: TextFile }> {
     let isSkipping = resumed !== undefined;
-    for await (const file of this.#files.list(this.#text.path)) {
+    for await (const file of this.#files.list(this.#text.path, this.#text.requesterPays)) {
       if (file.size === undefined)
         throw new FanrayError(
           `${quote(file.path)} is a pipe or a device, which workers cannot share. Use stream.from(lines(path)).`,

@@ -22,6 +22,7 @@ export interface TextFile {
   /** Absent for a pipe or a device, which can only be read once from its start. */
   size: number | undefined;
   etag?: string;
+  requesterPays?: boolean;
 }
 
 export function isInS3(path: string): boolean {
@@ -29,9 +30,9 @@ export function isInS3(path: string): boolean {
 }
 
 /** A key is taken as it is written, with no percent-decoding. */
-export function placeOf(url: string): ObjectPlace {
+export function placeOf(url: string, requesterPays?: boolean): ObjectPlace {
   const [, bucket = '', key = ''] = /^s3:\/\/([^/]*)\/?(.*)$/s.exec(url) ?? [];
-  return { bucket, key };
+  return { bucket, key, requesterPays };
 }
 
 /** Checks what a user gave for a file, a folder or a prefix, and makes a path absolute. */
@@ -63,14 +64,15 @@ export class Files {
   }
 
   /** The file or object at `path`, or all those under it in the order of their names. */
-  list(path: string): AsyncGenerator<TextFile> {
-    return isInS3(path) ? this.#listObjects(path) : listFolder(path, '', new Set());
+  list(path: string, requesterPays?: boolean): AsyncGenerator<TextFile> {
+    return isInS3(path) ? this.#listObjects(path, requesterPays) : listFolder(path, '', new Set());
   }
 
   async read(file: TextFile, from: number, upTo: number): Promise<Buffer> {
     const to = Math.min(upTo, file.size as number);
     if (to <= from) return Buffer.alloc(0);
-    if (isInS3(file.path)) return (await this.objects()).read(placeOf(file.path), file.etag as string, from, to);
+    if (isInS3(file.path))
+      return (await this.objects()).read(placeOf(file.path, file.requesterPays), file.etag as string, from, to);
     const handle = await open(file.path);
     try {
       const { bytesRead, buffer } = await handle.read(Buffer.allocUnsafe(to - from), 0, to - from, from);
@@ -90,14 +92,14 @@ export class Files {
         yield await this.read(file, at, at + REQUEST_BYTES);
   }
 
-  async *#listObjects(path: string): AsyncGenerator<TextFile> {
+  async *#listObjects(path: string, requesterPays: boolean | undefined): AsyncGenerator<TextFile> {
     const objects = await this.objects();
-    const place = placeOf(path);
+    const place = placeOf(path, requesterPays);
     const exact = place.key === '' || place.key.endsWith('/') ? undefined : await objects.find(place);
     let count = 0;
     for await (const { url, key, size, etag } of exact ? [exact] : objects.list(place)) {
       count++;
-      yield { path: url, name: key, size, etag };
+      yield { path: url, name: key, size, etag, requesterPays };
     }
     if (count === 0)
       throw new FanrayError(`There is no object at or under ${quote(path)}. Check the bucket's name and the key.`);

@@ -58,6 +58,35 @@ export const SURROUNDINGS: ScriptCases = {
     neverSays: /a secret/,
     only: 'stack',
   },
+  'a file that a function on a stack writes, and that the script will not find, is told': {
+    main: `
+      import { mkdirSync, writeFileSync } from 'node:fs';
+      print(await map((name) => {
+        mkdirSync('out', { recursive: true });
+        writeFileSync('out/' + name, 'picture');
+        return 'ok';
+      }, ['a.png']));`,
+    prints: [['ok']],
+    warns: ['FANRAY_FILE_NOT_RETURNED'],
+    says: /wrote "out\/a.png"/,
+    only: 'stack',
+  },
+  'a file that a stack was not sent is told, and included and temporary files are not': {
+    main: `
+      import { readFileSync, writeFileSync } from 'node:fs';
+      import { tmpdir } from 'node:os';
+      const read = (name) => {
+        writeFileSync(tmpdir() + '/copy', readFileSync('data/' + name));
+        return readFileSync(tmpdir() + '/copy', 'utf8');
+      };
+      print(await map(read, ['a.json'], { include: ['data'] }));
+      print(await map(read, ['a.json']).catch((error) => error.cause.code));`,
+    files: { 'data/a.json': '1' },
+    prints: [['1'], 'ENOENT'],
+    warns: ['FANRAY_FILE_NOT_SENT'],
+    says: /did not find "data\/a.json".*`include`/,
+    only: 'stack',
+  },
   'a checkpoint made under another value of a variable says so': {
     main: `
       const run = (options) => map(() => process.env.DRY_RUN ?? 'live', [0], { checkpoint: process.env.CHECKPOINT, ...options });

@@ -16,6 +16,7 @@ const CHARGE_NAMES: Record<keyof Cost, string> = {
   tableReads: 'DynamoDB reads',
   bucketWrites: 'S3 writes and lists',
   bucketReads: 'S3 reads',
+  logs: 'CloudWatch logs',
   free: 'Free requests',
 };
 
@@ -75,8 +76,11 @@ export function workTable({ spans, head }: Timeline): HTMLElement {
 }
 
 export function costTable({ head: { cost } }: Timeline): HTMLElement {
-  const rows = Object.entries(CHARGE_NAMES).map(([charge, name]) => {
+  // A run that an earlier release recorded has no line for logs.
+  const charged = Object.entries(CHARGE_NAMES).filter(([charge]) => charge in cost);
+  const rows = charged.map(([charge, name]) => {
     const { requests, units, usd } = cost[charge as keyof Cost];
+    if (charge === 'logs') return [name, `${showRoughly(units * 1024)} MB`, showUsd(usd)];
     return [name, charge === 'compute' ? `${showRoughly(units)} GB-s` : showCount(requests), showUsd(usd)];
   });
   return table('Cost', ['Charge', 'Used', 'Estimate'], rows);
