@@ -8,7 +8,7 @@ plugins:
 # Change these here, or for one deploy: npx serverless deploy --stage prod --region eu-west-1 --param timeout=300
 params:
   default:
-    # x86_64 or arm64. Native packages must be installed for it.
+    # x86_64, or arm64, which costs less.
     architecture: x86_64
     # In seconds. No single item can run for longer.
     timeout: 900

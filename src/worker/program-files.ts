@@ -1,6 +1,7 @@
 // Unpacks programs into temporary folders, and removes the folders that dead processes have left.
 
-import { mkdir, mkdtemp, readdir, rm, stat, writeFile } from 'node:fs/promises';
+import { existsSync } from 'node:fs';
+import { mkdir, mkdtemp, readdir, rm, stat, symlink, writeFile } from 'node:fs/promises';
 import { hostname, tmpdir } from 'node:os';
 import { dirname, join, posix } from 'node:path';
 import { pathToFileURL } from 'node:url';
@@ -62,6 +63,9 @@ export async function unpack(program: Program, fetch: FetchCode, dir: string): P
       unpacked.bytes += content.length;
     }
   }
+  // A bundled module that lay outside the root looks for packages only in the folders above itself.
+  const [packages, atTop] = [place('node_modules'), join(dir, 'node_modules')];
+  if (existsSync(packages) && !existsSync(atTop)) await symlink(packages, atTop, 'junction');
   return unpacked;
 }
 

@@ -45,6 +45,8 @@ export interface Bundle {
   /** The packages and addons that the bundle loads from beside itself. */
   packages: Package[];
   addons: string[];
+  /** The native packages that bundled packages load through `createRequire`, which the bundler cannot follow. */
+  required: Package[];
   /** What each of the module's requests led to, and then every file bundled, by content and not by path. */
   contents: string[];
   /** The text of each of the user's own modules. */
@@ -97,6 +99,7 @@ class Resolver {
   readonly #request: BundleRequest;
   readonly #files: FileSet;
   readonly #packages = new Map<string, Package>();
+  readonly #required = new Map<string, Package>();
   readonly #addons = new Set<string>();
   readonly #hashes = new Map<string, string>();
   /** What each request was resolved to. */
@@ -115,14 +118,16 @@ class Resolver {
     build.onLoad({ filter: /.*/, namespace: 'file' }, ({ path }) => this.#load(path));
   }
 
-  finish(metafile: Metafile): Pick<Bundle, 'packages' | 'addons' | 'contents' | 'ownTexts' | 'incomplete'> {
+  finish(metafile: Metafile): Omit<Bundle, 'code' | 'sourceMap'> {
     // A module that was read and then left out whole, as unused, is no part of the code.
     const used = Object.values(metafile.outputs).flatMap(({ inputs }) => Object.keys(inputs));
     const bundled = used.flatMap((path) => this.#hashes.get(join(this.#request.root, path)) ?? []);
     const requested = this.#resolved.flatMap((path) => this.#hashes.get(path) ?? path.replace(/^node:/, ''));
-    const packages = [...this.#packages.values()].sort((a, b) => (a.name < b.name ? -1 : 1));
+    const byName = (a: Package, b: Package): number => (a.name < b.name ? -1 : 1);
+    const packages = [...this.#packages.values()].sort(byName);
     return {
       packages,
+      required: [...this.#required.values()].sort(byName),
       addons: [...this.#addons].sort(),
       contents: [...requested, ...bundled.sort()],
       ownTexts: this.#ownTexts,
@@ -193,11 +198,22 @@ class Resolver {
     const place = usesPlace ? `var ${PLACE} = ${WORKER}.place(${JSON.stringify(portablePath(root, path))});` : '';
     const prelude = place + declareSloppyGlobals(path, text);
     if (!isInPackage(path)) this.#ownTexts.push(text);
+    else if (text.includes('createRequire'))
+      for (const one of nativeNamedIn(path, text)) this.#required.set(one.name, one);
     const ending = expose(portablePath(root, path), this.#request.module.exposed[path]);
     if (prelude + ending === '') return undefined;
     // On the first line, after any hashbang, so that every line keeps its number.
     return { contents: text.replace(/^\uFEFF?(#!.*\r?\n)?/, (start) => start + prelude) + ending, loader: 'default' };
   }
+}
+
+/** The native packages among the dependencies of a file's package, whose names stand in that file as strings. */
+function nativeNamedIn(path: string, text: string): Package[] {
+  const { dir = path, manifest } = packageHolding(path) ?? {};
+  return Object.keys(manifest?.dependencies ?? {})
+    .filter((name) => text.includes(`("${name}")`) || text.includes(`('${name}')`))
+    .flatMap((name) => findPackage(name, dir) ?? [])
+    .filter(isNative);
 }
 
 /** A statement for the end of a module, which gives shipped code a way to some of its top-level variables. */

@@ -3,15 +3,20 @@
 import type { Machine } from '../../backends/ports.js';
 import { ShippingError } from '../../common/errors.js';
 import type { ArchivedFile } from '../../protocol/archive.js';
+import { fetchBinaries } from './binaries.js';
 import type { FileSet } from './file-set.js';
-import { canLoad, isPlatformPackage, noBinary, suits } from './native.js';
+import { canLoad, isForeignLibrary, isPlatformPackage, noBinary, suits } from './native.js';
 import { findPackage, type Package } from './packages.js';
 
 /** A package's dependencies are found through its manifest, and nothing at run time reads the rest. */
 const NOT_SHIPPED = /^(node_modules|\.git|\.fanray)$|\.d\.[cm]?ts$/;
 
 /** Lays packages out under `node_modules`, each with all that it depends on, for the workers' machine. */
-export function layOutPackages(packages: readonly Package[], machine: Machine, files: FileSet): ArchivedFile[] {
+export async function layOutPackages(
+  packages: readonly Package[],
+  machine: Machine,
+  files: FileSet,
+): Promise<ArchivedFile[]> {
   const placed = new Map<string, Package>();
   for (const one of packages) {
     const other = placed.get(`node_modules/${one.name}`);
@@ -24,10 +29,14 @@ export function layOutPackages(packages: readonly Package[], machine: Machine, f
     placed.set(`node_modules/${one.name}`, one);
   }
   const archived: ArchivedFile[] = [];
+  const skipped = {
+    names: NOT_SHIPPED,
+    file: (path: string, content: Buffer) => isForeignLibrary(path, content, machine),
+  };
   // A map's iterator also visits what is added while it runs.
   for (const [path, one] of placed) {
-    archived.push(...loadable(one.name, files.read(one.dir, path, NOT_SHIPPED), machine));
-    for (const dependency of dependenciesOf(one, machine)) {
+    archived.push(...loadable(one.name, files.read(one.dir, path, skipped), machine));
+    for (const dependency of await dependenciesOf(one, machine)) {
       const visible = visibleFrom(path, dependency.name).find((candidate) => placed.has(candidate));
       if (visible !== undefined && placed.get(visible)?.dir === dependency.dir) continue;
       placed.set(`${visible === undefined ? '' : `${path}/`}node_modules/${dependency.name}`, dependency);
@@ -44,17 +53,20 @@ export function loadable(name: string, files: ArchivedFile[], machine: Machine):
   return files.filter((file) => !foreign.includes(file));
 }
 
-function dependenciesOf({ name, dir, manifest }: Package, machine: Machine): Package[] {
+async function dependenciesOf(owner: Package, machine: Machine): Promise<Package[]> {
+  const { name, dir, manifest } = owner;
   const { dependencies, optionalDependencies = {}, peerDependencies } = manifest;
   const names = Object.keys({ ...peerDependencies, ...dependencies, ...optionalDependencies });
   const found = names
     .flatMap((dependency) => findPackage(dependency, dir) ?? [])
     .filter((one) => suits(one.manifest, machine));
   const offersBinaries = Object.keys(optionalDependencies).some(isPlatformPackage);
-  if (!suits(manifest, machine) || (offersBinaries && !found.some((one) => isPlatformPackage(one.name)))) {
-    throw noBinary(name, machine);
-  }
-  return found;
+  if (!suits(manifest, machine)) throw noBinary(name, machine);
+  if (!offersBinaries || found.some((one) => isPlatformPackage(one.name))) return found;
+  if (machine.isOwn) throw noBinary(name, machine, 'Run `npm install` again, with optional dependencies');
+  const fetched = await fetchBinaries(owner, machine);
+  if (fetched.length === 0) throw noBinary(name, machine);
+  return [...found, ...fetched];
 }
 
 /** Where Node looks for `name` from a package, nearest first. */

@@ -8,6 +8,12 @@ import type { ArchivedFile } from '../../protocol/archive.js';
 /** Lambda's temporary disk is 512 MB, which a program shares with what its function writes. */
 const MAX_PROGRAM_BYTES = 400 * 2 ** 20;
 
+/** What to leave out of a folder: entries by their name, and files by what they hold. */
+interface Skipped {
+  names: RegExp;
+  file?(path: string, content: Buffer): boolean;
+}
+
 /** Reads the files of one program, and can tell later whether any of them has changed. */
 export class FileSet {
   readonly #stamps = new Map<string, string>();
@@ -25,18 +31,21 @@ export class FileSet {
   }
 
   /** A file, or all that is under a folder but for what `skip` names. `as` is its path in the archive. */
-  read(path: string, as: string, skip?: RegExp, above: readonly string[] = []): ArchivedFile[] {
+  read(path: string, as: string, skip?: Skipped, above: readonly string[] = []): ArchivedFile[] {
     const stats = statSync(path, { throwIfNoEntry: false });
     if (stats === undefined || !(stats.isFile() || stats.isDirectory())) return [];
     this.watch(path, stats);
     if (stats.isFile()) {
+      // A file that is too large by itself is not even read.
+      const content = stats.size > MAX_PROGRAM_BYTES && !skip?.file ? Buffer.alloc(0) : readFileSync(path);
+      if (skip?.file?.(path, content)) return [];
       this.#count(stats.size, path);
-      return [{ path: as, content: readFileSync(path), executable: (stats.mode & 0o100) !== 0 || undefined }];
+      return [{ path: as, content, executable: (stats.mode & 0o100) !== 0 || undefined }];
     }
     // A link may lead back to a folder above it.
     const real = realpathSync(path);
     if (above.includes(real)) return [];
-    const names = readdirSync(path).filter((name) => !skip?.test(name));
+    const names = readdirSync(path).filter((name) => !skip?.names.test(name));
     return names.sort().flatMap((name) => this.read(join(path, name), `${as}/${name}`, skip, [...above, real]));
   }
 

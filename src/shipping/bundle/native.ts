@@ -8,6 +8,11 @@ import type { Manifest, Package } from './packages.js';
 
 const ADDON_LOADERS = /^(bindings|node-gyp-build(-optional-packages)?|prebuild-install|(@mapbox\/)?node-pre-gyp)$/;
 const PLATFORM_PACKAGE = /(^|[-/])(linux|darwin|win32)[a-z]*-(x64|arm64)/;
+const BUILT_PATHS = ['binding.gyp', 'bin/napi-v3', 'bin/napi-v6'];
+const LIBRARY = /\.(dylib|dll|so(\.\d+)*)$/;
+
+/** Lambda has no GPU, and these libraries of ONNX Runtime would fill its disk. */
+const FOR_A_GPU = /providers_(cuda|tensorrt)/;
 
 const ELF_MACHINES: Readonly<Record<number, string>> = { 62: 'x64', 183: 'arm64' };
 const MACH_O_CPUS: Readonly<Record<number, string>> = { 7: 'x64', 12: 'arm64' };
@@ -20,7 +25,7 @@ export function isNative({ dir, manifest }: Package): boolean {
     manifest.napi !== undefined ||
     Object.keys(manifest.dependencies ?? {}).some((name) => ADDON_LOADERS.test(name)) ||
     Object.keys(manifest.optionalDependencies ?? {}).some(isPlatformPackage) ||
-    existsSync(join(dir, 'binding.gyp'))
+    BUILT_PATHS.some((path) => existsSync(join(dir, path)))
   );
 }
 
@@ -40,12 +45,23 @@ export function suits({ os, cpu, libc }: Manifest, machine: Machine): boolean {
 
 /** Whether the machine can load an addon, going by its header. */
 export function canLoad(addon: Buffer, machine: Machine): boolean {
-  const built = builtFor(addon);
-  if (built?.platform !== machine.platform || (built.architecture ?? machine.architecture) !== machine.architecture)
-    return false;
+  if (!isBuiltFor(addon, machine)) return false;
   // An addon that does not use Node-API works only in the major version of Node that it was built for.
   const majorOf = (version: string): string | undefined => version.split('.')[0];
   return addon.includes('napi_') || majorOf(machine.nodeVersion) === majorOf(process.version);
+}
+
+/** Whether a file is a shared library that the machine has no use for. Some packages hold those of every platform. */
+export function isForeignLibrary(path: string, content: Buffer, machine: Machine): boolean {
+  if (!LIBRARY.test(path) || builtFor(content) === undefined) return false;
+  // A library for .NET looks like one for Windows, but runs anywhere.
+  if (path.endsWith('.dll') && content.includes('mscoree.dll')) return false;
+  return !isBuiltFor(content, machine) || (!machine.isOwn && FOR_A_GPU.test(path));
+}
+
+function isBuiltFor(binary: Buffer, { platform, architecture }: Machine): boolean {
+  const built = builtFor(binary);
+  return built?.platform === platform && (built.architecture ?? architecture) === architecture;
 }
 
 function builtFor(addon: Buffer): { platform: string; architecture?: string } | undefined {
@@ -59,10 +75,13 @@ function builtFor(addon: Buffer): { platform: string; architecture?: string } | 
   return { platform: 'win32', architecture: PE_MACHINES[addon.readUInt16LE(header + 4)] ?? 'other' };
 }
 
-export function noBinary(name: string, { platform, architecture, libc, nodeVersion }: Machine): ShippingError {
-  const flags = `--os=${platform} --cpu=${architecture}${libc ? ` --libc=${libc}` : ''}`;
+export function noBinary(
+  name: string,
+  { platform, architecture, nodeVersion }: Machine,
+  remedy = 'Run the script on a machine like theirs, or deploy the stack with another `architecture`',
+): ShippingError {
   return new ShippingError(
     `${name} has a native addon, but none is installed for the workers, which run ${platform} ${architecture} with ` +
-      `Node ${nodeVersion}. Add theirs with \`npm install ${flags} ${name}\`, or install on a machine like theirs.`,
+      `Node ${nodeVersion}. ${remedy}.`,
   );
 }

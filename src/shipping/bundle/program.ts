@@ -84,8 +84,14 @@ async function build(request: ProgramRequest, files: FileSet): Promise<BuiltProg
     { path: BUNDLE_FILE, content: Buffer.from(USES_FANRAY.test(code) ? code + EVALUATOR : code) },
     { path: `${BUNDLE_FILE}.map`, content: Buffer.from(sourceMap) },
   ];
+  // On this machine such packages are found where they are installed.
+  const required = machine.isOwn ? [] : made.required.filter(({ name }) => !packages.some((one) => one.name === name));
   // The groups are separate archives, so that editing the function uploads neither data nor packages again.
-  const groups = [bundled, [...included, ...ownAddons], layOutPackages(packages, machine, files)];
+  const groups = [
+    bundled,
+    [...included, ...ownAddons],
+    await layOutPackages([...packages, ...required], machine, files),
+  ];
   const identity = [
     contents,
     included.map(({ path, content }) => [path, sha256(content)]),
@@ -114,7 +120,16 @@ function logTransports({ module, root }: ProgramRequest, ownTexts: readonly stri
 /** A function that imports nothing needs no bundler, and starts sooner without. */
 function alone({ module }: ProgramRequest): Bundle {
   const code = `${module.code}//# sourceMappingURL=${BUNDLE_FILE}.map\n`;
-  return { code, sourceMap: module.sourceMap(), packages: [], addons: [], contents: [], ownTexts: [], incomplete: [] };
+  return {
+    code,
+    sourceMap: module.sourceMap(),
+    packages: [],
+    required: [],
+    addons: [],
+    contents: [],
+    ownTexts: [],
+    incomplete: [],
+  };
 }
 
 /** The packages in `external` that no import leads to. The function may load them by a name that it computes. */
@@ -131,7 +146,7 @@ function unimported({ external, root, cwd }: ProgramRequest, imported: readonly 
 
 function readIncluded(path: string, { root, cwd }: ProgramRequest, files: FileSet): ArchivedFile[] {
   const absolute = resolve(cwd, path);
-  if (existsSync(absolute)) return files.read(absolute, portablePath(root, absolute), /^\.(git|fanray)$/);
+  if (existsSync(absolute)) return files.read(absolute, portablePath(root, absolute), { names: /^\.(git|fanray)$/ });
   throw new ShippingError(
     `The option \`include\` names ${quote(path)}, but there is no ${quote(absolute)}. Name a file or a folder, ` +
       'relative to the working folder. Patterns are not expanded.',

@@ -87,6 +87,19 @@ export const SURROUNDINGS: ScriptCases = {
     says: /did not find "data\/a.json".*`include`/,
     only: 'stack',
   },
+  'a native package that a bundled one loads through createRequire is found from a script in a subfolder': {
+    args: ['scripts/main.mjs'],
+    files: {
+      'scripts/main.mjs':
+        "import { map } from 'fanray'; import { infer } from 'model'; console.log('=', JSON.stringify(await map((x) => infer(x), [2])));",
+      'node_modules/model/package.json': '{ "type": "module", "main": "index.js", "dependencies": { "engine": "*" } }',
+      'node_modules/model/index.js':
+        "import { createRequire } from 'node:module'; const load = createRequire(import.meta.url); export const infer = load('engine');",
+      'node_modules/engine/package.json': '{ "gypfile": true }',
+      'node_modules/engine/index.js': 'module.exports = (x) => x * 2;',
+    },
+    prints: [[4]],
+  },
   'a checkpoint made under another value of a variable says so': {
     main: `
       const run = (options) => map(() => process.env.DRY_RUN ?? 'live', [0], { checkpoint: process.env.CHECKPOINT, ...options });
