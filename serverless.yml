@@ -2,7 +2,7 @@
 service: fanray
 
 plugins:
-  # Bundles the executor, adds one for each further memory size, and grants them each other and the extra buckets.
+  # Bundles the executor, adds one for each further memory size, and applies the parameters below.
   - fanray/serverless
 
 # Change these here, or for one deploy: npx serverless deploy --stage prod --region eu-west-1 --param timeout=300
@@ -18,6 +18,17 @@ params:
     reservedConcurrency: none
     # Other buckets that your functions may read and write, with commas between.
     buckets: none
+    # The size of each worker's temporary disk, in MB, from 512 to 10240.
+    diskMb: none
+    # Ids, with commas between, that put workers in a VPC. It needs a way to S3, DynamoDB and Lambda.
+    subnets: none
+    securityGroups: none
+    # The ARNs of Lambda layers, with commas between.
+    layers: none
+    # The ARN of a KMS key for the bucket, the table and the functions' variables.
+    kmsKey: none
+    # Variables that workers read from AWS, such as API_KEY=ssm:/prod/api-key,DB_URL=secretsmanager:prod/db
+    secrets: none
 
 custom:
   fanray:
@@ -25,6 +36,12 @@ custom:
     memorySizes: ${param:memorySizes}
     reservedConcurrency: ${param:reservedConcurrency}
     buckets: ${param:buckets}
+    diskMb: ${param:diskMb}
+    subnets: ${param:subnets}
+    securityGroups: ${param:securityGroups}
+    layers: ${param:layers}
+    kmsKey: ${param:kmsKey}
+    secrets: ${param:secrets}
 
 provider:
   name: aws

@@ -9,6 +9,7 @@ import type { Backend } from '../src/backends/ports.js';
 import { retryingStorage } from '../src/backends/retrying.js';
 import { systemClock as clock } from '../src/common/clock.js';
 import { type ByteCache, byteCache } from '../src/common/collections.js';
+import { loadPackage } from '../src/common/process.js';
 import { PROTOCOL_VERSION } from '../src/protocol/blob.js';
 import type { Deployment, ExecutorEvent, HelloReply } from '../src/protocol/events.js';
 import { withCurrentNames } from '../src/protocol/stored-names.js';
@@ -25,6 +26,7 @@ interface LambdaContext {
 
 const { FANRAY_BUCKET: bucket = '', FANRAY_TABLE: table = '', FANRAY_DEPLOYMENT = '{}' } = process.env;
 const deployment: Deployment = JSON.parse(FANRAY_DEPLOYMENT);
+const { secrets } = deployment;
 const access = {};
 const ports = { blobs: new S3Blobs(access, bucket), records: new DynamoRecords(access, table) };
 const storage = retryingStorage(ports, clock, { isProven: true });
@@ -50,6 +52,7 @@ export async function handler(given: ExecutorEvent, context: LambdaContext): Pro
     // CloudWatch keeps it. The output of serverless-offline is the driver's terminal, which would show it twice.
     echoes: process.env.IS_OFFLINE === undefined,
     cacheBytes,
+    readSecrets: secrets && (() => loadPackage<typeof import('./secrets.js')>('./secrets.cjs').readSecrets(secrets)),
     // Idle runners take memory from the one at work.
     capacity: memoryMb < 1024 ? 1 : 2,
     // A runner that reaches this aborts alone. One that reaches the function's limit takes the executor with it.

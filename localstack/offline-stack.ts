@@ -17,12 +17,14 @@ const NOISE = /^(\(λ|POST |Function names exposed|\s+\* |$)/;
 export interface OfflineSettings {
   /** Overrides the parameters of `serverless.yml`. */
   params?: Record<string, string | number>;
+  /** Further variables for the executors. */
+  executorEnv?: Record<string, string>;
   /** Gives the address at which executors reach a storage emulator, so that a proxy can stand between them. */
   reroute?(endpoint: string): Promise<string>;
 }
 
 /** Runs the service of `serverless.yml` on serverless-offline, with its bucket and table on emulators. */
-export async function startOfflineStack({ params, reroute }: OfflineSettings = {}): Promise<LocalStack> {
+export async function startOfflineStack({ params, executorEnv, reroute }: OfflineSettings = {}): Promise<LocalStack> {
   const service = parse(await readFile(join(PROJECT, 'serverless.yml'), 'utf8'));
   const stack = `${service.service}-dev`;
   const [bucket, table] = [`${stack}-bucket`, `${stack}-table`];
@@ -43,6 +45,7 @@ export async function startOfflineStack({ params, reroute }: OfflineSettings = {
     FANRAY_TABLE: table,
     TMPDIR: dir,
     PATH: '/usr/local/bin:/usr/bin:/bin',
+    ...executorEnv,
   };
   await writeFile(join(dir, 'serverless.json'), JSON.stringify(service));
   for (const [name, content] of Object.entries(await bundleExecutor())) await writeFile(join(dir, name), content);

@@ -26,6 +26,7 @@ await build({
     index: 'src/index.ts',
     cli: 'src/cli/main.ts',
     'functions/executor': 'functions/executor.ts',
+    'functions/secrets': 'functions/secrets.ts',
     'functions/local-executor': 'functions/local-executor.ts',
     'functions/local-actor': 'functions/local-actor.ts',
   },

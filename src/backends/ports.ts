@@ -129,6 +129,8 @@ export interface Machine {
   libc?: string;
   /** Whether it is the driver's own machine, where workers inherit the environment. */
   isOwn?: boolean;
+  /** The variables that workers read from AWS, so that the script's own values are not sent. */
+  secrets?: readonly string[];
 }
 
 export interface Backend extends Storage {

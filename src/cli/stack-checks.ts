@@ -12,8 +12,8 @@ import { driverHeartbeatWrite } from '../protocol/records.js';
 /** Resolves to what it found, or rejects with an error that says how to mend it. */
 export type Check = [name: string, run: () => Promise<string>];
 
-/** The checks run in order, and each relies on those before it. */
-export function stackChecks(stack: string, access: AwsAccess): Check[] {
+/** The checks run in order, and each relies on those before it. `onGreeting` is given what the stack says of itself. */
+export function stackChecks(stack: string, access: AwsAccess, onGreeting: (greeting: Greeting) => void): Check[] {
   const { config } = new LambdaClient(clientConfig(access));
   let greeting: Greeting;
   return [
@@ -29,6 +29,7 @@ export function stackChecks(stack: string, access: AwsAccess): Check[] {
       'stack',
       async () => {
         greeting = await greet(stack, access);
+        onGreeting(greeting);
         return `${stack} answers`;
       },
     ],

@@ -9,7 +9,7 @@ import { packageFile } from '../runtime/package-files.js';
  */
 export async function bundleExecutor(): Promise<Record<string, Uint8Array>> {
   const { outputFiles } = await build({
-    entryPoints: ['executor', 'runner'].map((name) => packageFile(`dist/functions/${name}.cjs`)),
+    entryPoints: ['executor', 'runner', 'secrets'].map((name) => packageFile(`dist/functions/${name}.cjs`)),
     outdir: 'lambda',
     write: false,
     bundle: true,
@@ -27,5 +27,6 @@ export async function bundleExecutor(): Promise<Record<string, Uint8Array>> {
     'executor.js': contentOf('executor.js'),
     'package.json': Buffer.from('{ "type": "commonjs" }\n'),
     'runner.cjs': contentOf('runner.js'),
+    'secrets.cjs': contentOf('secrets.js'),
   };
 }

@@ -3,16 +3,11 @@
 import { mkdir, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { zipSync } from 'fflate';
+import { overlay } from '../options/rules.js';
 import type { Deployment } from '../protocol/events.js';
 import { bundleExecutor } from './executor-bundle.js';
+import { grantsFor, ownArn, type Statement } from './grants.js';
 import { readParameters, type StackParameters } from './parameters.js';
-
-interface Statement {
-  Sid?: string;
-  Effect: string;
-  Action: string[];
-  Resource: unknown[];
-}
 
 interface LambdaFunction {
   name: string;
@@ -20,6 +15,10 @@ interface LambdaFunction {
   timeout?: number;
   reservedConcurrency?: number;
   environment?: Record<string, unknown>;
+  layers?: unknown[];
+  ephemeralStorageSize?: number;
+  vpc?: object;
+  kmsKeyArn?: string;
 }
 
 /** As much of the framework as the plugin touches. */
@@ -36,23 +35,34 @@ interface Framework {
     package: { artifact?: string };
     functions: Record<string, LambdaFunction>;
     provider: { iam: { role: { statements: Statement[] } } };
-    resources: { Resources: { DriverPolicy: { Properties: { PolicyDocument: { Statement: Statement[] } } } } };
+    resources: {
+      Resources: Record<'Bucket' | 'Table', { Properties: Record<string, unknown> }> & {
+        DriverPolicy: { Properties: { PolicyDocument: { Statement: Statement[] } } };
+      };
+    };
   };
 }
+
+type Log = Record<'notice' | 'warning', (text: string) => void>;
+
+const NEWER_PARAMETERS = ['diskMb', 'subnets', 'securityGroups', 'layers', 'kmsKey', 'secrets'];
 
 /** A fixed time makes the same code the same zip, so that an unchanged stack is not deployed again. */
 const ZIP_TIME = '2020-01-01T00:00:00';
 const UNIX_FILE = { os: 3, attrs: 0o100644 * 2 ** 16 };
 
-/** Completes `serverless.yml` where YAML cannot: executors by size, grants by bucket, and the executor's bundle. */
+/** Completes `serverless.yml` where YAML cannot: executors by size, what the parameters add, and the executor's bundle. */
 export default class FanrayPlugin {
   readonly hooks: Record<string, () => void | Promise<void>>;
   readonly #framework: Framework;
 
-  constructor(framework: Framework, _: unknown, { log }: { log: { notice(text: string): void } }) {
+  constructor(framework: Framework, { param = [] }: { param?: string[] }, { log }: { log: Log }) {
     this.#framework = framework;
     this.hooks = {
-      initialize: () => this.#configure(),
+      initialize: () => {
+        this.#warnOfIgnored(param, log);
+        this.#configure();
+      },
       'before:package:createDeploymentArtifacts': () => this.#package(),
       'before:deploy:function:packageFunction': () => this.#package(),
       'after:deploy:deploy': () => {
@@ -71,6 +81,17 @@ export default class FanrayPlugin {
     return String(this.#framework.service.functions.executor?.name).replace(/-executor$/, '');
   }
 
+  /** A file from an earlier release does not pass on the newer parameters, though it may use them in its own way. */
+  #warnOfIgnored(flags: readonly string[], log: Log): void {
+    const passed = this.#framework.service.custom?.fanray ?? {};
+    for (const [name = ''] of flags.map((flag) => flag.split('='))) {
+      if (!NEWER_PARAMETERS.includes(name) || name in passed) continue;
+      log.warning(
+        `fanray was not given \`${name}\`. Add \`${name}: \${param:${name}}\` under custom.fanray in the file.`,
+      );
+    }
+  }
+
   #configure(): void {
     const { service, classes } = this.#framework;
     let parameters: StackParameters;
@@ -85,42 +106,57 @@ export default class FanrayPlugin {
       );
     }
     this.#addExecutors(service.functions.executor, parameters);
-    if (parameters.buckets.length === 0) return;
-    // One statement for them all, as a policy's size is limited.
-    const allow = (Action: string[], suffix: string): Statement => ({
-      Effect: 'Allow',
-      Action,
-      Resource: parameters.buckets.map((bucket) => ({ 'Fn::Sub': `arn:\${AWS::Partition}:s3:::${bucket}${suffix}` })),
-    });
-    const writing = ['s3:PutObject', 's3:AbortMultipartUpload', 's3:DeleteObject'];
-    service.provider.iam.role.statements.push(allow(['s3:ListBucket'], ''), allow(['s3:GetObject', ...writing], '/*'));
-    // A driver lists the text that its workers are to read, and looks at how each large object starts.
-    service.resources.Resources.DriverPolicy.Properties.PolicyDocument.Statement.push(
-      allow(['s3:ListBucket'], ''),
-      allow(['s3:GetObject'], '/*'),
-    );
+    const { worker, driver } = grantsFor(parameters);
+    service.provider.iam.role.statements.push(...worker);
+    service.resources.Resources.DriverPolicy.Properties.PolicyDocument.Statement.push(...driver);
+    if (parameters.kmsKey !== undefined) this.#encryptWith(parameters.kmsKey);
   }
 
-  #addExecutors(first: LambdaFunction, { memorySizesMb, timeoutSeconds, reservedConcurrency }: StackParameters): void {
+  #encryptWith(key: string): void {
+    const { Bucket, Table } = this.#framework.service.resources.Resources;
+    // Without a bucket key, every request to S3 would also be one to KMS.
+    const rule = {
+      BucketKeyEnabled: true,
+      ServerSideEncryptionByDefault: { SSEAlgorithm: 'aws:kms', KMSMasterKeyID: key },
+    };
+    Bucket.Properties.BucketEncryption = { ServerSideEncryptionConfiguration: [rule] };
+    Table.Properties.SSESpecification = { SSEEnabled: true, SSEType: 'KMS', KMSMasterKeyId: key };
+  }
+
+  #addExecutors(first: LambdaFunction, parameters: StackParameters): void {
+    const { memorySizesMb, timeoutSeconds, reservedConcurrency, diskMb, vpc, layers, kmsKey, secrets } = parameters;
     const { service } = this.#framework;
     const suffixes = memorySizesMb.map((memoryMb, at) => (at === 0 ? '' : `-${memoryMb}`));
     const executors = memorySizesMb.map((memoryMb, at) => ({ name: first.name + suffixes[at], memoryMb }));
-    const deployment: Deployment = { executors, timeoutMs: timeoutSeconds * 1000, reservedConcurrency };
-    // A named actor starts its own tasks. The functions are named, as a reference from their role would be a cycle.
-    const arnOf = (name: string): object => ({
-      'Fn::Sub': `arn:\${AWS::Partition}:lambda:\${AWS::Region}:\${AWS::AccountId}:function:${name}`,
+    const deployment: Deployment = {
+      executors,
+      timeoutMs: timeoutSeconds * 1000,
+      reservedConcurrency,
+      diskMb,
+      isInVpc: vpc && true,
+      layerCount: layers.length || undefined,
+      secrets: Object.keys(secrets).length > 0 ? secrets : undefined,
+    };
+    const allLayers = layers.length > 0 ? [...(first.layers ?? []), ...layers] : undefined;
+    // What a parameter leaves unset stays as the file has it on the function.
+    const common = overlay<Partial<LambdaFunction>>(first, {
+      reservedConcurrency,
+      ephemeralStorageSize: diskMb,
+      vpc,
+      layers: allLayers,
+      kmsKeyArn: kmsKey,
     });
+    // A named actor starts its own tasks. The functions are named, as a reference from their role would be a cycle.
     service.provider.iam.role.statements.push({
       Effect: 'Allow',
       Action: ['lambda:InvokeFunction'],
-      Resource: executors.map(({ name }) => arnOf(name)),
+      Resource: executors.map(({ name }) => ownArn('lambda', `function:${name}`)),
     });
     const { Statement } = service.resources.Resources.DriverPolicy.Properties.PolicyDocument;
     for (const [at, { name, memoryMb }] of executors.entries()) {
       const key = `executor${suffixes[at]}`;
-      const executor = { ...structuredClone(first), name, memorySize: memoryMb, timeout: timeoutSeconds };
+      const executor = { ...structuredClone(common), name, memorySize: memoryMb, timeout: timeoutSeconds };
       executor.environment = { ...executor.environment, FANRAY_DEPLOYMENT: JSON.stringify(deployment) };
-      if (reservedConcurrency !== undefined) executor.reservedConcurrency = reservedConcurrency;
       service.functions[key] = executor;
       const logicalId = this.#framework.getProvider('aws').naming.getLambdaLogicalId(key);
       if (at > 0) Statement.find(({ Sid }) => Sid === 'Invoke')?.Resource.push({ 'Fn::GetAtt': [logicalId, 'Arn'] });

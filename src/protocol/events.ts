@@ -20,6 +20,11 @@ export interface Deployment {
   executors: { name: string; memoryMb: number }[];
   timeoutMs: number;
   reservedConcurrency?: number;
+  diskMb?: number;
+  isInVpc?: boolean;
+  layerCount?: number;
+  /** For each variable that workers read from AWS, its name in Parameter Store. */
+  secrets?: Record<string, string>;
 }
 
 export interface HelloReply extends Deployment {

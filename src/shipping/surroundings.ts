@@ -75,7 +75,9 @@ export function surroundingsOf(
   given: Variables,
   machine: Machine,
 ): Pick<Program, 'env' | 'argv' | 'withheld' | 'workingFolder'> {
-  const named = [...reads.variables, ...reads.words].filter((name) => name in environment && isSendable(name));
+  const isWanted = (name: string): boolean =>
+    name in environment && isSendable(name) && !machine.secrets?.includes(name);
+  const named = [...reads.variables, ...reads.words].filter(isWanted);
   const sent = [...alwaysSentOf(environment), ...named].map((name) => [name, environment[name]]);
   const unset = likelyVariables(reads).flatMap((name) =>
     name in environment || !isSendable(name) ? [] : [[name, null]],

@@ -4,7 +4,7 @@ import { existsSync } from 'node:fs';
 import { mkdir, mkdtemp, readdir, rm, stat, symlink, writeFile } from 'node:fs/promises';
 import { hostname, tmpdir } from 'node:os';
 import { dirname, join, posix } from 'node:path';
-import { pathToFileURL } from 'node:url';
+import { driverFolderUrl } from '../common/platform.js';
 import { isAlive } from '../common/process.js';
 import { sha256 } from '../protocol/addresses.js';
 import { BUNDLE_FILE, decodeArchive } from '../protocol/archive.js';
@@ -72,6 +72,6 @@ export async function unpack(program: Program, fetch: FetchCode, dir: string): P
 /** A bundle holds no absolute path, so that it is the same from any folder. Stack traces should show the real ones. */
 function pointAtSources(sourceMap: Uint8Array, root: string): string {
   const map = JSON.parse(Buffer.from(sourceMap).toString());
-  const base = pathToFileURL(`${root}/`);
+  const base = driverFolderUrl(root);
   return JSON.stringify({ ...map, sources: map.sources.map((source: string) => new URL(source, base).href) });
 }

@@ -4,9 +4,11 @@ import { existsSync, mkdtempSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { join, resolve } from 'node:path';
 import { setImmediate } from 'node:timers/promises';
+import { isDeepStrictEqual } from 'node:util';
 import { fetchPayload } from '../backends/payloads.js';
 import type { Blobs } from '../backends/ports.js';
 import { systemClock } from '../common/clock.js';
+import type { Variables } from '../common/environment.js';
 import { codeBlobKey } from '../protocol/addresses.js';
 import { decodeCode } from '../protocol/archive.js';
 import { lengthOf } from '../protocol/blob.js';
@@ -30,11 +32,15 @@ export interface PoolSettings {
   heapMb?: number;
   /** Whether what runners print also goes to this process's own output, where the platform keeps it. */
   echoes?: boolean;
+  readSecrets?(): Promise<Variables>;
 }
 
 /** Lambda gives 512 MB of disk, which the next program and the functions themselves also need. */
 const KEPT_DISK_BYTES = 64 * 2 ** 20;
 const KEPT_CAPTURED_BYTES = 32 * 2 ** 20;
+
+/** A secret that is rotated reaches new batches within this time. */
+const SECRETS_LIFE_MS = 300_000;
 
 interface Warm extends Unpacked {
   dir: string;
@@ -47,6 +53,7 @@ export class RunnerPool implements Runners {
   /** From the least recently used to the most. */
   readonly #programs = new Map<string, Warm>();
   readonly #homes = new WeakMap<Runner, Warm>();
+  #secrets: { variables: Variables; date: number } | undefined;
   #captured: { hash: string; values: Buffer[] } | undefined;
 
   constructor(settings: PoolSettings) {
@@ -66,6 +73,7 @@ export class RunnerPool implements Runners {
     const { blobs } = this.#settings;
     const fetch: FetchCode = (hash) =>
       fetchPayload(blobs, (hash === captured && capturedPayload) || { key: keyOf(hash) });
+    await this.#refreshSecrets();
     const warm = await this.#unpacked(program, fetch);
     const { idle } = warm;
     const madeFor = captured && (program.poolId ?? attempt.execution.id);
@@ -107,6 +115,14 @@ export class RunnerPool implements Runners {
 
   async close(): Promise<void> {
     await Promise.all([...this.#programs.keys()].map((key) => this.#evict(key)));
+  }
+
+  async #refreshSecrets(): Promise<void> {
+    const { readSecrets } = this.#settings;
+    if (readSecrets === undefined || systemClock.date() - (this.#secrets?.date ?? 0) < SECRETS_LIFE_MS) return;
+    const variables = await readSecrets();
+    if (!isDeepStrictEqual(variables, this.#secrets?.variables)) this.retireIdle();
+    this.#secrets = { variables, date: systemClock.date() };
   }
 
   #copierTo(output: 'stdout' | 'stderr', logs: Logs): ((bytes: Buffer) => unknown) | undefined {
@@ -174,7 +190,9 @@ export class RunnerPool implements Runners {
       args: [...flags, runnerScript, warm.bundlePath, isBesideDriver ? program.root : warm.root, String(cacheBytes)],
       cwd: isBesideDriver && existsSync(driverCwd) ? driverCwd : warm.cwd,
       env: Object.fromEntries(
-        Object.entries({ ...process.env, ...temp, ...program.env }).filter(([, text]) => text !== null),
+        Object.entries({ ...process.env, ...temp, ...this.#secrets?.variables, ...program.env }).filter(
+          ([, text]) => text !== null,
+        ),
       ) as NodeJS.ProcessEnv,
       surroundings: { argv: program.argv, withheld: program.withheld, standIn: isBesideDriver ? undefined : warm.dir },
     });

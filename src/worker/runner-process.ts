@@ -4,6 +4,7 @@ import { type ChildProcess, spawn } from 'node:child_process';
 import { rmSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { systemClock, waitAtMost } from '../common/clock.js';
+import { hasShell, workerSpawnOptions } from '../common/platform.js';
 import type { Message } from '../protocol/messages.js';
 import { STDERR, STDOUT } from '../protocol/printed.js';
 import { processMeter } from '../protocol/usage.js';
@@ -61,8 +62,7 @@ export class RunnerProcess implements Runner {
       cwd,
       env,
       stdio: ['ignore', 'pipe', 'pipe', 'pipe', 'pipe'],
-      detached: true,
-      windowsHide: true,
+      ...workerSpawnOptions(),
     });
     this.#child = child;
     this.#watchdog = startWatchdog(child.pid);
@@ -185,7 +185,7 @@ export class RunnerProcess implements Runner {
  * and kills it.
  */
 function startWatchdog(group: number | undefined): ChildProcess | undefined {
-  if (group === undefined || process.platform === 'win32') return undefined;
+  if (group === undefined || !hasShell()) return undefined;
   const script = `read _; kill -s KILL -- -${group}`;
   return spawn('/bin/sh', ['-c', script], { stdio: ['pipe', 'ignore', 'ignore'], detached: true }).on(
     'error',
@@ -195,7 +195,7 @@ function startWatchdog(group: number | undefined): ChildProcess | undefined {
 
 /** A core dump is as large as the heap that overflowed, and would fill Lambda's temporary disk for good. */
 function withoutCoreDump(command: string[], env: NodeJS.ProcessEnv): string[] {
-  if (process.platform === 'win32') return command;
+  if (!hasShell()) return command;
   // Some shells drop the variables whose names they cannot use, so `env` sets those again.
   const dropped = Object.entries(env).flatMap(([name, text]) => (/^[A-Za-z_]\w*$/.test(name) ? [] : `${name}=${text}`));
   const restoring = dropped.length > 0 ? ['/usr/bin/env', '--', ...dropped] : [];

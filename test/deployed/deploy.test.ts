@@ -8,7 +8,7 @@ import { pythonTool } from '../../localstack/python-tools.js';
 import { freshDir, writeFiles } from '../support/folders.js';
 import { tarball } from '../support/installed.js';
 import { output } from '../support/programs.js';
-import { packageTemplate } from '../support/template.js';
+import { COMPANY_PARAMS, packageTemplate } from '../support/template.js';
 
 const SCRIPT = `import { gzipSync } from 'node:zlib';
 import { imap } from 'fanray';
@@ -60,7 +60,7 @@ test.each([
 );
 
 test('cfn-lint passes the packaged template', async () => {
-  const template = await packageTemplate({ buckets: 'logs', reservedConcurrency: 5 });
+  const template = await packageTemplate({ buckets: 'logs', reservedConcurrency: 5, ...COMPANY_PARAMS });
   const cwd = dirname(template);
   expect(await output(await pythonTool('cfn-lint'), [template], { cwd, env: inject('stackEnv') })).toBe('');
 }, 400_000);

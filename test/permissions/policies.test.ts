@@ -3,7 +3,7 @@ import { join } from 'node:path';
 import { beforeAll, describe, expect, inject, test } from 'vitest';
 import { rejection } from '../support/results.js';
 import { squares } from '../support/squares.js';
-import { packageTemplate } from '../support/template.js';
+import { COMPANY_PARAMS, packageTemplate } from '../support/template.js';
 
 interface Statement {
   Action: string[];
@@ -94,8 +94,21 @@ test('the parameters change the stack, and a bad one is refused by name', async 
     memorySizes: '1024, 10240',
     reservedConcurrency: 5,
     buckets: 'logs,data.eu',
+    ...COMPANY_PARAMS,
   });
-  const common = { Architectures: ['arm64'], Timeout: 60, ReservedConcurrentExecutions: 5 };
+  const common = {
+    Architectures: ['arm64'],
+    Timeout: 60,
+    ReservedConcurrentExecutions: 5,
+    EphemeralStorage: { Size: 2048 },
+    VpcConfig: { SubnetIds: COMPANY_PARAMS.subnets.split(','), SecurityGroupIds: [COMPANY_PARAMS.securityGroups] },
+    Layers: [COMPANY_PARAMS.layers],
+    KmsKeyArn: COMPANY_PARAMS.kmsKey,
+  };
+  for (const id of ['Bucket', 'Table', 'DriverPolicy', 'IamRoleLambdaExecution'])
+    expect(JSON.stringify(changed[id])).toContain(COMPANY_PARAMS.kmsKey);
+  expect(JSON.stringify(changed.IamRoleLambdaExecution)).toMatch(/:parameter\/prod\/api-key".*:secret:prod\/db-\?{6}"/);
+  expect(JSON.stringify(changed.DriverPolicy)).not.toMatch(/ssm|secretsmanager/);
   expect(ofType(changed, 'AWS::Lambda::Function')).toMatchObject(
     [1024, 10_240].map((MemorySize) => ({ MemorySize, ...common })),
   );

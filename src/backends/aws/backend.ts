@@ -45,7 +45,13 @@ export function awsBackend(greeting: Greeting, access: AwsAccess): Backend {
     concurrency: Math.max(1, Math.min(DEFAULT_CONCURRENCY, greeting.concurrencyLimit ?? DEFAULT_CONCURRENCY)),
     workerLimit: greeting.concurrencyLimit ? { count: greeting.concurrencyLimit, remedy: LIMIT_REMEDY } : undefined,
     memorySizesMb,
-    machine: { platform, architecture, nodeVersion, libc: platform === 'linux' ? 'glibc' : undefined },
+    machine: {
+      platform,
+      architecture,
+      nodeVersion,
+      libc: platform === 'linux' ? 'glibc' : undefined,
+      secrets: greeting.secrets && Object.keys(greeting.secrets),
+    },
     async close() {
       lambda.destroy();
       blobs.close();

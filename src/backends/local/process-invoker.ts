@@ -3,6 +3,7 @@
 import { type ChildProcess, spawn } from 'node:child_process';
 import { latestEnvironment } from '../../common/environment.js';
 import { BackendError } from '../../common/errors.js';
+import { workerSpawnOptions } from '../../common/platform.js';
 import { clearTimeout, setTimeout } from '../../common/timers.js';
 import { isDetached, leaseKey } from '../../protocol/actors.js';
 import { attemptRowKey, isSameRow, type RowKey } from '../../protocol/addresses.js';
@@ -96,12 +97,11 @@ export class ProcessInvoker implements Invoker {
 
   #spawn(): void {
     const env = Object.fromEntries(Object.entries(process.env).filter(([name]) => MACHINE_VARIABLES.test(name)));
-    // Detached, so that Ctrl-C reaches only the driver. An executor ends by itself when the channel closes.
+    // An executor ends by itself when the channel closes.
     const child = spawn(process.execPath, this.#command, {
       env,
       stdio: ['ignore', 'inherit', 'inherit', 'ipc'],
-      detached: true,
-      windowsHide: true,
+      ...workerSpawnOptions(),
     });
     const exited = new Promise<void>((resolve) => {
       const gone = (how: string): void => {

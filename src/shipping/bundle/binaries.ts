@@ -7,6 +7,7 @@ import { homedir } from 'node:os';
 import { join, sep } from 'node:path';
 import { promisify } from 'node:util';
 import type { Machine } from '../../backends/ports.js';
+import { npmCommand } from '../../common/platform.js';
 import { sha256 } from '../../protocol/addresses.js';
 import { isPlatformPackage, noBinary } from './native.js';
 import { findPackage, type Package } from './packages.js';
@@ -56,8 +57,6 @@ async function install(cwd: string, optionalDependencies: object, flags: string[
   const settings = join(owner.dir.split(`${sep}node_modules${sep}`)[0] as string, '.npmrc');
   if (existsSync(settings)) await copyFile(settings, join(cwd, '.npmrc'));
   const args = ['install', ...flags, '--prefix=.', '--include=optional', '--ignore-scripts', '--no-audit', '--no-fund'];
-  // On Windows npm is a batch file, which only a shell can start.
-  const [file, ...rest] = process.platform === 'win32' ? ['cmd.exe', '/d', '/c', 'npm', ...args] : ['npm', ...args];
-  await promisify(execFile)(file as string, rest, { cwd, timeout: INSTALL_MS, windowsHide: true });
+  await promisify(execFile)(...npmCommand(args), { cwd, timeout: INSTALL_MS, windowsHide: true });
   await rm(join(cwd, '.npmrc'), { force: true });
 }

@@ -3,6 +3,7 @@
 import { readdirSync, readFileSync, realpathSync, type Stats, statSync } from 'node:fs';
 import { join } from 'node:path';
 import { ShippingError } from '../../common/errors.js';
+import { isExecutable } from '../../common/platform.js';
 import type { ArchivedFile } from '../../protocol/archive.js';
 
 /** Lambda's temporary disk is 512 MB, which a program shares with what its function writes. */
@@ -40,7 +41,7 @@ export class FileSet {
       const content = stats.size > MAX_PROGRAM_BYTES && !skip?.file ? Buffer.alloc(0) : readFileSync(path);
       if (skip?.file?.(path, content)) return [];
       this.#count(stats.size, path);
-      return [{ path: as, content, executable: (stats.mode & 0o100) !== 0 || undefined }];
+      return [{ path: as, content, executable: isExecutable(stats.mode, content) || undefined }];
     }
     // A link may lead back to a folder above it.
     const real = realpathSync(path);

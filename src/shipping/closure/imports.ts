@@ -6,6 +6,7 @@ import { dirname, join, resolve } from 'node:path';
 import type { AnyNode } from 'acorn';
 import type { Variable } from 'eslint-scope';
 import { quote, ShippingError } from '../../common/errors.js';
+import { fromUrlPath } from '../../common/platform.js';
 import { packageNameOf } from '../bundle/packages.js';
 import type { ModuleFunction } from '../from-module.js';
 import type { Script } from './script.js';
@@ -176,7 +177,7 @@ export function membersIn(pattern: AnyNode, name: AnyNode): string[] | undefined
 /** Vite has resolved each import to a path from its root, or to one under `/@fs`. */
 function fromViteId(id: string): string {
   const path = id.replace(/\?.*/, '');
-  if (path.startsWith('/@fs/')) return path.slice(process.platform === 'win32' ? 5 : 4);
+  if (path.startsWith('/@fs/')) return fromUrlPath(path.slice(4));
   if (path.startsWith('/@id/')) return path.slice(5);
   if (!path.startsWith('/')) return path;
   const underRoot = join(vitestState()?.config?.root ?? process.cwd(), path);
