@@ -20,12 +20,12 @@ params:
     buckets: none
     # The size of each worker's temporary disk, in MB, from 512 to 10240.
     diskMb: none
-    # Ids, with commas between, that put workers in a VPC. It needs a way to S3, DynamoDB and Lambda.
+    # Ids, with commas between, that put workers in a VPC. It needs a way to S3, DynamoDB, Lambda and, for secrets, SSM.
     subnets: none
     securityGroups: none
     # The ARNs of Lambda layers, with commas between.
     layers: none
-    # The ARN of a KMS key for the bucket, the table and the functions' variables.
+    # The ARN of a KMS key for the bucket, the table and the functions' variables. Keep earlier keys after it.
     kmsKey: none
     # Variables that workers read from AWS, such as API_KEY=ssm:/prod/api-key,DB_URL=secretsmanager:prod/db
     secrets: none

@@ -14,7 +14,7 @@ export function ownArn(service: string, resource: string): object {
   return { 'Fn::Sub': `arn:\${AWS::Partition}:${service}:\${AWS::Region}:\${AWS::AccountId}:${resource}` };
 }
 
-export function grantsFor({ buckets, kmsKey, secrets }: StackParameters): Record<'worker' | 'driver', Statement[]> {
+export function grantsFor({ buckets, kmsKeys, secrets }: StackParameters): Record<'worker' | 'driver', Statement[]> {
   const inBuckets = (suffix: string): object[] =>
     buckets.map((bucket) => ({ 'Fn::Sub': `arn:\${AWS::Partition}:s3:::${bucket}${suffix}` }));
   const parameters = Object.values(secrets);
@@ -27,7 +27,7 @@ export function grantsFor({ buckets, kmsKey, secrets }: StackParameters): Record
   // A driver lists the text that its workers are to read, and looks at how each large object starts.
   const shared = (): Statement[] => [
     ...allow(['s3:ListBucket'], inBuckets('')),
-    ...allow(['kms:Decrypt', 'kms:GenerateDataKey'], kmsKey === undefined ? [] : [kmsKey]),
+    ...allow(['kms:Decrypt', 'kms:GenerateDataKey'], [...kmsKeys]),
   ];
   return {
     worker: [

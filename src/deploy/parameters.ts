@@ -12,7 +12,8 @@ export interface StackParameters {
   diskMb: number | undefined;
   vpc: { subnetIds: string[]; securityGroupIds: string[] } | undefined;
   layers: string[];
-  kmsKey: string | undefined;
+  /** The first encrypts what is written. The others are earlier keys, which what is stored may still need. */
+  kmsKeys: string[];
   /** For each environment variable, the name in Parameter Store from which workers read it. */
   secrets: Record<string, string>;
 }
@@ -74,7 +75,7 @@ export function readParameters(given: Record<string, unknown> = {}): StackParame
     diskMb: single('diskMb', anInteger(512, 10_240), Number),
     vpc: vpc.subnetIds.length > 0 ? vpc : undefined,
     layers: list('layers', aLayer, String),
-    kmsKey: single('kmsKey', aKey, String),
+    kmsKeys: list('kmsKey', aKey, String),
     secrets: Object.fromEntries(secrets),
   };
 }

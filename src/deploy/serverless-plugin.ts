@@ -60,7 +60,7 @@ export default class FanrayPlugin {
     this.#framework = framework;
     this.hooks = {
       initialize: () => {
-        this.#warnOfIgnored(param, log);
+        this.#warnOfFlags(param, log);
         this.#configure();
       },
       'before:package:createDeploymentArtifacts': () => this.#package(),
@@ -82,9 +82,11 @@ export default class FanrayPlugin {
   }
 
   /** A file from an earlier release does not pass on the newer parameters, though it may use them in its own way. */
-  #warnOfIgnored(flags: readonly string[], log: Log): void {
+  #warnOfFlags(flags: readonly string[], log: Log): void {
     const passed = this.#framework.service.custom?.fanray ?? {};
     for (const [name = ''] of flags.map((flag) => flag.split('='))) {
+      if (name === 'kmsKey')
+        log.warning('Put `kmsKey` in the file. After a deploy without it, the stack cannot read what it has stored.');
       if (!NEWER_PARAMETERS.includes(name) || name in passed) continue;
       log.warning(
         `fanray was not given \`${name}\`. Add \`${name}: \${param:${name}}\` under custom.fanray in the file.`,
@@ -109,7 +111,8 @@ export default class FanrayPlugin {
     const { worker, driver } = grantsFor(parameters);
     service.provider.iam.role.statements.push(...worker);
     service.resources.Resources.DriverPolicy.Properties.PolicyDocument.Statement.push(...driver);
-    if (parameters.kmsKey !== undefined) this.#encryptWith(parameters.kmsKey);
+    const [key] = parameters.kmsKeys;
+    if (key !== undefined) this.#encryptWith(key);
   }
 
   #encryptWith(key: string): void {
@@ -124,7 +127,7 @@ export default class FanrayPlugin {
   }
 
   #addExecutors(first: LambdaFunction, parameters: StackParameters): void {
-    const { memorySizesMb, timeoutSeconds, reservedConcurrency, diskMb, vpc, layers, kmsKey, secrets } = parameters;
+    const { memorySizesMb, timeoutSeconds, reservedConcurrency, diskMb, vpc, layers, kmsKeys, secrets } = parameters;
     const { service } = this.#framework;
     const suffixes = memorySizesMb.map((memoryMb, at) => (at === 0 ? '' : `-${memoryMb}`));
     const executors = memorySizesMb.map((memoryMb, at) => ({ name: first.name + suffixes[at], memoryMb }));
@@ -144,7 +147,7 @@ export default class FanrayPlugin {
       ephemeralStorageSize: diskMb,
       vpc,
       layers: allLayers,
-      kmsKeyArn: kmsKey,
+      kmsKeyArn: kmsKeys[0],
     });
     // A named actor starts its own tasks. The functions are named, as a reference from their role would be a cycle.
     service.provider.iam.role.statements.push({

@@ -46,6 +46,7 @@ export class Attempt implements Watcher {
   #heartbeat: HeartbeatBody | undefined;
   /** The time since the last new heartbeat. */
   #silentMs = 0;
+  #claimedMs = 0;
   #isCancelled = false;
   /** Whether a write that would end the attempt is on its way. */
   #isClosing = false;
@@ -115,6 +116,8 @@ export class Attempt implements Watcher {
       if (!this.#execution.isCheckpointed) this.#engine.backend.records.forget?.([row]);
       return this.#end({ kind: 'done', completion: record.completion });
     }
+    if (!isNewlyClaimed) this.#claimedMs += watchedMs;
+    this.#execution.noteRunning(this.#claimedMs);
     const before = this.#heartbeat;
     const isRenewed = record.state === 'running' && record.heartbeat.count !== before?.count;
     if (isRenewed) this.#onHeartbeat(record.heartbeat);

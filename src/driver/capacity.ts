@@ -23,7 +23,12 @@ export interface Nesting {
   /** How many tasks the batch is nested in. */
   depth: number;
   isParent: boolean;
+  /** Whether it only might be a parent, and its like has now run for a while without waiting. */
+  isUnlikelyToWait?(): boolean;
 }
+
+/** So many workers are kept for the deepest levels, which therefore fit without stopping any parent. */
+const SPARE_LEVELS = 5;
 
 /** The slot and the resources that one invocation holds. */
 export interface Reservation {
@@ -56,7 +61,7 @@ export class Capacity {
   /** The driver's own I/O that is under way, such as an upload, from which more work may follow. */
   pendingIo = 0;
   /** Once parents hold this many workers, the others are kept for the work that they wait for. */
-  parentLimit: number;
+  parentLimit = 0;
   readonly #running = new Set<Nesting>();
   #runningParents = 0;
   readonly #free: Map<string, number>;
@@ -66,7 +71,11 @@ export class Capacity {
     this.totals = totals;
     this.#free = new Map(Object.entries(totals).map(([name, amount]) => [name, parts(amount)]));
     this.#limit = limit;
-    this.parentLimit = Math.floor((limit?.count ?? Number.POSITIVE_INFINITY) / 2);
+    this.resetParentLimit();
+  }
+
+  resetParentLimit(): void {
+    this.parentLimit = Math.floor((this.#limit?.count ?? Number.POSITIVE_INFINITY) / 2);
   }
 
   /** The workers that wait for other work or for a reader. */
@@ -143,15 +152,22 @@ export class Capacity {
    * Past their limit, parents start depth first: one starts only when no other runs at its depth, and nothing runs
    * below it. So each further level of nesting takes only one more worker.
    */
-  #isCrowded({ depth, isParent }: Nesting): boolean {
+  #isCrowded({ depth, isParent, isUnlikelyToWait }: Nesting): boolean {
     const { idle, counts } = this;
     if (this.#limit === undefined) return false;
     if (idle > 0 && (this.isFull || (depth === 0 && 2 * idle >= this.#limit.count && counts.running > 0))) return true;
     const held = idle + this.#runningParents;
-    if (!isParent || held === 0 || held < this.parentLimit) return false;
+    // Each level may have half of the workers that the levels above it have left.
+    const more = Math.max(0, this.parentLimit - SPARE_LEVELS) * (1 - 2 ** -depth);
+    if (!isParent || held === 0 || held < this.parentLimit + Math.floor(more)) return false;
+    // Work that is unlikely to wait may have all workers but one, which is enough if it waits for one level after all.
+    const hasSpare = this.workers < this.#limit.count - 1;
+    if (hasSpare && isUnlikelyToWait?.()) return false;
     if (this.pendingIo > 0) return true;
-    for (const other of this.#running)
-      if (other.depth > depth || (other.depth === depth && other.isParent)) return true;
+    for (const other of this.#running) {
+      if (other.depth > depth) return true;
+      if (other.depth === depth && other.isParent && !(hasSpare && other.isUnlikelyToWait?.())) return true;
+    }
     return false;
   }
 }

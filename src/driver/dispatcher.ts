@@ -53,6 +53,8 @@ export class Dispatcher {
     this.admission = new Admission(clock, warn, () => capacity.idle);
     this.wake = coalesce(clock, () => {
       this.#sendAll();
+      // The work that nested too deeply has ended.
+      if (capacity.workers === capacity.counts.resting && capacity.pendingIo === 0) capacity.resetParentLimit();
       this.#watchForDeadlock();
     });
   }

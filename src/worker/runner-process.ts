@@ -30,6 +30,15 @@ const CLOSE_MS = 3000;
 /** After an exit, how long to wait for the last reports if some stray process still holds the pipe open. */
 const DRAIN_MS = 1000;
 
+/** A shell would drop, change or complain of these variables, so they are set only after it has run. */
+const HIDDEN_FROM_SHELL = /\W|^\d|^(LC_\w+|LANG|PS\d|IFS|OPTIND|RANDOM|SECONDS|LINENO|PPID|BASH\w*)$/;
+
+interface Command {
+  file: string;
+  args: string[];
+  env: NodeJS.ProcessEnv;
+}
+
 export interface Launch {
   /** Node's arguments. */
   args: string[];
@@ -56,11 +65,11 @@ export class RunnerProcess implements Runner {
   #isClosable = false;
 
   constructor({ args, cwd, env, surroundings, tempFolder }: Launch) {
-    const command = [process.execPath, ...args];
-    const [file = '', ...rest] = tempFolder === undefined ? command : withoutCoreDump(command, env);
-    const child = spawn(file, rest, {
+    const plain = { file: process.execPath, args, env };
+    const command = tempFolder === undefined || !hasShell() ? plain : withoutCoreDump(plain);
+    const child = spawn(command.file, command.args, {
       cwd,
-      env,
+      env: command.env,
       stdio: ['ignore', 'pipe', 'pipe', 'pipe', 'pipe'],
       ...workerSpawnOptions(),
     });
@@ -194,12 +203,15 @@ function startWatchdog(group: number | undefined): ChildProcess | undefined {
 }
 
 /** A core dump is as large as the heap that overflowed, and would fill Lambda's temporary disk for good. */
-function withoutCoreDump(command: string[], env: NodeJS.ProcessEnv): string[] {
-  if (!hasShell()) return command;
-  // Some shells drop the variables whose names they cannot use, so `env` sets those again.
-  const dropped = Object.entries(env).flatMap(([name, text]) => (/^[A-Za-z_]\w*$/.test(name) ? [] : `${name}=${text}`));
-  const restoring = dropped.length > 0 ? ['/usr/bin/env', '--', ...dropped] : [];
-  return ['/bin/sh', '-c', 'ulimit -c 0; exec "$@"', 'sh', ...restoring, ...command];
+function withoutCoreDump({ file, args, env }: Command): Command {
+  const entries = Object.entries(env);
+  const hidden = entries.filter(([name]) => HIDDEN_FROM_SHELL.test(name)).map(([name, text]) => `${name}=${text}`);
+  const restoring = hidden.length > 0 ? ['/usr/bin/env', '--', ...hidden] : [];
+  return {
+    file: '/bin/sh',
+    args: ['-c', 'ulimit -c 0; exec "$@"', 'sh', ...restoring, file, ...args],
+    env: Object.fromEntries(entries.filter(([name]) => !HIDDEN_FROM_SHELL.test(name))),
+  };
 }
 
 /** This is synchronous, as the next runner may need the room at once. */

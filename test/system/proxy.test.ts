@@ -28,7 +28,14 @@ test('the hosts in NO_PROXY, and emulators on this machine, are reached directly
   for (const name of ['https_proxy', 'no_proxy']) vi.stubEnv(name, undefined);
   vi.stubEnv('HTTPS_PROXY', 'proxy.invalid:3128');
   vi.stubEnv('NO_PROXY', 'other.invalid,.s3.invalid');
-  const hosts = ['lambda.invalid', 'bucket.s3.invalid', 'localhost', '127.0.0.1', 's3.localhost.localstack.cloud'];
+  const hosts = [
+    'lambda.invalid',
+    'bucket.s3.invalid',
+    'a.other.invalid',
+    'localhost',
+    '127.0.0.1',
+    's3.localhost.localstack.cloud',
+  ];
   expect(hosts.filter((host) => usesProxy(host, 443))).toEqual(['lambda.invalid']);
   expect(proxyUrl(process.env)?.href).toBe('http://proxy.invalid:3128/');
 });

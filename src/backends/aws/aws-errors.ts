@@ -60,9 +60,12 @@ function explain(doing: string, error: SdkError): BackendError {
     const remedy = isExecutor
       ? "restore the executor's role with `npx serverless deploy --force`"
       : "check FANRAY_STACK and AWS_REGION, and attach that stack's DriverPolicyArn output to the identity that runs the driver";
-    return lasting(`Access is denied: ${remedy}.`);
+    const hasProxy = Boolean(process.env.https_proxy || process.env.HTTPS_PROXY);
+    return lasting(
+      `Access is denied: ${remedy}.${hasProxy ? ' The proxy in HTTPS_PROXY may also have refused it.' : ''}`,
+    );
   }
-  if (NETWORK.test(code) || name === 'TimeoutError' || name === 'AbortError') {
+  if (NETWORK.test(code) || /CONNECT response/.test(message) || name === 'TimeoutError' || name === 'AbortError') {
     const remedy =
       'The endpoint does not answer: check the network, the region, and AWS_ENDPOINT_URL or HTTPS_PROXY if set.';
     return new UnansweredError(say(remedy), { cause: error });

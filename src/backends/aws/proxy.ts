@@ -26,7 +26,11 @@ export function proxyUrl(env: NodeJS.ProcessEnv): URL | undefined {
 }
 
 export function usesProxy(host: string, port: number): boolean {
-  return !THIS_MACHINE.test(host) && getProxyForUrl(`https://${host}:${port}`) !== '';
+  // As in AWS's own tools, a domain in `NO_PROXY` also stands for the hosts under it.
+  const domains = host.split('.').map((_, at, labels) => labels.slice(at).join('.'));
+  const isProxied = (name: string): boolean =>
+    getProxyForUrl({ protocol: 'https:', host: name, port: String(port) } as never) !== '';
+  return !THIS_MACHINE.test(host) && domains.every(isProxied);
 }
 
 /** Chooses for each request, because `NO_PROXY` may name some of AWS's hosts and not others. */

@@ -86,7 +86,7 @@ export class S3Objects implements Objects {
       const region = error.$response?.headers?.['x-amz-bucket-region'];
       if (region === undefined || (statusOf(error) !== 301 && statusOf(error) !== 400)) throw error;
       return send(
-        getOrInsert(this.#clients, bucket, () => metered(new S3Client(s3Config({ ...this.#access, region })))),
+        getOrInsert(this.#clients, bucket, () => metered(new S3Client({ ...s3Config(this.#access), region }))),
       );
     };
     const explain = (error: Error): never => {

@@ -24,7 +24,11 @@ const PLAIN_NAME = /^\w+$/;
 export async function fetchBinaries(owner: Package, machine: Machine): Promise<Package[]> {
   const { platform, architecture, libc = 'glibc' } = machine;
   const wanted = Object.entries(owner.manifest.optionalDependencies ?? {}).filter(
-    ([name]) => isPlatformPackage(name) && name.includes(platform) && name.includes(architecture),
+    ([name]) =>
+      isPlatformPackage(name) &&
+      name.includes(platform) &&
+      name.includes(architecture) &&
+      name.includes('musl') === (libc === 'musl'),
   );
   if (wanted.length === 0 || ![platform, architecture, libc].every((name) => PLAIN_NAME.test(name))) return [];
   const flags = [`--os=${platform}`, `--cpu=${architecture}`, `--libc=${libc}`];
@@ -39,7 +43,8 @@ export async function fetchBinaries(owner: Package, machine: Machine): Promise<P
     staging = await mkdtemp(join(cache, 'installing-'));
     await install(staging, Object.fromEntries(wanted), flags, owner);
     // npm passes over an optional package that it cannot download, without a word.
-    if (foundIn(staging).length === 0) throw new Error(`npm could not get ${wanted[0]?.join('@')}`);
+    const missing = wanted.find(([name]) => !existsSync(join(staging as string, 'node_modules', name)));
+    if (missing !== undefined) throw new Error(`npm could not get ${missing.join('@')}`);
     // Another script may have got there first.
     await rename(staging, dir).catch((error: unknown) => foundIn(dir).length > 0 || Promise.reject(error));
     return foundIn(dir);

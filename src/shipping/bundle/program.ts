@@ -14,6 +14,7 @@ import { mentionsArguments, type Reads, readsOf } from '../surroundings.js';
 import { type Bundle, type BundleRequest, bundle } from './bundler.js';
 import { layOutPackages, loadable } from './externals.js';
 import { FileSet } from './file-set.js';
+import { mayStartWork } from './nesting.js';
 import { findPackage, type Package } from './packages.js';
 
 const CACHE_BYTES = 128 * 2 ** 20;
@@ -21,7 +22,6 @@ const CACHE_BYTES = 128 * 2 ** 20;
 /** This is appended after bundling, because an `eval` would keep the bundler from leaving anything out. */
 const EVALUATOR = `\nexport const ${EVALUATE} = ($fanrayCode) => eval($fanrayCode);\n`;
 const USES_FANRAY = /\]\.(library|makers)\b/;
-const MAY_START_WORK = /\]\.library\b|\.remote\b/;
 
 export interface ProgramRequest extends BundleRequest {
   include: readonly string[];
@@ -85,7 +85,14 @@ async function build(request: ProgramRequest, files: FileSet): Promise<BuiltProg
     { path: `${BUNDLE_FILE}.map`, content: Buffer.from(sourceMap) },
   ];
   // On this machine such packages are found where they are installed.
-  const required = machine.isOwn ? [] : made.required.filter(({ name }) => !packages.some((one) => one.name === name));
+  const wanted = machine.isOwn ? [] : made.required.filter(({ name }) => !packages.some((one) => one.name === name));
+  // The function may never need them, so one that cannot go fails only if it is loaded.
+  const canGo = (one: Package): Promise<Package[]> =>
+    layOutPackages([one], machine, new FileSet()).then(
+      () => [one],
+      () => [],
+    );
+  const required = (await Promise.all(wanted.map(canGo))).flat();
   // The groups are separate archives, so that editing the function uploads neither data nor packages again.
   const groups = [
     bundled,
@@ -102,7 +109,7 @@ async function build(request: ProgramRequest, files: FileSet): Promise<BuiltProg
     contentsId: sha256(JSON.stringify(identity)),
     reads: readsOf([module.code, ...ownTexts]),
     readsArguments: packages.length > 0 || mentionsArguments(code),
-    mayStartWork: MAY_START_WORK.test(code),
+    mayStartWork: mayStartWork([module.code, ...ownTexts]),
   };
 }
 
