@@ -44,11 +44,8 @@ export const MAX_PARTITIONS = 64;
  */
 const LEEWAY_MS = { timed: 5000, untimed: 60_000 };
 
-/**
- * Work that has run this long without waiting is unlikely to. The script's own functions are suspected only if their
- * text starts work, and nested ones always, so those are cleared sooner.
- */
-const LEAF_AFTER_MS = { top: 30_000, nested: 2000 };
+/** Work that has run this long without waiting is unlikely to. That depends on whether its text starts other work. */
+const LEAF_AFTER_MS = { likely: 60_000, unknown: 5000 };
 
 /** What the layers above decide about an execution, besides the user's options. */
 export interface Placement {
@@ -184,13 +181,13 @@ export class Execution {
   /** Code that may start work is taken for a parent, until some of its items have finished and none has waited. */
   get nesting(): Nesting {
     const { depth, code } = this.settings;
-    const isParent = this.hasWaited || (code.mayStartWork === true && this.#estimate === undefined);
+    const isParent = this.hasWaited || (code.startsWork !== undefined && this.#estimate === undefined);
     return { depth, isParent, isUnlikelyToWait: () => this.#hasRunLong && !this.hasWaited };
   }
 
   /** One of its batches has now been running for so long. */
   noteRunning(ms: number): void {
-    if (this.#hasRunLong || ms < LEAF_AFTER_MS[this.settings.depth === 0 ? 'top' : 'nested']) return;
+    if (this.#hasRunLong || ms < LEAF_AFTER_MS[this.settings.code.startsWork ?? 'unknown']) return;
     this.#hasRunLong = true;
     this.engine.dispatcher.wake();
   }

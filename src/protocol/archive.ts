@@ -32,8 +32,8 @@ export interface Code {
   files?: readonly string[];
   /** The ids of the user's classes that the bundle holds. */
   classes?: ReadonlySet<string>;
-  /** Whether it may start tasks, maps or calls of actors, as far as its text shows. */
-  mayStartWork?: boolean;
+  /** Whether it starts tasks, maps or calls of actors, as far as its text shows. It is absent if the text shows none. */
+  startsWork?: 'likely' | 'unknown';
 }
 
 /** What tells a checkpoint whether its results came from this code. */

@@ -204,7 +204,7 @@ export function shipSnapshot(copy: ClosureSnapshot, options: ShippingOptions, fo
         ...surroundings,
         ...(conditions.length > 0 && { conditions }),
       },
-      mayStartWork,
+      startsWork: mayStartWork ? 'likely' : undefined,
       captured: blob?.hash,
       blobs: blob === undefined ? archives : [...archives, blob],
       files: Object.values(filesOf(closure, options)).flat(),

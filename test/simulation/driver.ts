@@ -3,7 +3,7 @@ import type { Backend } from '../../src/backends/ports.js';
 import { createEngine, type Engine } from '../../src/driver/engine.js';
 import { iterateResults } from '../../src/map/map-call.js';
 import type { SchedulingOptions } from '../../src/options/map-options.js';
-import { encodeCode } from '../../src/protocol/archive.js';
+import { type Code, encodeCode } from '../../src/protocol/archive.js';
 import type { Activity } from '../../src/runtime/runtime.js';
 import type { Shippable } from '../../src/shipping/from-module.js';
 import { DriverSession } from '../../src/tasks/driver/driver-session.js';
@@ -25,11 +25,11 @@ export function simulatedSession(
   engine: Engine,
   register: (activity: Activity) => void = () => {},
   onShip: (fn: Shippable) => void = () => {},
-  mayStartWork = false,
+  startsWork?: Code['startsWork'],
 ): DriverSession {
   const blob = encodeCode([]);
   const program = { archives: [blob.hash], root: '/', cwd: '.', env: {} };
-  const code = { name: 'work()', id: 'work', program, blobs: [blob], mayStartWork };
+  const code = { name: 'work()', id: 'work', program, blobs: [blob], startsWork };
   const route = (_: unknown, scheduling: SchedulingOptions): TaskSpec => ({
     name: code.name,
     scheduling,

@@ -51,7 +51,7 @@ export async function simulateGraph(seed: number, change = (graph: Graph): Graph
   };
   const engine = createEngine(cloud.backendFor(driver), { clock: driver, concurrency: graph.concurrency, warn });
   const activities: Activity[] = [];
-  const session = simulatedSession(engine, (activity) => activities.push(activity), undefined, true);
+  const session = simulatedSession(engine, (activity) => activities.push(activity), undefined, 'likely');
 
   const refs: ObjectRef[] = [];
   for (const node of graph.nodes) refs.push(submit(session, { ...RETRIES, batchSize: graph.batchSize }, node, refs));

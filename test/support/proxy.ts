@@ -60,6 +60,8 @@ export async function startProxy(
   }
 
   const server = createServer((incoming, outgoing) => void serve(incoming, outgoing).catch(() => outgoing.destroy()));
+  // A request on a connection that is just being closed as idle would be counted by its sender, and never seen here.
+  server.keepAliveTimeout = 0;
   await once(server.listen(0, HOST).unref(), 'listening');
   return {
     url: `http://${HOST}:${(server.address() as AddressInfo).port}`,

@@ -35,7 +35,8 @@ export function nestedCode(
     blobs: [...outer.blobs.filter((one) => program.archives.includes(one.hash)), { hash, blob }],
     files: outer.files,
     classes: outer.classes,
-    mayStartWork: true,
+    // The blob has the function's own text, but not that of the modules which it calls.
+    startsWork: blob.includes('.remote') ? 'likely' : 'unknown',
   };
 }
 
