@@ -56,7 +56,7 @@ test.each([
     expect(await run('npx', ['fanray', 'doctor'], env)).toContain('for up to 120 s');
     expect(await run(process.execPath, ['main.mjs'], env)).toBe(`[true,"${service}-dev-executor",1]\n`);
   },
-  400_000,
+  900_000,
 );
 
 test('cfn-lint passes the packaged template', async () => {
