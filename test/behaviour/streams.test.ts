@@ -1,8 +1,8 @@
 import { setTimeout as sleep } from 'node:timers/promises';
 import { context, init, remote, type StepContext, stream, TaskError } from 'fanray';
-import { expect, test } from 'vitest';
+import { expect, inject, test } from 'vitest';
 import { Random } from '../simulation/random.js';
-import { freshDir } from '../support/folders.js';
+import { freshDir, freshName } from '../support/folders.js';
 import { countedMark, mark, marks, until, untilMarked } from '../support/marks.mjs';
 import { Numbers, outputs, randomPipeline } from '../support/pipelines.js';
 import { isRunning } from '../support/programs.js';
@@ -230,15 +230,15 @@ test('a slow endless source gives timely output, also with one slot, and is clos
 
 test('a reader that pauses holds back endless sources, and leaving closes them and leaves no blob', async () => {
   const [dir, stored] = [freshDir(), await openStored()];
-  const before = await stored.list('scratch/');
+  const [before, tag] = [await stored.list('scratch/'), freshName()];
   class Flood {
     async fetch(collect: (value: Buffer) => Promise<void>) {
-      for (;;) await collect(Buffer.alloc(1e5)).then(() => mark(dir, 'source'));
+      for (;;) await collect(Buffer.alloc(1e5, tag)).then(() => mark(dir, 'source'));
     }
   }
   function* flood() {
     try {
-      for (;;) yield mark(dir, 'iterable') ?? Buffer.alloc(1e5);
+      for (;;) yield mark(dir, 'iterable') ?? Buffer.alloc(1e5, tag);
     } finally {
       mark(dir, 'closed');
     }
@@ -252,7 +252,10 @@ test('a reader that pauses holds back endless sources, and leaving closes them a
     break;
   }
   expect([marks(dir).length < 1000, marks(dir).includes('closed')]).toEqual([true, true]);
-  await until(async () => (await stored.list('scratch/')).every((key) => before.includes(key)));
+  // A stack's bucket is shared with tests that kill their drivers, whose blobs stay.
+  const isOwn = async (key: string): Promise<boolean | undefined> =>
+    !before.includes(key) && (inject('backend') === 'local' || (await stored.blobs.get(key))?.includes(tag));
+  await until(async () => !(await Promise.all((await stored.list('scratch/')).map(isOwn))).includes(true));
   await stored.close();
 });
 
