@@ -43,7 +43,7 @@ export function lines(place: string | URL, options: LinesOptions = {}): AsyncIte
  * ```
  */
 export function s3Objects(prefix: string, options?: BucketOptions): AsyncIterable<S3Object> {
-  warnOfExtra('s3Objects', arguments, typeof options === 'object' ? 2 : 1);
+  warnOfExtra('s3Objects', arguments, 'requesterPays' in Object(options) ? 2 : 1);
   const requesterPays = options?.requesterPays;
   if (requesterPays !== undefined) checkOptions('s3Objects', options, { requesterPays: aBoolean });
   if (typeof prefix !== 'string' || !isInS3(prefix) || placeOf(prefix).bucket === '')

@@ -159,7 +159,7 @@ export class Attempt implements Watcher {
   async #send(event: BatchEvent): Promise<void> {
     if (this.#invocation.state.is === 'released') return;
     const { code } = this.#execution.settings;
-    const { memoryMb = this.#execution.settings.memoryMb } = this.#batch.history;
+    const memoryMb = this.#execution.memoryMbFor(this.#batch.history);
     const { poller } = this.#engine;
     trace('batch %s: sending %d items of %s', attemptId(this.address), this.#batch.keptCount, code.name);
     // The row is watched before the invoke returns, because an executor may already be running if the reply is lost.

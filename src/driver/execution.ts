@@ -238,15 +238,20 @@ export class Execution {
   }
 
   /** The executor for items with this history. This machine has no sizes to choose from. */
-  sizeFor({ memoryMb = this.settings.memoryMb }: History): ExecutorSize | undefined {
+  sizeFor(history: History): ExecutorSize | undefined {
     const { isOnThisMachine, memorySizesMb } = this.engine.backend;
-    return isOnThisMachine ? undefined : sizeAmong(memorySizesMb, memoryMb);
+    return isOnThisMachine ? undefined : sizeAmong(memorySizesMb, this.memoryMbFor(history));
+  }
+
+  /** The memory that items with this history ask for. Without any, they get the default executor. */
+  memoryMbFor(history: History): number | undefined {
+    return history.memoryMb ?? this.settings.memoryMb;
   }
 
   /** What decides the cost of a batch of so many items. */
   costFactors(items: number, history = NO_HISTORY): CostFactors {
     const { backend, poller } = this.engine;
-    const memoryMb = history.memoryMb ?? this.settings.memoryMb ?? backend.memorySizesMb[0] ?? 0;
+    const memoryMb = this.memoryMbFor(history) ?? backend.memorySizesMb[0] ?? 0;
     const expectedMs = this.#estimate === undefined ? 0 : (items * this.#estimate.ms) / this.#estimate.items;
     return { memoryMb, items, expectedMs, heartbeatMs: heartbeatMsFor(backend.tuning, poller.watcherCount) };
   }

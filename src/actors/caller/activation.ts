@@ -203,7 +203,7 @@ export class Activator implements Dispatchable {
   get #isFull(): boolean {
     const { backend, capacity } = this.#engine;
     const limit = backend.workerLimit?.count ?? Number.POSITIVE_INFINITY;
-    return capacity.workers >= limit || this.activations.size >= Math.max(1, Math.floor(limit * (1 - TASKS_SHARE)));
+    return capacity.isFull || this.activations.size >= Math.max(1, Math.floor(limit * (1 - TASKS_SHARE)));
   }
 
   #next(): WakeableReplica | undefined {
@@ -214,7 +214,7 @@ export class Activator implements Dispatchable {
     // waits for a worker as a task would.
     const isTurn = this.activations.size === 0 && capacity.idle < limit;
     // If every worker is waiting, they may all be waiting for this actor.
-    const isAwaited = capacity.idle === capacity.workers && capacity.workers < limit;
+    const isAwaited = capacity.idle === capacity.workers && !capacity.isFull;
     if (this.#isFull && !isTurn && !isAwaited) return undefined;
     const nesting = { depth: this.depth, isParent: false };
     for (const replica of this.#replicas) if (capacity.roomFor(replica.actor.resources, nesting) > 0) return replica;

@@ -2,6 +2,7 @@
 
 import { BackendError, describeThrown } from '../../common/errors.js';
 import { TransientError, UnansweredError } from '../ports.js';
+import { proxyUrl } from './proxy.js';
 
 interface SdkError {
   name?: string;
@@ -60,7 +61,7 @@ function explain(doing: string, error: SdkError): BackendError {
     const remedy = isExecutor
       ? "restore the executor's role with `npx serverless deploy --force`"
       : "check FANRAY_STACK and AWS_REGION, and attach that stack's DriverPolicyArn output to the identity that runs the driver";
-    const hasProxy = Boolean(process.env.https_proxy || process.env.HTTPS_PROXY);
+    const hasProxy = proxyUrl(process.env) !== undefined;
     return lasting(
       `Access is denied: ${remedy}.${hasProxy ? ' The proxy in HTTPS_PROXY may also have refused it.' : ''}`,
     );
