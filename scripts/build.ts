@@ -1,27 +1,16 @@
 // Builds dist/. The library is one CommonJS file with an ESM face, so that both kinds of caller share one runtime.
 import { execFileSync } from 'node:child_process';
-import { copyFileSync, rmSync, writeFileSync } from 'node:fs';
+import { copyFileSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
-import { type BuildOptions, build } from 'esbuild';
+import { build } from 'esbuild';
+import { BUNDLED_PACKAGES, bundle } from './bundle.js';
 
 const require = createRequire(import.meta.url);
 
-const common: BuildOptions = {
-  bundle: true,
-  keepNames: true,
-  packages: 'external',
-  platform: 'node',
-  format: 'cjs',
-  target: 'node20.19',
-  outdir: 'dist',
-  outExtension: { '.js': '.cjs' },
-  define: { 'import.meta.dirname': '__dirname', 'import.meta.url': '__filename' },
-};
-
 rmSync('dist', { recursive: true, force: true });
-await build({
-  ...common,
+await bundle({
+  outdir: 'dist',
   entryPoints: {
     index: 'src/index.ts',
     cli: 'src/cli/main.ts',
@@ -31,8 +20,8 @@ await build({
     'functions/local-actor': 'functions/local-actor.ts',
   },
 });
-await build({
-  ...common,
+await bundle({
+  outdir: 'dist',
   entryPoints: { 'functions/runner': 'functions/runner.ts' },
   plugins: [
     {
@@ -42,8 +31,8 @@ await build({
     },
   ],
 });
-await build({
-  ...common,
+await bundle({
+  outdir: 'dist',
   entryPoints: { serverless: 'src/deploy/serverless-plugin.ts' },
   footer: { js: 'module.exports = module.exports.default;' },
 });
@@ -54,6 +43,12 @@ await build({
   target: 'es2023',
   outdir: 'dist/timeline',
 });
+
+const licences = BUNDLED_PACKAGES.map((name) => {
+  const file = readdirSync(`node_modules/${name}`).find((one) => one.startsWith('LICENSE'));
+  return `${name}\n\n${readFileSync(`node_modules/${name}/${file}`, 'utf8')}`;
+});
+writeFileSync('dist/BUNDLED-LICENSES.txt', licences.join('\n\n'));
 
 // It also keeps Node from scanning the whole library for the names that it exports, which takes long.
 copyFileSync('scripts/bridge.cjs', 'dist/bridge.cjs');

@@ -14,9 +14,9 @@ export const Tag = {
   reference: 4,
   /** Then the elements. */
   array: 5,
-  /** An array with holes or named properties: its length, then key, value, … */
+  /** An array with holes or named properties: its length, then key, value, and so on */
   looseArray: 6,
-  /** Then key, value, … */
+  /** Then key, value, and so on */
   object: 7,
   nullPrototypeObject: 8,
   date: 9,
@@ -30,7 +30,7 @@ export const Tag = {
    * too.
    */
   binary: 14,
-  /** The name of its nearest known class, then key, whether it is enumerable, value, … */
+  /** The name of its nearest known class, then key, whether it is enumerable, value, and so on */
   error: 15,
   /** An object ref, by name. No checkpoint holds one. */
   handle: 16,
@@ -38,7 +38,7 @@ export const Tag = {
   actor: 17,
   /**
    * An instance of a user's class: the class's id, its definition or null, the branch of the built-in that it extends
-   * or null, then key, a {@link Field}, value, …
+   * or null, then key, a {@link Field}, value, and so on
    */
   instance: 18,
   /**

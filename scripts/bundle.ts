@@ -1,0 +1,42 @@
+// Bundles the project's TypeScript for Node, in the way that starts and runs quickest.
+import { mkdirSync, writeFileSync } from 'node:fs';
+import { dirname } from 'node:path';
+import { type BuildOptions, build, type Plugin } from 'esbuild';
+
+/** Every process loads these. Finding and loading them as packages would take a third of a runner's start. */
+export const BUNDLED_PACKAGES = ['lru-cache', 'msgpackr'];
+
+const otherPackagesStayOutside: Plugin = {
+  name: 'other packages stay outside',
+  setup: ({ onResolve }) =>
+    onResolve({ filter: /^[@a-z]/ }, ({ path, kind }) =>
+      kind === 'entry-point' || BUNDLED_PACKAGES.includes(path.split('/')[0] as string) ? undefined : { external: true },
+    ),
+};
+
+export async function bundle({ plugins = [], ...options }: BuildOptions): Promise<void> {
+  const { outputFiles } = await build({
+    bundle: true,
+    platform: 'node',
+    format: 'cjs',
+    target: 'node20.19',
+    outExtension: { '.js': '.cjs' },
+    define: { 'import.meta.dirname': '__dirname', 'import.meta.url': '__filename' },
+    ...options,
+    plugins: [otherPackagesStayOutside, ...plugins],
+    write: false,
+  });
+  for (const { path, text } of outputFiles) {
+    mkdirSync(dirname(path), { recursive: true });
+    writeFileSync(path, withClassNames(text), { mode: text.startsWith('#!') ? 0o755 : 0o644 });
+  }
+}
+
+/**
+ * esbuild writes a class that refers to itself as `A = class _A`, and users would see that name. Its `keepNames` mends
+ * this, but it also names each closure as that is made, which halves the speed of the engine.
+ */
+function withClassNames(code: string): string {
+  const names = Array.from(code.matchAll(/\b(\w+) = class _\1\b/g), ([, name]) => name);
+  return names.length === 0 ? code : code.replace(new RegExp(`\\b_(${names.join('|')})\\b`, 'g'), '$1');
+}
