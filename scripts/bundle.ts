@@ -10,7 +10,9 @@ const otherPackagesStayOutside: Plugin = {
   name: 'other packages stay outside',
   setup: ({ onResolve }) =>
     onResolve({ filter: /^[@a-z]/ }, ({ path, kind }) =>
-      kind === 'entry-point' || BUNDLED_PACKAGES.includes(path.split('/')[0] as string) ? undefined : { external: true },
+      kind === 'entry-point' || BUNDLED_PACKAGES.includes(path.split('/')[0] as string)
+        ? undefined
+        : { external: true },
     ),
 };
 

@@ -96,8 +96,7 @@ export interface InvocationMeter {
 }
 
 /** To be called once, when an executor process is ready. Returns the function that starts each invocation's meter. */
-export function invocationMeters(): (memoryMb?: number) => InvocationMeter {
-  const clock = systemClock;
+export function invocationMeters(clock = systemClock, meter = processMeter): (memoryMb?: number) => InvocationMeter {
   const worker = randomBytes(4).toString('hex');
   // An emulator may run the executor in a thread, whose clock began long before.
   let readyAt = isMainThread ? clock.now() : undefined;
@@ -108,7 +107,7 @@ export function invocationMeters(): (memoryMb?: number) => InvocationMeter {
     const date = Math.round(clock.date() - coldMs);
     const requests = noUsage();
     readyAt = undefined;
-    processMeter.take();
+    meter.take();
     return {
       addColdMs(ms) {
         coldMs += ms;
@@ -117,7 +116,7 @@ export function invocationMeters(): (memoryMb?: number) => InvocationMeter {
         const ms = Math.ceil(clock.now() - startedAt);
         const times = { worker, date, ms, coldMs: Math.round(coldMs) || undefined };
         if (memoryMb === undefined) return times;
-        addUsage(requests, processMeter.take() ?? []);
+        addUsage(requests, meter.take() ?? []);
         const write = usageOf('tableWrites', 1, Math.ceil((bytes + ROW_BYTES) / 1024));
         return { ...times, usage: addUsage(addUsage(write, requests), computeUsage(memoryMb, ms)) };
       },

@@ -5,7 +5,11 @@ import { retryingStorage } from '../../src/backends/retrying.js';
 import { byteCache } from '../../src/common/collections.js';
 import type { WorkEvent } from '../../src/protocol/events.js';
 import type { Write } from '../../src/protocol/rows.js';
+import { type Charge, Meter, usageOf } from '../../src/protocol/usage.js';
 import { executeBatch } from '../../src/worker/executor.js';
+import { invocationMeters } from '../../src/worker/invocation.js';
+import { type Bill, MEMORY_MB, type Period } from './bill.js';
+import { type Connection, faultyConnection } from './driver-faults.js';
 import type { MemoryBlobs, MemoryRecords } from './memory-storage.js';
 import type { Random } from './random.js';
 import { type Running, simulatedRunners } from './runners.js';
@@ -14,6 +18,9 @@ import { Process, type Time } from './time.js';
 
 /** As `serverless.yml` sets it. */
 const EVENT_AGE_MS = 60_000;
+
+/** One error serves for all, as capturing its stack is slow. */
+const INJECTED = new TransientError('injected');
 
 /** What a simulation runs, and hears of. */
 export interface Workload {
@@ -31,10 +38,21 @@ export interface CloudParts {
   workload: Workload;
   blobs: MemoryBlobs;
   records: MemoryRecords;
+  /** With it, requests and time are counted, both truly and as fanray counts them. */
+  bill?: Bill;
   /** Alters each write on its way, to break the protocol on purpose. */
   sabotage?(write: Write): Write;
   /** Is asked at each step of each executor, beside the faults that come by chance. */
   faultNow?(): 'kill' | 'freeze' | undefined;
+}
+
+/** A process that makes requests. */
+interface Caller {
+  process: Process;
+  meter?: Meter;
+  connection?: Connection;
+  /** Is called before and after each request. */
+  step?(): void;
 }
 
 /** Lambda, S3 and DynamoDB, with the faults that the scenario asks for. */
@@ -53,10 +71,21 @@ export class Cloud {
     return new Process(time, random, scenario.faults.skew > 0);
   }
 
-  backendFor(driver: Process): Backend {
+  /** The backend of a script that starts now, with the faults of its own machine. */
+  backendFor(process: Process, meter?: Meter): Backend {
+    const { time, scenario } = this.#parts;
+    const isFaulty = scenario.sleep !== undefined || scenario.credentials !== undefined;
+    return this.#backend({
+      process,
+      meter,
+      connection: isFaulty ? faultyConnection(time, process, scenario) : undefined,
+    });
+  }
+
+  #backend(driver: Caller): Backend {
     const invoke = (event: WorkEvent): Promise<void> => {
       this.#parts.workload.sent(event);
-      return this.#request(driver, async () => this.#accept(JSON.parse(JSON.stringify(event))));
+      return this.#request(driver, 'invocations', async () => this.#accept(JSON.parse(JSON.stringify(event))));
     };
     return {
       ...this.#storageFor(driver),
@@ -66,47 +95,53 @@ export class Cloud {
       workerLimit: this.#parts.scenario.isLimitKnown
         ? { count: this.#parts.scenario.accountLimit, remedy: 'raise it' }
         : undefined,
-      memorySizesMb: [1769],
+      memorySizesMb: [MEMORY_MB],
       machine: { platform: 'linux', architecture: 'x64', nodeVersion: 'v24' },
       close: async () => {},
     };
   }
 
-  #storageFor(caller: Process, step = (): void => {}): Storage {
+  #storageFor(caller: Caller): Storage {
     const { blobs, records, sabotage = (write) => write } = this.#parts;
-    const request = <T>(apply: () => Promise<T>): Promise<T> => this.#request(caller, apply, step);
+    const request = <T>(charge: Charge, apply: () => Promise<T>): Promise<T> => this.#request(caller, charge, apply);
     return {
       blobs: {
-        put: (key, blob) => request(() => blobs.put(key, blob)),
-        get: (key) => request(() => blobs.get(key)),
-        has: (key) => request(() => blobs.has(key)),
-        copy: (from, to) => request(() => blobs.copy(from, to)),
-        list: (prefix) => request(() => blobs.list(prefix)),
-        delete: (keys) => request(() => blobs.delete(keys)),
+        put: (key, blob) => request('bucketWrites', () => blobs.put(key, blob)),
+        get: (key) => request('bucketReads', () => blobs.get(key)),
+        has: (key) => request('bucketReads', () => blobs.has(key)),
+        copy: (from, to) => request('bucketWrites', () => blobs.copy(from, to)),
+        list: (prefix) => request('bucketWrites', () => blobs.list(prefix)),
+        delete: (keys) => request('free', () => blobs.delete(keys)),
       },
       records: {
-        get: (keys) => request(() => records.get(keys)),
-        put: (write) => request(() => records.put(sabotage(write))),
-        query: (range) => request(() => records.query(range)),
+        get: (keys) => request('tableReads', () => records.get(keys)),
+        put: (write) => request('tableWrites', () => records.put(sabotage(write))),
+        query: (range) => request('tableReads', () => records.query(range)),
       },
     };
   }
 
+  #request<T>(caller: Caller, charge: Charge, apply: () => Promise<T>): Promise<T> {
+    return caller.connection?.(() => this.#send(caller, charge, apply)) ?? this.#send(caller, charge, apply);
+  }
+
   /** A request that has left takes effect even if its caller dies, but only a live caller hears the reply. */
-  async #request<T>(caller: Process, apply: () => Promise<T>, step = (): void => {}): Promise<T> {
-    const { time, random, scenario } = this.#parts;
+  async #send<T>({ process: caller, meter, step }: Caller, charge: Charge, apply: () => Promise<T>): Promise<T> {
+    const { time, random, scenario, bill } = this.#parts;
     const { failBefore, failAfter, straggle } = scenario.faults;
     const [from, lasts] = scenario.outage ?? [0, 0];
-    step();
-    await caller.sleep(0);
+    step?.();
+    if (!caller.isRunning) await caller.sleep(0);
+    meter?.add(usageOf(charge, 1));
+    bill?.addRequest(usageOf(charge, 1));
     await new Promise<void>((resolve) => time.after(random.between(1, 15), resolve));
     const isLate = random.chance(straggle);
     if (isLate) time.after(random.between(10, 3000), () => void apply());
     const isRefused = isLate || (time.now >= from && time.now < from + lasts) || random.chance(failBefore);
     const reply = isRefused ? undefined : await apply();
-    step();
+    step?.();
     await caller.sleep(random.between(1, 15));
-    if (isRefused || random.chance(failAfter)) throw new TransientError('injected');
+    if (isRefused || random.chance(failAfter)) throw INJECTED;
     return reply as T;
   }
 
@@ -129,10 +164,11 @@ export class Cloud {
   }
 
   #execute(event: WorkEvent): void {
-    const { time, random, scenario, workload } = this.#parts;
-    const executor = this.newProcess();
+    const { time, random, scenario, workload, bill } = this.#parts;
+    const [executor, startMs, freezes] = [this.newProcess(), time.now, [] as Period[]];
     const end = (): void => {
       if (executor.isAlive) this.#running--;
+      if (executor.isAlive) bill?.addInvocation(startMs, freezes);
       executor.isAlive = false;
       cancelTimeout();
     };
@@ -147,7 +183,9 @@ export class Cloud {
       if (random.chance(share * scenario.faults.kill) || fault === 'kill') kill();
       if (!random.chance(share * scenario.faults.freeze) && fault !== 'freeze') return;
       workload.disturbed(event);
-      executor.freeze(random.between(fault ? 25_000 : 100, 50_000));
+      const ms = random.between(fault ? 25_000 : 100, 50_000);
+      executor.freeze(ms);
+      freezes.push([time.now, ms]);
     };
     const cancelTimeout = time.after(scenario.functionTimeoutMs, kill);
     const runners = simulatedRunners(executor, (running, args) => {
@@ -155,10 +193,14 @@ export class Cloud {
       return workload.work({ ...running, event, killExecutor: kill }, args);
     });
     this.#running++;
-    const storage = retryingStorage(this.#storageFor(executor, step), executor);
-    const host = { ...storage, clock: executor, runners, objects: byteCache(2 ** 20) };
+    const requests = bill && new Meter();
+    const startMeter = requests && invocationMeters(executor, requests);
+    // The first would take all the time on this process's clock for a cold start.
+    startMeter?.();
+    const storage = retryingStorage(this.#storageFor({ process: executor, meter: requests, step }), executor);
+    const host = { ...storage, clock: executor, runners, meter: startMeter?.(MEMORY_MB), objects: byteCache(2 ** 20) };
     const timed = { ...host, remainingMs: scenario.functionTimeoutMs * 0.9 };
-    const openBackend = (): Backend => this.backendFor(executor);
+    const openBackend = (): Backend => this.#backend({ process: executor });
     const working =
       event.kind === 'batch'
         ? executeBatch(event, timed)

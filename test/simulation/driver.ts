@@ -4,6 +4,8 @@ import { createEngine, type Engine } from '../../src/driver/engine.js';
 import { iterateResults } from '../../src/map/map-call.js';
 import type { SchedulingOptions } from '../../src/options/map-options.js';
 import { type Code, encodeCode } from '../../src/protocol/archive.js';
+import type { Meter } from '../../src/protocol/usage.js';
+import { Reporter } from '../../src/report/reporter.js';
 import type { Activity } from '../../src/runtime/runtime.js';
 import type { Shippable } from '../../src/shipping/from-module.js';
 import { DriverSession } from '../../src/tasks/driver/driver-session.js';
@@ -13,6 +15,8 @@ import type { Process } from './time.js';
 
 export interface DriverHooks {
   signal: AbortSignal;
+  /** A budget, with the meter of the driver's own requests. */
+  budget?: { usd: number; meter: Meter };
   onResult(item: Item, result: unknown): void;
   warn(message: string): void;
 }
@@ -58,7 +62,8 @@ export async function drive(
   items: Item[],
   hooks: DriverHooks,
 ): Promise<void> {
-  const engine = createEngine(backend, { clock, warn: hooks.warn });
+  const report = new Reporter({ clock, progress: false, meter: hooks.budget?.meter, maxCostUsd: hooks.budget?.usd });
+  const engine = createEngine(backend, { clock, warn: hooks.warn, report });
   async function* slowly(): AsyncGenerator<Item> {
     for (const item of items) yield await clock.sleep(scenario.sourceMs * clock.random()).then(() => item);
   }

@@ -53,7 +53,7 @@ export function randomGraph(random: Random): Graph {
     batchSize: random.pick(['auto', 'auto', 1, 8] as const),
     cancels: random.chance(0.25) ? some(3, () => ({ id: random.below(count), afterMs: random.between(0, 3000) })) : [],
     faults,
-    accountLimit: random.pick([1000, 1000, 1000, 4]),
+    accountLimit: random.pick([1000, 1000, 10, 4]),
     isLimitKnown: random.chance(0.7),
     functionTimeoutMs: 900_000,
     outage: random.chance(share / 4) ? [random.between(0, 5000), random.between(1000, 60_000)] : undefined,

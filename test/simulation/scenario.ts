@@ -1,5 +1,6 @@
 import type { MapOptions } from '../../src/options/map-options.js';
-import type { Random } from './random.js';
+import type { DriverFaults } from './driver-faults.js';
+import { Random } from './random.js';
 
 /** An item says what it does. `flaky` throws the first time it runs, and `fatal` takes its whole executor down. */
 export interface Item {
@@ -26,7 +27,7 @@ export interface Faults {
 }
 
 /** What the cloud is like. */
-export interface Conditions {
+export interface Conditions extends DriverFaults {
   faults: Faults;
   accountLimit: number;
   /** Whether the driver may read that limit. */
@@ -41,6 +42,8 @@ export interface Scenario extends Conditions {
   options: MapOptions & { concurrency: number };
   /** How each driver but the last one ends, and when. */
   endings: { how: 'kill' | 'abort'; afterMs: number }[];
+  /** The first driver's `maxCostUsd`. When it has ended, another goes on without one. */
+  budgetUsd?: number;
   sourceMs: number;
   readerMs: number;
 }
@@ -119,4 +122,10 @@ export function randomScenario(random: Random): Scenario {
     sourceMs: random.pick([0, 0, 0, 40]),
     readerMs: random.pick([0, 0, 0, 40]),
   };
+}
+
+/** Gives some seeds a budget, from one that pays for no batch to one that pays for most jobs. */
+export function withBudget(seed: number, scenario: Scenario): Scenario {
+  const random = new Random(seed + 2 ** 30);
+  return random.chance(0.15) ? { ...scenario, budgetUsd: 10 ** random.between(-4, -1.7), endings: [] } : scenario;
 }

@@ -11,6 +11,7 @@ import { type ActorPlan, randomActorPlan, type Step } from './actor-plan.js';
 import { call, type Hear, play, runInRunner, STREAMED } from './actor-work.js';
 import { Cloud, type CloudParts } from './cloud.js';
 import { simulatedSession, work } from './driver.js';
+import { randomDriverFaults } from './driver-faults.js';
 import { MemoryBlobs, MemoryRecords } from './memory-storage.js';
 import { Random } from './random.js';
 import { type Process, Time } from './time.js';
@@ -33,13 +34,13 @@ export async function simulateActor(
   { change = (plan) => plan, ...meddling }: ActorRun = {},
 ): Promise<string[]> {
   const random = new Random(seed);
-  const plan = change(randomActorPlan(random));
+  const plan = change({ ...randomActorPlan(random), ...randomDriverFaults(seed) });
   const [time, blobs, records] = [new Time(), new MemoryBlobs(), new MemoryRecords()];
   const violations: string[] = [];
   const check = (holds: boolean, promise: string): unknown => holds || violations.push(promise);
   const outcomes = new Map<Step, unknown>();
   const hear: Hear = (step, outcome) => void outcomes.set(step, outcome);
-  let isDisturbed = plan.outage !== undefined;
+  let isDisturbed = [plan.outage, plan.sleep, plan.credentials].some(Boolean);
   const cloud = new Cloud({
     ...{ time, random, blobs, records, scenario: plan, ...meddling },
     workload: {

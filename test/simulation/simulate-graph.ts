@@ -6,6 +6,7 @@ import type { Activity } from '../../src/runtime/runtime.js';
 import type { ObjectRef } from '../../src/tasks/session.js';
 import { Cloud } from './cloud.js';
 import { simulatedSession } from './driver.js';
+import { randomDriverFaults } from './driver-faults.js';
 import { type Graph, type Node, randomGraph, sourcesOf } from './graph.js';
 import { RETRIES, runNode, submit, total } from './graph-work.js';
 import { MemoryBlobs, MemoryRecords } from './memory-storage.js';
@@ -26,12 +27,12 @@ export interface GraphOutcome {
 /** Runs the graph of tasks that a seed stands for, on a virtual clock, and says which promises were broken. */
 export async function simulateGraph(seed: number, change = (graph: Graph): Graph => graph): Promise<GraphOutcome> {
   const random = new Random(seed);
-  const graph = change(randomGraph(random));
+  const graph = change({ ...randomGraph(random), ...randomDriverFaults(seed) });
   const [time, blobs, records] = [new Time(), new MemoryBlobs(), new MemoryRecords()];
   const violations: string[] = [];
   const check = (holds: boolean, promise: string): unknown => holds || violations.push(promise);
   const runs = new Map<number, number>();
-  let isDisturbed = graph.outage !== undefined;
+  let isDisturbed = [graph.outage, graph.sleep, graph.credentials].some(Boolean);
   const cloud = new Cloud({
     ...{ time, random, blobs, records, scenario: graph },
     workload: {

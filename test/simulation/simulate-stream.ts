@@ -10,6 +10,7 @@ import { Numbers, outputs, randomPipeline } from '../support/pipelines.js';
 import { upTo } from '../support/results.js';
 import { Cloud } from './cloud.js';
 import { simulatedSession } from './driver.js';
+import { randomDriverFaults } from './driver-faults.js';
 import { MemoryBlobs, MemoryRecords } from './memory-storage.js';
 import { Random } from './random.js';
 import { randomFaults } from './scenario.js';
@@ -25,10 +26,15 @@ interface World {
   isDisturbed(): boolean;
 }
 
-function newWorld(random: Random, share: number): World {
+function newWorld(seed: number, random: Random, share: number): World {
   const [time, blobs, records] = [new Time(), new MemoryBlobs(), new MemoryRecords()];
-  const scenario = { faults: randomFaults(random, share), accountLimit: 1000, functionTimeoutMs: 900_000 };
-  let [parts, isDisturbed]: [unknown[], boolean] = [[], scenario.faults.straggle > 0];
+  const scenario = {
+    faults: randomFaults(random, share),
+    accountLimit: 1000,
+    functionTimeoutMs: 900_000,
+    ...randomDriverFaults(seed),
+  };
+  let [parts, isDisturbed]: [unknown[], boolean] = [[], scenario.faults.straggle > 0 || scenario.sleep !== undefined];
   const cloud = new Cloud({
     ...{ time, random, blobs, records, scenario },
     workload: {
@@ -55,7 +61,7 @@ function newWorld(random: Random, share: number): World {
 /** A random pipeline must give what plain array methods do. */
 export async function pipelineFailureOf(seed: number): Promise<string | undefined> {
   const random = new Random(seed);
-  const world = newWorld(random, random.pick([0, 0, 0.5]));
+  const world = newWorld(seed, random, random.pick([0, 0, 0.5]));
   const pipeline = randomPipeline(random);
   let result: unknown = 'it did not end';
   const keep = (given: unknown): unknown => (result = given);
@@ -73,7 +79,7 @@ export async function pipelineFailureOf(seed: number): Promise<string | undefine
 /** A keyed count whose drivers and workers are killed must end exactly right. Resolves to why not, and how many runs resumed midway. */
 export async function simulateCount(seed: number): Promise<{ failure?: string; resumed: number }> {
   const random = new Random(seed);
-  const world = newWorld(random, random.pick([0, 0.5, 1]));
+  const world = newWorld(seed, random, random.pick([0, 0.5, 1]));
   const [total, keys, instances] = [random.pick([30, 400]), random.pick([1, 13]), random.pick([1, 2])];
   const padding = random.chance(0.4) ? 'x'.repeat(20_000) : '';
   const options = { emit: 'final', associative: random.chance(0.5) } as const;

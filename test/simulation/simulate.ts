@@ -1,11 +1,15 @@
 import { inspect } from 'node:util';
+import { BudgetExceededError } from '../../src/common/errors.js';
 import type { Write } from '../../src/protocol/rows.js';
+import { Meter } from '../../src/protocol/usage.js';
+import { Bill } from './bill.js';
 import { Cloud } from './cloud.js';
 import { drive } from './driver.js';
+import { absencesOf, randomDriverFaults } from './driver-faults.js';
 import { Ledger } from './ledger.js';
 import { MemoryBlobs, MemoryRecords } from './memory-storage.js';
 import { Random } from './random.js';
-import { type Item, randomScenario, type Scenario } from './scenario.js';
+import { type Item, randomScenario, type Scenario, withBudget } from './scenario.js';
 import { Time } from './time.js';
 import { checkAtRest, isRightOutcome } from './verdicts.js';
 
@@ -18,6 +22,8 @@ export interface Outcome {
   endedAtMs: number;
   /** What a driver rejected with, other than its own abort. */
   errors: unknown[];
+  /** What the driver with a budget spent. */
+  spentUsd?: number;
 }
 
 export interface Variation {
@@ -31,10 +37,14 @@ export async function simulate(
   { change = (scenario) => scenario, sabotage }: Variation = {},
 ): Promise<Outcome> {
   const random = new Random(seed);
-  const scenario = change(randomScenario(random));
+  const scenario = change(withBudget(seed, { ...randomScenario(random), ...randomDriverFaults(seed) }));
   const [time, blobs, records] = [new Time(), new MemoryBlobs(), new MemoryRecords()];
   const ledger = new Ledger({ time, scenario, blobs, records });
-  const cloud = new Cloud({ time, random, scenario, workload: ledger, blobs, records, sabotage });
+  const { budgetUsd, outage } = scenario;
+  const bill =
+    budgetUsd === undefined ? undefined : new Bill(time, [...absencesOf(scenario), ...(outage ? [outage] : [])]);
+  const cloud = new Cloud({ time, random, scenario, workload: ledger, blobs, records, bill, sabotage });
+  let spentUsd: number | undefined;
   const errors: unknown[] = [];
   let endedAtMs = Number.NaN;
 
@@ -56,15 +66,28 @@ export async function simulate(
       lastAtMs = time.now;
     };
     ledger.driverStarts();
+    const budget = nth === 0 && budgetUsd !== undefined ? { usd: budgetUsd, meter: new Meter() } : undefined;
     const hooks = {
+      budget,
       signal: controller.signal,
       onResult,
       warn: (message: string) => ledger.check(message.startsWith('Still waiting'), message),
     };
-    const ended = drive(driver, cloud.backendFor(driver), scenario, items, hooks).then(
+    const ended = drive(driver, cloud.backendFor(driver, budget?.meter), scenario, items, hooks).then(
       () => ledger.check(yielded.size === items.length, 'the driver ended without every outcome'),
-      (error) => error === controller.signal.reason || errors.push(error),
+      (error) =>
+        error === controller.signal.reason || (budget && error instanceof BudgetExceededError) || errors.push(error),
     );
+    if (budget !== undefined) {
+      const resume = (): void => {
+        spentUsd = bill?.usd ?? 0;
+        ledger.check(spentUsd <= budget.usd, `$${spentUsd} was spent, with a budget of $${budget.usd}`);
+        startDriver(1);
+      };
+      // By then, even the latest event has arrived and run out.
+      void ended.then(() => time.after(300_000, resume));
+      return;
+    }
     if (ending === undefined) {
       void ended.then(() => {
         endedAtMs = lastAtMs;
@@ -84,7 +107,7 @@ export async function simulate(
   startDriver(0);
   ledger.check((await time.run(TIME_LIMIT_MS)) && !Number.isNaN(endedAtMs), 'the run did not end');
   if (errors.length === 0) checkAtRest(scenario, ledger, blobs, records);
-  return { violations: ledger.violations, invocations: ledger.invocations, endedAtMs, errors };
+  return { violations: ledger.violations, invocations: ledger.invocations, endedAtMs, errors, spentUsd };
 }
 
 /** What went wrong with a seed, if anything did, with the way to see it again. */

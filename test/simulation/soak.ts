@@ -1,28 +1,38 @@
-// npm run soak -- [count] [first seed]
+// npm run soak -- [count] [first seed] [kinds]
 import { failureOf } from './simulate.js';
 import { actorFailureOf } from './simulate-actor.js';
 import { graphFailureOf } from './simulate-graph.js';
 import { streamFailureOf } from './simulate-stream.js';
 
-const [count = 20_000, first = 1] = process.argv.slice(2).map(Number);
-if (!(Number.isInteger(count) && count > 0 && Number.isInteger(first))) {
-  console.error('Usage: npm run soak -- [count] [first seed]');
+/** The kinds that take longer get only every nth seed of a long soak, so that each has a like share of its time. */
+const KINDS = [
+  { name: 'map', every: 1, failureOf },
+  { name: 'graph', every: 1, failureOf: graphFailureOf },
+  { name: 'actor', every: 10, failureOf: actorFailureOf },
+  { name: 'stream', every: 10, failureOf: streamFailureOf },
+];
+
+const [count = 20_000, first = 1] = process.argv.slice(2, 4).map(Number);
+const names = process.argv[4]?.split(',') ?? KINDS.map(({ name }) => name);
+const kinds = KINDS.filter(({ name }) => names.includes(name));
+if (!(Number.isInteger(count) && count > 0 && Number.isInteger(first) && kinds.length === names.length)) {
+  console.error('Usage: npm run soak -- [count] [first seed] [map,graph,actor,stream]');
   process.exit(2);
 }
 
-let failed = 0;
-for (let seed = first; seed < first + count; seed++) {
-  // An actor or a stream takes ten times as long as the others, so a long soak gives them every tenth seed.
-  const kinds = [
-    failureOf,
-    graphFailureOf,
-    ...(count <= 1000 || seed % 10 === 0 ? [actorFailureOf, streamFailureOf] : []),
-  ];
-  let failure: string | undefined;
-  for (const kind of kinds) failure ??= await kind(seed);
-  if (failure === undefined) continue;
-  failed++;
-  console.error(failure);
+// One kind at a time, as a stream's async context slows every promise that is made after it.
+for (const { name, every, failureOf } of kinds) {
+  const startedAt = performance.now();
+  let [ran, failed] = [0, 0];
+  for (let seed = first; seed < first + count; seed++) {
+    if (count > 1000 && seed % every !== 0) continue;
+    ran++;
+    const failure = await failureOf(seed);
+    if (failure === undefined) continue;
+    failed++;
+    process.exitCode = 1;
+    console.error(failure);
+  }
+  const seconds = Math.round((performance.now() - startedAt) / 1000);
+  console.log(`${name}: ${ran} seeds from ${first}, ${failed} failed, in ${seconds} s`);
 }
-console.log(`${count} seeds from ${first}, ${failed} failed, in ${Math.round(performance.now() / 1000)} s`);
-process.exitCode = Number(failed > 0);

@@ -1,7 +1,8 @@
-import { setImmediate as settle } from 'node:timers/promises';
 import TinyQueue from 'tinyqueue';
 import type { Clock } from '../../src/common/clock.js';
 import type { Random } from './random.js';
+
+const STEPS_PER_TURN = 256;
 
 interface Timer {
   at: number;
@@ -25,16 +26,33 @@ export class Time {
   }
 
   /** Runs until nothing is left to happen, and says whether that came before `limitMs`. */
-  async run(limitMs: number): Promise<boolean> {
-    await settle();
-    for (let timer = this.#timers.pop(); timer !== undefined; timer = this.#timers.pop()) {
-      if (timer.callback === undefined) continue;
-      if (timer.at > limitMs) return false;
-      this.now = timer.at;
-      timer.callback();
-      await settle();
-    }
-    return true;
+  run(limitMs: number): Promise<boolean> {
+    return new Promise((resolve, reject) => {
+      let [isOver, queued] = [false, 0];
+      const step = (): void => {
+        if (isOver) return;
+        if (--queued === 0) queueSteps();
+        let timer = this.#timers.pop();
+        while (timer !== undefined && timer.callback === undefined) timer = this.#timers.pop();
+        if (timer === undefined || timer.at > limitMs) {
+          isOver = true;
+          resolve(timer === undefined);
+          return;
+        }
+        this.now = timer.at;
+        try {
+          timer.callback?.();
+        } catch (error) {
+          isOver = true;
+          reject(error);
+        }
+      };
+      // Promises settle between any two immediates, so many steps can share one turn of the event loop.
+      const queueSteps = (): void => {
+        for (; queued < STEPS_PER_TURN; queued++) setImmediate(step);
+      };
+      queueSteps();
+    });
   }
 }
 
@@ -48,6 +66,8 @@ export class Process implements Clock {
   readonly #offset: number;
   readonly #rate: number;
   #frozenUntil = 0;
+  /** A sleep during which the monotonic clock stands still. */
+  #stopped = { from: 0, ms: 0 };
 
   constructor(time: Time, random: Random, isSkewed: boolean) {
     this.#time = time;
@@ -57,11 +77,12 @@ export class Process implements Clock {
   }
 
   now(): number {
-    return this.#offset + this.#time.now * this.#rate;
+    const stoppedMs = Math.min(this.#stopped.ms, this.#time.now - this.#stopped.from);
+    return this.#offset + (this.#time.now - stoppedMs) * this.#rate;
   }
 
   date(): number {
-    return 1_800_000_000_000 + this.now();
+    return 1_800_000_000_000 + this.#offset + this.#time.now * this.#rate;
   }
 
   after(ms: number, callback: () => void): () => void {
@@ -70,8 +91,11 @@ export class Process implements Clock {
       this.timers -= Number(isPending);
       isPending = false;
     };
+    let stopped = this.#stopped;
     const fire = (): void => {
-      if (this.#time.now < this.#frozenUntil) cancel = this.#time.after(this.#frozenUntil - this.#time.now, fire);
+      const lateMs = stopped === this.#stopped ? this.#frozenUntil - this.#time.now : this.#stopped.ms;
+      stopped = this.#stopped;
+      if (lateMs > 0) cancel = this.#time.after(lateMs, fire);
       else if (this.isAlive) {
         close();
         callback();
@@ -98,7 +122,17 @@ export class Process implements Clock {
     return new Promise((resolve) => this.after(ms, resolve));
   }
 
+  get isRunning(): boolean {
+    return this.isAlive && this.#time.now >= this.#frozenUntil;
+  }
+
   freeze(ms: number): void {
     this.#frozenUntil = this.#time.now + ms;
+  }
+
+  /** Puts its machine to sleep, which may happen once. */
+  suspend(ms: number, clockRuns: boolean): void {
+    this.freeze(ms);
+    if (!clockRuns) this.#stopped = { from: this.#time.now, ms };
   }
 }

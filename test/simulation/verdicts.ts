@@ -21,7 +21,7 @@ export function isRightOutcome(item: Item, result: unknown, { options }: Scenari
 
 /** What must hold once everything has come to rest. */
 export function checkAtRest(scenario: Scenario, ledger: Ledger, blobs: MemoryBlobs, records: MemoryRecords): void {
-  const { faults, endings, items, options, outage } = scenario;
+  const { faults, endings, items, options, outage, sleep, credentials, budgetUsd } = scenario;
   const rows = [...records.partitions.values()].flatMap((partition) => [...partition.values()]);
   if (options.checkpoint === undefined)
     ledger.check(
@@ -30,12 +30,12 @@ export function checkAtRest(scenario: Scenario, ledger: Ledger, blobs: MemoryBlo
     );
 
   const isHarmless = ({ does }: Item): boolean => /succeed|throw|flaky/.test(does);
-  const isUndisturbed = faults.kill + faults.freeze === 0 && outage === undefined;
+  const isUndisturbed = faults.kill + faults.freeze === 0 && [outage, sleep, credentials].every((one) => !one);
   if (isUndisturbed && faults.straggle === 0 && endings.every(({ how }) => how === 'abort')) {
     const left = [...blobs.all.keys()].filter((key) => key.startsWith('scratch/'));
     ledger.check(left.length === 0, `scratch blobs were left: ${left}`);
   }
-  if (!isUndisturbed || endings.length > 0 || !items.every(isHarmless)) return;
+  if (!isUndisturbed || endings.length > 0 || budgetUsd !== undefined || !items.every(isHarmless)) return;
   for (const { id, does } of options.speculate ? [] : items) {
     const retries = options.retries ?? 0;
     const expected = 1 + (does === 'throw' ? retries : does === 'flaky' ? Math.min(1, retries) : 0);
