@@ -77,9 +77,8 @@ provider:
 functions:
   executor:
     handler: executor.handler
-    # The driver owns retrying, and has given up on an event by this age.
+    # The driver owns retrying.
     maximumRetryAttempts: 0
-    maximumEventAge: 60
     recursiveLoop: Allow
     environment:
       FANRAY_BUCKET:

@@ -4,9 +4,10 @@ import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from 'nod
 import { cpus, tmpdir, totalmem } from 'node:os';
 import { join } from 'node:path';
 import { parseArgs } from 'node:util';
-import { DUMMY_AWS } from '../localstack/loopback.js';
-import { startOfflineStack } from '../localstack/offline-stack.js';
-import { PROJECT, runStep } from '../localstack/processes.js';
+import { PROJECT } from '../scripts/project.js';
+import { DUMMY_AWS } from '../src/emulation/loopback.js';
+import { startOfflineStack } from '../src/emulation/offline-stack.js';
+import { runStep } from '../src/emulation/processes.js';
 import { startProxiedStack } from '../test/support/proxied-stack.js';
 import { CHARTED, drawChart } from './chart.js';
 import { measureRow } from './measure.js';
@@ -66,7 +67,7 @@ const dir = mkdtempSync(join(process.platform === 'linux' ? '/tmp' : tmpdir(), '
 const rows: MeasuredRow[] = [];
 try {
   for (const row of ROWS.filter(({ id }) => positionals.length === 0 || positionals.includes(id))) {
-    const stack = await startOfflineStack();
+    const stack = await startOfflineStack({ dir: PROJECT });
     const entries = row.entries.filter(({ system }) => withPython || !isPython(system));
     const results = await measureRow(row, entries, { dir, offlineEnv: stack.env }).finally(stack.stop);
     rows.push({ id: row.id, title: row.title, idealMs: row.idealMs, results });

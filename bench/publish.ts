@@ -1,6 +1,6 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { PROJECT } from '../localstack/processes.js';
+import { PROJECT } from '../scripts/project.js';
 
 /** Replaces what stands between a pair of markers in docs/performance.md. */
 export function publish(marker: string, markdown: string | ((before: string) => string)): void {

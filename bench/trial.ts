@@ -4,9 +4,10 @@ import { availableParallelism } from 'node:os';
 import { dirname, join } from 'node:path';
 import { createInterface } from 'node:readline';
 import type { Readable } from 'node:stream';
-import { DUMMY_AWS, environmentWith } from '../localstack/loopback.js';
-import { PROJECT, startServer } from '../localstack/processes.js';
-import { pythonTool } from '../localstack/python-tools.js';
+import { PROJECT } from '../scripts/project.js';
+import { DUMMY_AWS, environmentWith } from '../src/emulation/loopback.js';
+import { startServer } from '../src/emulation/processes.js';
+import { pythonTool } from '../src/emulation/python-tools.js';
 import { textOf } from './text.js';
 
 export const CORES = availableParallelism();

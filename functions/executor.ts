@@ -39,7 +39,8 @@ const startMeter = invocationMeters();
 export async function handler(given: ExecutorEvent, context: LambdaContext): Promise<HelloReply | undefined> {
   const memoryMb = Number(context.memoryLimitInMB);
   const meter = startMeter(memoryMb);
-  if (given.kind === 'hello') return hello;
+  if (given.kind === 'hello') return { ...hello, date: clock.date() };
+  if (given.expiresAt !== undefined && given.expiresAt < clock.date()) return undefined;
   const event = withCurrentNames(given);
   if (runners === undefined) await removeOrphanedFolders();
   // Large values are kept twice: by the executor for all its runners, and by the runner at work.
@@ -61,7 +62,8 @@ export async function handler(given: ExecutorEvent, context: LambdaContext): Pro
   const host = { ...storage, clock, runners, objects, meter, remainingMs: context.getRemainingTimeInMillis() };
   if (event.kind === 'batch') await executeBatch(event, host);
   else {
-    const openBackend = (): Backend => awsBackend({ ...hello, concurrencyLimit: event.limits.workers }, access);
+    const openBackend = (): Backend =>
+      awsBackend({ ...hello, date: clock.date(), concurrencyLimit: event.limits.workers }, access);
     await hostActor(event, { ...host, openBackend, collect: collectGarbage, canWakeItself: true });
   }
   return undefined;

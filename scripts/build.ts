@@ -15,6 +15,7 @@ await bundle({
     index: 'src/index.ts',
     cli: 'src/cli/main.ts',
     'functions/executor': 'functions/executor.ts',
+    'functions/hide-files': 'functions/hide-files.ts',
     'functions/secrets': 'functions/secrets.ts',
     'functions/local-executor': 'functions/local-executor.ts',
     'functions/local-actor': 'functions/local-actor.ts',

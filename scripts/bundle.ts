@@ -10,7 +10,7 @@ const otherPackagesStayOutside: Plugin = {
   name: 'other packages stay outside',
   setup: ({ onResolve }) =>
     onResolve({ filter: /^[@a-z]/ }, ({ path, kind }) =>
-      kind === 'entry-point' || BUNDLED_PACKAGES.includes(path.split('/')[0] as string)
+      kind === 'entry-point' || BUNDLED_PACKAGES.includes(path.split('/')[0] as string) || path === 'fanray'
         ? undefined
         : { external: true },
     ),

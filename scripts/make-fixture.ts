@@ -4,9 +4,10 @@ import { cpSync, existsSync, mkdirSync, renameSync, rmSync, symlinkSync, writeFi
 import { dirname, join } from 'node:path';
 import { DynamoDBClient, ScanCommand } from '@aws-sdk/client-dynamodb';
 import { GetObjectCommand, ListObjectsV2Command, S3Client } from '@aws-sdk/client-s3';
-import { PROJECT, runStep } from '../localstack/processes.js';
 import { greet } from '../src/backends/aws/hello.js';
+import { runStep } from '../src/emulation/processes.js';
 import { FORMAT_VERSION } from '../src/protocol/blob.js';
+import { PROJECT } from './project.js';
 
 const kind = process.argv[2];
 if (!/^(values|state|setup)$/.test(kind ?? '')) throw new Error('Name the fixture to make: values, state or setup.');

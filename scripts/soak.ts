@@ -3,5 +3,11 @@ import { pathToFileURL } from 'node:url';
 import { bundle } from './bundle.js';
 
 const outfile = '.cache/soak.mjs';
-await bundle({ entryPoints: ['test/simulation/soak.ts'], outfile, format: 'esm', define: {} });
+await bundle({
+  entryPoints: ['test/simulation/soak.ts'],
+  outfile,
+  format: 'esm',
+  define: {},
+  alias: { fanray: './src/index.ts' },
+});
 await import(pathToFileURL(outfile).href);

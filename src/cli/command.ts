@@ -6,6 +6,7 @@ export const Exit = { success: 0, failure: 1, usage: 2 } as const;
 export interface CommandInput {
   flags: Record<string, string | undefined>;
   switches: ReadonlySet<string>;
+  lists: Record<string, string[] | undefined>;
   operands: readonly string[];
 }
 
@@ -16,6 +17,10 @@ export interface Command {
   /** The names of its options that take a value, and of those that do not. */
   flags: string[];
   switches?: string[];
+  /** The options that may be given several times. */
+  lists?: string[];
+  /** Whether its operands are another program's command line. That begins at the first operand, or after `--`. */
+  runsCommand?: boolean;
   /** The numbers of arguments that it accepts beside those. */
   operands?: number[];
   /** Resolves to the exit status. */

@@ -2,6 +2,7 @@
 
 import { existsSync, readFileSync, writeFileSync } from 'node:fs';
 import { resolve } from 'node:path';
+import { installLine, OFFLINE_PACKAGES } from '../deploy/tools.js';
 import { aText, checkValue, type Rule } from '../options/rules.js';
 import { packageFile } from '../runtime/package-files.js';
 import { findPackage } from '../shipping/bundle/packages.js';
@@ -41,16 +42,25 @@ Writes the serverless.yml that this project needs for \`npx serverless deploy\`.
       return Exit.failure;
     }
     const named = /^service: *(\S+)/m.exec(readFileSync(file, 'utf8'))?.[1];
-    const deploy = `npx serverless deploy${config === undefined ? '' : ` --config ${config}`}`;
-    const steps = [...frameworkSteps(), deploy, `FANRAY_STACK=${named}-dev node your-script.js`];
-    console.log(`\nNext, with your AWS credentials and region set:\n${steps.map((step) => `  ${step}\n`).join('')}`);
+    const flag = config === undefined ? '' : ` --config ${config}`;
+    showSteps('To try it on an emulated stack, with no account:', [
+      ...installSteps(OFFLINE_PACKAGES),
+      `npx fanray offline${flag} -- node your-script.js`,
+    ]);
+    showSteps('To deploy it, with your AWS credentials and region set:', [
+      ...installSteps(['serverless']),
+      `npx serverless deploy${flag}`,
+      `FANRAY_STACK=${named}-dev node your-script.js`,
+    ]);
     return Exit.success;
   },
 };
 
-/** Left to itself, `npx serverless` would fetch a version that needs a login. */
-function frameworkSteps(): string[] {
-  if (findPackage('serverless', resolve()) !== undefined) return [];
-  const ours = JSON.parse(readFileSync(packageFile('package.json'), 'utf8'));
-  return [`npm install --save-dev serverless@${ours.devDependencies.serverless}`];
+function installSteps(names: readonly string[]): string[] {
+  const missing = names.filter((name) => findPackage(name, resolve()) === undefined);
+  return missing.length > 0 ? [installLine(missing)] : [];
+}
+
+function showSteps(title: string, steps: readonly string[]): void {
+  console.log(`\n${title}\n${steps.map((step) => `  ${step}`).join('\n')}`);
 }

@@ -6,17 +6,27 @@ import { nearestName } from '../options/rules.js';
 import { packageFile } from '../runtime/package-files.js';
 import { type Command, type CommandInput, Exit } from './command.js';
 import { doctor } from './doctor.js';
+import { localstack, offline } from './emulate.js';
 import { initProject } from './init.js';
 import { killActor, ls, rm } from './stored.js';
 import { timeline } from './timeline/command.js';
 
-const COMMANDS: Record<string, Command> = { init: initProject, doctor, timeline, ls, rm, kill: killActor };
+const COMMANDS: Record<string, Command> = {
+  init: initProject,
+  doctor,
+  offline,
+  localstack,
+  timeline,
+  ls,
+  rm,
+  kill: killActor,
+};
 
 const HELP = `Usage: fanray <command> [options]
 
 Commands:
 ${Object.entries(COMMANDS)
-  .map(([name, { summary }]) => `  ${name.padEnd(8)} ${summary}`)
+  .map(([name, { summary }]) => `  ${name.padEnd(10)} ${summary}`)
   .join('\n')}
 
 Run \`fanray <command> --help\` for a command's options, and \`fanray --version\` for the version.
@@ -32,19 +42,20 @@ async function main([name, ...args]: string[]): Promise<number> {
       `fanray: there is no command ${quote(name)}. The nearest is \`${nearestName(name, Object.keys(COMMANDS))}\`.`,
     );
   }
-  const { flags, switches = [], operands = [0], help } = command;
+  const { flags, switches = [], lists = [], operands = [0], help } = command;
   const hint = `Run \`fanray ${name} --help\` for its options.`;
+  const options = Object.fromEntries([
+    ...flags.map((flag) => [flag, { type: 'string' }]),
+    ...lists.map((flag) => [flag, { type: 'string', multiple: true }]),
+    ...switches.map((one) => [one, { type: 'boolean' }]),
+    ['help', { type: 'boolean', short: 'h' }],
+  ]);
+  const { tokens } = parseArgs({ args, options, strict: false, tokens: true });
+  const first = command.runsCommand ? tokens.find(({ kind }) => kind === 'positional') : undefined;
+  const commandLine = args.splice(first?.index ?? args.length);
   let parsed: { values: Record<string, unknown>; positionals: string[] };
   try {
-    const options = Object.fromEntries([
-      ...flags.map((flag) => [flag, { type: 'string' }]),
-      ...switches.map((one) => [one, { type: 'boolean' }]),
-    ]);
-    parsed = parseArgs({
-      args,
-      allowPositionals: operands.some(Boolean),
-      options: { ...options, help: { type: 'boolean', short: 'h' } },
-    });
+    parsed = parseArgs({ args, options, allowPositionals: operands.some(Boolean) });
   } catch (error) {
     return mistake(`fanray ${name}: ${(error as Error).message}\n${hint}`);
   }
@@ -54,7 +65,8 @@ async function main([name, ...args]: string[]): Promise<number> {
   return command.run({
     flags: values as CommandInput['flags'],
     switches: new Set(switches.filter((one) => values[one])),
-    operands: positionals,
+    lists: values as CommandInput['lists'],
+    operands: [...positionals, ...commandLine],
   });
 }
 

@@ -1,5 +1,7 @@
 // What differs between Linux, macOS and Windows. Each function takes the platform, so that it is tested for all three.
 
+import { homedir } from 'node:os';
+import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 
 /**
@@ -17,7 +19,27 @@ export function hasShell(platform = process.platform): boolean {
 
 /** On Windows npm is a batch file, which only the command interpreter can start. */
 export function npmCommand(args: readonly string[], platform = process.platform): [file: string, args: string[]] {
-  return platform === 'win32' ? ['cmd.exe', ['/d', '/c', 'npm', ...args]] : ['npm', [...args]];
+  return userCommand('npm', args, platform);
+}
+
+/** There the commands that npm installs are batch files too. Node is started directly, so that its arguments stay exact. */
+export function userCommand(
+  file: string,
+  args: readonly string[],
+  platform = process.platform,
+): [file: string, args: string[]] {
+  const isBatchFile = platform === 'win32' && !/^node$|\.exe$/i.test(file);
+  return isBatchFile ? ['cmd.exe', ['/d', '/c', file, ...args]] : [file, [...args]];
+}
+
+/** Python's command, and the folder in which a virtual environment has its programs. */
+export function pythonLayout(platform = process.platform): { python: string; programs: string } {
+  return platform === 'win32' ? { python: 'python', programs: 'Scripts' } : { python: 'python3', programs: 'bin' };
+}
+
+/** A folder for what fanray installs for itself. */
+export function cacheFolder(name: string): string {
+  return join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'fanray', name);
 }
 
 /** Windows has no executable bit, so there a program for Linux is known by its first bytes. */

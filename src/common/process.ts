@@ -1,7 +1,9 @@
 // What fanray needs of the process that it runs in.
 
+import { type ChildProcess, spawn } from 'node:child_process';
 import { createRequire } from 'node:module';
 import { FanrayError } from './errors.js';
+import { hasShell } from './platform.js';
 
 /** Whether a process of this id exists on this machine, whoever owns it. */
 export function isAlive(pid: number): boolean {
@@ -34,4 +36,17 @@ export function loadPackage<Exports>(name: string): Exports {
   } finally {
     if (isHidden) Object.defineProperty(globalThis, 'document', document);
   }
+}
+
+/**
+ * A process in a busy loop cannot notice that its parent was killed. This starts a shell that waits on a pipe from this
+ * process, and kills the process group when that pipe closes.
+ */
+export function startWatchdog(group: number | undefined): ChildProcess | undefined {
+  if (group === undefined || !hasShell()) return undefined;
+  const script = `read _; kill -s KILL -- -${group}`;
+  return spawn('/bin/sh', ['-c', script], { stdio: ['pipe', 'ignore', 'ignore'], detached: true }).on(
+    'error',
+    () => {},
+  );
 }

@@ -21,6 +21,12 @@ export interface StackParameters {
 /** Under this path Parameter Store has the secrets of Secrets Manager. */
 export const SECRETS_MANAGER = '/aws/reference/secretsmanager/';
 
+/**
+ * How long Lambda keeps a throttled event. It is the longest allowed, as nobody may be there to send a named actor's
+ * hand-over again. Every other event says itself when it expires.
+ */
+export const EVENT_AGE_SECONDS = 21_600;
+
 function matching(expected: string, pattern: RegExp): Rule {
   return { expected, isType: (value) => typeof value === 'string', inRange: (text: string) => pattern.test(text) };
 }
@@ -78,4 +84,9 @@ export function readParameters(given: Record<string, unknown> = {}): StackParame
     kmsKeys: list('kmsKey', aKey, String),
     secrets: Object.fromEntries(secrets),
   };
+}
+
+/** One function for each memory size. The first has the name that the file gives. */
+export function executorsOf(name: string, memorySizesMb: readonly number[]): { name: string; memoryMb: number }[] {
+  return memorySizesMb.map((memoryMb, at) => ({ name: at === 0 ? name : `${name}-${memoryMb}`, memoryMb }));
 }

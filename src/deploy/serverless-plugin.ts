@@ -7,12 +7,13 @@ import { overlay } from '../options/rules.js';
 import type { Deployment } from '../protocol/events.js';
 import { bundleExecutor } from './executor-bundle.js';
 import { grantsFor, ownArn, type Statement } from './grants.js';
-import { readParameters, type StackParameters } from './parameters.js';
+import { EVENT_AGE_SECONDS, executorsOf, readParameters, type StackParameters } from './parameters.js';
 
 interface LambdaFunction {
   name: string;
   memorySize?: number;
   timeout?: number;
+  maximumEventAge?: number;
   reservedConcurrency?: number;
   environment?: Record<string, unknown>;
   layers?: unknown[];
@@ -129,8 +130,7 @@ export default class FanrayPlugin {
   #addExecutors(first: LambdaFunction, parameters: StackParameters): void {
     const { memorySizesMb, timeoutSeconds, reservedConcurrency, diskMb, vpc, layers, kmsKeys, secrets } = parameters;
     const { service } = this.#framework;
-    const suffixes = memorySizesMb.map((memoryMb, at) => (at === 0 ? '' : `-${memoryMb}`));
-    const executors = memorySizesMb.map((memoryMb, at) => ({ name: first.name + suffixes[at], memoryMb }));
+    const executors = executorsOf(first.name, memorySizesMb);
     const deployment: Deployment = {
       executors,
       timeoutMs: timeoutSeconds * 1000,
@@ -143,6 +143,7 @@ export default class FanrayPlugin {
     const allLayers = layers.length > 0 ? [...(first.layers ?? []), ...layers] : undefined;
     // What a parameter leaves unset stays as the file has it on the function.
     const common = overlay<Partial<LambdaFunction>>(first, {
+      maximumEventAge: EVENT_AGE_SECONDS,
       reservedConcurrency,
       ephemeralStorageSize: diskMb,
       vpc,
@@ -157,7 +158,7 @@ export default class FanrayPlugin {
     });
     const { Statement } = service.resources.Resources.DriverPolicy.Properties.PolicyDocument;
     for (const [at, { name, memoryMb }] of executors.entries()) {
-      const key = `executor${suffixes[at]}`;
+      const key = `executor${name.slice(first.name.length)}`;
       const executor = { ...structuredClone(common), name, memorySize: memoryMb, timeout: timeoutSeconds };
       executor.environment = { ...executor.environment, FANRAY_DEPLOYMENT: JSON.stringify(deployment) };
       service.functions[key] = executor;

@@ -34,6 +34,8 @@ export interface HelloReply extends Deployment {
   nodeVersion: string;
   architecture: string;
   platform: string;
+  /** The time by Lambda's clock. */
+  date?: number;
 }
 
 /** What a runner process is started with. Runners are kept warm per distinct value. */
@@ -125,7 +127,16 @@ export interface ActorEvent extends InvocationEvent {
 
 export type WorkEvent = BatchEvent | ActorEvent;
 
-export type ExecutorEvent = HelloEvent | WorkEvent;
+/** Lambda may hold an event for hours. An executor drops one that it gets after `expiresAt`, by Lambda's clock. */
+export type ExecutorEvent = HelloEvent | (WorkEvent & { expiresAt?: number });
+
+/** How long an event stays valid. A driver has given up on it by then, and has sent another. */
+const EVENT_LIFE_MS = 60_000;
+
+/** Nobody sends the event again with which a detached actor wakes itself, so that one never expires. */
+export function eventLifeMs(event: WorkEvent): number | undefined {
+  return event.kind === 'actor' && event.driver === undefined ? undefined : EVENT_LIFE_MS;
+}
 
 /**
  * Lambda bills an event over 256 KB as several requests. An input that would pass that limit goes through the bucket.

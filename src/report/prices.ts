@@ -19,7 +19,7 @@ export function totalUsd(cost: Cost): number {
 export function usdOf(usage: Usage, prices: Prices | undefined): number {
   if (prices === undefined) return 0;
   return CHARGES.reduce(
-    (sum, charge, at) => (charge === 'free' ? sum : sum + (usage[2 * at + 1] ?? 0) * prices[charge]),
+    (sum, charge, at) => (charge === 'free' ? sum : sum + (usage[2 * at + 1] ?? 0) * (prices[charge] ?? 0)),
     0,
   );
 }

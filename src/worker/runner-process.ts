@@ -5,6 +5,7 @@ import { rmSync } from 'node:fs';
 import type { Socket } from 'node:net';
 import { systemClock, waitAtMost } from '../common/clock.js';
 import { hasShell, workerSpawnOptions } from '../common/platform.js';
+import { startWatchdog } from '../common/process.js';
 import type { Message } from '../protocol/messages.js';
 import { STDERR, STDOUT } from '../protocol/printed.js';
 import { processMeter } from '../protocol/usage.js';
@@ -187,19 +188,6 @@ export class RunnerProcess implements Runner {
     this.#loading?.reject(new LoadFailure(`the process ${this.#death}`));
     this.#listener?.died(this.#death);
   }
-}
-
-/**
- * A runner in a busy loop cannot notice that its executor was killed. A shell that waits on the executor's pipe can,
- * and kills it.
- */
-function startWatchdog(group: number | undefined): ChildProcess | undefined {
-  if (group === undefined || !hasShell()) return undefined;
-  const script = `read _; kill -s KILL -- -${group}`;
-  return spawn('/bin/sh', ['-c', script], { stdio: ['pipe', 'ignore', 'ignore'], detached: true }).on(
-    'error',
-    () => {},
-  );
 }
 
 /** A core dump is as large as the heap that overflowed, and would fill Lambda's temporary disk for good. */

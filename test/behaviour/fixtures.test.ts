@@ -3,7 +3,7 @@ import { join, relative } from 'node:path';
 import { PutItemCommand } from '@aws-sdk/client-dynamodb';
 import type { MapStats } from 'fanray';
 import { expect, test } from 'vitest';
-import { PROJECT } from '../../localstack/processes.js';
+import { PROJECT } from '../../scripts/project.js';
 import { FORMAT_VERSION } from '../../src/protocol/blob.js';
 import { freshDir } from '../support/folders.js';
 import { output, scriptResult } from '../support/programs.js';

@@ -17,6 +17,13 @@ describe.runIf(inject('backend') === 'stack')('on a stack', () => {
     expect(await map(needs, [100, 1000, 2000], { memoryMb: 512, batchSize: 1, logs: false })).toEqual([1, 2, 3]);
   });
 
+  test('three items of 60 MB fit the smallest executor', async () => {
+    const items = [1, 2, 3].map((byte) => Buffer.alloc(60e6, byte));
+    const options = { memoryMb: 512, crashRetries: 0 };
+    const results = await map((bytes) => Buffer.from(bytes).reverse(), items, options);
+    expect(results.map((bytes, at) => bytes.equals(items[at] as Buffer))).toEqual([true, true, true]);
+  });
+
   test('the error says whether there is a larger one', async () => {
     const [atLargest] = await map(needs, [9000], { safeExceptions: true, logs: false, crashRetries: 1 });
     const [atFirst] = await map(needs, [9000], { safeExceptions: true, logs: false, crashRetries: 0 });

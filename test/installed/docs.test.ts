@@ -3,7 +3,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import * as library from 'fanray';
 import { beforeAll, expect, test } from 'vitest';
-import { PROJECT } from '../../localstack/processes.js';
+import { PROJECT } from '../../scripts/project.js';
 import { installedProject } from '../support/installed.js';
 import { output } from '../support/programs.js';
 

@@ -2,7 +2,7 @@ import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import sharp from 'sharp';
 import { expect, test } from 'vitest';
-import { PROJECT } from '../../localstack/processes.js';
+import { PROJECT } from '../../scripts/project.js';
 import { freshDir, writeFiles } from '../support/folders.js';
 import { backendEnvs, installedProject } from '../support/installed.js';
 import { output } from '../support/programs.js';

@@ -2,7 +2,7 @@
 import { readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { PROJECT } from '../../localstack/processes.js';
+import { PROJECT } from '../../scripts/project.js';
 import { backendEnvs, installedProject } from '../support/installed.js';
 import { output, start } from '../support/programs.js';
 

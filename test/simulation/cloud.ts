@@ -3,7 +3,8 @@ import { AWS_TUNING } from '../../src/backends/aws/backend.js';
 import { type Backend, type Storage, TransientError } from '../../src/backends/ports.js';
 import { retryingStorage } from '../../src/backends/retrying.js';
 import { byteCache } from '../../src/common/collections.js';
-import type { WorkEvent } from '../../src/protocol/events.js';
+import { EVENT_AGE_SECONDS } from '../../src/deploy/parameters.js';
+import { eventLifeMs, type WorkEvent } from '../../src/protocol/events.js';
 import type { Write } from '../../src/protocol/rows.js';
 import { type Charge, Meter, usageOf } from '../../src/protocol/usage.js';
 import { executeBatch } from '../../src/worker/executor.js';
@@ -15,9 +16,6 @@ import type { Random } from './random.js';
 import { type Running, simulatedRunners } from './runners.js';
 import type { Conditions } from './scenario.js';
 import { Process, type Time } from './time.js';
-
-/** As `serverless.yml` sets it. */
-const EVENT_AGE_MS = 60_000;
 
 /** One error serves for all, as capturing its stack is slow. */
 const INJECTED = new TransientError('injected');
@@ -159,8 +157,8 @@ export class Cloud {
   #deliver(event: WorkEvent, sentAt: number, waitMs: number): void {
     const { time, scenario } = this.#parts;
     if (this.#running < scenario.accountLimit) this.#execute(event);
-    else if (time.now + waitMs - sentAt < EVENT_AGE_MS)
-      time.after(waitMs, () => this.#deliver(event, sentAt, 2 * waitMs));
+    else if (time.now + waitMs - sentAt < (eventLifeMs(event) ?? 1000 * EVENT_AGE_SECONDS))
+      time.after(waitMs, () => this.#deliver(event, sentAt, Math.min(2 * waitMs, 300_000)));
   }
 
   #execute(event: WorkEvent): void {

@@ -1,9 +1,10 @@
-import { appendFileSync, mkdirSync, mkdtempSync, realpathSync, rmSync } from 'node:fs';
+import { appendFileSync, chmodSync, mkdirSync, mkdtempSync, realpathSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import type { TestProject } from 'vitest/node';
-import { DUMMY_AWS } from '../../localstack/loopback.js';
-import { PROJECT, runStep } from '../../localstack/processes.js';
+import { PROJECT } from '../../scripts/project.js';
+import { DUMMY_AWS } from '../../src/emulation/loopback.js';
+import { runStep } from '../../src/emulation/processes.js';
 import { startProxiedStack } from './proxied-stack.js';
 
 declare module 'vitest' {
@@ -21,6 +22,8 @@ export default async function setup({ provide, vitest }: TestProject): Promise<(
   Object.assign(process.env, DUMMY_AWS);
   mkdirSync(join(tmpdir(), 'fanray-tests'), { recursive: true });
   const shared = realpathSync(mkdtempSync(join(tmpdir(), 'fanray-tests', 'run-')));
+  // Sandboxed workers are another user.
+  chmodSync(shared, 0o755);
   const clean = (): void => rmSync(shared, { recursive: true, force: true });
   provide('shared', shared);
   // Unit tests need neither the package nor a stack.
@@ -30,15 +33,15 @@ export default async function setup({ provide, vitest }: TestProject): Promise<(
     cwd: PROJECT,
     stdio: ['ignore', 'ignore', 2],
   });
-  // `npm run localstack` has deployed a stack. No other stack in the environment is ever used.
+  // With it set, each of the suite's thousands of processes would first read all the system's certificates.
+  delete process.env.NODE_EXTRA_CA_CERTS;
+  // `npm run localstack` or `npm run test:lambda` has started a stack. No other stack in the environment is ever used.
   if (process.env.FANRAY_EMULATOR !== undefined) {
     const given = Object.entries(process.env).filter(([name]) => /^(AWS_|FANRAY_STACK$)/.test(name));
     for (const key of ['stackEnv', 'adminEnv'] as const)
       provide(key, Object.fromEntries(given) as Record<string, string>);
     return async () => clean();
   }
-  // With it set, each of the suite's thousands of processes would first read all the system's certificates.
-  delete process.env.NODE_EXTRA_CA_CERTS;
   const seen = new Set<string>();
   const stack = await startProxiedStack({}, ({ role, action, resource }) => {
     // Keys are cut to their first part, which is all that a policy tells apart.

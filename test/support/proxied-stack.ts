@@ -1,5 +1,6 @@
-import type { LocalStack } from '../../localstack/loopback.js';
-import { type OfflineSettings, startOfflineStack } from '../../localstack/offline-stack.js';
+import { PROJECT } from '../../scripts/project.js';
+import type { LocalStack } from '../../src/emulation/loopback.js';
+import { startOfflineStack } from '../../src/emulation/offline-stack.js';
 import { type AwsRequest, type Fault, type RunningProxy, startProxy } from './proxy.js';
 
 export type Decide = (request: AwsRequest & { role: 'driver' | 'executor' }) => Fault | undefined;
@@ -10,17 +11,23 @@ export interface ProxiedStack extends LocalStack {
 }
 
 /** The offline stack, with every request of drivers and executors passing through `decide`. */
-export async function startProxiedStack(params: OfflineSettings['params'], decide: Decide): Promise<ProxiedStack> {
+export async function startProxiedStack(
+  params: Record<string, string | number>,
+  decide: Decide,
+): Promise<ProxiedStack> {
   const proxies: RunningProxy[] = [];
   const before = async (endpoint: string, role: 'driver' | 'executor'): Promise<string> => {
     const proxy = await startProxy(endpoint, (request) => decide({ ...request, role }));
     proxies.push(proxy);
     return proxy.url;
   };
-  const stack = await startOfflineStack({ params, reroute: (endpoint) => before(endpoint, 'executor') });
+  const stack = await startOfflineStack(
+    { dir: PROJECT, params: Object.entries(params).map((entry) => entry.join('=')) },
+    { reroute: (endpoint) => before(endpoint, 'executor') },
+  );
   const env = { ...stack.env };
   for (const [name, value] of Object.entries(env))
-    if (name.startsWith('AWS_ENDPOINT_URL')) env[name] = await before(value, 'driver');
+    if (name.startsWith('AWS_ENDPOINT_URL_')) env[name] = await before(value, 'driver');
   return {
     env,
     directEnv: stack.env,

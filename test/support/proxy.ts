@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { Agent, createServer, type IncomingMessage, request, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { buffer } from 'node:stream/consumers';
-import { HOST } from '../../localstack/loopback.js';
+import { HOST } from '../../src/emulation/loopback.js';
 
 /** A request, in the words of IAM. */
 export interface AwsRequest {

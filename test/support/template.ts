@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { PROJECT, SERVERLESS } from '../../localstack/processes.js';
+import { PROJECT } from '../../scripts/project.js';
+import { frameworkScript } from '../../src/emulation/user-project.js';
 import { installedProject } from './installed.js';
 import { output } from './programs.js';
 
@@ -19,7 +20,7 @@ export async function packageTemplate(params: Record<string, string | number> = 
   const cwd = installedProject({ 'serverless.yml': readFileSync(join(PROJECT, 'serverless.yml')) });
   const flags = Object.entries(params).map(([name, value]) => `--param=${name}=${value}`);
   // Packaging asks AWS nothing. If it ever did, it would reach only this closed port.
-  await output(process.execPath, [SERVERLESS, 'package', ...flags], {
+  await output(process.execPath, [frameworkScript({ dir: PROJECT }), 'package', ...flags], {
     cwd,
     env: { AWS_ENDPOINT_URL: 'http://127.0.0.1:1' },
   });

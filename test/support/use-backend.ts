@@ -1,7 +1,7 @@
 // Runs before each test file, and points fanray at the backend of the file's project.
 import { shutdown } from 'fanray';
 import { afterAll, inject } from 'vitest';
-import { DUMMY_AWS } from '../../localstack/loopback.js';
+import { DUMMY_AWS } from '../../src/emulation/loopback.js';
 import { freshDir } from './folders.js';
 
 for (const name of Object.keys(process.env)) if (/^(AWS|FANRAY)_/.test(name)) delete process.env[name];

@@ -3,7 +3,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { ScanCommand } from '@aws-sdk/client-dynamodb';
 import { imap, map, range, shutdown, TaskTimeoutError } from 'fanray';
 import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
-import { freePort } from '../../localstack/loopback.js';
+import { freePort } from '../../src/emulation/loopback.js';
 import { Random } from '../simulation/random.js';
 import { freshDir, writeFiles } from '../support/folders.js';
 import { marks, until } from '../support/marks.mjs';

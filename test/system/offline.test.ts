@@ -3,7 +3,7 @@ import { until } from '../support/marks.mjs';
 import { start } from '../support/programs.js';
 import { squares } from '../support/squares.js';
 
-const OFFLINE = ['--import', 'tsx', 'localstack/offline.ts'];
+const OFFLINE = ['dist/cli.cjs', 'offline'];
 
 const answers = (url: string): Promise<boolean> =>
   fetch(url).then(

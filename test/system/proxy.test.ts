@@ -2,9 +2,9 @@ import { once } from 'node:events';
 import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { afterEach, expect, onTestFinished, test, vi } from 'vitest';
-import { HOST } from '../../localstack/loopback.js';
 import { greet } from '../../src/backends/aws/hello.js';
 import { proxyUrl, usesProxy } from '../../src/backends/aws/proxy.js';
+import { HOST } from '../../src/emulation/loopback.js';
 
 afterEach(() => void vi.unstubAllEnvs());
 

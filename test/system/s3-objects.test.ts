@@ -4,8 +4,8 @@ import { createServer } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { lines, s3Objects } from 'fanray';
 import { afterAll, beforeAll, expect, test } from 'vitest';
-import { HOST } from '../../localstack/loopback.js';
 import { S3Objects } from '../../src/backends/aws/s3-objects.js';
+import { HOST } from '../../src/emulation/loopback.js';
 
 const server = createServer(({ url = '', headers }, reply) => {
   const refuse = (status: number, code: string): unknown =>

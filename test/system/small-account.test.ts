@@ -6,9 +6,9 @@ import { join } from 'node:path';
 import { json } from 'node:stream/consumers';
 import { map, range, remote, shutdown } from 'fanray';
 import { afterAll, beforeAll, expect, test, vi } from 'vitest';
-import { HOST, type LocalStack } from '../../localstack/loopback.js';
-import { startOfflineStack } from '../../localstack/offline-stack.js';
-import { PROJECT } from '../../localstack/processes.js';
+import { PROJECT } from '../../scripts/project.js';
+import { HOST, type LocalStack } from '../../src/emulation/loopback.js';
+import { startOfflineStack } from '../../src/emulation/offline-stack.js';
 import { freshDir } from '../support/folders.js';
 import { mark, marks } from '../support/marks.mjs';
 import { output } from '../support/programs.js';
@@ -25,10 +25,13 @@ let stack: LocalStack;
 
 beforeAll(async () => {
   await once(parameterStore.listen(0, HOST), 'listening');
-  stack = await startOfflineStack({
-    params: { reservedConcurrency: 10, secrets: 'API_KEY=ssm:/prod/api-key,DB_URL=secretsmanager:prod/db' },
-    executorEnv: { AWS_ENDPOINT_URL_SSM: `http://${HOST}:${(parameterStore.address() as AddressInfo).port}` },
-  });
+  stack = await startOfflineStack(
+    { dir: PROJECT, params: ['secrets=API_KEY=ssm:/prod/api-key,DB_URL=secretsmanager:prod/db'] },
+    {
+      accountLimit: 10,
+      executorEnv: { AWS_ENDPOINT_URL_SSM: `http://${HOST}:${(parameterStore.address() as AddressInfo).port}` },
+    },
+  );
   for (const [name, value] of Object.entries({ ...stack.env, FANRAY_CONCURRENCY: undefined })) vi.stubEnv(name, value);
 });
 

@@ -1,6 +1,6 @@
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
-import { PROJECT } from '../../localstack/processes.js';
+import { PROJECT } from '../../scripts/project.js';
 import { layOutPackages } from '../../src/shipping/bundle/externals.js';
 import { FileSet } from '../../src/shipping/bundle/file-set.js';
 import { findPackage, type Package } from '../../src/shipping/bundle/packages.js';

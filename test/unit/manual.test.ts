@@ -2,7 +2,7 @@
 import { existsSync, readdirSync, readFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
 import { expect, test } from 'vitest';
-import { PROJECT } from '../../localstack/processes.js';
+import { PROJECT } from '../../scripts/project.js';
 
 const read = (path: string): string => readFileSync(join(PROJECT, path), 'utf8');
 const matchesIn = (path: string, pattern: RegExp): string[] =>

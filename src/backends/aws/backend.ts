@@ -1,7 +1,8 @@
 // The backend of a deployed stack: Lambda, S3 and DynamoDB.
 
 import { InvokeCommand, LambdaClient } from '@aws-sdk/client-lambda';
-import type { HelloReply } from '../../protocol/events.js';
+import { type Clock, systemClock } from '../../common/clock.js';
+import { type ExecutorEvent, eventLifeMs, type HelloReply } from '../../protocol/events.js';
 import type { Backend, BackendTuning, Invoker } from '../ports.js';
 import { request } from './aws-errors.js';
 import { type AwsAccess, clientConfig } from './clients.js';
@@ -38,7 +39,7 @@ export function awsBackend(greeting: Greeting, access: AwsAccess): Backend {
   const blobs = new S3Blobs(access, greeting.bucket);
   const records = new DynamoRecords(access, greeting.table);
   return {
-    invoker: lambdaInvoker(lambda, greeting.executors),
+    invoker: lambdaInvoker(lambda, greeting),
     blobs,
     records,
     tuning: AWS_TUNING,
@@ -60,11 +61,23 @@ export function awsBackend(greeting: Greeting, access: AwsAccess): Backend {
   };
 }
 
-function lambdaInvoker(client: LambdaClient, executors: HelloReply['executors']): Invoker {
+/**
+ * Follows Lambda's clock from one reading, as this machine's may be set wrong. It takes whichever of the local clocks
+ * has gone further, since one stops during sleep and the other can be put back.
+ */
+export function lambdaClock(date: number, clock: Pick<Clock, 'now' | 'date'> = systemClock): () => number {
+  const start = { now: clock.now(), date: clock.date() };
+  return () => Math.round(date + Math.max(clock.now() - start.now, clock.date() - start.date));
+}
+
+function lambdaInvoker(client: LambdaClient, { executors, date }: HelloReply): Invoker {
+  const lambdaDate = date === undefined ? undefined : lambdaClock(date);
   return {
     async invoke(event, { memoryMb } = {}) {
       const FunctionName = executors.find((size) => memoryMb === undefined || size.memoryMb === memoryMb)?.name;
-      const command = new InvokeCommand({ FunctionName, InvocationType: 'Event', Payload: JSON.stringify(event) });
+      const lifeMs = eventLifeMs(event);
+      const sent: ExecutorEvent = { ...event, expiresAt: lambdaDate && lifeMs && lambdaDate() + lifeMs };
+      const command = new InvokeCommand({ FunctionName, InvocationType: 'Event', Payload: JSON.stringify(sent) });
       await request(`invoke ${FunctionName}`, () => client.send(command));
     },
   };

@@ -3,11 +3,10 @@
 import { execFile } from 'node:child_process';
 import { existsSync } from 'node:fs';
 import { copyFile, mkdir, mkdtemp, rename, rm, writeFile } from 'node:fs/promises';
-import { homedir } from 'node:os';
 import { join, sep } from 'node:path';
 import { promisify } from 'node:util';
 import type { Machine } from '../../backends/ports.js';
-import { npmCommand } from '../../common/platform.js';
+import { cacheFolder, npmCommand } from '../../common/platform.js';
 import { sha256 } from '../../protocol/addresses.js';
 import { isPlatformPackage, noBinary } from './native.js';
 import { findPackage, type Package } from './packages.js';
@@ -32,7 +31,7 @@ export async function fetchBinaries(owner: Package, machine: Machine): Promise<P
   );
   if (wanted.length === 0 || ![platform, architecture, libc].every((name) => PLAIN_NAME.test(name))) return [];
   const flags = [`--os=${platform}`, `--cpu=${architecture}`, `--libc=${libc}`];
-  const cache = join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'fanray', 'binaries');
+  const cache = cacheFolder('binaries');
   const dir = join(cache, sha256(JSON.stringify([wanted, flags])).slice(0, 32));
   const foundIn = (folder: string): Package[] =>
     wanted.flatMap(([name]) => (existsSync(join(folder, 'node_modules', name)) && findPackage(name, folder)) || []);

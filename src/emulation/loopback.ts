@@ -1,3 +1,5 @@
+// What keeps an emulated stack, and those who use it, on this machine.
+
 import { once } from 'node:events';
 import { type AddressInfo, createServer } from 'node:net';
 

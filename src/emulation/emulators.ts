@@ -1,10 +1,14 @@
+// Starts LocalStack or MiniStack.
+
 import { spawnSync } from 'node:child_process';
 import { mkdir, mkdtemp, open, readFile, realpath, rm } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { delimiter, dirname, join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { FanrayError } from '../common/errors.js';
+import { packageFile } from '../runtime/package-files.js';
 import { DUMMY_AWS, environmentWith, freePort, HOST } from './loopback.js';
-import { PROJECT, runStep, startServer } from './processes.js';
+import { runStep, startServer } from './processes.js';
 import { pythonTool } from './python-tools.js';
 
 const START_MS = 120_000;
@@ -21,7 +25,7 @@ export async function startEmulator(): Promise<Emulator> {
   const hasDocker = (): boolean => spawnSync('docker', ['info'], { stdio: 'ignore', timeout: 20_000 }).status === 0;
   const name = process.env.FANRAY_EMULATOR || (hasDocker() ? 'localstack' : 'ministack');
   if (name !== 'localstack' && name !== 'ministack')
-    throw new Error('FANRAY_EMULATOR must be localstack or ministack.');
+    throw new FanrayError('FANRAY_EMULATOR must be localstack or ministack.');
   const port = await freePort();
   const endpoint = `http://${HOST}:${port}`;
   const { stop, log } = await (name === 'localstack' ? startLocalStack(port) : startMiniStack(port));
@@ -29,7 +33,7 @@ export async function startEmulator(): Promise<Emulator> {
     if (Date.now() < deadline) continue;
     const said = await log();
     await stop();
-    throw new Error(`${name} did not answer at ${endpoint} in ${START_MS / 1000} s.\n${said}`);
+    throw new FanrayError(`${name} did not answer at ${endpoint} in ${START_MS / 1000} s.\n${said}`);
   }
   return { name, endpoint, stop };
 }
@@ -50,7 +54,7 @@ async function startLocalStack(port: number): Promise<Started> {
   const shared = join(await realpath(tmpdir()), 'fanray-tests');
   await mkdir(shared, { recursive: true });
   const env = { ...process.env, FANRAY_LOCALSTACK_PORT: String(port), FANRAY_TESTS_DIR: shared };
-  const args = ['compose', '--file', join(PROJECT, 'localstack/compose.yml'), '--project-name', `fanray-${port}`];
+  const args = ['compose', '--file', packageFile('localstack/compose.yml'), '--project-name', `fanray-${port}`];
   await runStep('docker', [...args, 'up', '--detach'], { env });
   return {
     stop: () => runStep('docker', [...args, 'down', '--volumes'], { env }),

@@ -1,26 +1,23 @@
+// Runs a user's command against an emulated stack.
+
 import { spawn } from 'node:child_process';
+import { userCommand } from '../common/platform.js';
 import { environmentWith, type LocalStack } from './loopback.js';
 import { exitStatus } from './processes.js';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
-/** Starts a stack, runs this process's arguments as a command against it, stops it, and exits as the command did. */
-export async function runWithStack(start: () => Promise<LocalStack>): Promise<never> {
-  let stack: LocalStack | undefined;
-  let status = 1;
+/** Stops the stack when the command has ended, or with no command at a signal. Resolves to the exit status. */
+export async function runWithStack(stack: LocalStack, [command, ...args]: readonly string[]): Promise<number> {
   try {
-    stack = await start();
-    const [command, ...args] = process.argv.slice(2);
-    status = command === undefined ? await stayUp(stack) : await run(command, args, stack);
-  } catch (error) {
-    console.error((error as Error).message);
+    return await (command === undefined ? stayUp(stack) : run(command, args, stack));
+  } finally {
+    await stack.stop();
   }
-  await stack?.stop();
-  process.exit(status);
 }
 
 async function run(command: string, args: string[], { env }: LocalStack): Promise<number> {
-  const child = spawn(command, args, { env: environmentWith(env), stdio: 'inherit' });
+  const child = spawn(...userCommand(command, args), { env: environmentWith(env), stdio: 'inherit' });
   // A terminal sends its Ctrl-C to the command too, and a second one would cut short the command's own cleaning up.
   for (const signal of SIGNALS)
     process.on(signal, () => (signal === 'SIGINT' && process.stdin.isTTY) || child.kill(signal));
@@ -33,14 +30,15 @@ async function run(command: string, args: string[], { env }: LocalStack): Promis
 async function stayUp({ env }: LocalStack): Promise<number> {
   console.error('The stack is up until Ctrl-C. To use it from another shell:');
   console.log(
-    Object.entries({ ...env, FANRAY_CONCURRENCY: process.env.FANRAY_CONCURRENCY })
+    Object.entries({ FANRAY_CONCURRENCY: process.env.FANRAY_CONCURRENCY, ...env })
       .filter(([, value]) => value !== undefined)
       .map(([name, value]) => `export ${name}=${value}`)
       .join('\n'),
   );
-  setInterval(() => {}, 2 ** 30);
+  const keepAlive = setInterval(() => {}, 2 ** 30);
   await new Promise((resolve) => {
     for (const signal of SIGNALS) process.on(signal, resolve);
   });
+  clearInterval(keepAlive);
   return 0;
 }

@@ -1,5 +1,0 @@
-// npm run localstack -- <command>
-import { startDeployedStack } from './deployed-stack.js';
-import { runWithStack } from './with-stack.js';
-
-await runWithStack(startDeployedStack);
