@@ -9,14 +9,14 @@ import type { Backend } from '../src/backends/ports.js';
 import { retryingStorage } from '../src/backends/retrying.js';
 import { systemClock as clock } from '../src/common/clock.js';
 import { type ByteCache, byteCache } from '../src/common/collections.js';
+import { collectGarbage, freeLargeBuffers } from '../src/common/garbage.js';
+import { removeOrphanedFolders } from '../src/common/owned-folders.js';
 import { loadPackage } from '../src/common/process.js';
 import { PROTOCOL_VERSION } from '../src/protocol/blob.js';
 import type { Deployment, ExecutorEvent, HelloReply } from '../src/protocol/events.js';
 import { withCurrentNames } from '../src/protocol/stored-names.js';
-import { collectGarbage } from '../src/tasks/driver/value-store.js';
 import { executeBatch } from '../src/worker/executor.js';
 import { invocationMeters } from '../src/worker/invocation.js';
-import { removeOrphanedFolders } from '../src/worker/program-files.js';
 import { RunnerPool } from '../src/worker/runner-pool.js';
 
 interface LambdaContext {
@@ -66,5 +66,6 @@ export async function handler(given: ExecutorEvent, context: LambdaContext): Pro
       awsBackend({ ...hello, date: clock.date(), concurrencyLimit: event.limits.workers }, access);
     await hostActor(event, { ...host, openBackend, collect: collectGarbage, canWakeItself: true });
   }
+  await freeLargeBuffers();
   return undefined;
 }

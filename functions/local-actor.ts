@@ -2,10 +2,10 @@
 
 import { join } from 'node:path';
 import { hostActor } from '../src/actors/host/host-actor.js';
-import { localBackend } from '../src/backends/local/backend.js';
+import { localBackend, openFiles } from '../src/backends/local/backend.js';
 import type { LmdbRecords } from '../src/backends/local/lmdb-records.js';
+import { collectGarbage } from '../src/common/garbage.js';
 import type { ActorEvent } from '../src/protocol/events.js';
-import { collectGarbage } from '../src/tasks/driver/value-store.js';
 import type { ExecutorHost } from '../src/worker/invocation.js';
 
 export function hostLocalActor(
@@ -17,7 +17,7 @@ export function hostLocalActor(
   // An executor that it started would end with this one, so it is woken only by its callers.
   return hostActor(event, {
     ...host,
-    openBackend: () => localBackend(dir, script, host.records),
+    openBackend: () => localBackend(openFiles(dir, host.records), script),
     collect: collectGarbage,
     canWakeItself: false,
   });

@@ -1,4 +1,4 @@
-// The entry point of an executor process of the local backend: node local-executor.cjs <dir>
+// The entry point of an executor process of the local backend: node local-executor.cjs <dir> <its driver's scratch folder>
 
 import { availableParallelism, totalmem } from 'node:os';
 import { join } from 'node:path';
@@ -7,16 +7,16 @@ import { LmdbRecords } from '../src/backends/local/lmdb-records.js';
 import type { FromExecutor, ToExecutor } from '../src/backends/local/process-invoker.js';
 import { systemClock } from '../src/common/clock.js';
 import { byteCache } from '../src/common/collections.js';
+import { removeOrphanedFolders } from '../src/common/owned-folders.js';
 import type { WorkEvent } from '../src/protocol/events.js';
 import { executeBatch } from '../src/worker/executor.js';
 import { invocationMeters } from '../src/worker/invocation.js';
-import { removeOrphanedFolders } from '../src/worker/program-files.js';
 import { RunnerPool } from '../src/worker/runner-pool.js';
 
-const dir = process.argv[2] as string;
+const [dir, scratchDir] = process.argv.slice(2) as [string, string];
 const send = (message: FromExecutor): unknown => process.connected && process.send?.(message, () => {});
 const blobs = new FileBlobs(dir);
-const records = new LmdbRecords(dir);
+const records = new LmdbRecords(dir, scratchDir);
 records.onWrite((key) => send({ kind: 'written', key }));
 const runnerScript = join(import.meta.dirname, 'runner.cjs');
 const cacheBytes = 256 * 2 ** 20;

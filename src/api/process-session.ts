@@ -5,6 +5,7 @@ import { DriverActorClient } from '../actors/caller/driver-client.js';
 import { systemClock } from '../common/clock.js';
 import { getOrInsert } from '../common/collections.js';
 import { type Environment, isEnvironmentCurrent, latestEnvironment } from '../common/environment.js';
+import { collectGarbage } from '../common/garbage.js';
 import type { SchedulingOptions } from '../options/map-options.js';
 import type { RunOptions } from '../options/stream-options.js';
 import { classesNeedingBundles } from '../protocol/values/classes.js';
@@ -21,7 +22,6 @@ import { StreamRun } from '../streams/driver/stream-run.js';
 import type { Step, StreamOutput } from '../streams/graph.js';
 import { type DriverParts, DriverSession } from '../tasks/driver/driver-session.js';
 import type { TaskSpec } from '../tasks/driver/scheduler.js';
-import { collectGarbage } from '../tasks/driver/value-store.js';
 import type { Session } from '../tasks/session.js';
 import { currentRuntime } from './runtime.js';
 

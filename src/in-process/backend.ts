@@ -5,10 +5,10 @@ import { type LocalStorage, openLocalStorage, withInvoker } from '../backends/lo
 import type { Backend, Invoker, Records } from '../backends/ports.js';
 import { type Clock, MAX_DELAY_MS, systemClock } from '../common/clock.js';
 import { type ByteCache, byteCache } from '../common/collections.js';
+import { collectGarbage } from '../common/garbage.js';
 import type { RowKey } from '../protocol/addresses.js';
 import type { WorkEvent } from '../protocol/events.js';
 import { packageFile } from '../runtime/package-files.js';
-import { collectGarbage } from '../tasks/driver/value-store.js';
 import { scopedSession } from '../tasks/session.js';
 import { executeBatch } from '../worker/executor.js';
 import { invocationMeters } from '../worker/invocation.js';
@@ -31,7 +31,7 @@ export async function openInProcessBackend(dir: string): Promise<Backend> {
   const invoker = new InProcessInvoker(storage);
   const close = async (): Promise<void> => {
     await invoker.close();
-    await storage.records.close();
+    await storage.close();
   };
   return { ...withInvoker(storage, invoker), records: invoker.recordsView(), close };
 }

@@ -51,6 +51,15 @@ export function executionPartition(execution: ExecutionAddress, partition: numbe
   return `run#${execution.id}#${partition}`;
 }
 
+export function channelPartition({ execution, number }: AttemptAddress): string {
+  return `mail#${execution.id}#${number}`;
+}
+
+/** Whether a partition has the rows of attempts, or of their channels. */
+export function isAttemptPartition(partition: string): boolean {
+  return /^(run|mail)#/.test(partition);
+}
+
 /** Names an attempt in traces and in the ids that its items make. */
 export function attemptId({ execution, number }: AttemptAddress): string {
   return `${execution.id}-${number}`;

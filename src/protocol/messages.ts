@@ -1,7 +1,7 @@
 // A running attempt and its driver write to each other through a channel. Each direction is a numbered series of
 // packets, one to a row, and a packet holds the messages that were waiting when it was written.
 
-import { type AttemptAddress, attemptBlobKey, type RowKey, SCRATCH_PREFIX } from './addresses.js';
+import { type AttemptAddress, attemptBlobKey, channelPartition, type RowKey, SCRATCH_PREFIX } from './addresses.js';
 import { decodeBlob, encodeBlobPieces, type Pieces } from './blob.js';
 import type { Printed } from './printed.js';
 import { splitEntries } from './values/entries.js';
@@ -46,10 +46,6 @@ export const LARGE_VALUE_BYTES = 16 * 1024;
 
 /** Up to this size, a payload is cheaper in a row than in a blob. */
 export const INLINE_BYTES = 6 * 1024;
-
-export function channelPartition({ execution, number }: AttemptAddress): string {
-  return `mail#${execution.id}#${number}`;
-}
 
 export function packetRowKey({ attempt, to }: ChannelAddress, nth: number): RowKey {
   return { partition: channelPartition(attempt), sort: `${to}-${nth}` };

@@ -4,9 +4,10 @@ import { Inbox, Outbox, type OutboxSettings } from '../backends/channel.js';
 import { getOrInsert } from '../common/collections.js';
 import { PollingLoop, type PollResult } from '../common/polling-loop.js';
 import type { AttemptAddress } from '../protocol/addresses.js';
+import { channelPartition } from '../protocol/addresses.js';
 import { decodeBlob, encodeBlobPieces } from '../protocol/blob.js';
 import type { InvocationEvent } from '../protocol/events.js';
-import { channelPartition, LARGE_VALUE_BYTES, type Message, objectBlobKey } from '../protocol/messages.js';
+import { LARGE_VALUE_BYTES, type Message, objectBlobKey } from '../protocol/messages.js';
 import { failureKindAt, storedEntry } from '../protocol/values/entries.js';
 import type { ExecutorHost } from './invocation.js';
 

@@ -9,13 +9,14 @@ import { fetchPayload } from '../backends/payloads.js';
 import type { Blobs } from '../backends/ports.js';
 import { systemClock } from '../common/clock.js';
 import type { Variables } from '../common/environment.js';
+import { newOwnedFolder } from '../common/owned-folders.js';
 import { codeBlobKey } from '../protocol/addresses.js';
 import { decodeCode } from '../protocol/archive.js';
 import { lengthOf } from '../protocol/blob.js';
 import type { Program } from '../protocol/events.js';
 import { type Logs, STDOUT } from '../protocol/printed.js';
 import { logEcho } from './log-echo.js';
-import { type FetchCode, newProgramFolder, type Unpacked, unpack } from './program-files.js';
+import { type FetchCode, type Unpacked, unpack } from './program-files.js';
 import { LoadFailure, type Runner, type RunnerRequest, type Runners } from './runner.js';
 import { RunnerProcess } from './runner-process.js';
 
@@ -147,7 +148,7 @@ export class RunnerPool implements Runners {
     this.#programs.delete(key);
     if (warm === undefined) {
       await this.#makeRoom();
-      const dir = await newProgramFolder();
+      const dir = newOwnedFolder();
       try {
         warm = { dir, ...(await unpack(program, fetch, dir)) };
       } catch (error) {

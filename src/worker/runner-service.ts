@@ -6,6 +6,7 @@ import { inspect } from 'node:util';
 import { systemClock } from '../common/clock.js';
 import { closeAll, closers } from '../common/closing.js';
 import { FanrayError, quote } from '../common/errors.js';
+import { freeLargeBuffers } from '../common/garbage.js';
 import { type Warning, warn as warnHere, warnOfTrouble } from '../common/warnings.js';
 import type { LocalHead, Message } from '../protocol/messages.js';
 import { processMeter } from '../protocol/usage.js';
@@ -97,6 +98,8 @@ export function serveAssignments(context: RunnerContext, hooks: RunnerHooks, loa
     stray = undefined;
     idle = undefined;
     pipe.ref();
+    // Only a stack watches files, and only there is memory short. By the next turn nothing holds the arguments.
+    if (files !== undefined) systemClock.defer(() => void freeLargeBuffers());
   }
 
   function receive(message: Message): void {

@@ -152,24 +152,39 @@ export function encodeFrame(header: ToRunner | FromRunner, body: readonly Buffer
 
 /** Returns a function to feed a stream's chunks to. It calls `onFrame` for each frame that they complete. */
 export function frameReader<Header>(onFrame: (header: Header, body: Buffer) => void): (chunk: Buffer) => void {
-  let chunks: Buffer[] = [];
-  let held = 0;
-  let needed = PREFIX_BYTES;
-  return (chunk) => {
-    chunks.push(chunk);
-    held += chunk.length;
-    if (held < needed) return;
-    let rest = chunks.length === 1 ? chunk : Buffer.concat(chunks);
-    for (;;) {
-      needed = PREFIX_BYTES;
-      if (rest.length < needed) break;
-      const bodyAt = PREFIX_BYTES + rest.readUInt32LE(0);
-      needed = bodyAt + rest.readUInt32LE(4);
-      if (rest.length < needed) break;
-      onFrame(JSON.parse(rest.toString('utf8', PREFIX_BYTES, bodyAt)), rest.subarray(bodyAt, needed));
-      rest = rest.subarray(needed);
-    }
-    chunks = rest.length > 0 ? [rest] : [];
-    held = rest.length;
+  // A frame that spans chunks is gathered in one buffer of its final size, so that it is never held twice.
+  let partial: Buffer | undefined;
+  let filled = 0;
+  const deliver = (frame: Buffer): void => {
+    const bodyAt = PREFIX_BYTES + frame.readUInt32LE(0);
+    onFrame(JSON.parse(frame.toString('utf8', PREFIX_BYTES, bodyAt)), frame.subarray(bodyAt));
   };
+  const read = (chunk: Buffer): void => {
+    let rest = chunk;
+    while (rest.length > 0) {
+      if (partial === undefined) {
+        const length = rest.length < PREFIX_BYTES ? PREFIX_BYTES : frameLength(rest);
+        if (length <= rest.length) {
+          deliver(rest.subarray(0, length));
+          rest = rest.subarray(length);
+          continue;
+        }
+        partial = Buffer.allocUnsafe(length);
+        filled = 0;
+      }
+      const copied = rest.copy(partial, filled);
+      filled += copied;
+      rest = rest.subarray(copied);
+      if (filled < partial.length) return;
+      const gathered = partial;
+      partial = undefined;
+      // This is a whole frame, or a prefix that now tells the frame's length.
+      read(gathered);
+    }
+  };
+  return read;
+}
+
+function frameLength(frame: Buffer): number {
+  return PREFIX_BYTES + frame.readUInt32LE(0) + frame.readUInt32LE(4);
 }

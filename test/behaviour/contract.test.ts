@@ -1,4 +1,5 @@
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import { InvokeCommand, LambdaClient } from '@aws-sdk/client-lambda';
+import { afterAll, beforeAll, expect, inject, test } from 'vitest';
 import { openBackend } from '../../src/api/runtime.js';
 import { readRow } from '../../src/backends/ports.js';
 import { readConfig } from '../../src/options/init-options.js';
@@ -31,3 +32,20 @@ test('an event reaches an executor, which records why it cannot run one of anoth
   });
   await backend.close();
 });
+
+test.runIf(inject('backend') === 'stack')(
+  'an executor drops an event that has expired, and takes one that has not',
+  async () => {
+    const lambda = new LambdaClient();
+    const stateAfter = async (expiresAt: number): Promise<string | undefined> => {
+      const attempt = { execution: { id: newId(Date.now()), partitions: 1 }, number: 0 };
+      const Payload = JSON.stringify({ kind: 'batch', protocol: 0, attempt, heartbeatMs: 1000, expiresAt });
+      const command = new InvokeCommand({ FunctionName: `${process.env.FANRAY_STACK}-executor`, Payload });
+      // Other tests may be using all of a small account.
+      await until(() => lambda.send(command).then(Boolean, () => false));
+      return (await readRow(stored.records, attemptRowKey(attempt)))?.state;
+    };
+    expect([await stateAfter(Date.now() - 1000), await stateAfter(Date.now() + 600_000)]).toEqual([undefined, 'done']);
+    lambda.destroy();
+  },
+);

@@ -17,9 +17,13 @@ describe.runIf(inject('backend') === 'stack')('on a stack', () => {
     expect(await map(needs, [100, 1000, 2000], { memoryMb: 512, batchSize: 1, logs: false })).toEqual([1, 2, 3]);
   });
 
-  test('three items of 60 MB fit the smallest executor', async () => {
-    const items = [1, 2, 3].map((byte) => Buffer.alloc(60e6, byte));
-    const options = { memoryMb: 512, crashRetries: 0 };
+  // Only the sandbox of `npm run test:lambda` limits memory.
+  test.runIf(inject('emulator') === 'lambda').each([
+    ['the stated 30 MB fit the smallest executor', 30e6, 0],
+    ['60 MB are moved to the next after one kill at most', 60e6, 1],
+  ])('three items of %s', async (_, size, crashRetries) => {
+    const items = [1, 2, 3].map((byte) => Buffer.alloc(size, byte));
+    const options = { memoryMb: 512, crashRetries, concurrency: 1 };
     const results = await map((bytes) => Buffer.from(bytes).reverse(), items, options);
     expect(results.map((bytes, at) => bytes.equals(items[at] as Buffer))).toEqual([true, true, true]);
   });

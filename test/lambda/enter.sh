@@ -25,5 +25,5 @@ mount -o remount,bind,ro /var
 mount -o remount,bind,ro /
 
 # This shell stays as the first process, to reap orphans.
-prlimit --nofile=1024 setpriv --reuid=993 --regid=990 --clear-groups env -i "$@" /var/lang/bin/node /var/runtime/index.mjs
+prlimit --nofile=1024 setpriv --reuid=65534 --regid=65534 --clear-groups env -i "$@" /var/lang/bin/node /var/runtime/index.mjs
 exit

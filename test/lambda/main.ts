@@ -79,6 +79,7 @@ if (process.getuid?.() !== 0 || process.platform !== 'linux') {
 }
 // The tests and their workers are different users, and write to the same files.
 process.umask(0);
+process.env.AWS_SDK_JS_NODE_VERSION_SUPPORT_WARNING_DISABLED = 'true';
 const stack = await startOfflineStack({ dir: PROJECT }, { accountLimit: ACCOUNT_LIMIT, startFunctions });
 stack.env.FANRAY_EMULATOR = 'lambda';
 const vitest = [process.execPath, join(PROJECT, 'node_modules/vitest/vitest.mjs'), 'run', '--project', 'stack'];

@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import type { Write } from '../../src/protocol/rows.js';
+import type { Row, Write } from '../../src/protocol/rows.js';
 import { upTo } from '../support/results.js';
 import type { ActorPlan, Step } from './actor-plan.js';
 import { NO_FAULTS } from './scenario.js';
@@ -26,6 +26,8 @@ const twoCallers = (plan: ActorPlan): ActorPlan => ({
   ballast: 'x'.repeat(5000),
   faults: { ...NO_FAULTS, duplicate: 1 },
   outage: undefined,
+  sleep: undefined,
+  credentials: undefined,
 });
 
 test.each(['kill', 'freeze'] as const)('no call is lost or applied twice after a %s at any one step', async (fault) => {
@@ -52,4 +54,26 @@ test.each([
     callers: [{ kind: 'script', steps: steps(0) }],
   });
   expect((await simulateActor(1, { change, sabotage })).join()).toMatch(violation);
+});
+
+test("a named actor's calls run with no caller left, though its hand-over is throttled for ten minutes", async () => {
+  const [step] = steps(0) as [Step];
+  const left = upTo(15).map((at) => ({ ...step, id: `1:${at}`, ms: 1500 }));
+  const change = (plan: ActorPlan): ActorPlan => ({
+    ...twoCallers(plan),
+    callers: [
+      { kind: 'script', steps: [{ ...step, gapMs: 3_600_000 }] },
+      { kind: 'script', steps: left, killAfterMs: 3000 },
+    ],
+    faults: NO_FAULTS,
+    functionTimeoutMs: 20_000,
+    crowded: [5000, 600_000],
+  });
+  const naps: { atMs: number; hasOpenCalls: boolean }[] = [];
+  const onWritten = ({ state, body }: Row, atMs: number): void => {
+    if (state === 'asleep' && atMs < 3_600_000) naps.push({ atMs, hasOpenCalls: 'open' in JSON.parse(body) });
+  };
+  expect(await simulateActor(1, { change, onWritten })).toEqual([]);
+  expect(naps.findLast(({ atMs }) => atMs < 600_000)?.hasOpenCalls).toBe(true);
+  expect(naps.at(-1)?.hasOpenCalls).toBe(false);
 });

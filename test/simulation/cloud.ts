@@ -156,7 +156,9 @@ export class Cloud {
   /** Lambda queues a throttled event again, at growing intervals, until it is too old. */
   #deliver(event: WorkEvent, sentAt: number, waitMs: number): void {
     const { time, scenario } = this.#parts;
-    if (this.#running < scenario.accountLimit) this.#execute(event);
+    const [from, lasts] = scenario.crowded ?? [0, 0];
+    const isCrowded = time.now >= from && time.now < from + lasts;
+    if (!isCrowded && this.#running < scenario.accountLimit) this.#execute(event);
     else if (time.now + waitMs - sentAt < (eventLifeMs(event) ?? 1000 * EVENT_AGE_SECONDS))
       time.after(waitMs, () => this.#deliver(event, sentAt, Math.min(2 * waitMs, 300_000)));
   }

@@ -35,6 +35,8 @@ export interface Conditions extends DriverFaults {
   functionTimeoutMs: number;
   /** From when and for how long every request fails. */
   outage?: [number, number];
+  /** From when and for how long other functions use all of the account's concurrency. */
+  crowded?: [number, number];
 }
 
 export interface Scenario extends Conditions {

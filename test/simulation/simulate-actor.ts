@@ -3,6 +3,7 @@ import { ActorDiedError, TaskCancelledError, TaskTimeoutError } from '../../src/
 import { createEngine } from '../../src/driver/engine.js';
 import { settingsOf } from '../../src/options/actor-options.js';
 import type { ActorAddress } from '../../src/protocol/actors.js';
+import type { Row } from '../../src/protocol/rows.js';
 import type { Activity } from '../../src/runtime/runtime.js';
 import type { DriverSession } from '../../src/tasks/driver/driver-session.js';
 import { packCall } from '../../src/tasks/messages.js';
@@ -20,6 +21,7 @@ const TIME_LIMIT_MS = 6 * 3_600_000;
 
 export interface ActorRun extends Pick<CloudParts, 'faultNow' | 'sabotage'> {
   change?(plan: ActorPlan): ActorPlan;
+  onWritten?(row: Row, atMs: number): void;
 }
 
 interface Script {
@@ -31,11 +33,12 @@ interface Script {
 /** Runs the actor and the callers that a seed stands for, on a virtual clock, and says which promises were broken. */
 export async function simulateActor(
   seed: number,
-  { change = (plan) => plan, ...meddling }: ActorRun = {},
+  { change = (plan) => plan, onWritten, ...meddling }: ActorRun = {},
 ): Promise<string[]> {
   const random = new Random(seed);
   const plan = change({ ...randomActorPlan(random), ...randomDriverFaults(seed) });
   const [time, blobs, records] = [new Time(), new MemoryBlobs(), new MemoryRecords()];
+  records.onWritten = (row) => onWritten?.(row, time.now);
   const violations: string[] = [];
   const check = (holds: boolean, promise: string): unknown => holds || violations.push(promise);
   const outcomes = new Map<Step, unknown>();

@@ -98,3 +98,24 @@ test.each<[string, Partial<Scenario>, RegExp]>([
   expect(String(errors[0])).toMatch(message);
   expect(violations.filter((violation) => /did not end/.test(violation))).toEqual([]);
 });
+
+test.each([true, false])('a driver that sleeps for an hour goes on (its clock runs: %s)', async (clockRuns) => {
+  const sleep = { fromMs: 1500, lastsMs: 3_600_000, clockRuns, offlineMs: 8000 };
+  const outcome = await simulate(1, plain(50, 1000, { sleep, outage: [1000, 5000] }));
+  expect(outcome).toMatchObject({ violations: [], errors: [] });
+  expect(outcome.endedAtMs).toBeGreaterThan(3_600_000);
+});
+
+test('a driver whose credentials cannot be renewed for a minute waits for them', async () => {
+  const credentials = { askMs: 2100, lifeMs: 7000, failFromMs: 3000, failsForMs: 60_000 };
+  const outcome = await simulate(1, plain(100, 1000, { credentials }));
+  expect(outcome).toMatchObject({ violations: [], errors: [] });
+  expect(outcome.endedAtMs).toBeGreaterThan(63_000);
+});
+
+test('a budget is mostly spent and not passed, where the whole job would cost three times as much', async () => {
+  const faults = { ...NO_FAULTS, duplicate: 0.2, kill: 0.01, failBefore: 0.05, failAfter: 0.05 };
+  const outcome = await simulate(1, plain(500, 2000, { faults, budgetUsd: 0.01 }));
+  expect(outcome).toMatchObject({ violations: [], errors: [] });
+  expect(outcome.spentUsd).toBeGreaterThan(0.008);
+});

@@ -10,6 +10,8 @@ import { startProxiedStack } from './proxied-stack.js';
 declare module 'vitest' {
   interface ProvidedContext {
     backend: 'local' | 'stack';
+    /** What runs the stack, unless that is the offline one. */
+    emulator: string | undefined;
     /** A folder that the tests and all their workers can see. */
     shared: string;
     /** The variables of a driver, and those that reach the same stack without being recorded. */
@@ -26,6 +28,7 @@ export default async function setup({ provide, vitest }: TestProject): Promise<(
   chmodSync(shared, 0o755);
   const clean = (): void => rmSync(shared, { recursive: true, force: true });
   provide('shared', shared);
+  provide('emulator', process.env.FANRAY_EMULATOR);
   // Unit tests need neither the package nor a stack.
   if (vitest.projects.every(({ name }) => name === 'unit')) return async () => clean();
   // Packing also builds dist/, which worker processes run from.

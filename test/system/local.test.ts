@@ -1,7 +1,7 @@
 // What is particular to the local backend: its processes and its folder.
 import { mkdirSync, readdirSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
-import { BackendError, init, map, shutdown } from 'fanray';
+import { BackendError, init, map, range, shutdown } from 'fanray';
 import { open } from 'lmdb';
 import { expect, test } from 'vitest';
 import { diskError } from '../../src/backends/local/disk-errors.js';
@@ -94,11 +94,30 @@ test('small calls of every kind leave no row of an attempt and no blob behind', 
   await output(process.execPath, ['--expose-gc', ...script('many-captures', { looks: [200] })], {
     env: { FANRAY_DIR: dir },
   });
-  const db = open({ path: join(dir, 'records.mdb'), readOnly: true });
-  const partitions = Array.from(db.getKeys(), (key) => (key as string[]).slice(0, 2).join());
-  await db.close();
+  const partitions: string[] = [];
+  for (const file of readdirSync(dir, { recursive: true, encoding: 'utf8' }).filter((name) => name.endsWith('.mdb'))) {
+    const db = open({ path: join(dir, file), readOnly: true });
+    partitions.push(...Array.from(db.getKeys(), (key) => (key as string[]).slice(0, 2).join()));
+    await db.close();
+  }
   // The last few are dropped only with the next write.
   expect(partitions.filter((name) => /^row,(run|mail)#/.test(name)).length).toBeLessThan(20);
   expect(partitions.filter((name) => name.startsWith('row,events#')).length).toBeLessThan(4);
   expect(readdirSync(join(dir, 'blobs/scratch'))).toEqual([]);
+});
+
+test.each([
+  [undefined, 0],
+  ['job', 200],
+])('with the checkpoint %s, 200 batches cost %i syncs and a few', async (checkpoint, needed) => {
+  const dir = freshDir();
+  await init({ dir });
+  await map((x) => x, range(200), { batchSize: 1, checkpoint });
+  await shutdown();
+  // Each transaction in this file is one sync, and no other file is synced.
+  const db = open({ path: join(dir, 'records.mdb'), readOnly: true });
+  const { lastTxnId } = db.getStats() as { lastTxnId: number };
+  await db.close();
+  expect(lastTxnId - needed).toSatisfy((more: number) => more >= 0 && more < 30);
+  expect(readdirSync(join(dir, 'running'))).toEqual([]);
 });

@@ -4,6 +4,8 @@ import {
   fromUrlPath,
   isExecutable,
   npmCommand,
+  pythonLayout,
+  userCommand,
   workerSpawnOptions,
 } from '../../src/common/platform.js';
 
@@ -33,4 +35,17 @@ test('npm and the paths of URLs are as each platform has them', () => {
     ['npm', ['ci']],
   ]);
   expect([fromUrlPath('/C:/a.js', 'win32'), fromUrlPath('/a.js', 'linux')]).toEqual(['C:/a.js', '/a.js']);
+});
+
+test("a user's command and Python are started as each platform needs", () => {
+  expect([
+    userCommand('tsx', ['a'], 'win32'),
+    userCommand('node', ['a'], 'win32'),
+    userCommand('tsx', ['a'], 'darwin'),
+  ]).toEqual([
+    ['cmd.exe', ['/d', '/c', 'tsx', 'a']],
+    ['node', ['a']],
+    ['tsx', ['a']],
+  ]);
+  expect([pythonLayout('win32').programs, pythonLayout('darwin').python]).toEqual(['Scripts', 'python3']);
 });

@@ -1,6 +1,7 @@
 // The blobs port, on S3.
 
 import type { IncomingMessage } from 'node:http';
+import { Readable } from 'node:stream';
 import {
   CopyObjectCommand,
   DeleteObjectsCommand,
@@ -14,13 +15,14 @@ import {
 import { Upload } from '@aws-sdk/lib-storage';
 import { BackendError } from '../../common/errors.js';
 import { clearTimeout, setTimeout } from '../../common/timers.js';
-import { joined, type Pieces } from '../../protocol/blob.js';
+import { joined, lengthOf, type Pieces } from '../../protocol/blob.js';
 import { type Blobs, TransientError } from '../ports.js';
 import { request, statusOf } from './aws-errors.js';
 import { type AwsAccess, clientConfig } from './clients.js';
 import { metered } from './metering.js';
 
 const PART_BYTES = 8 * 2 ** 20;
+const SLICE_BYTES = 2 ** 20;
 const KEYS_PER_DELETE = 1000;
 const BODY_SILENCE_MS = 10_000;
 
@@ -53,12 +55,12 @@ export class S3Blobs implements Blobs {
   }
 
   async put(key: string, pieces: Buffer | Pieces): Promise<void> {
-    const blob = joined(pieces);
-    const params = { Bucket: this.#bucket, Key: key, Body: blob };
+    const all = Buffer.isBuffer(pieces) ? [pieces] : pieces;
+    const [client, place] = [this.#client, { Bucket: this.#bucket, Key: key }];
     await request<unknown>(`write ${this.#url(key)}`, () =>
-      blob.length <= PART_BYTES
-        ? this.#client.send(new PutObjectCommand(params))
-        : new Upload({ client: this.#client, params, partSize: PART_BYTES }).done(),
+      lengthOf(all) <= PART_BYTES
+        ? client.send(new PutObjectCommand({ ...place, Body: joined(pieces) }))
+        : new Upload({ client, params: { ...place, Body: Readable.from(slicesOf(all)) }, partSize: PART_BYTES }).done(),
     );
   }
 
@@ -127,17 +129,27 @@ export class S3Blobs implements Blobs {
   }
 }
 
+/** An upload copies each part that it sends, so it is given small slices and never the whole of a large blob. */
+function* slicesOf(pieces: Pieces): Generator<Uint8Array> {
+  for (const piece of pieces)
+    for (let at = 0; at < piece.length; at += SLICE_BYTES) yield piece.subarray(at, at + SLICE_BYTES);
+}
+
 /** The SDK's timeouts end with the response's headers, so a body that stalls needs one of its own. */
 export async function readResponseBody(body: IncomingMessage): Promise<Buffer> {
   const stalled = Object.assign(new Error('the response stalled'), { name: 'TimeoutError' });
   const silence = setTimeout(() => body.destroy(stalled), BODY_SILENCE_MS);
   try {
+    // With its length known, the body is never held twice.
+    const whole = Buffer.allocUnsafe(Number(body.headers['content-length'] ?? 0));
     const chunks: Buffer[] = [];
-    for await (const chunk of body) {
-      chunks.push(chunk);
+    let filled = 0;
+    for await (const chunk of body as AsyncIterable<Buffer>) {
+      if (whole.length === 0) chunks.push(chunk);
+      else filled += chunk.copy(whole, filled);
       silence.refresh();
     }
-    return Buffer.concat(chunks);
+    return whole.length === 0 ? Buffer.concat(chunks) : whole.subarray(0, filled);
   } finally {
     clearTimeout(silence);
   }

@@ -1,9 +1,11 @@
 // The backend on this machine: child processes, files and LMDB.
 
-import { existsSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
+import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
+import { rm } from 'node:fs/promises';
 import { availableParallelism, totalmem } from 'node:os';
 import { join } from 'node:path';
 import { systemClock } from '../../common/clock.js';
+import { newOwnedFolder, removeOrphanedFolders } from '../../common/owned-folders.js';
 import { checkHost } from '../../common/process.js';
 import type { Backend, BackendTuning, Invoker } from '../ports.js';
 import { diskError, lostError } from './disk-errors.js';
@@ -30,10 +32,15 @@ export function localWorkerLimit(): number {
   return Math.max(16, Math.floor(totalmem() / MEMORY_PER_WORKER));
 }
 
+/** Each driver has a folder in this one, for the rows that end with it. */
+const RUNNING = 'running';
+
 export interface LocalStorage {
   dir: string;
+  scratchDir: string;
   blobs: FileBlobs;
   records: LmdbRecords;
+  close(): Promise<void>;
 }
 
 export async function openLocalStorage(dir: string): Promise<LocalStorage> {
@@ -41,33 +48,46 @@ export async function openLocalStorage(dir: string): Promise<LocalStorage> {
   try {
     const created = mkdirSync(dir, { recursive: true });
     if (created !== undefined) writeFileSync(join(dir, '.gitignore'), '*\n');
-    if (!existsSync(join(dir, 'records.mdb-lock'))) checkRoom(dir);
   } catch (error) {
     throw diskError(dir, error);
   }
-  const blobs = new FileBlobs(dir);
-  const records = new LmdbRecords(dir);
-  records.expire(systemClock.date());
-  await blobs.expire(systemClock.date());
-  return { dir, blobs, records };
+  await removeOrphanedFolders(join(dir, RUNNING));
+  const storage = openFiles(dir);
+  storage.records.expire(systemClock.date());
+  await storage.blobs.expire(systemClock.date());
+  return storage;
+}
+
+/** `host` is given in a process that has the folder open already, as an executor does for a detached actor's driver. */
+export function openFiles(dir: string, host?: LmdbRecords): LocalStorage {
+  let scratchDir: string;
+  try {
+    checkRoom(dir);
+    scratchDir = newOwnedFolder(join(dir, RUNNING));
+  } catch (error) {
+    throw diskError(dir, error);
+  }
+  const records = new LmdbRecords(dir, scratchDir, host);
+  // On Windows this fails while an executor has the file open, and a later driver then removes the folder.
+  const close = (): Promise<void> => records.close().then(() => rm(scratchDir, { recursive: true }).catch(() => {}));
+  return { dir, scratchDir, blobs: new FileBlobs(dir), records, close };
 }
 
 /** Opens a backend that keeps all its data under `dir`. */
 export async function openLocalBackend(dir: string, executorScript: string): Promise<Backend> {
-  const { records } = await openLocalStorage(dir);
-  const backend = localBackend(dir, executorScript, records);
-  return { ...backend, close: () => backend.close().then(() => records.close()) };
+  return localBackend(await openLocalStorage(dir), executorScript);
 }
 
-/** Leaves `records` open when it closes, as a process can have only one. */
-export function localBackend(dir: string, executorScript: string, records: LmdbRecords): Backend {
-  const invoker = new ProcessInvoker(executorScript, dir, (key) => records.hint(key));
+export function localBackend(storage: LocalStorage, executorScript: string): Backend {
+  const { dir, scratchDir, records } = storage;
+  const invoker = new ProcessInvoker([executorScript, dir, scratchDir], (key) => records.hint(key));
   const stopAnnouncing = records.onWrite((key) => invoker.announceWrite(key));
   return {
-    ...withInvoker({ dir, blobs: new FileBlobs(dir), records }, invoker),
+    ...withInvoker(storage, invoker),
     async close() {
       await invoker.close();
       stopAnnouncing();
+      await storage.close();
     },
   };
 }

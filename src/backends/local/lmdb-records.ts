@@ -1,84 +1,69 @@
-// The records port, on an LMDB file that the driver and its executors all open.
+// The records port, on LMDB files that the driver and its executors all open.
 
-import { statSync } from 'node:fs';
-import { join } from 'node:path';
-import type { RootDatabase } from 'lmdb';
-import { loadPackage } from '../../common/process.js';
-import type { RowKey } from '../../protocol/addresses.js';
+import { isAttemptPartition, type RowKey } from '../../protocol/addresses.js';
 import { conditionHolds, type Row, type Write } from '../../protocol/rows.js';
 import type { Records, RowPage, RowRange } from '../ports.js';
 import { diskError } from './disk-errors.js';
+import { LmdbFile } from './lmdb-file.js';
 
 const PAGE_ROWS = 1000;
 
-/** Rows are dropped in the transaction of the next write, or in one of their own once there are this many. */
-const MOST_FORGOTTEN = 128;
+type Listeners = Set<(key: RowKey) => void>;
 
-// Keys are arrays, which LMDB orders part by part: [ROW, partition, sort], and [EXPIRY, time, partition, sort] for
-// each row that expires, so that expiring costs nothing for the rows that stay.
-const ROW = 'row';
-const EXPIRY = 'expiry';
-
-type Key = (string | number)[];
-
+/**
+ * A sync takes up to 20 ms on macOS, so only what must outlast a driver goes to the synced file of the folder. The rows of
+ * attempts and their channels concern one driver alone. They go to a scratch file of that driver's, until an attempt
+ * becomes a record of a checkpoint.
+ */
 export class LmdbRecords implements Records {
   readonly #dir: string;
-  readonly #db: RootDatabase<Row | true, Key>;
-  readonly #announcers = new Set<(key: RowKey) => void>();
-  readonly #listeners = new Set<(key: RowKey) => void>();
-  readonly #fileId: bigint | undefined;
-  readonly #forgotten: RowKey[] = [];
+  readonly #durable: LmdbFile;
+  readonly #scratch: LmdbFile | undefined;
+  readonly #isGuest: boolean;
+  readonly #announcers: Listeners;
+  readonly #listeners: Listeners;
 
-  constructor(dir: string) {
+  /** A process can open the folder's file only once. So a second driver in it gives the first one's records as `host`. */
+  constructor(dir: string, scratchDir?: string, host?: LmdbRecords) {
     this.#dir = dir;
-    // Without the sync of the meta page a power cut can undo the last write, but cannot corrupt the file.
-    const options = { encoding: 'json', overlappingSync: false, noMetaSync: true, maxReaders: 4096 } as const;
-    const { open } = loadPackage<typeof import('lmdb')>('lmdb');
-    this.#db = this.#guard(() => open({ path: join(dir, 'records.mdb'), ...options }));
-    this.#fileId = this.#findFile();
+    this.#isGuest = host !== undefined;
+    this.#durable = host === undefined ? this.#guard(() => new LmdbFile(dir, true)) : host.#durable;
+    this.#scratch = scratchDir === undefined ? undefined : this.#guard(() => new LmdbFile(scratchDir, false));
+    this.#announcers = host === undefined ? new Set() : host.#announcers;
+    this.#listeners = host === undefined ? new Set() : host.#listeners;
   }
 
-  /** Whether the file has been deleted or moved. A process that started now would open another. */
   get isLost(): boolean {
-    return this.#findFile() !== this.#fileId;
+    return this.#durable.isLost || this.#scratch?.isLost === true;
   }
 
   async get(keys: readonly RowKey[]): Promise<Row[]> {
     return this.#guard(() => {
-      this.#db.resetReadTxn();
-      return keys.flatMap((key) => this.#read(key) ?? []);
+      // A row moves only from the scratch file to the durable one, so in this order it cannot be missed in both.
+      this.#scratch?.refresh();
+      const unsynced = keys.map((key) => this.#scratchFor(key)?.read(key));
+      this.#durable.refresh();
+      return keys.flatMap((key, at) => this.#durable.read(key) ?? unsynced[at] ?? []);
     });
   }
 
-  async put({ row, condition }: Write): Promise<boolean> {
-    const written = this.#guard(() =>
-      this.#db.transactionSync(() => {
-        this.#dropForgotten();
-        const old = this.#read(row);
-        if (!conditionHolds(condition, old)) return false;
-        if (old?.expiresAt !== undefined) this.#db.removeSync([EXPIRY, old.expiresAt, row.partition, row.sort]);
-        if (row.expiresAt !== undefined) this.#db.putSync([EXPIRY, row.expiresAt, row.partition, row.sort], true);
-        this.#db.putSync([ROW, row.partition, row.sort], row);
-        return true;
-      }),
-    );
-    if (written) for (const announce of this.#announcers) announce({ partition: row.partition, sort: row.sort });
-    return written;
-  }
-
-  async query({ partition, between: [from, to] = ['', '\uffff'], after }: RowRange): Promise<RowPage> {
+  async query(range: RowRange): Promise<RowPage> {
     return this.#guard(() => {
-      this.#db.resetReadTxn();
-      const range = this.#db.getRange({
-        start: [ROW, partition, after ?? from],
-        exclusiveStart: after !== undefined,
-        end: [ROW, partition, to],
-        inclusiveEnd: true,
-        limit: PAGE_ROWS,
+      const [unsynced = [], durable = []] = [this.#scratchFor(range), this.#durable].map((file) => {
+        file?.refresh();
+        return file?.readRange(range, PAGE_ROWS);
       });
-      const rows = Array.from(range, ({ value }) => value as Row);
+      const rows = unsynced.length === 0 ? durable : merged(unsynced, durable).slice(0, PAGE_ROWS);
       return { rows, next: rows.length === PAGE_ROWS ? rows.at(-1)?.sort : undefined };
     });
+  }
+
+  async put(write: Write): Promise<boolean> {
+    const { partition, sort } = write.row;
+    const scratch = this.#scratchFor(write.row);
+    const written = this.#guard(() => (scratch ? this.#putAttemptRow(write, scratch) : this.#putDurable(write)));
+    if (written) for (const announce of this.#announcers) announce({ partition, sort });
+    return written;
   }
 
   watch(listener: (key: RowKey) => void): () => void {
@@ -87,13 +72,7 @@ export class LmdbRecords implements Records {
   }
 
   forget(keys: readonly RowKey[]): void {
-    for (const key of keys) this.#forgotten.push(key);
-    if (this.#forgotten.length < MOST_FORGOTTEN) return;
-    try {
-      this.#db.transactionSync(() => this.#dropForgotten());
-    } catch {
-      // The rows still expire, and the next write reports what is wrong with the file.
-    }
+    for (const key of keys) (this.#scratchFor(key) ?? this.#durable).forget(key);
   }
 
   /** Listens to this process's writes, so that other processes can be told to call their `hint`. */
@@ -107,41 +86,43 @@ export class LmdbRecords implements Records {
     for (const listener of this.#listeners) listener(key);
   }
 
-  /** Does for the file what TTL does for the table, and frees the reader slots of processes that were killed. */
   expire(date: number): void {
-    this.#guard(() => {
-      this.#db.readerCheck();
-      this.#db.transactionSync(() => {
-        for (const key of [...this.#db.getKeys({ start: [EXPIRY, 0], end: [EXPIRY, date / 1000] })]) {
-          this.#db.removeSync(key);
-          this.#db.removeSync([ROW, ...key.slice(2)]);
-        }
-      });
+    this.#guard(() => this.#durable.expire(date));
+  }
+
+  async close(): Promise<void> {
+    await Promise.all([this.#scratch?.close(), this.#isGuest || this.#durable.close()]);
+  }
+
+  #scratchFor({ partition }: { partition: string }): LmdbFile | undefined {
+    return isAttemptPartition(partition) ? this.#scratch : undefined;
+  }
+
+  /** `unsynced` is the row as the scratch file has it. */
+  #putDurable({ row, condition }: Write, unsynced?: Row): boolean {
+    return this.#durable.transaction(() => {
+      const old = this.#durable.read(row);
+      if (!conditionHolds(condition, old ?? unsynced)) return false;
+      this.#durable.write(row, old);
+      return true;
     });
   }
 
-  close(): Promise<void> {
-    return this.#db.close();
-  }
-
-  #findFile(): bigint | undefined {
-    try {
-      return statSync(join(this.#dir, 'records.mdb'), { bigint: true }).ino;
-    } catch {
-      return undefined;
-    }
-  }
-
-  #dropForgotten(): void {
-    for (const key of this.#forgotten.splice(0)) {
-      const { expiresAt } = this.#read(key) ?? {};
-      if (expiresAt !== undefined) this.#db.removeSync([EXPIRY, expiresAt, key.partition, key.sort]);
-      this.#db.removeSync([ROW, key.partition, key.sort]);
-    }
-  }
-
-  #read({ partition, sort }: RowKey): Row | undefined {
-    return this.#db.get([ROW, partition, sort]) as Row | undefined;
+  /** The scratch file's lock is held even while the durable file is written, so that the condition covers both. */
+  #putAttemptRow(write: Write, scratch: LmdbFile): boolean {
+    const { row, condition } = write;
+    return scratch.transaction(() => {
+      const old = scratch.read(row);
+      this.#durable.refresh();
+      if (row.expiresAt === undefined || this.#durable.read(row) !== undefined) {
+        const written = this.#putDurable(write, old);
+        if (written) scratch.remove(row);
+        return written;
+      }
+      if (!conditionHolds(condition, old)) return false;
+      scratch.write(row, old);
+      return true;
+    });
   }
 
   #guard<T>(work: () => T): T {
@@ -151,4 +132,10 @@ export class LmdbRecords implements Records {
       throw diskError(this.#dir, error);
     }
   }
+}
+
+/** A process that died in the middle of moving a row has left it in both files, and the durable one is the newer. */
+function merged(unsynced: readonly Row[], durable: readonly Row[]): Row[] {
+  const bySort = new Map([...unsynced, ...durable].map((row) => [row.sort, row]));
+  return [...bySort.values()].sort((a, b) => (a.sort < b.sort ? -1 : 1));
 }

@@ -6,9 +6,8 @@ import { BackendError } from '../../common/errors.js';
 import { workerSpawnOptions } from '../../common/platform.js';
 import { clearTimeout, setTimeout } from '../../common/timers.js';
 import { isDetached, leaseKey } from '../../protocol/actors.js';
-import { attemptRowKey, isSameRow, type RowKey } from '../../protocol/addresses.js';
+import { attemptRowKey, channelPartition, isSameRow, type RowKey } from '../../protocol/addresses.js';
 import type { WorkEvent } from '../../protocol/events.js';
-import { channelPartition } from '../../protocol/messages.js';
 import type { Invoker } from '../ports.js';
 
 /** What a driver sends to one of its executor processes. `env` is the script's environment, if that has changed. */
@@ -50,8 +49,9 @@ export class ProcessInvoker implements Invoker {
   readonly #waiting: PendingEvent[] = [];
   #spawnTimer: NodeJS.Timeout | undefined;
 
-  constructor(script: string, dir: string, onWritten: (key: RowKey) => void) {
-    this.#command = [script, dir];
+  /** `command` is the executor's script and its arguments. */
+  constructor(command: string[], onWritten: (key: RowKey) => void) {
+    this.#command = command;
     this.#onWritten = onWritten;
   }
 

@@ -1,9 +1,7 @@
 // Owns the blobs of large values, and deletes each once the garbage collector finds that nothing refers to it.
 
-import { Session as Inspector } from 'node:inspector';
 import { type Clock, Timer } from '../../common/clock.js';
 import { BackendError } from '../../common/errors.js';
-import { setImmediate } from '../../common/timers.js';
 import type { Engine } from '../../driver/engine.js';
 import { DamagedData, decodeBlob, encodeBlobPieces } from '../../protocol/blob.js';
 import { LARGE_VALUE_BYTES, objectBlobKey } from '../../protocol/messages.js';
@@ -122,13 +120,4 @@ export class ValueStore {
     };
     this.#collectTimer.setIfClear(this.#collectMs, run, true);
   }
-}
-
-/** Collects garbage through the inspector. Unlike `--expose-gc`, that leaves the program's flags and globals alone. */
-export function collectGarbage(): Promise<void> {
-  const inspector = new Inspector();
-  inspector.connect();
-  return new Promise<void>((resolve) =>
-    inspector.post('HeapProfiler.collectGarbage', () => setImmediate(resolve)),
-  ).then(() => inspector.disconnect());
 }
