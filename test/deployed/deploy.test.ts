@@ -40,20 +40,20 @@ test.each([
     const run = (command: string, args: string[], env = {}): Promise<string> =>
       output(command, args, { cwd, env: { FANRAY_STACK: undefined, FANRAY_DIR: undefined, ...env } });
     const install = (name: string): Promise<string> =>
-      run('npm', ['install', '--prefer-offline', '--no-audit', '--no-fund', name]);
+      run('npm', ['install', '--prefer-offline', '--no-audit', '--no-fund', name], inject('certificates'));
     await install(await source());
     expect(await run(process.execPath, ['main.mjs'])).toBe('[true,null,0]\n');
 
     const [, framework = ''] =
-      /npm install --save-dev (\S+)/.exec(await run('npx', ['fanray', 'init', '--service', service])) ?? [];
+      /npm install --save-dev (\S+)\n/.exec(await run('npx', ['fanray', 'init', '--service', service])) ?? [];
     await install(framework);
     await run('npx', ['serverless', 'deploy']);
     const env = { FANRAY_STACK: `${service}-dev` };
     expect(await run(process.execPath, ['main.mjs'], env)).toBe(`[true,"${service}-dev-executor",0]\n`);
     if (service === 'git') return;
 
-    await run('npx', ['serverless', 'deploy', '--param', 'timeout=120']);
-    expect(await run('npx', ['fanray', 'doctor'], env)).toContain('for up to 120 s');
+    const redeploy = ['fanray', 'localstack', '--param', 'timeout=120', '--', 'fanray', 'doctor'];
+    expect(await run('npx', redeploy)).toContain('for up to 120 s');
     expect(await run(process.execPath, ['main.mjs'], env)).toBe(`[true,"${service}-dev-executor",1]\n`);
   },
   900_000,

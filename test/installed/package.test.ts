@@ -57,7 +57,14 @@ test('the tarball holds only what is needed, and depends on no emulator or frame
   const files = execFileSync('tar', ['-tzf', tarball()], { encoding: 'utf8' }).trim().split('\n');
   const outsideDist = files.filter((path) => !path.startsWith('package/dist/')).sort();
   expect(outsideDist).toEqual(
-    ['LICENSE', 'README.md', 'package.json', 'serverless.yml'].map((name) => `package/${name}`),
+    [
+      'LICENSE',
+      'README.md',
+      'localstack/compose.yml',
+      'localstack/requirements.txt',
+      'package.json',
+      'serverless.yml',
+    ].map((name) => `package/${name}`),
   );
   const { dependencies } = JSON.parse(
     readFileSync(join(installedProject(), 'node_modules/fanray/package.json'), 'utf8'),

@@ -12,6 +12,8 @@ declare module 'vitest' {
     backend: 'local' | 'stack';
     /** What runs the stack, unless that is the offline one. */
     emulator: string | undefined;
+    /** The variable that an install needs behind a company's proxy. No other process gets it. */
+    certificates: { NODE_EXTRA_CA_CERTS?: string };
     /** A folder that the tests and all their workers can see. */
     shared: string;
     /** The variables of a driver, and those that reach the same stack without being recorded. */
@@ -37,6 +39,7 @@ export default async function setup({ provide, vitest }: TestProject): Promise<(
     stdio: ['ignore', 'ignore', 2],
   });
   // With it set, each of the suite's thousands of processes would first read all the system's certificates.
+  provide('certificates', { NODE_EXTRA_CA_CERTS: process.env.NODE_EXTRA_CA_CERTS });
   delete process.env.NODE_EXTRA_CA_CERTS;
   // `npm run localstack` or `npm run test:lambda` has started a stack. No other stack in the environment is ever used.
   if (process.env.FANRAY_EMULATOR !== undefined) {

@@ -67,7 +67,7 @@ export function openFiles(dir: string, host?: LmdbRecords): LocalStorage {
   } catch (error) {
     throw diskError(dir, error);
   }
-  const records = new LmdbRecords(dir, scratchDir, host);
+  const records = host?.forGuest(scratchDir) ?? new LmdbRecords(dir, scratchDir);
   // On Windows this fails while an executor has the file open, and a later driver then removes the folder.
   const close = (): Promise<void> => records.close().then(() => rm(scratchDir, { recursive: true }).catch(() => {}));
   return { dir, scratchDir, blobs: new FileBlobs(dir), records, close };

@@ -23,7 +23,6 @@ export class LmdbRecords implements Records {
   readonly #announcers: Listeners;
   readonly #listeners: Listeners;
 
-  /** A process can open the folder's file only once. So a second driver in it gives the first one's records as `host`. */
   constructor(dir: string, scratchDir?: string, host?: LmdbRecords) {
     this.#dir = dir;
     this.#isGuest = host !== undefined;
@@ -31,6 +30,11 @@ export class LmdbRecords implements Records {
     this.#scratch = scratchDir === undefined ? undefined : this.#guard(() => new LmdbFile(scratchDir, false));
     this.#announcers = host === undefined ? new Set() : host.#announcers;
     this.#listeners = host === undefined ? new Set() : host.#listeners;
+  }
+
+  /** The records of a second driver in this process, which can open the folder's file only once. */
+  forGuest(scratchDir: string): LmdbRecords {
+    return new LmdbRecords(this.#dir, scratchDir, this);
   }
 
   get isLost(): boolean {
