@@ -26,7 +26,8 @@ export function captureOutput(onWrite: (fd: OutputFd, bytes: Buffer) => void): v
   }
 }
 
-const PATIENCE_MS = 3000;
+/** A thread's first flush also waits for it to start, which is slow on a small share of a core. */
+const PATIENCE_MS = { first: 20_000, later: 3000 };
 
 /** After a flush the thread has taken the lines, and gets this long to write them. */
 const WRITING_MS = 15;
@@ -35,10 +36,12 @@ const WRITING_MS = 15;
 type LogThread = Worker & { stream?: { deref?(): { flush(done: () => void): void } | undefined } };
 
 const threads = new Set<LogThread>();
+let hasNewThread = false;
 
 export function watchLogThreads(): void {
   process.on('worker', (thread: LogThread) => {
     threads.add(thread);
+    hasNewThread = true;
     thread.once('exit', () => threads.delete(thread));
   });
 }
@@ -51,5 +54,7 @@ export function flushLogThreads(): Promise<void> | undefined {
   const streams = [...threads].flatMap(({ stream }) => stream?.deref?.() ?? []);
   if (streams.length === 0) return undefined;
   const flushing = streams.map((stream) => new Promise<void>((resolve) => stream.flush(resolve)));
-  return waitAtMost(systemClock, PATIENCE_MS, Promise.allSettled(flushing)).then(() => sleep(systemClock, WRITING_MS));
+  const patienceMs = hasNewThread ? PATIENCE_MS.first : PATIENCE_MS.later;
+  hasNewThread = false;
+  return waitAtMost(systemClock, patienceMs, Promise.allSettled(flushing)).then(() => sleep(systemClock, WRITING_MS));
 }

@@ -3,6 +3,7 @@ import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import type { TestProject } from 'vitest/node';
 import { PROJECT } from '../../scripts/project.js';
+import { npmCommand } from '../../src/common/platform.js';
 import { DUMMY_AWS } from '../../src/emulation/loopback.js';
 import { runStep } from '../../src/emulation/processes.js';
 import { startProxiedStack } from './proxied-stack.js';
@@ -31,10 +32,10 @@ export default async function setup({ provide, vitest }: TestProject): Promise<(
   const clean = (): void => rmSync(shared, { recursive: true, force: true });
   provide('shared', shared);
   provide('emulator', process.env.FANRAY_EMULATOR);
-  // Unit tests need neither the package nor a stack.
-  if (vitest.projects.every(({ name }) => name === 'unit')) return async () => clean();
+  // These need neither the package nor a stack.
+  if (vitest.projects.every(({ name }) => name === 'unit' || name === 'simulation')) return async () => clean();
   // Packing also builds dist/, which worker processes run from.
-  await runStep('npm', ['pack', '--silent', '--pack-destination', shared], {
+  await runStep(...npmCommand(['pack', '--silent', '--pack-destination', shared]), {
     cwd: PROJECT,
     stdio: ['ignore', 'ignore', 2],
   });
