@@ -15,7 +15,8 @@ jobs:
     # Ubuntu's own Chromium is a snap, so the job runs in Debian.
     container:
       image: node:20-bookworm
-      options: --init
+      # The sandbox of test:lambda makes namespaces and mounts.
+      options: --init --privileged
     timeout-minutes: 60
     steps:
       - uses: actions/checkout@v4
