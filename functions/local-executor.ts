@@ -16,7 +16,7 @@ import { RunnerPool } from '../src/worker/runner-pool.js';
 const [dir, scratchDir] = process.argv.slice(2) as [string, string];
 const send = (message: FromExecutor): unknown => process.connected && process.send?.(message, () => {});
 const blobs = new FileBlobs(dir);
-const records = new LmdbRecords(dir, scratchDir);
+const records = new LmdbRecords(dir, scratchDir || undefined);
 records.onWrite((key) => send({ kind: 'written', key }));
 const runnerScript = join(import.meta.dirname, 'runner.cjs');
 const cacheBytes = 256 * 2 ** 20;

@@ -1,11 +1,20 @@
 // Keeps a bucket of fauxqs in files, as fauxqs itself holds everything in memory.
 
 import { FileBlobs } from '../backends/local/file-blobs.js';
-import { SCRATCH_PREFIX, sha256 } from '../protocol/addresses.js';
+import { FanrayError } from '../common/errors.js';
+import { sha256 } from '../protocol/addresses.js';
 
 type S3Server = ReturnType<typeof import('fauxqs').buildApp>;
 
+type Reply = { body: string; headers: Record<string, unknown> };
+
 const FOLDER = 'objects/';
+
+/** fauxqs takes at most 11 MiB in one request. */
+const PART_BYTES = 8 * 2 ** 20;
+
+/** These end with their driver. Other scratch is kept, as a named actor's waiting calls are among it. */
+const SCRATCH_OF_BATCHES = /^scratch\/.*\.(input|results|captured)$/;
 
 /**
  * Writes each change of an object to `dir` before the request is answered, so that what was stored survives a kill.
@@ -27,7 +36,7 @@ export function keepBucket(server: S3Server, bucket: string, dir: string): () =>
 
   server.addHook('onSend', async ({ method, url, body }) => {
     if (!isLoaded || method === 'GET' || method === 'HEAD') return;
-    const keys = changedKeys(bucket, url, body).filter((key) => !key.startsWith(SCRATCH_PREFIX));
+    const keys = changedKeys(bucket, url, body).filter((key) => !SCRATCH_OF_BATCHES.test(key));
     // One at a time, so that an older content never replaces a newer one.
     writing = writing.catch(() => {}).then(() => Promise.all(keys.map(write)));
     await writing;
@@ -37,12 +46,31 @@ export function keepBucket(server: S3Server, bucket: string, dir: string): () =>
     for (const name of await files.list(FOLDER)) {
       const file = (await files.get(name)) as Buffer;
       const end = file.indexOf('\n');
-      const headers = { 'content-type': 'application/octet-stream' };
-      const url = urlOf(JSON.parse(file.toString('utf8', 0, end)));
-      await server.inject({ method: 'PUT', url, headers, payload: file.subarray(end + 1) });
+      await upload(server, urlOf(JSON.parse(file.toString('utf8', 0, end))), file.subarray(end + 1));
     }
     isLoaded = true;
   };
+}
+
+async function upload(server: S3Server, url: string, content: Buffer): Promise<void> {
+  const send = async (method: 'PUT' | 'POST', query: string, payload: Buffer | string): Promise<Reply> => {
+    const headers = { 'content-type': 'application/octet-stream' };
+    const reply = await server.inject({ method, url: url + query, headers, payload });
+    if (reply.statusCode === 200) return reply;
+    throw new FanrayError(`The kept object ${url} could not be loaded, and is still in its file. ${reply.body}`);
+  };
+  if (content.length <= PART_BYTES) return void (await send('PUT', '', content));
+  const id = /<UploadId>(.*?)</.exec((await send('POST', '?uploads', '')).body)?.[1];
+  let parts = '';
+  for (let at = 0, number = 1; at < content.length; at += PART_BYTES, number++) {
+    const { headers } = await send(
+      'PUT',
+      `?partNumber=${number}&uploadId=${id}`,
+      content.subarray(at, at + PART_BYTES),
+    );
+    parts += `<Part><PartNumber>${number}</PartNumber><ETag>${headers.etag}</ETag></Part>`;
+  }
+  await send('POST', `?uploadId=${id}`, `<CompleteMultipartUpload>${parts}</CompleteMultipartUpload>`);
 }
 
 function changedKeys(bucket: string, url: string, body: unknown): string[] {

@@ -6,7 +6,7 @@ import type { AddressInfo } from 'node:net';
 import { buffer } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { EVENT_AGE_SECONDS } from '../deploy/parameters.js';
-import { HOST } from './loopback.js';
+import { closeServer, HOST } from './loopback.js';
 
 /** Runs one invocation to its end. */
 export type RunFunction = (name: string, payload: Buffer) => Promise<{ payload: Buffer; isError: boolean }>;
@@ -21,6 +21,12 @@ export interface LambdaSettings {
   run: RunFunction;
 }
 
+export interface RunningLambdaApi {
+  url: string;
+  isBusy(): boolean;
+  stop(): Promise<void>;
+}
+
 interface Reply {
   status: number;
   headers?: Record<string, string>;
@@ -32,8 +38,8 @@ const RETRY_MS = { first: 1000, longest: 300_000 };
 
 const MAX_PAYLOAD_BYTES = { event: 2 ** 20, request: 6 * 2 ** 20 };
 
-/** It also answers for every service that has no emulator, so that no request of a test can reach AWS. */
-export async function startLambdaApi(settings: LambdaSettings): Promise<{ url: string; stop(): Promise<void> }> {
+/** It also answers for every service that has no emulator, so that the SDK does not send those requests to AWS. */
+export async function startLambdaApi(settings: LambdaSettings): Promise<RunningLambdaApi> {
   const api = new LambdaApi(settings);
   const server = createServer((request, response) => {
     api.answer(request).then(
@@ -46,10 +52,10 @@ export async function startLambdaApi(settings: LambdaSettings): Promise<{ url: s
   await once(server.listen(0, HOST), 'listening');
   return {
     url: `http://${HOST}:${(server.address() as AddressInfo).port}`,
+    isBusy: () => api.isBusy,
     async stop() {
       api.isStopped = true;
-      server.closeAllConnections();
-      await new Promise((resolve) => server.close(resolve));
+      await closeServer(server);
     },
   };
 }
@@ -61,6 +67,10 @@ class LambdaApi {
 
   constructor(settings: LambdaSettings) {
     this.#settings = settings;
+  }
+
+  get isBusy(): boolean {
+    return this.#running.size > 0;
   }
 
   async answer(request: IncomingMessage): Promise<Reply> {

@@ -3,15 +3,19 @@
 import { mkdir, mkdtemp, realpath, rm, symlink } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { localWorkerLimit } from '../backends/local/backend.js';
 import { executorsOf, readParameters } from '../deploy/parameters.js';
 import { OFFLINE_PACKAGES } from '../deploy/tools.js';
 import { packageFile } from '../runtime/package-files.js';
-import { startLambdaApi } from './lambda-api.js';
-import { DUMMY_AWS, type LocalStack } from './loopback.js';
+import { type RunningLambdaApi, startLambdaApi } from './lambda-api.js';
+import { DUMMY_AWS, type LocalStack, type Stoppable } from './loopback.js';
 import { startOfflineStorage } from './offline-storage.js';
 import { type FunctionSettings, type Functions, startServerlessOffline } from './serverless-offline.js';
 import { readService, requirePackages, stackName, type UserProject } from './user-project.js';
+
+/** An idle actor goes to sleep after 10 s, unless it has a time of its own. */
+const LAST_WAIT_MS = 15_000;
 
 export interface OfflineSettings {
   /** Default: as many workers as fit in this machine's memory. */
@@ -27,7 +31,7 @@ export interface OfflineSettings {
 }
 
 export async function startOfflineStack(project: UserProject, settings: OfflineSettings = {}): Promise<LocalStack> {
-  const started: { stop(): Promise<void> }[] = [];
+  const started: Stoppable[] = [];
   const stop = async (): Promise<void> => {
     for (const part of started.splice(0).reverse()) await part.stop();
   };
@@ -43,7 +47,7 @@ export async function startOfflineStack(project: UserProject, settings: OfflineS
 async function start(
   project: UserProject,
   settings: OfflineSettings,
-  started: { stop(): Promise<void> }[],
+  started: Stoppable[],
 ): Promise<LocalStack['env']> {
   const { accountLimit = localWorkerLimit(), dataDir, reroute, startFunctions = startServerlessOffline } = settings;
   const packages = requirePackages(project, OFFLINE_PACKAGES);
@@ -55,8 +59,10 @@ async function start(
   // dynalite has no TTL.
   const { TimeToLiveSpecification: _, ...properties } = given.resources.Resources.Table.Properties;
   const tableInput = { ...properties, TableName: table };
-  const storage = await startOfflineStorage({ packages, bucket, otherBuckets: buckets, table: tableInput, dataDir });
-  started.push(storage);
+  const storage = await startOfflineStorage(
+    { packages, bucket, otherBuckets: buckets, table: tableInput, dataDir },
+    started,
+  );
 
   let functions: Functions | undefined;
   const lambda = await startLambdaApi({
@@ -88,7 +94,17 @@ async function start(
   const service = { ...given, plugins: ['fanray/serverless'], functions: { executor: { ...executor, environment } } };
   functions = await startFunctions({ project, service, dir, env: forExecutors });
   started.push(functions);
+  if (dataDir !== undefined) started.push({ stop: () => letWorkersEnd(lambda) });
   return env;
+}
+
+/** A named actor that was stopped awake would count as crashed, and the next start would wait to take it over. */
+async function letWorkersEnd(lambda: RunningLambdaApi): Promise<void> {
+  for (let waitedMs = 0; lambda.isBusy() && waitedMs < LAST_WAIT_MS; waitedMs += 100) {
+    if (waitedMs === 1000)
+      console.error(`fanray: waiting up to ${LAST_WAIT_MS / 1000} s for workers and actors to end.`);
+    await sleep(100);
+  }
 }
 
 /** Each secret has the value of the variable of the same name, in the shell that starts the stack. */

@@ -10,7 +10,7 @@ import type { CreateTableInput } from '@aws-sdk/client-dynamodb';
 import { loadPackage } from '../common/process.js';
 import { keepBucket } from './bucket-files.js';
 import { lockFolder } from './folder-lock.js';
-import { DUMMY_AWS, HOST } from './loopback.js';
+import { closeServer, DUMMY_AWS, HOST, type Stoppable } from './loopback.js';
 
 interface StorageSettings {
   /** The folders in which the project has them. */
@@ -22,16 +22,17 @@ interface StorageSettings {
   dataDir: string | undefined;
 }
 
-export interface OfflineStorage {
-  s3: string;
-  dynamodb: string;
-  stop(): Promise<void>;
-}
-
-export async function startOfflineStorage(settings: StorageSettings): Promise<OfflineStorage> {
+/** Adds each part to `started` as soon as it runs, and resolves to the endpoints. */
+export async function startOfflineStorage(
+  settings: StorageSettings,
+  started: Stoppable[],
+): Promise<{ s3: string; dynamodb: string }> {
   const { packages, bucket, otherBuckets, table, dataDir } = settings;
-  if (dataDir !== undefined) await mkdir(dataDir, { recursive: true });
-  const unlock = dataDir === undefined ? undefined : lockFolder(dataDir);
+  if (dataDir !== undefined) {
+    await mkdir(dataDir, { recursive: true });
+    const unlock = lockFolder(dataDir);
+    started.push({ stop: async () => unlock() });
+  }
 
   const { exports } = JSON.parse(await readFile(join(packages.fauxqs, 'package.json'), 'utf8'));
   const entry = pathToFileURL(join(packages.fauxqs, exports['.'].import.default));
@@ -41,21 +42,15 @@ export async function startOfflineStorage(settings: StorageSettings): Promise<Of
   for (const name of [bucket, ...otherBuckets]) await s3Server.inject({ method: 'PUT', url: `/${name}` });
   await restore?.();
   const s3 = await s3Server.listen({ host: HOST, port: 0 });
+  started.push({ stop: () => closeServer(s3Server.server) });
 
   const dynalite: typeof import('dynalite').default = createRequire(import.meta.url)(packages.dynalite);
   const tableServer = dynalite({ createTableMs: 0, path: dataDir && join(dataDir, 'tables') }).listen(0, HOST);
   await once(tableServer, 'listening');
+  started.push({ stop: () => closeServer(tableServer) });
   const dynamodb = `http://${HOST}:${(tableServer.address() as AddressInfo).port}`;
   await createTable(dynamodb, table);
-  return {
-    s3,
-    dynamodb,
-    async stop() {
-      for (const server of [s3Server.server, tableServer]) server.closeAllConnections();
-      await Promise.all([s3Server.close(), new Promise((resolve) => tableServer.close(resolve))]);
-      unlock?.();
-    },
-  };
+  return { s3, dynamodb };
 }
 
 /** A table that was kept from an earlier start stays as it is. */

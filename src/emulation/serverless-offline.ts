@@ -39,7 +39,9 @@ export async function startServerlessOffline({ project, service, dir, env }: Fun
   const plugin = requirePackages(project, ['serverless-offline'])['serverless-offline'];
   await symlink(plugin, join(dir, 'node_modules/serverless-offline'), 'junction');
   const { executor } = service.functions;
-  const environment = { ...(await workerVariables(project, dir)), ...executor.environment };
+  const own = await workerVariables(project, dir);
+  const NODE_OPTIONS = [own.NODE_OPTIONS, executor.environment?.NODE_OPTIONS].filter(Boolean).join(' ');
+  const environment = { ...own, ...executor.environment, NODE_OPTIONS };
   const plugins = [...service.plugins, 'serverless-offline'];
   const config = { ...service, plugins, functions: { executor: { ...executor, environment } } };
   await writeFile(join(dir, 'serverless.json'), JSON.stringify(config));

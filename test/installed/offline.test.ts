@@ -25,10 +25,14 @@ test('without the emulators, it prints the line that installs them', async () =>
 test.each([
   [['--config', 'other.yml'], 1, /other\.yml does not deploy a fanray stack/],
   [['--config', 'absent.yml'], 1, /could not read absent\.yml\. Run `npx fanray init`/],
+  [['--config', 'no-key.yml'], 1, /ValidationException/],
   [['--account-limit', '0'], 2, /--account-limit must be an integer of 1 or more/],
   [['--acount-limit', '3'], 2, /Unknown option '--acount-limit'/],
 ])('%j is refused', async (flags, expected, message) => {
-  const cwd = project({ 'other.yml': 'service: other\nprovider: { name: aws }\n' });
+  const cwd = project({
+    'other.yml': 'service: other\nprovider: { name: aws }\n',
+    'no-key.yml': STACK_FILE.replace('KeyType: HASH', 'KeyType: NONE'),
+  });
   const { status, stderr } = await start(process.execPath, [CLI, 'offline', ...flags, '--', 'true'], { cwd }).ended;
   expect([status, stderr]).toEqual([expected, expect.stringMatching(message)]);
 });
@@ -37,7 +41,7 @@ test("it runs the project's own file, where what Lambda lacks is lacking and the
   const file = STACK_FILE.replace('service: fanray', 'service: shop').replace(
     '    environment:\n',
     // biome-ignore lint/suspicious/noTemplateCurlyInString: it is a variable of the framework's.
-    '$&      REGION_NAME: ${file(./settings.json):name}\n',
+    '$&      NODE_OPTIONS: --no-deprecation\n      REGION_NAME: ${file(./settings.json):name}\n',
   );
   const cwd = project({
     'stack.yml': file,
@@ -85,16 +89,18 @@ test("it runs the project's own file, where what Lambda lacks is lacking and the
   expect(readFileSync(join(cwd, 'data.txt'), 'utf8')).toBe('here only');
 });
 
-test('--dir keeps checkpoints through a kill, forgets deleted ones, and serves one stack at a time', async () => {
+test('--dir keeps checkpoints and actors through a kill, forgets deleted ones, and serves one stack at a time', async () => {
   const cwd = project({
     'main.mjs': `
 
       import { createHash, randomBytes } from 'node:crypto';
-      import { deleteCheckpoint, map } from 'fanray';
+      import { actor, deleteCheckpoint, map } from 'fanray';
       const digests = async (checkpoint, sizes) =>
         (await map((size) => randomBytes(size), sizes, { checkpoint })).map((bytes) => createHash('md5').update(bytes).digest('hex'));
-      const said = { kept: await digests('kept', [10, 9e6]), deleted: await digests('deleted', [10]) };
+      const said = { kept: await digests('kept', [10, 20e6]), deleted: await digests('deleted', [10]) };
       await deleteCheckpoint('deleted');
+      class Counter { n = 0; add() { return ++this.n; } }
+      said.count = await actor(Counter, { name: 'c', getIfExists: true, idleTimeoutMs: 100 }).remote().add.remote();
       console.log(JSON.stringify(said));`,
   });
   const args = [CLI, 'offline', '--dir', '.stack'];
@@ -110,6 +116,7 @@ test('--dir keeps checkpoints through a kill, forgets deleted ones, and serves o
   first.child.kill('SIGKILL');
   await first.ended;
   const after = JSON.parse(await output(process.execPath, [...args, 'node', 'main.mjs'], { cwd }));
+  expect([before.count, after.count]).toEqual([1, 2]);
   expect(after.kept).toEqual(before.kept);
   expect(after.deleted).not.toEqual(before.deleted);
 });

@@ -1,6 +1,6 @@
 // The backend on this machine: child processes, files and LMDB.
 
-import { mkdirSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { availableParallelism, totalmem } from 'node:os';
 import { join } from 'node:path';
@@ -37,7 +37,7 @@ const RUNNING = 'running';
 
 export interface LocalStorage {
   dir: string;
-  scratchDir: string;
+  scratchDir: string | undefined;
   blobs: FileBlobs;
   records: LmdbRecords;
   close(): Promise<void>;
@@ -60,17 +60,26 @@ export async function openLocalStorage(dir: string): Promise<LocalStorage> {
 
 /** `host` is given in a process that has the folder open already, as an executor does for a detached actor's driver. */
 export function openFiles(dir: string, host?: LmdbRecords): LocalStorage {
-  let scratchDir: string;
+  const scratchDir = newScratchFolder(dir);
+  const records = host?.forGuest(scratchDir) ?? new LmdbRecords(dir, scratchDir);
+  const close = async (): Promise<void> => {
+    await records.close();
+    // On Windows this fails while an executor has the file open, and a later driver then removes the folder.
+    if (scratchDir !== undefined) await rm(scratchDir, { recursive: true }).catch(() => {});
+  };
+  return { dir, scratchDir, blobs: new FileBlobs(dir), records, close };
+}
+
+/** On a full disk a driver does without one, as it may be about to delete a checkpoint. All its rows are then synced. */
+function newScratchFolder(dir: string): string | undefined {
   try {
     checkRoom(dir);
-    scratchDir = newOwnedFolder(join(dir, RUNNING));
+    return newOwnedFolder(join(dir, RUNNING));
   } catch (error) {
+    const isFull = /^(ENOSPC|EDQUOT)$/.test((error as NodeJS.ErrnoException).code ?? '');
+    if (isFull && existsSync(join(dir, 'records.mdb-lock'))) return undefined;
     throw diskError(dir, error);
   }
-  const records = host?.forGuest(scratchDir) ?? new LmdbRecords(dir, scratchDir);
-  // On Windows this fails while an executor has the file open, and a later driver then removes the folder.
-  const close = (): Promise<void> => records.close().then(() => rm(scratchDir, { recursive: true }).catch(() => {}));
-  return { dir, scratchDir, blobs: new FileBlobs(dir), records, close };
 }
 
 /** Opens a backend that keeps all its data under `dir`. */
@@ -80,7 +89,7 @@ export async function openLocalBackend(dir: string, executorScript: string): Pro
 
 export function localBackend(storage: LocalStorage, executorScript: string): Backend {
   const { dir, scratchDir, records } = storage;
-  const invoker = new ProcessInvoker([executorScript, dir, scratchDir], (key) => records.hint(key));
+  const invoker = new ProcessInvoker([executorScript, dir, scratchDir ?? ''], (key) => records.hint(key));
   const stopAnnouncing = records.onWrite((key) => invoker.announceWrite(key));
   return {
     ...withInvoker(storage, invoker),

@@ -33,7 +33,7 @@ export class LmdbRecords implements Records {
   }
 
   /** The records of a second driver in this process, which can open the folder's file only once. */
-  forGuest(scratchDir: string): LmdbRecords {
+  forGuest(scratchDir: string | undefined): LmdbRecords {
     return new LmdbRecords(this.#dir, scratchDir, this);
   }
 
