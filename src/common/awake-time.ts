@@ -28,6 +28,12 @@ export class AwakeTime {
     return now - this.#asleepMs;
   }
 
+  /** How much sleep has been seen so far. */
+  get asleepMs(): number {
+    this.now();
+    return this.#asleepMs;
+  }
+
   /** Looks out for sleep until the function that it returns is called. */
   watch(): () => void {
     this.#tick();

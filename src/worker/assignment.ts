@@ -1,5 +1,6 @@
 // An executor's side of one assignment: it gives items to a runner, reads the runner's reports, and kills it if need
 // be.
+import { AwakeTime } from '../common/awake-time.js';
 import type { Clock } from '../common/clock.js';
 import { countFrom } from '../common/collections.js';
 import { describeThrown } from '../common/errors.js';
@@ -63,6 +64,9 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
   let isHandingBack = false;
   let isListening = false;
   let fetches = 0;
+  const awake = new AwakeTime(clock);
+  const stopWatchingSleep = assignment.options.timeoutMs === undefined ? undefined : awake.watch();
+  let sleptMs = 0;
 
   const send = (head: LocalHead, values: Buffer[] = []): void => runner.send({ head, values });
   const kill = (cause: 'timeout' | 'stopped'): void => {
@@ -85,10 +89,20 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
     };
   };
 
+  /** The time for which the machine has slept does not count towards the timeout of the item. */
+  const discountSleep = (): void => {
+    if (stopWatchingSleep === undefined) return;
+    const before = sleptMs;
+    sleptMs = awake.asleepMs;
+    reportedAt = Math.min(clock.now(), reportedAt + sleptMs - before);
+  };
+
   const watchSilence = (limitMs: number): void => {
-    cancelSilence = after(fetches > 0 ? limitMs : reportedAt + limitMs - clock.now(), () =>
-      fetches === 0 && clock.now() - reportedAt >= limitMs ? kill('timeout') : watchSilence(limitMs),
-    );
+    cancelSilence = after(fetches > 0 ? limitMs : reportedAt + limitMs - clock.now(), () => {
+      discountSleep();
+      if (fetches === 0 && clock.now() - reportedAt >= limitMs) kill('timeout');
+      else watchSilence(limitMs);
+    });
   };
 
   const watchSlowness = (leastMs: number): void => {
@@ -137,6 +151,7 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
       cancelHandBack?.();
       cancelGrace?.();
       cancelSlow?.();
+      stopWatchingSleep?.();
       stop.removeEventListener('abort', onStop);
       const { started = 0, hasLeakedHandles = false, busyMs = 0 } = last ?? {};
       const unfinished: number[] = [];
@@ -155,6 +170,7 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
     };
 
     const report = (received: RunnerReport): void => {
+      discountSleep();
       reportedAt = clock.now();
       reports++;
       if (last === undefined) begin();

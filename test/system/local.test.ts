@@ -1,12 +1,13 @@
 // What is particular to the local backend: its processes and its folder.
 import { mkdirSync, readdirSync, symlinkSync } from 'node:fs';
 import { join } from 'node:path';
+import { setTimeout as sleep } from 'node:timers/promises';
 import { BackendError, init, map, range, shutdown } from 'fanray';
 import { open } from 'lmdb';
 import { expect, test } from 'vitest';
 import { diskError } from '../../src/backends/local/disk-errors.js';
 import { freshDir, writeFiles } from '../support/folders.js';
-import { marks, until } from '../support/marks.mjs';
+import { mark, marks, until } from '../support/marks.mjs';
 import { isRunning, output, script, start } from '../support/programs.js';
 import { rejection, upTo } from '../support/results.js';
 import { openFolder } from '../support/stored.js';
@@ -120,4 +121,22 @@ test.each([
   await db.close();
   expect(lastTxnId - needed).toSatisfy((more: number) => more >= 0 && more < 30);
   expect(readdirSync(join(dir, 'running'))).toEqual([]);
+});
+
+test("time in which the workers do not run, as when a laptop sleeps, does not use up an item's timeoutMs", async () => {
+  const [dir, timeoutMs] = [freshDir(), 7000];
+  const work = async (): Promise<string> => {
+    for (const pid of [process.pid, process.ppid]) mark(dir, pid);
+    await until(() => marks(dir).length > 2);
+    return 'finished';
+  };
+  const results = map(work, [0], { timeoutMs });
+  await until(() => marks(dir).length === 2);
+  const pids = marks(dir).map(Number);
+  for (const pid of pids) process.kill(pid, 'SIGSTOP');
+  await sleep(timeoutMs + 500);
+  for (const pid of pids) process.kill(pid, 'SIGCONT');
+  await sleep(200);
+  mark(dir, 'go on');
+  expect(await results).toEqual(['finished']);
 });

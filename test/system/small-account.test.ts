@@ -26,7 +26,15 @@ let stack: LocalStack;
 beforeAll(async () => {
   await once(parameterStore.listen(0, HOST), 'listening');
   stack = await startOfflineStack(
-    { dir: PROJECT, params: ['secrets=API_KEY=ssm:/prod/api-key,DB_URL=secretsmanager:prod/db'] },
+    {
+      dir: PROJECT,
+      params: [
+        'diskMb=2048',
+        'subnets=subnet-0a',
+        'securityGroups=sg-0a',
+        'secrets=API_KEY=ssm:/prod/api-key,DB_URL=secretsmanager:prod/db',
+      ],
+    },
     {
       accountLimit: 10,
       executorEnv: { AWS_ENDPOINT_URL_SSM: `http://${HOST}:${(parameterStore.address() as AddressInfo).port}` },
@@ -49,7 +57,7 @@ test("a missing secret is named, and once it exists workers have it, and not the
   stored.set('/aws/reference/secretsmanager/prod/db', 'from Secrets Manager');
   expect(await map(read, [0])).toEqual([['from SSM', 'from Secrets Manager']]);
   const report = await output(process.execPath, [join(PROJECT, 'dist/cli.cjs'), 'doctor']);
-  expect(report).toMatch(/with the secrets API_KEY, DB_URL\n/);
+  expect(report).toMatch(/from its VPC, with a disk of \d+ MB, with the secrets API_KEY, DB_URL\n/);
 });
 
 test('tasks nested three deep finish with default options, and no item runs twice', async () => {
