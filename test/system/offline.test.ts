@@ -31,5 +31,5 @@ test('with no command it prints the variables, stays up, and stops everything at
   child.kill('SIGTERM');
   expect((await ended).status).toBe(0);
   const endpoints = Object.values<string>(env).filter((value) => value.startsWith('http://127.0.0.1:'));
-  expect(await Promise.all(endpoints.map(answers))).toEqual([false, false, false]);
+  expect(await Promise.all(endpoints.map(answers))).toEqual([false, false, false, false]);
 });
