@@ -95,8 +95,9 @@ export async function simulate(
     if (ending === undefined) {
       void ended.then(() => {
         endedAtMs = lastAtMs;
-        // Long enough for the reply to a poll that was already on its way.
-        time.after(90_000, () => ledger.check(driver.timers === 0, 'the driver left a timer'));
+        // Long enough for the reply to a poll that was already on its way, and for a sleeping driver to wake.
+        const waitMs = 90_000 + (scenario.sleep?.lastsMs ?? 0);
+        time.after(waitMs, () => ledger.check(driver.timers === 0, 'the driver left a timer'));
       });
       return;
     }
