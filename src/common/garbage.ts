@@ -21,8 +21,9 @@ let keptBufferBytes = 0;
  * memory, and so would keep them until the function was killed.
  */
 export async function freeLargeBuffers(): Promise<void> {
-  keptBufferBytes = Math.min(keptBufferBytes, process.memoryUsage().arrayBuffers);
-  if (process.memoryUsage().arrayBuffers - keptBufferBytes < LEFT_BUFFER_BYTES) return;
+  const { arrayBuffers } = process.memoryUsage();
+  keptBufferBytes = Math.min(keptBufferBytes, arrayBuffers);
+  if (arrayBuffers - keptBufferBytes < LEFT_BUFFER_BYTES) return;
   await collectGarbage();
   keptBufferBytes = process.memoryUsage().arrayBuffers;
 }

@@ -2,7 +2,7 @@ import { once } from 'node:events';
 import { Agent, createServer, type IncomingMessage, request, type ServerResponse } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { buffer } from 'node:stream/consumers';
-import { HOST } from '../../src/emulation/loopback.js';
+import { closeServer, HOST } from '../../src/emulation/loopback.js';
 
 /** A request, in the words of IAM. */
 export interface AwsRequest {
@@ -67,8 +67,7 @@ export async function startProxy(
     url: `http://${HOST}:${(server.address() as AddressInfo).port}`,
     async stop() {
       agent.destroy();
-      server.closeAllConnections();
-      await new Promise((resolve) => server.close(resolve));
+      await closeServer(server);
     },
   };
 }
