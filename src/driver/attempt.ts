@@ -70,6 +70,7 @@ export class Attempt implements Watcher {
     batch.attempts.add(this);
     execution.inFlight.add(batch);
     source.counts.invocations++;
+    source.onCountsChange?.();
     this.finished = this.#run(event, prepared);
   }
 

@@ -255,6 +255,7 @@ function sortOutcomes(items: ItemList, kept: number, results: BatchResults, will
 function retry({ source, resendQueue }: Execution, items: ItemList, history: History, delayMs = 0): void {
   trace('retrying %d items in %d ms, as attempt %d', items.args.length, Math.round(delayMs), attemptNumber(history));
   source.counts.retries += items.args.length;
+  source.onCountsChange?.();
   resendQueue.push({ items, history }, delayMs);
 }
 

@@ -96,6 +96,7 @@ export interface WorkSource {
   numberOf?(arg: unknown): number;
   /** Whether an item is still to be sent again, where single items can be cancelled. */
   isWanted?(arg: unknown): boolean;
+  onCountsChange?(): void;
   /** A batch in flight has fewer open items than it had, or has completed. */
   onBatchChange?(): void;
 }

@@ -55,11 +55,13 @@ export class StragglerWatch {
   /** For each of the latest batches, the time of one item, and the time that went on anything but the items. */
   readonly #itemMs: number[] = [];
   readonly #overheadMs: number[] = [];
+  #medians: { itemMs: number; overheadMs: number } | undefined;
 
   add(outcomes: number, busyMs: number, tookMs: number): void {
     const at = this.#done++ % REMEMBERED;
     this.#itemMs[at] = busyMs / outcomes;
     this.#overheadMs[at] = Math.max(0, tookMs - busyMs);
+    this.#medians = undefined;
   }
 
   /**
@@ -68,8 +70,8 @@ export class StragglerWatch {
    */
   allowance(running: number, leastMs: number): ((items: number) => number) | undefined {
     if (this.#done < DONE_PER_RUNNING * running) return undefined;
-    const itemMs = median(this.#itemMs);
-    const overheadMs = median(this.#overheadMs);
+    this.#medians ??= { itemMs: median(this.#itemMs), overheadMs: median(this.#overheadMs) };
+    const { itemMs, overheadMs } = this.#medians;
     return (items) => Math.max(leastMs, FAR_PAST * (items * itemMs + overheadMs));
   }
 }

@@ -40,7 +40,7 @@ export interface ResultSourceHooks {
   stats: MapStats;
   /** Gives the stats a function that reads the cost. */
   provideCost(read: () => Cost): void;
-  /** There is an outcome to yield, or the end has come. */
+  /** The stats have changed, there is an outcome to yield, or the end has come. */
   onChange(): void;
   fail(error: unknown): void;
   activity: Activity;

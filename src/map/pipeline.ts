@@ -192,6 +192,10 @@ class Pipeline implements WorkSource, ResultSource {
     this.#call.onChange();
   }
 
+  onCountsChange(): void {
+    this.#call.onChange();
+  }
+
   fail(error: unknown): void {
     this.#call.fail(error);
   }

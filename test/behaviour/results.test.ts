@@ -1,4 +1,4 @@
-import { imap, map, range } from 'fanray';
+import { imap, type MapStats, map, range } from 'fanray';
 import { expect, inject, test } from 'vitest';
 import { freshDir } from '../support/folders.js';
 import { mark, untilMarked } from '../support/marks.mjs';
@@ -71,6 +71,26 @@ test('reports progress, and the final stats last', async () => {
   await map((x) => x, range(2000), { onProgress: ({ completed }) => seen.push(completed) });
   expect(seen).toEqual(ascending(seen));
   expect(seen.at(-1)).toBe(2000);
+});
+
+test('reports a batch when it is sent, and not only when one ends', async () => {
+  const controller = new AbortController();
+  let heard = (): void => {};
+  // The second item comes only after the report of the first, so that nothing but its sending changes the stats.
+  async function* items(): AsyncGenerator<number> {
+    yield 0;
+    await new Promise<void>((resolve) => {
+      heard = resolve;
+    });
+    yield 600_000;
+    await new Promise(() => {});
+  }
+  const onProgress = ({ completed, invocations }: MapStats): void => {
+    if (completed === 1) heard();
+    if (invocations === 2) controller.abort(new Error('both were reported'));
+  };
+  const wait = (ms: number): Promise<void> => new Promise((resolve) => setTimeout(resolve, ms));
+  await expect(map(wait, items(), { onProgress, signal: controller.signal })).rejects.toThrow('both were reported');
 });
 
 test("gives the function `env`, and none of the driver's own variables", async () => {
