@@ -8,6 +8,10 @@ test.each([1, 101])('every promise holds for the hundred graphs of tasks from %i
   for (const seed of upTo(100)) expect(await graphFailureOf(first + seed)).toBeUndefined();
 });
 
+test('a ref that a generator has yielded keeps the tasks whose refs it leads to, when the generator dies', async () => {
+  expect(await graphFailureOf(24_927)).toBeUndefined();
+});
+
 test.each([true, false])(
   'waiting parents that fill the account are an error (limit known: %s)',
   async (isLimitKnown) => {

@@ -133,6 +133,8 @@ export class Task implements Cancellable, Producer {
     for (const child of this.children ?? []) {
       child.siblings = siblings;
       siblings.add(child);
+      // Whoever was given this task's ref can reach those that it has returned.
+      if (this.outlivesFailure && child instanceof Task) child.outlivesFailure = true;
     }
     this.children = undefined;
   }
