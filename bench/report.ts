@@ -14,6 +14,7 @@ export function medianMs(result: Result): number {
 }
 
 export function showMs(ms: number): string {
+  if (ms < 10) return `${Number(ms.toPrecision(2))} ms`;
   return ms < 1000 ? `${Math.round(ms)} ms` : `${Number((ms / 1000).toPrecision(3))} s`;
 }
 

@@ -84,6 +84,24 @@ export const ROWS: Row[] = [
     ],
   },
   {
+    id: 'records',
+    title: '200,000 records of seven fields, one nested',
+    trial: { work: 'total', count: 200_000 },
+    entries: [
+      local,
+      { ...local, name: 'fanray, local, with a checkpoint', stored: 'fresh' },
+      { ...local, name: 'fanray, local, replaying it', stored: 'replay' },
+      offline,
+      piscina(500, 3125, 20_000),
+    ],
+  },
+  {
+    id: 'lines',
+    title: '500,000 lines of about 80 characters',
+    trial: { work: 'shout', count: 500_000 },
+    entries: [local, offline, piscina(1000, 7813, 50_000)],
+  },
+  {
     id: 'reporting',
     title: 'The same, with and without reporting, on this machine',
     trial: { work: 'square', count: MILLION },
@@ -110,6 +128,12 @@ export const ROWS: Row[] = [
     title: 'From starting the script to its first result',
     trial: { work: 'square', mode: 'first' },
     entries: [local, offline, perItem, rayMap(1), lithops(1)],
+  },
+  {
+    id: 'small',
+    title: 'A warm map of eight items, the mean of 200',
+    trial: { work: 'square', count: 8, repeats: 200 },
+    entries: [local, perItem],
   },
   {
     id: 'cpu',
@@ -157,6 +181,12 @@ export const ROWS: Row[] = [
     title: '1,000 calls to one actor, one at a time',
     trial: { work: 'square', mode: 'in-turn', isActor: true, count: 1000 },
     entries: [local, offline, ray],
+  },
+  {
+    id: 'new-actors',
+    title: 'Starting 50 actors, and calling each',
+    trial: { work: 'square', mode: 'new-actors', count: 50 },
+    entries: [local, ray],
   },
   {
     id: 'words',

@@ -17,17 +17,19 @@ export type System = 'local' | 'offline' | 'piscina' | 'ray' | 'ray-map' | 'lith
 /** What one process is asked to do. */
 export interface Trial {
   system: System;
-  work: 'square' | 'wait' | 'echo' | 'spin' | 'words';
+  work: 'square' | 'wait' | 'echo' | 'spin' | 'total' | 'shout' | 'words';
   /**
    * `first`: stop at the first result. `stream`: read through `imap`, and report memory. `at-once` and `in-turn`: a task
-   * for each item, all submitted together, or each after the result of the last.
+   * for each item, all submitted together, or each after the result of the last. `new-actors`: an actor for each item.
    */
-  mode?: 'first' | 'stream' | 'at-once' | 'in-turn';
+  mode?: 'first' | 'stream' | 'at-once' | 'in-turn' | 'new-actors';
   /** The tasks are calls to one actor. */
   isActor?: boolean;
   /** fanray takes its stderr for a terminal, and draws there. */
   isTerminal?: boolean;
   count?: number;
+  /** The work is done this many times, and the mean time is given. */
+  repeats?: number;
   /** Of text, for `words`. */
   megabytes?: number;
   sleeps?: number[];

@@ -2,6 +2,7 @@
 
 import { availableParallelism, totalmem } from 'node:os';
 import { join } from 'node:path';
+import { DriverHints } from '../src/backends/local/driver-hints.js';
 import { FileBlobs } from '../src/backends/local/file-blobs.js';
 import { LmdbRecords } from '../src/backends/local/lmdb-records.js';
 import type { FromExecutor, ToExecutor } from '../src/backends/local/process-invoker.js';
@@ -17,7 +18,8 @@ const [dir, scratchDir] = process.argv.slice(2) as [string, string];
 const send = (message: FromExecutor): unknown => process.connected && process.send?.(message, () => {});
 const blobs = new FileBlobs(dir);
 const records = new LmdbRecords(dir, scratchDir || undefined);
-records.onWrite((key) => send({ kind: 'written', key }));
+const hints = new DriverHints(systemClock, (key) => send({ kind: 'written', key }));
+records.onWrite((key) => hints.written(key));
 const runnerScript = join(import.meta.dirname, 'runner.cjs');
 const cacheBytes = 256 * 2 ** 20;
 const objects = byteCache(cacheBytes);
@@ -32,6 +34,8 @@ const shared = {
   objects,
   clock: systemClock,
   remainingMs: Infinity,
+  // A row of the scratch file costs less than a file of its own.
+  inlineResultBytes: 16 * 1024,
   driverGone: driverGone.signal,
 };
 const tidied = removeOrphanedFolders();
@@ -57,10 +61,12 @@ process.on('message', (message: ToExecutor) => {
     Object.assign(process.env, message.env);
     runners.retireIdle();
   }
-  working = execute(message.event).then(
-    () => send({ kind: 'ended' }),
-    (error: Error) => send({ kind: 'ended', error: error.message }),
-  );
+  const onEnd = (error?: Error): void => {
+    hints.end();
+    send({ kind: 'ended', error: error?.message });
+  };
+  hints.begin(message.event);
+  working = execute(message.event).then(() => onEnd(), onEnd);
 });
 
 async function end(): Promise<void> {

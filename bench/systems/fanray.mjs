@@ -25,6 +25,11 @@ if (mode === 'first') {
     if (square !== x * x++) throw new Error('A result is wrong.');
   if (x !== given.count) throw new Error('Results are missing.');
   console.log(JSON.stringify({ ms: performance.now() - startedAt, peakBytes: process.resourceUsage().maxRSS * 1024 }));
+} else if (mode === 'new-actors') {
+  await measure(given, {
+    warm: (item) => remote(FUNCTIONS[work]).remote(item),
+    run: (items) => get(items.map((item) => actor(Squarer).remote().square.remote(item))),
+  });
 } else if (mode === 'at-once' || mode === 'in-turn') {
   const task = isActor ? actor(Squarer).remote().square : remote(FUNCTIONS[work]);
   const atOnce = (items) => get(items.map((item) => task.remote(item)));

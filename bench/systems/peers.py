@@ -65,6 +65,18 @@ def with_ray(fn, given):
             self.calls += 1
             return x * x
 
+    if given["mode"] == "new-actors":
+        # With the default, each actor needs a free core in order to start.
+        squarer, warm = ray.remote(num_cpus=0)(Squarer), ray.remote(fn)
+
+        def call_new_actors(items, batch, path=None):
+            if batch is not None:
+                return ray.get([warm.remote(item) for item in items])
+            actors = [squarer.remote() for _ in items]
+            return ray.get([actor.square.remote(item) for actor, item in zip(actors, items)])
+
+        return call_new_actors
+
     # Ray ends an actor once nothing holds its handle.
     given["handle"] = ray.remote(Squarer).remote() if given.get("isActor") else None
     task = given["handle"].square if given.get("isActor") else ray.remote(fn)

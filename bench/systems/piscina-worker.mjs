@@ -1,6 +1,6 @@
 import { FUNCTIONS } from './workloads.mjs';
 
-export { echo, spin, square, wait } from './workloads.mjs';
+export { echo, shout, spin, square, total, wait } from './workloads.mjs';
 
 export async function batch({ work, items }) {
   if (work !== 'wait') return items.map(FUNCTIONS[work]);

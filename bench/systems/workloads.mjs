@@ -1,10 +1,13 @@
 // The work of each row, in JavaScript. `peers.py` has the same in Python.
 import { readFileSync } from 'node:fs';
 import { setTimeout as sleep } from 'node:timers/promises';
+import { isDeepStrictEqual } from 'node:util';
 
 export const square = (x) => x * x;
 export const wait = (ms) => sleep(ms, ms);
 export const echo = (bytes) => bytes;
+export const total = (order) => ({ ...order, total: order.price * order.quantity });
+export const shout = (line) => line.toUpperCase();
 
 export function spin(rounds) {
   let state = 1;
@@ -12,7 +15,7 @@ export function spin(rounds) {
   return state;
 }
 
-export const FUNCTIONS = { square, wait, echo, spin };
+export const FUNCTIONS = { square, wait, echo, spin, total, shout };
 
 /** What the runner of the benchmark passed. */
 export function settings() {
@@ -27,9 +30,38 @@ export function workload({ work, count, sleeps }) {
     const items = Array.from({ length: count }, (_, at) => Buffer.alloc(2 ** 20, at));
     return { items, isRight: (bytes, at) => items[at].equals(bytes) };
   }
+  if (work === 'total' || work === 'shout') {
+    const items = work === 'total' ? ordersOf(count) : linesOf(count);
+    return { items, isRight: (result, at) => isDeepStrictEqual(result, FUNCTIONS[work](items[at])) };
+  }
   const rounds = roundsIn(5);
   const expected = spin(rounds);
   return { items: new Array(count).fill(rounds), isRight: (state) => state === expected, rounds };
+}
+
+const CITIES = ['Lisbon', 'Nairobi', 'Zürich', 'Osaka', 'Buenos Aires', 'Toronto', 'Chennai'];
+
+/** They are parsed from JSON, as a script's records commonly are. */
+function ordersOf(count) {
+  const orders = Array.from({ length: count }, (_, id) => ({
+    id,
+    customer: `Customer ${id % 9973}`,
+    email: `customer${id % 9973}@example.com`,
+    price: (id % 5000) / 100 + 0.99,
+    quantity: 1 + (id % 7),
+    isPaid: id % 3 !== 0,
+    address: { city: CITIES[id % CITIES.length], postcode: String(10_000 + (id % 80_000)) },
+  }));
+  return JSON.parse(JSON.stringify(orders));
+}
+
+/** They are split from one text, as a file's lines are. */
+function linesOf(count) {
+  const line = (at) =>
+    `2026-03-01T12:00:00Z GET /orders/${at}/items?page=${at % 40} status=200 bytes=${at % 9000} cache=miss`;
+  return Array.from({ length: count }, (_, at) => line(at))
+    .join('\n')
+    .split('\n');
 }
 
 function roundsIn(ms) {
@@ -45,9 +77,12 @@ function roundsIn(ms) {
 export async function measure(given, { warm, run }) {
   const { items, isRight, rounds } = workload(given);
   await warm(given.work === 'wait' ? 50 : items[0]);
+  const { repeats = 1 } = given;
+  const all = [];
   const startedAt = performance.now();
-  const results = await run(items);
-  const ms = performance.now() - startedAt;
-  if (results.length !== items.length || !results.every(isRight)) throw new Error('A result is wrong.');
+  while (all.length < repeats) all.push(await run(items));
+  const ms = (performance.now() - startedAt) / repeats;
+  for (const results of all)
+    if (results.length !== items.length || !results.every(isRight)) throw new Error('A result is wrong.');
   console.log(JSON.stringify({ ms, rounds }));
 }

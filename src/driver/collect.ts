@@ -218,9 +218,9 @@ interface Sorted {
 function sortOutcomes(items: ItemList, kept: number, results: BatchResults, willRetry: WillRetry): Sorted {
   const { bytes, offsets: starts } = results.outcomes;
   const offsets = new Uint32Array(kept).fill(NONE);
-  results.positions.forEach((position, nth) => {
-    if (position < kept) offsets[position] = starts[nth] as number;
-  });
+  const { positions: stored } = results;
+  for (let nth = 0; nth < stored.length; nth++)
+    if ((stored[nth] as number) < kept) offsets[stored[nth] as number] = starts[nth] as number;
   const sorted: Sorted = {
     final: undefined,
     failuresToRetry: [],

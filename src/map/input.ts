@@ -170,6 +170,13 @@ const CHUNK_BYTES = 2 ** 20;
 /** Reading gives way to I/O this often. */
 const SLICE_MS = 8;
 
+/** The items that may be read at one go, and the time at which that must end. */
+interface Slice {
+  from: number;
+  to: number;
+  until: number;
+}
+
 const NO_BYTES = Buffer.alloc(0);
 
 /** The value of an item that is a ref. `entry` is given if the item is to travel as something other than `arg`. */
@@ -186,7 +193,7 @@ export interface InputReaderHooks {
   /** How many more items may be read now. */
   room(): number;
   /** Appends the checkpoint key of an argument that was just read. */
-  keys?: { add(arg: unknown): void; take(): Buffer };
+  keys?: { add(arg: unknown, isPlain: boolean): void; take(): Buffer };
   onItems(items: ItemList): void;
   resolve?(handle: Handle): Promise<ResolvedRef>;
   /** Is called for an item that has refs inside it, and may throw to refuse the item. */
@@ -235,25 +242,42 @@ export class InputReader {
     const { clock, resolve } = this.#hooks;
     const input = this.#input;
     const until = clock.now() + SLICE_MS;
-    let room = this.isEnded ? 0 : Math.min(CHUNK_ITEMS, this.#hooks.room());
-    const hadRoom = room > 0;
+    const room = this.isEnded ? 0 : Math.min(CHUNK_ITEMS, this.#hooks.room());
+    const slice = { from: this.count, to: this.count + room, until };
     try {
-      for (let nth = 1; room > 0 && this.#writer.length < CHUNK_BYTES; room--, nth++) {
-        const step = (input.isAsync ? await this.#waitFor(input.next()) : input.next()) as IteratorResult<unknown>;
+      while (this.#mayRead(slice)) {
+        const step = input.isAsync ? await this.#waitFor(input.next()) : this.#addWhileReady(slice);
         if (this.isEnded) return;
+        if (step === undefined) break;
         if (step.done) return this.#end();
         const handle = resolve && handleOf(step.value);
         if (handle === undefined) this.#add(step.value);
         else await this.#addResolved(step.value, this.#waitFor(resolve?.(handle)));
-        if (this.isEnded) return;
-        if ((nth < 32 || nth % 32 === 0) && clock.now() > until) break;
       }
+      if (this.isEnded) return;
     } catch (error) {
       return this.isEnded ? undefined : this.#end({ error });
     }
     this.#flush();
     this.#isReading = false;
-    if (hadRoom) this.wake();
+    if (room > 0) this.wake();
+  }
+
+  #mayRead({ from, to, until }: Slice): boolean {
+    const { count } = this;
+    if (count >= to || this.isEnded || this.#writer.length >= CHUNK_BYTES) return false;
+    const read = count - from;
+    return read === 0 || (read >= 32 && read % 32 !== 0) || this.#hooks.clock.now() <= until;
+  }
+
+  /** Reads a source that is not async, in a loop that never waits. Returns the step that is its end or a ref. */
+  #addWhileReady(slice: Slice): InputStep | undefined {
+    do {
+      const step = this.#input.next() as InputStep;
+      if (step.done || this.isEnded || handleOf(step.value) !== undefined) return step;
+      this.#add(step.value);
+    } while (this.#mayRead(slice));
+    return undefined;
   }
 
   #waitFor<T>(answer: T): T {
@@ -273,8 +297,9 @@ export class InputReader {
     this.isWaiting = false;
     const { withIndex } = this.#hooks.options;
     const sent = withIndex ? [arg, this.count] : arg;
+    let isPlain = false;
     try {
-      if (entry === undefined) this.#writer.value(sent);
+      if (entry === undefined) isPlain = this.#writer.value(sent);
       else this.#writer.entry(withIndex ? Buffer.concat(listEntry([entry, entryOf(this.count)])) : entry);
     } catch (error) {
       const { message } = error as UnserializableError;
@@ -284,7 +309,7 @@ export class InputReader {
       });
       return;
     }
-    this.#hooks.keys?.add(sent);
+    this.#hooks.keys?.add(sent, isPlain);
     this.#args.push(arg);
     this.#offsets.push(this.#writer.length);
     this.count++;

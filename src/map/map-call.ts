@@ -30,8 +30,8 @@ export interface ResultSource {
   readonly sourceFailure: { error: unknown } | undefined;
   /** Is called whenever the reader is waiting. */
   demand?(): void;
-  /** Moves past the item that has just been yielded. */
-  advance(): void;
+  /** Moves past the items that have just been yielded. */
+  advance(count: number): void;
   /** Stops reading, and resolves once what is in flight has been cancelled. */
   stop(): Promise<void>;
 }
@@ -131,9 +131,29 @@ export class MapCall implements Activity {
       this.#end({ error });
     }
     if (this.isOver) return FAILED;
-    results.advance();
+    results.advance(1);
     if (results.reorderBuffer.yielded === limit) this.#end();
     return withArgs ? [items.args[taken], result] : result;
+  }
+
+  /** Does what `take` does, for up to `most` results that need only to be decoded. Returns how many it has appended. */
+  takeMany(taken: unknown[], most: number): number {
+    const results = this.#results as ResultSource;
+    const { reorderBuffer } = results;
+    const { bytes, offsets, taken: from, failed } = reorderBuffer.current as Delivery;
+    const { options, revive } = this.#request;
+    if (failed > 0 || options.withArgs || options.limit !== undefined) {
+      taken.push(this.take());
+      return 1;
+    }
+    const count = Math.min(most, reorderBuffer.readyCount);
+    try {
+      for (let at = from; at < from + count; at++) taken.push(readEntry(bytes, offsets[at] as number, revive));
+    } catch (error) {
+      this.#end({ error });
+    }
+    if (!this.isOver) results.advance(count);
+    return count;
   }
 
   /** Takes the next outcome without decoding it, for a reader in another process. */
@@ -141,7 +161,7 @@ export class MapCall implements Activity {
     const results = this.#results as ResultSource;
     const { items, bytes, offsets, taken, attempts, holds } = results.reorderBuffer.current as Delivery;
     const index = items.indices[taken] as number;
-    results.advance();
+    results.advance(1);
     return { index, entry: entryAt(bytes, offsets[taken] as number), attempts, holds: holds?.get(index) };
   }
 
@@ -294,7 +314,7 @@ export function iterateResults<T>(call: MapCall, clock: Clock): MapIterable<T> {
 export async function gatherResults<T>(call: MapCall, clock: Clock): Promise<T[]> {
   const results: T[] = [];
   while (await call.wait()) {
-    for (let taken = 0; taken < 8192 && call.isReady; taken++) results.push(call.take() as T);
+    for (let left = 8192; left > 0 && call.isReady; ) left -= call.takeMany(results, left);
     if (call.isReady) await sleep(clock);
   }
   return results;

@@ -151,9 +151,9 @@ class Pipeline implements WorkSource, ResultSource {
     return this.#backlog.count > 0;
   }
 
-  advance(): void {
+  advance(count: number): void {
     const delivery = this.reorderBuffer.current as Delivery;
-    if (this.reorderBuffer.advance()) {
+    if (this.reorderBuffer.advance(count)) {
       this.#argBytes -= encodedLength(delivery.items);
       this.#resultBytes -= delivery.bytes.length;
       this.#wakeAll();

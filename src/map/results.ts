@@ -38,12 +38,20 @@ export class ReorderBuffer {
     this.current ??= this.#next();
   }
 
-  /** Moves past the current item. Returns whether that was the last of its delivery. */
-  advance(): boolean {
+  /** How many items of the current delivery are sure to come next, one after another. */
+  get readyCount(): number {
+    const { items, taken } = this.current as Delivery;
+    const left = items.indices.length - taken;
+    return !this.#keepOrder || items.indices.at(-1) === this.yielded + left - 1 ? left : 1;
+  }
+
+  /** Moves past `count` items that are ready. Returns whether they were the last of their delivery. */
+  advance(count: number): boolean {
     const delivery = this.current as Delivery;
     const { indices } = delivery.items;
-    this.yielded++;
-    const isSpent = ++delivery.taken === indices.length;
+    this.yielded += count;
+    delivery.taken += count;
+    const isSpent = delivery.taken === indices.length;
     if (!isSpent && (!this.#keepOrder || indices[delivery.taken] === this.yielded)) return false;
     if (!isSpent) this.#wait(delivery);
     this.current = this.#next();

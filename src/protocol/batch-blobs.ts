@@ -58,7 +58,7 @@ export function encodeResults(
   outcomes: readonly Buffer[],
 ): Pieces {
   const label = JSON.stringify({ key: attemptBlobKey(attempt, 'results'), itemAttempt });
-  return encodeBlobPieces([Buffer.from(label), new Uint8Array(Uint32Array.from(positions).buffer), outcomes]);
+  return encodeBlobPieces([Buffer.from(label), new Uint8Array(new Uint32Array(positions).buffer), outcomes]);
 }
 
 export function decodeResults(blob: Buffer | undefined, attempt: AttemptAddress): BatchResults {

@@ -43,7 +43,7 @@ export interface Completion {
   busyMs: number;
   /** The checkpoint's index blob in base64, where it is small enough to save a request. */
   index?: string;
-  /** The results blob in base64, where it belongs to tasks and is small enough to save a request. */
+  /** The results blob in base64, where no checkpoint keeps it and it is small enough to save a request. */
   results?: string;
   /** How many packets the executor wrote to its channel in all. */
   packetCount?: number;

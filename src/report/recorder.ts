@@ -8,6 +8,7 @@ import { type RunHead, type Span, shortened } from './spans.js';
 import { headWrite, PAGE_SPANS, pageWrite } from './stored-runs.js';
 
 const FLUSH_MS = 5000;
+const LEAST_SPACING_MS = 100;
 
 /** A browser could not draw more spans than this. */
 export const MAX_SPANS = 500_000;
@@ -42,6 +43,7 @@ export class Recorder {
   #lastPage: Span[] = [];
   #count = 0;
   #beganAt: number | undefined;
+  #flushedAt = Number.NEGATIVE_INFINITY;
   #cancelTimer: (() => void) | undefined;
   #writing: Promise<unknown> = Promise.resolve();
   #hasWarned = false;
@@ -78,6 +80,7 @@ export class Recorder {
     if (this.#cancelTimer === undefined && this.#head.unfinished <= inFlight()) return this.#writing;
     this.#cancelTimer?.();
     this.#cancelTimer = undefined;
+    this.#flushedAt = clock.now();
     this.#head.unfinished = inFlight();
     const fresh = this.#waiting.map((span) => ({
       ...span,
@@ -101,6 +104,19 @@ export class Recorder {
     writes.push(headWrite({ ...this.#head, ...times, cost: cost() }, clock.date()));
     const written = writes.map((write) => records.put(write).catch((error: unknown) => this.#warn(error)));
     this.#writing = Promise.all([this.#writing, ...written]).then(() => {});
+    return this.#writing;
+  }
+
+  /**
+   * A map or a stream has ended. On this machine the exit stores what is left, so a script that calls many small maps
+   * need not wait for a sync after each.
+   */
+  flushAfterWork(): Promise<unknown> {
+    const { clock, refillsPages } = this.#parts;
+    const waitMs = this.#flushedAt + LEAST_SPACING_MS - clock.now();
+    if (!refillsPages || waitMs <= 0 || this.#cancelTimer === undefined) return this.flush();
+    this.#cancelTimer();
+    this.#cancelTimer = clock.after(waitMs, () => void this.flush(), true);
     return this.#writing;
   }
 

@@ -14,7 +14,8 @@ import type { Span, SpanKind } from './spans.js';
 export interface ReportSink extends CostContext {
   /** Called when a top-level scope that was idle gets work. */
   onBusy(scope: ReportScope): void;
-  flush(): Promise<void>;
+  /** Called when a top-level map or stream has nothing left in flight. It never rejects. */
+  onFinished(): Promise<void>;
   print(printed: Printed, labelOf: (item: number | undefined) => string): void;
   record(span: Span): void;
 }
@@ -104,9 +105,9 @@ export class ReportScope implements ProgressSource {
     progressDisplay.finish(this);
   }
 
-  /** Call this once nothing of the scope is in flight. It resolves when the events are stored. */
+  /** Call this once nothing of the scope is in flight. On a stack it resolves when the events are stored. */
   async finish(): Promise<void> {
-    if (this.top === this) await this.#sink.flush();
+    if (this.top === this) await this.#sink.onFinished();
     this.#pending--;
     this.#sink.settle();
   }

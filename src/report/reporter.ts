@@ -105,6 +105,11 @@ export class Reporter implements ReportSink {
     this.#recorder?.add(span);
   }
 
+  async onFinished(): Promise<void> {
+    this.#printer.flush();
+    await this.#recorder?.flushAfterWork();
+  }
+
   /** Writes out all that is waiting. Never rejects. */
   async flush(): Promise<void> {
     this.#printer.flush();

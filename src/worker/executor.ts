@@ -107,7 +107,8 @@ class BatchExecutor {
     const isTasks = event.calling === 'task';
     const outcomes = isTasks ? await channel.storeLarge(run.outcomes.flatMap(splitEntries)) : run.outcomes;
     const finished = { ...event, keys, positions, outcomes };
-    return { ...(await storeResults(blobs, event.attempt, finished, isTasks ? INLINE_BYTES : 0)), busyMs, problem };
+    const inlineBytes = isTasks ? INLINE_BYTES : this.#isCheckpointed ? 0 : this.#host.inlineResultBytes;
+    return { ...(await storeResults(blobs, event.attempt, finished, inlineBytes)), busyMs, problem };
   }
 
   async #record(completion: Completion): Promise<void> {

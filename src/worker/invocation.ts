@@ -36,6 +36,8 @@ export interface ExecutorHost extends TimedStorage {
   meter?: InvocationMeter;
   /** The time until the platform ends this invocation. */
   remainingMs: number;
+  /** A map's results of up to this size go in their record, unless a checkpoint keeps them. */
+  inlineResultBytes?: number;
   /** Given where the platform can tell that the driver has ended. Without it, the driver's heartbeats are watched. */
   driverGone?: AbortSignal;
 }

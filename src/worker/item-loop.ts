@@ -45,8 +45,12 @@ export interface LoopHost {
 // the few that were announced run again one by one. A process's first items, and slow ones, are each announced alone.
 const ANNOUNCED_ALONE = 256;
 const STRIDE_MS = 20;
-const MAX_STRIDE = 2048;
+const MAX_STRIDE = 8192;
 const REPORT_BYTES = 2 ** 20;
+
+// Reading the clock also costs more than a trivial item, so among very quick items it is read only now and then.
+const UNTIMED_FROM_STRIDE = 1024;
+const UNTIMED_ITEMS = 16;
 
 /** A timer this late was held up by some item that blocked the thread, which may not be the one that it times. */
 const BLOCKED_MS = 50;
@@ -70,7 +74,9 @@ export class ItemLoop {
   readonly #awaited = new Set<(failure: Failure) => void>();
   /** An item that really waits is not quick, so the outcomes before it are reported without waiting for it. */
   readonly #reportSoon: () => void;
+  /** The items that have finished since the last report. They are listed only if they overlap. */
   #finished: number[] = [];
+  #finishedCount = 0;
   #next = 0;
   #announced = 0;
   #stride = 1;
@@ -98,7 +104,7 @@ export class ItemLoop {
     this.#startedAt = host.clock.now();
     this.#reportedAt = this.#startedAt;
     this.#reportSoon = coalesce(host.clock, () => {
-      if (this.#finished.length > 0 || this.#announced > this.#next) this.flush();
+      if (this.#finishedCount > 0 || this.#announced > this.#next) this.flush();
     });
   }
 
@@ -142,24 +148,30 @@ export class ItemLoop {
     // The function is called from a variable, so that it does not get this loop as its `this`.
     const fn = this.#fn;
     const { context, hooks } = this.#host;
-    const overlapping = this.#assignment.itemConcurrency > 1 ? this.#host.overlapping : undefined;
     const start = (arg: unknown): unknown =>
       arg instanceof Stored ? context.load(arg, hooks.revive).then(fn) : fn(arg);
+    for (let waiting = this.#runUntilWait(start); waiting !== undefined; waiting = this.#runUntilWait(start))
+      await waiting;
+  }
+
+  /** Runs items until one returns a promise, and gives the wait for that one. Gives nothing once no item may start. */
+  #runUntilWait(start: ItemFunction): Promise<void> | undefined {
+    const { context, hooks, clock } = this.#host;
+    const { args, itemConcurrency } = this.#assignment;
+    const overlapping = itemConcurrency > 1 ? this.#host.overlapping : undefined;
     while (this.#mayStart()) {
       const item = this.#next++;
-      const startedAt = this.#timeoutMs === undefined ? 0 : this.#host.clock.now();
+      const startedAt = this.#timeoutMs === undefined ? 0 : clock.now();
       let value: unknown;
       try {
-        context.beginItem(this.#assignment.itemConcurrency === 1 ? item : undefined, startedAt);
-        const arg = readEntry(this.#assignment.args, this.#offsets[item] as number, hooks.revive);
+        context.beginItem(itemConcurrency === 1 ? item : undefined, startedAt);
+        const arg = readEntry(args, this.#offsets[item] as number, hooks.revive);
         if (item === 0 && this.#host.itemsRun === 0) this.#first = arg;
         this.#isInFunction = true;
         value = overlapping === undefined ? start(arg) : overlapping.run(item, start, arg);
         this.#isInFunction = false;
-        if (typeof (value as PromiseLike<unknown> | undefined)?.then === 'function') {
-          await this.#await(item, value, startedAt);
-          continue;
-        }
+        if (typeof (value as PromiseLike<unknown> | undefined)?.then === 'function')
+          return this.#await(item, value, startedAt);
       } catch (thrown) {
         this.#isInFunction = false;
         this.#fail(item, { kind: 'throw', detail: thrown });
@@ -167,18 +179,28 @@ export class ItemLoop {
       }
       this.#succeed(item, value);
     }
+    return undefined;
   }
 
   #mayStart(): boolean {
+    const next = this.#next;
     const count = this.#offsets.length - 1;
-    if (this.#next === count || this.#next >= this.#allowed || this.#abandoned || this.#ended) return false;
+    if (next === count || next >= this.#allowed || this.#abandoned || this.#ended) return false;
+    const isLarge = this.#writer.length > REPORT_BYTES;
+    if (this.#stride >= UNTIMED_FROM_STRIDE && next % UNTIMED_ITEMS !== 0 && next < this.#announced && !isLarge)
+      return true;
+    return this.#reportIfDue(count, isLarge);
+  }
+
+  /** Returns whether the limits of time and size allow another item. */
+  #reportIfDue(count: number, isLarge: boolean): boolean {
     const { clock } = this.#host;
     let now = clock.now();
-    const isSlow = now - this.#reportedAt > STRIDE_MS || this.#writer.length > REPORT_BYTES;
+    const isSlow = now - this.#reportedAt > STRIDE_MS || isLarge;
     if (this.#next === this.#announced || isSlow) {
       const alone =
         this.#assignment.reportsEachItem || this.#timeoutMs !== undefined || this.#host.itemsRun < ANNOUNCED_ALONE;
-      const fitted = isSlow ? Math.ceil(this.#finished.length / 2) : 2 * this.#stride;
+      const fitted = isSlow ? Math.ceil(this.#finishedCount / 2) : 2 * this.#stride;
       this.#stride = alone ? 1 : Math.max(1, Math.min(fitted, MAX_STRIDE));
       this.#report(Math.min(count, this.#next + this.#stride));
       now = clock.now();
@@ -256,7 +278,8 @@ export class ItemLoop {
   }
 
   #finish(item: number): void {
-    this.#finished.push(item);
+    if (this.#assignment.itemConcurrency > 1) this.#finished.push(item);
+    this.#finishedCount++;
     this.#host.context.endItem();
   }
 
@@ -265,10 +288,11 @@ export class ItemLoop {
     if (announced > this.#next + 1) host.stalls?.hold();
     else host.stalls?.release();
     const outcomes = this.#writer.take();
-    const finished = this.#assignment.itemConcurrency === 1 ? this.#finished.length : this.#finished;
-    const hasLeakedHandles = this.#abandoned || (host.itemsRun + this.#finished.length > 0 && host.hasLeakedHandles());
-    host.itemsRun += this.#finished.length;
+    const finished = this.#assignment.itemConcurrency === 1 ? this.#finishedCount : this.#finished;
+    const hasLeakedHandles = this.#abandoned || (host.itemsRun + this.#finishedCount > 0 && host.hasLeakedHandles());
+    host.itemsRun += this.#finishedCount;
     this.#finished = [];
+    this.#finishedCount = 0;
     this.#announced = announced;
     this.#reportedBytes += outcomes.length;
     host.report({

@@ -3,7 +3,10 @@ import { isDeepStrictEqual } from 'node:util';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { DIGEST_BYTES, writeDigest } from '../../src/protocol/values/digest.js';
-import { EntryWriter, readEntry } from '../../src/protocol/values/entries.js';
+import { EntryWriter, packMessage, packr, readEntry } from '../../src/protocol/values/entries.js';
+import { fromTree } from '../../src/protocol/values/from-tree.js';
+import { NOT_PLAIN, packPlain, readPlain } from '../../src/protocol/values/plain-data.js';
+import { toTree } from '../../src/protocol/values/to-tree.js';
 import { MAX_DEPTH, MAX_VALUE_BYTES } from '../../src/protocol/values/tree.js';
 import { UnserializableError } from '../../src/protocol/values/unserializable.js';
 import { sampleValues } from '../support/sample-values.mjs';
@@ -38,9 +41,9 @@ function roundTrip(value: unknown): unknown {
   return readEntry(writer.take(), 0);
 }
 
-function digest(value: unknown): string {
+function digest(value: unknown, isPlain = false): string {
   const target = Buffer.alloc(DIGEST_BYTES);
-  writeDigest(value, target, 0);
+  writeDigest(value, new DataView(target.buffer, target.byteOffset), 0, isPlain);
   return target.toString('hex');
 }
 
@@ -52,6 +55,71 @@ test('data comes out as it went in, with the same key', () => {
     }),
     SEEDED,
   );
+});
+
+const plainData = fc.anything({
+  key: fc.oneof(anyText, fc.string({ maxLength: 40 }), fc.constantFrom('__proto__', 'id', 'né', '0', '')),
+  values: [
+    ...leaves,
+    fc.string({ unit: 'grapheme', maxLength: 120, size: 'max' }),
+    fc.constantFrom(127, 128, 65_535, 65_536, 2 ** 31, 2 ** 32, -(2 ** 31), 'x'.repeat(32), 'é'.repeat(22_000)),
+  ],
+  maxDepth: 3,
+  maxKeys: 10,
+});
+
+test('the quick way for plain data and the general way read what the other wrote, and give the same key', () => {
+  let plainCount = 0;
+  fc.assert(
+    fc.property(plainData, (value) => {
+      const general = packMessage(toTree(value).tree);
+      const read = readPlain(general, 0);
+      if (read !== NOT_PLAIN) deepStrictEqual(read, value);
+      const quick = packPlain(value);
+      if (quick === undefined) return;
+      plainCount++;
+      deepStrictEqual(fromTree(packr.unpack(quick)), value);
+      expect(JSON.stringify(roundTrip(value))).toBe(JSON.stringify(value));
+      expect(digest(value, true)).toBe(digest(value));
+    }),
+    SEEDED,
+  );
+  expect(plainCount).toBeGreaterThan(SEEDED.numRuns / 3);
+});
+
+test.each([14, 15, 65_534, 65_535])('plain data with %i parts keeps them all', (length) => {
+  const array = Array.from({ length }, (_, at) => at);
+  deepStrictEqual(fromTree(packr.unpack(packPlain(array) as Buffer)), array);
+  deepStrictEqual(roundTrip(array), array);
+});
+
+test('what only looks like plain data is left to the general way', () => {
+  const shared = { a: 1 };
+  const many = Array.from({ length: 40 }, () => ({}));
+  const others = [
+    [shared, shared],
+    [...many, many[0]],
+    { [Symbol('key')]: 1 },
+    Object.defineProperty({}, 'hidden', { value: 1 }),
+    Object.assign([1], { extra: 2 }),
+    Object.assign([1], { [Symbol('key')]: 2 }),
+    Object.assign(new Array(1), { extra: 2 }),
+    Object.assign(new Date(0), { extra: 2 }),
+    Object.create(Array.prototype),
+    Object.create(shared),
+    new (class List extends Array {})(),
+  ];
+  expect(others.map((value) => packPlain({ value }))).toEqual(others.map(() => undefined));
+});
+
+test('a getter that encodes another value does not disturb the one that it is in', () => {
+  const value = {
+    first: 'one',
+    get second() {
+      return roundTrip({ inner: 'two' });
+    },
+  };
+  expect(roundTrip(value)).toEqual({ first: 'one', second: { inner: 'two' } });
 });
 
 test('anything else comes out the same or is refused, and is never changed', () => {

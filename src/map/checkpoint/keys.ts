@@ -1,86 +1,23 @@
-// The keys by which a checkpoint knows items, and the compact table that holds them.
+// The keys by which a checkpoint knows items.
 import { KEY_BYTES } from '../../protocol/batch-blobs.js';
-import { DIGEST_BYTES, writeDigest } from '../../protocol/values/digest.js';
-
-const FIRST_SLOTS = 1024;
-
-/**
- * A hash table from keys of a few 32-bit words to values of a few more, in one typed array. A `Map` of strings would
- * take several times the memory, and holds only 16 million keys.
- */
-export class KeyTable {
-  size = 0;
-  /** Each slot is a key and then its value. A slot whose first word of value is zero is empty. */
-  words: Uint32Array;
-  readonly #keyWords: number;
-  readonly #slotWords: number;
-  #mask = FIRST_SLOTS - 1;
-
-  constructor(keyWords: number, valueWords: number) {
-    this.#keyWords = keyWords;
-    this.#slotWords = keyWords + valueWords;
-    this.words = new Uint32Array(FIRST_SLOTS * this.#slotWords);
-  }
-
-  /** Where in `words` the value of the key that starts at `key[from]` is, or would be. */
-  find(key: Uint32Array, from: number): number {
-    const { words } = this;
-    const keyWords = this.#keyWords;
-    let hash = 0;
-    for (let word = 0; word < keyWords; word++) {
-      hash = Math.imul(hash ^ (key[from + word] as number), 0x9e3779b1);
-      hash ^= hash >>> 15;
-    }
-    hash = Math.imul(hash, 0x85ebca6b);
-    for (let slot = (hash ^ (hash >>> 16)) & this.#mask; ; slot = (slot + 1) & this.#mask) {
-      const at = slot * this.#slotWords;
-      if (words[at + keyWords] === 0) return at + keyWords;
-      let word = 0;
-      while (word < keyWords && words[at + word] === key[from + word]) word++;
-      if (word === keyWords) return at + keyWords;
-    }
-  }
-
-  /** As `find`, but adds the key if it is new. The caller must then make its first word of value other than zero. */
-  insert(key: Uint32Array, from: number): number {
-    if (this.size > 0.7 * this.#mask) this.#grow();
-    const value = this.find(key, from);
-    if (this.words[value] !== 0) return value;
-    this.size++;
-    for (let word = 0; word < this.#keyWords; word++)
-      this.words[value - this.#keyWords + word] = key[from + word] as number;
-    return value;
-  }
-
-  #grow(): void {
-    const old = this.words;
-    this.#mask = 2 * this.#mask + 1;
-    this.words = new Uint32Array(2 * old.length);
-    for (let from = 0; from < old.length; from += this.#slotWords) {
-      if (old[from + this.#keyWords] === 0) continue;
-      const to = this.find(old, from) - this.#keyWords;
-      for (let word = 0; word < this.#slotWords; word++) this.words[to + word] = old[from + word] as number;
-    }
-  }
-}
+import { writeDigest } from '../../protocol/values/digest.js';
 
 export const KEY_WORDS = KEY_BYTES / 4;
 
 /** Makes each argument's checkpoint key: its digest, then how many equal arguments came before it. */
 export class ItemKeys {
-  readonly #seen = new KeyTable(DIGEST_BYTES / 4, 1);
+  readonly #occurrences = new Occurrences();
   #words = new Uint32Array(64 * KEY_WORDS);
-  #bytes = Buffer.from(this.#words.buffer);
+  #view = new DataView(this.#words.buffer);
   #count = 0;
 
-  add(arg: unknown): void {
+  /** `isPlain` says that the argument was found to be plain data, whose digest is quicker to make. */
+  add(arg: unknown, isPlain = false): void {
     const from = this.#count * KEY_WORDS;
     if (from === this.#words.length) this.#grow();
-    writeDigest(arg, this.#bytes, from * 4);
-    const seen = this.#seen.insert(this.#words, from);
-    const before = this.#seen.words[seen] as number;
-    this.#seen.words[seen] = before + 1;
-    this.#words[from + KEY_WORDS - 1] = before;
+    const words = this.#words;
+    writeDigest(arg, this.#view, from * 4, isPlain);
+    words[from + KEY_WORDS - 1] = this.#occurrences.next(words[from + 2] as number, words[from + 3] as number);
     this.#count++;
   }
 
@@ -95,6 +32,91 @@ export class ItemKeys {
     const grown = new Uint32Array(2 * this.#words.length);
     grown.set(this.#words);
     this.#words = grown;
-    this.#bytes = Buffer.from(grown.buffer);
+    this.#view = new DataView(grown.buffer);
+  }
+}
+
+/** Mixes two words into one whose every bit depends on both. */
+export function hashWords(first: number, second: number): number {
+  let hash = Math.imul(first, 0x9e3779b1);
+  hash = Math.imul(hash ^ (hash >>> 15) ^ second, 0x85ebca6b);
+  hash = Math.imul(hash ^ (hash >>> 13), 0xc2b2ae35);
+  return hash ^ (hash >>> 16);
+}
+
+/** Many small tables grow one at a time, so that growing needs little spare memory. */
+const SHARD_BITS = 6;
+
+/** These are the high bits of a NaN, which is the one number that is not its own digest. */
+const NEVER_A_DIGEST = 0x7ff8_0001;
+
+/**
+ * Counts digests by their last eight bytes. Two that agreed only in those would still get keys of their own. At worst,
+ * one of the items would be computed again when it came in another order.
+ */
+class Occurrences {
+  readonly #seen: (PairTable | undefined)[] = new Array(2 ** SHARD_BITS).fill(undefined);
+  /** Most items occur once, so only those that occur again have a count. */
+  readonly #repeats = new PairTable(3);
+
+  /** Returns how often the digest has come before. */
+  next(low: number, high: number): number {
+    const first = low | 0;
+    const second = high ^ NEVER_A_DIGEST;
+    const hash = hashWords(first, second);
+    const shard = hash >>> (32 - SHARD_BITS);
+    this.#seen[shard] ??= new PairTable(2);
+    const seen = this.#seen[shard];
+    const { size } = seen;
+    seen.insert(first, second, hash);
+    if (seen.size > size) return 0;
+    const countAt = this.#repeats.insert(first, second, hash) + 2;
+    return ++(this.#repeats.words[countAt] as number);
+  }
+}
+
+/**
+ * A hash table whose keys are pairs of words, other than two zeros, in one typed array. A `Map` would take several
+ * times the memory, and holds only 16 million keys.
+ */
+class PairTable {
+  size = 0;
+  words: Int32Array;
+  readonly #slotWords: number;
+  #mask = 15;
+
+  /** A slot starts with its key. Any further words are the caller's. */
+  constructor(slotWords: number) {
+    this.#slotWords = slotWords;
+    this.words = new Int32Array((this.#mask + 1) * slotWords);
+  }
+
+  /** Adds the key if it is new, and returns where its slot starts. */
+  insert(first: number, second: number, hash: number): number {
+    if (4 * this.size > 3 * this.#mask) this.#grow();
+    const { words } = this;
+    for (let slot = hash & this.#mask; ; slot = (slot + 1) & this.#mask) {
+      const at = slot * this.#slotWords;
+      if (words[at] === first && words[at + 1] === second) return at;
+      if (words[at] !== 0 || words[at + 1] !== 0) continue;
+      words[at] = first;
+      words[at + 1] = second;
+      this.size++;
+      return at;
+    }
+  }
+
+  #grow(): void {
+    const old = this.words;
+    this.#mask = 2 * this.#mask + 1;
+    this.words = new Int32Array(2 * old.length);
+    this.size = 0;
+    for (let from = 0; from < old.length; from += this.#slotWords) {
+      const first = old[from] as number;
+      const second = old[from + 1] as number;
+      if (first === 0 && second === 0) continue;
+      const to = this.insert(first, second, hashWords(first, second));
+      for (let word = 2; word < this.#slotWords; word++) this.words[to + word] = old[from + word] as number;
+    }
   }
 }

@@ -1,4 +1,4 @@
-// Finds which items of a map have an outcome in its checkpoint, and fetches those outcomes.
+// Opens the checkpoint of a map, and fetches the stored outcomes of its items.
 
 import { LRUCache } from 'lru-cache';
 import { fetchPayload, payloadOf } from '../../backends/payloads.js';
@@ -10,19 +10,12 @@ import { NO_HISTORY } from '../../driver/batch.js';
 import { eraseAttempt } from '../../driver/collect.js';
 import type { Engine } from '../../driver/engine.js';
 import type { Execution } from '../../driver/execution.js';
-import { firstIndex, type ItemList, type Outcomes, pickItems } from '../../driver/items.js';
+import { firstIndex, type ItemList, type Outcomes } from '../../driver/items.js';
 import type { MapOptions } from '../../options/map-options.js';
 import type { MapStats } from '../../options/stats.js';
 import { type AttemptAddress, attemptBlobKey, type ExecutionAddress } from '../../protocol/addresses.js';
 import type { Identity } from '../../protocol/archive.js';
-import {
-  type BatchResults,
-  decodeIndex,
-  decodeResults,
-  INDEX_ROW_BYTES,
-  KEY_BYTES,
-  OutcomeRank,
-} from '../../protocol/batch-blobs.js';
+import { type BatchResults, decodeIndex, decodeResults, OutcomeRank } from '../../protocol/batch-blobs.js';
 import { DamagedData } from '../../protocol/blob.js';
 import { readAttempt } from '../../protocol/records.js';
 import { failureKindAt } from '../../protocol/values/entries.js';
@@ -34,95 +27,27 @@ import {
   type StoredAttempt,
 } from './generation.js';
 import { openGeneration, purgeIfSuperseded } from './heads.js';
-import { KEY_WORDS, KeyTable } from './keys.js';
+import { type Hits, type IndexedBatch, type StoredBatch, StoredIndex } from './stored-index.js';
 
-/** A completion record that has outcomes to replay. */
-export interface StoredBatch {
-  address: AttemptAddress;
-  outcomes: number;
-  bytes: number;
+async function loadIndex(engine: Engine, generation: string, replayErrors: boolean): Promise<StoredIndex> {
+  const attempts = (await readAttempts(engine, generation)).filter(({ row }) => row.state !== 'revoked');
+  const batches = new Array<IndexedBatch | undefined>(attempts.length);
+  await forEachConcurrently([...attempts.entries()], async ([nth, attempt]) => {
+    batches[nth] = await readIndex(engine, attempt).catch((error) => discardDamaged(engine, attempt.address, error));
+  });
+  const worstRank = replayErrors ? OutcomeRank.failure : OutcomeRank.success;
+  return new StoredIndex(
+    batches.filter((batch) => batch !== undefined),
+    worstRank,
+  );
 }
 
-/** Items whose outcomes are all in one stored batch. */
-export interface Hits {
-  batch: StoredBatch;
-  items: ItemList;
-  /** For each item, which of the batch's outcomes is its own. */
-  rows: number[];
-}
-
-/** Which stored outcome each key has. The outcomes themselves stay in storage until they are wanted. */
-export class StoredIndex {
-  /** How many stored outcomes no item has asked for yet. */
-  unmatched = 0;
-  readonly #batches: StoredBatch[] = [];
-  /** A value is two words: the batch's number from one, and the row times two plus the outcome's rank. */
-  readonly #table = new KeyTable(KEY_WORDS, 2);
-
-  static async load(engine: Engine, generation: string, replayErrors: boolean): Promise<StoredIndex> {
-    const index = new StoredIndex();
-    const attempts = (await readAttempts(engine, generation)).filter(({ row }) => row.state !== 'revoked');
-    const worst = replayErrors ? OutcomeRank.failure : OutcomeRank.success;
-    await forEachConcurrently([...attempts.entries()], ([number, attempt]) =>
-      index.#read(engine, number, attempt, worst).catch((error) => discardDamaged(engine, attempt.address, error)),
-    );
-    index.unmatched = index.#table.size;
-    return index;
-  }
-
-  /** Divides items into those to compute and those to replay. */
-  match(items: ItemList): { misses: ItemList | undefined; hits: Hits[] } {
-    if (this.unmatched === 0) return { misses: items, hits: [] };
-    const keys = new Uint32Array(items.keys.buffer, items.keys.byteOffset, items.args.length * KEY_WORDS);
-    const { words } = this.#table;
-    const misses: number[] = [];
-    const groups = new Map<number, { positions: number[]; rows: number[] }>();
-    for (let position = 0; position < items.args.length; position++) {
-      const value = this.#table.find(keys, position * KEY_WORDS);
-      const number = words[value] as number;
-      if (number === 0) {
-        misses.push(position);
-        continue;
-      }
-      const group = groups.get(number) ?? { positions: [], rows: [] };
-      if (group.rows.length === 0) groups.set(number, group);
-      group.positions.push(position);
-      group.rows.push((words[value + 1] as number) >>> 1);
-      this.unmatched--;
-    }
-    const hits = [...groups].map(([number, { positions, rows }]) => {
-      return { batch: this.#batches[number - 1] as StoredBatch, items: pickItems(items, positions), rows };
-    });
-    return { misses: misses.length > 0 ? pickItems(items, misses) : undefined, hits };
-  }
-
-  async #read(engine: Engine, number: number, { address, row }: StoredAttempt, worst: number): Promise<void> {
-    const record = readAttempt(row);
-    if (record.state !== 'done' || record.completion.outcomes === 0) return;
-    const { outcomes, bytes } = record.completion;
-    const payload = payloadOf(record.completion, address, 'index');
-    const rows = decodeIndex(await fetchPayload(engine.backend.blobs, payload), address);
-    this.#batches[number] = { address, outcomes, bytes };
-    const key = new Uint32Array(KEY_WORDS);
-    const view = new DataView(rows.buffer, rows.byteOffset, rows.length);
-    for (let at = 0, nth = 0; at < rows.length; at += INDEX_ROW_BYTES, nth++) {
-      const rank = rows[at + KEY_BYTES] as number;
-      if (rank > worst) continue;
-      for (let word = 0; word < KEY_WORDS; word++) key[word] = view.getUint32(at + 4 * word, true);
-      this.#offer(key, number + 1, nth, rank);
-    }
-  }
-
-  /** Of several outcomes for one key a success wins, and then the earliest, in whatever order they were fetched. */
-  #offer(key: Uint32Array, number: number, row: number, rank: number): void {
-    const value = this.#table.insert(key, 0);
-    const { words } = this.#table;
-    const heldNumber = words[value] as number;
-    const heldRank = (words[value + 1] as number) & 1;
-    if (heldNumber !== 0 && (heldRank - rank || heldNumber - number) <= 0) return;
-    words[value] = number;
-    words[value + 1] = 2 * row + rank;
-  }
+async function readIndex({ backend }: Engine, { address, row }: StoredAttempt): Promise<IndexedBatch | undefined> {
+  const record = readAttempt(row);
+  if (record.state !== 'done' || record.completion.outcomes === 0) return undefined;
+  const { outcomes, bytes } = record.completion;
+  const rows = decodeIndex(await fetchPayload(backend.blobs, payloadOf(record.completion, address, 'index')), address);
+  return { batch: { address, outcomes, bytes }, rows };
 }
 
 const AT_ONCE = 16;
@@ -220,17 +145,18 @@ function pickOutcomes({ outcomes, itemAttempt }: BatchResults, items: ItemList, 
   let length = 0;
   let failed = 0;
   let runStart = -1;
-  rows.forEach((row, at) => {
+  for (let at = 0; at < rows.length; at++) {
+    const row = rows[at] as number;
     const start = outcomes.offsets[row] as number;
     const end = outcomes.offsets[row + 1] as number;
     if (failureKindAt(outcomes.bytes, start) !== undefined) failed++;
     offsets[at] = length;
     length += end - start;
     if (runStart < 0) runStart = start;
-    if (rows[at + 1] === row + 1) return;
+    if (rows[at + 1] === row + 1) continue;
     pieces.push(outcomes.bytes.subarray(runStart, end));
     runStart = -1;
-  });
+  }
   return { items, bytes: Buffer.concat(pieces), offsets, failed, attempts: itemAttempt };
 }
 
@@ -257,7 +183,7 @@ export class MapCheckpoint {
     options: MapOptions,
   ): Promise<MapCheckpoint> {
     const generation = await openGeneration(engine, name, code, options.onCodeChange);
-    const index = await StoredIndex.load(engine, generation, options.replayErrors ?? false);
+    const index = await loadIndex(engine, generation, options.replayErrors ?? false);
     return new MapCheckpoint(engine, name, generation, index);
   }
 

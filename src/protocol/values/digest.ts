@@ -2,8 +2,9 @@
 
 import { hash } from 'node:crypto';
 import { nameIn } from './classes.js';
+import { MAX_PLAIN_DEPTH } from './plain-data.js';
 import { hasEveryClass, toTree, type ValueTree } from './to-tree.js';
-import { type Branch, Tag, type Tree } from './tree.js';
+import { type Branch, survivesUtf8, Tag, type Tree } from './tree.js';
 
 export const DIGEST_BYTES = 16;
 
@@ -14,19 +15,54 @@ const LONGEST_TEXT = 200;
  * Writes 16 bytes that are equal for equal values and differ for different ones. This is part of the stored format.
  * The order of an object's keys, an error's stack, and whether equal parts are one object or two do not count.
  */
-export function writeDigest(value: unknown, target: Buffer, offset: number): void {
+export function writeDigest(value: unknown, target: DataView, offset: number, isPlain = false): void {
   if (typeof value === 'number' && !Number.isNaN(value)) {
     // A number is its own digest. A hash starts with eight zero bytes too rarely to matter.
-    target.writeDoubleLE(0, offset);
-    target.writeDoubleLE(value, offset + 8);
+    target.setFloat64(offset, 0);
+    target.setFloat64(offset + 8, value, true);
     return;
   }
-  target.write(
-    hash('sha256', textWithVersions(toTree(value, undefined, hasEveryClass)), 'hex'),
-    offset,
-    DIGEST_BYTES,
-    'hex',
-  );
+  const text = (isPlain && plainText(value, 0)) || textWithVersions(toTree(value, undefined, hasEveryClass));
+  const digest = hash('sha256', text, 'binary');
+  for (let at = 0; at < DIGEST_BYTES; at++) target.setUint8(offset + at, digest.charCodeAt(at));
+}
+
+/**
+ * The canonical text of plain data, made without its tree. It gives nothing if a getter has since made the value into
+ * something else.
+ */
+function plainText(value: unknown, depth: number): string | undefined {
+  if (typeof value === 'string') return survivesUtf8(value) ? `${value.length}"${value}` : undefined;
+  if (typeof value === 'number') return Object.is(value, -0) ? `(${Tag.negativeZero},)` : String(value);
+  if (typeof value === 'boolean' || value === null) return String(value);
+  if (value === undefined) return `(${Tag.undefined},)`;
+  if (typeof value !== 'object' || depth > MAX_PLAIN_DEPTH) return undefined;
+  if (value instanceof Date) return `(${Tag.date},${value.getTime()},)`;
+  const fields = Array.isArray(value) ? undefined : sortedFields(Object.keys(value), depth);
+  let text = `(${fields === undefined ? Tag.array : Tag.object}`;
+  for (let at = 0, count = (fields ?? (value as unknown[])).length; at < count; at++) {
+    const field = fields?.[at];
+    const part = plainText((value as Record<string | number, unknown>)[field?.key ?? at], depth + 1);
+    if (part === undefined) return undefined;
+    text += (field?.label ?? ',') + part;
+  }
+  return shortened(`${text},)`);
+}
+
+/** For each depth, the keys of the last object that was there. The next one is likely to have the same. */
+const lastShapes: { keys: string[]; fields: { key: string; label: string }[] }[] = [];
+
+/** The keys in their canonical order, each with the text that goes before its value. */
+function sortedFields(keys: string[], depth: number): { key: string; label: string }[] {
+  const last = lastShapes[depth];
+  if (last?.keys.length === keys.length && keys.every((key, at) => key === last.keys[at])) return last.fields;
+  const fields = keys.toSorted().map((key) => ({ key, label: `,${key.length}"${key},` }));
+  lastShapes[depth] = { keys, fields };
+  return fields;
+}
+
+function shortened(text: string): string {
+  return text.length > LONGEST_TEXT ? `#${hash('sha256', text, 'hex')}` : text;
 }
 
 /** An item's methods may be all that decides its result, so an edit to its class makes it another item. */
@@ -66,7 +102,7 @@ export function canonicalText({ tree, objects }: ValueTree, keepsOrder = false):
       cyclic.add(branch);
       return text;
     }
-    if (text.length > LONGEST_TEXT) text = `#${hash('sha256', text, 'hex')}`;
+    text = shortened(text);
     texts.set(branch, text);
     return text;
   }

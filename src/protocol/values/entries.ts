@@ -3,9 +3,11 @@
 
 import { Packr } from 'msgpackr/pack';
 import { lengthOf } from '../blob.js';
+import { ByteWriter } from './byte-writer.js';
 import { comparedCheck } from './compared.js';
 import { fromTree, type Postponed } from './from-tree.js';
 import { type Handle, type Revive, Stored } from './handles.js';
+import { NOT_PLAIN, packPlain, readPlain } from './plain-data.js';
 import { type HasClass, thrownToTree, tooLarge, toTree, type ValueTree } from './to-tree.js';
 import { MAX_VALUE_BYTES, survivesUtf8, Tag } from './tree.js';
 
@@ -29,7 +31,8 @@ export interface Failure {
 }
 
 export const packr = new Packr({ useRecords: false });
-const FIRST_CAPACITY = 256;
+const HEADER_BYTES = 5;
+const double = new DataView(new ArrayBuffer(8));
 const KEPT_PACK_BYTES = 8 * 2 ** 20;
 
 export function packMessage(value: unknown): Buffer {
@@ -41,8 +44,7 @@ export function packMessage(value: unknown): Buffer {
 
 /** Encodes values one after another, each as it is at that moment. */
 export class EntryWriter {
-  #buffer = Buffer.allocUnsafe(FIRST_CAPACITY);
-  #length = 0;
+  readonly #out = new ByteWriter();
   readonly #onHandles: ((handles: readonly Handle[]) => void) | undefined;
   readonly #hasClass: HasClass | undefined;
 
@@ -53,14 +55,18 @@ export class EntryWriter {
   }
 
   get length(): number {
-    return this.#length;
+    return this.#out.length;
   }
 
-  /** Appends a value, or throws an `UnserializableError` and appends nothing. */
-  value(value: unknown): void {
-    if (typeof value === 'number') this.#number(value);
-    else if (typeof value === 'string' && survivesUtf8(value)) this.#text(value);
-    else this.tree(toTree(value, comparedCheck(), this.#hasClass));
+  /** Appends a value and returns whether it is plain data, or throws an `UnserializableError` and appends nothing. */
+  value(value: unknown): boolean {
+    if (typeof value === 'number') return this.#number(value);
+    if (typeof value === 'string' && this.#text(value)) return true;
+    const check = comparedCheck();
+    const plain = check === undefined ? packPlain(value) : undefined;
+    if (plain === undefined) this.tree(toTree(value, check, this.#hasClass));
+    else this.#bytes(TREE, plain);
+    return plain !== undefined;
   }
 
   tree({ tree, handles }: ValueTree): void {
@@ -72,8 +78,7 @@ export class EntryWriter {
 
   /** Appends an entry that is already encoded. */
   entry(entry: Buffer): void {
-    this.#reserve(entry.length);
-    this.#length += entry.copy(this.#buffer, this.#length);
+    this.#out.append(entry);
   }
 
   failure({ kind, detail }: Failure): void {
@@ -87,48 +92,67 @@ export class EntryWriter {
 
   /** Hands over what has been written, and starts afresh. */
   take(): Buffer {
-    const written = this.#buffer.subarray(0, this.#length);
-    this.#buffer = this.#buffer.subarray(this.#length);
-    this.#length = 0;
-    return written;
+    return this.#out.take();
   }
 
-  #number(value: number): void {
-    this.#reserve(9);
-    const buffer = this.#buffer;
-    const isInt32 = Object.is(value | 0, value);
-    buffer[this.#length] = isInt32 ? INT32 : FLOAT64;
-    this.#length = isInt32
-      ? buffer.writeInt32LE(value, this.#length + 1)
-      : buffer.writeDoubleLE(value, this.#length + 1);
+  #number(value: number): true {
+    const out = this.#out;
+    const bytes = out.reserve(9);
+    const at = out.length;
+    if (Object.is(value | 0, value)) {
+      bytes[at] = INT32;
+      writeInt32(bytes, at + 1, value);
+      out.length = at + 5;
+      return true;
+    }
+    double.setFloat64(0, value, true);
+    bytes[at] = FLOAT64;
+    writeInt32(bytes, at + 1, double.getInt32(0, true));
+    writeInt32(bytes, at + 5, double.getInt32(4, true));
+    out.length = at + 9;
+    return true;
   }
 
-  #text(text: string): void {
-    const start = this.#open(TEXT, Buffer.byteLength(text));
-    this.#buffer.write(text, start);
+  #text(text: string): boolean {
+    if (text.length > MAX_VALUE_BYTES) throw tooLarge();
+    const size = this.#out.writeAhead(text, HEADER_BYTES);
+    if (size !== text.length && !survivesUtf8(text)) return false;
+    this.#close(TEXT, size);
+    return true;
   }
 
   #bytes(type: number, bytes: Uint8Array): void {
-    const start = this.#open(type, bytes.length);
-    this.#buffer.set(bytes, start);
+    const out = this.#out;
+    if (bytes.length > MAX_VALUE_BYTES) throw tooLarge();
+    out.reserve(HEADER_BYTES + bytes.length).set(bytes, out.length + HEADER_BYTES);
+    this.#close(type, bytes.length);
   }
 
-  /** Writes an entry's header, and returns where its `length` bytes go. */
-  #open(type: number, length: number): number {
-    if (length > MAX_VALUE_BYTES) throw tooLarge();
-    this.#reserve(5 + length);
-    this.#buffer[this.#length] = type;
-    const start = this.#buffer.writeUInt32LE(length, this.#length + 1);
-    this.#length = start + length;
-    return start;
+  /** Writes the header of an entry whose content is in place, which makes the entry part of what has been written. */
+  #close(type: number, size: number): void {
+    if (size > MAX_VALUE_BYTES) throw tooLarge();
+    const out = this.#out;
+    out.bytes[out.length] = type;
+    writeInt32(out.bytes, out.length + 1, size);
+    out.length += HEADER_BYTES + size;
   }
+}
 
-  #reserve(bytes: number): void {
-    if (this.#length + bytes <= this.#buffer.length) return;
-    const grown = Buffer.allocUnsafe(Math.max(FIRST_CAPACITY, 2 * this.#length + bytes));
-    this.#buffer.copy(grown, 0, 0, this.#length);
-    this.#buffer = grown;
-  }
+// A buffer's own methods check their arguments, which takes longer than the rest of a number's way through this file.
+function writeInt32(bytes: Buffer, at: number, value: number): void {
+  bytes[at] = value;
+  bytes[at + 1] = value >> 8;
+  bytes[at + 2] = value >> 16;
+  bytes[at + 3] = value >> 24;
+}
+
+function readInt32(bytes: Buffer, at: number): number {
+  return (
+    (bytes[at] as number) |
+    ((bytes[at + 1] as number) << 8) |
+    ((bytes[at + 2] as number) << 16) |
+    ((bytes[at + 3] as number) << 24)
+  );
 }
 
 export function entryOf(value: unknown): Buffer {
@@ -184,7 +208,7 @@ export function splitEntries(bytes: Buffer): Buffer[] {
 function entryEnd(bytes: Buffer, offset: number): number {
   const type = bytes[offset];
   if (type === INT32) return offset + 5;
-  return type === FLOAT64 ? offset + 9 : offset + 5 + bytes.readUInt32LE(offset + 1);
+  return type === FLOAT64 ? offset + 9 : offset + 5 + (readInt32(bytes, offset + 1) >>> 0);
 }
 
 /** Where each entry starts, and then where the last one ends. */
@@ -209,11 +233,20 @@ export function failureKindAt(bytes: Buffer, offset: number): FailureKind | unde
 export function readEntry(bytes: Buffer, offset: number, revive?: Revive, postponed?: Postponed[]): unknown {
   switch (bytes[offset]) {
     case INT32:
-      return bytes.readInt32LE(offset + 1);
+      return readInt32(bytes, offset + 1);
     case FLOAT64:
-      return bytes.readDoubleLE(offset + 1);
+      double.setInt32(0, readInt32(bytes, offset + 1), true);
+      double.setInt32(4, readInt32(bytes, offset + 5), true);
+      return double.getFloat64(0, true);
     case TEXT:
-      return bytes.toString('utf8', offset + 5, entryEnd(bytes, offset));
+      return bytes.toString(undefined, offset + 5, entryEnd(bytes, offset));
+    default:
+      return readComposite(bytes, offset, revive, postponed);
+  }
+}
+
+function readComposite(bytes: Buffer, offset: number, revive?: Revive, postponed?: Postponed[]): unknown {
+  switch (bytes[offset]) {
     case BYTES:
       return Buffer.from(bytes.subarray(offset + 5, entryEnd(bytes, offset)));
     case STORED:
@@ -224,7 +257,10 @@ export function readEntry(bytes: Buffer, offset: number, revive?: Revive, postpo
         values.push(readEntry(bytes, at, revive));
       return values;
     }
-    default:
+    default: {
+      const plain = readPlain(bytes, offset + 5);
+      if (plain !== NOT_PLAIN) return plain;
       return fromTree(packr.unpack(bytes.subarray(offset + 5, entryEnd(bytes, offset))), revive, postponed);
+    }
   }
 }

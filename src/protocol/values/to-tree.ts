@@ -270,7 +270,7 @@ class TreeBuilder {
 
   #plain(value: object, tag: number): Tree {
     const keys = Object.keys(value);
-    if (!this.#lenient && Reflect.ownKeys(value).length !== keys.length)
+    if (!this.#lenient && countOwnKeys(value) !== keys.length)
       return this.#describedFields(this.#begin(value, [Tag.withHidden, tag === Tag.object]), value);
     return this.#fields(this.#begin(value, [tag]), value, keys);
   }
@@ -373,5 +373,10 @@ function staticKeyOf(type: object, instance: object): string | undefined {
 function isDense(array: unknown[]): boolean {
   for (let index = 0; index < array.length; index++) if (!(index in array)) return false;
   if (array.length > LONG) return isDeepStrictEqual(array, array.slice());
-  return Reflect.ownKeys(array).length === array.length + 1;
+  return countOwnKeys(array) === array.length + 1;
+}
+
+/** This is several times as fast as `Reflect.ownKeys`. */
+function countOwnKeys(object: object): number {
+  return Object.getOwnPropertyNames(object).length + Object.getOwnPropertySymbols(object).length;
 }

@@ -115,7 +115,7 @@ export class IterableSource implements EpochSource {
     const input = this.#parts.inputs.get(node) as HeldInput;
     const { isAsync, iterator } = input;
     const skipped = this.#resumed?.count ?? 0;
-    const digest = Buffer.alloc(DIGEST_BYTES);
+    const digest = new DataView(new ArrayBuffer(DIGEST_BYTES));
     if (begun.has(iterator)) {
       throw new TypeError(
         'stream.from() was given an iterator that another run has read from. Give each run its own, or an array. To ' +

@@ -92,8 +92,8 @@ export class RemotePipeline implements ResultSource {
       .catch(fail);
   }
 
-  advance(): void {
-    this.reorderBuffer.advance();
+  advance(count: number): void {
+    this.reorderBuffer.advance(count);
     this.#inputReader.wake();
   }
 

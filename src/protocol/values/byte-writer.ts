@@ -1,0 +1,45 @@
+// A buffer that grows as bytes are appended to it.
+
+const FIRST_CAPACITY = 256;
+
+/** Room is made for the longest that a text could be in UTF-8, unless it has more characters than this. */
+const UNMEASURED_CHARACTERS = 2 ** 14;
+
+export class ByteWriter {
+  bytes = Buffer.allocUnsafe(FIRST_CAPACITY);
+  length = 0;
+  /** How much was last taken, which the next part is likely to need too. */
+  #lastTaken = 0;
+
+  /** Makes room for `count` more bytes, and returns the buffer that has it. */
+  reserve(count: number): Buffer {
+    if (this.length + count > this.bytes.length) this.#grow(count);
+    return this.bytes;
+  }
+
+  append(bytes: Uint8Array): void {
+    this.reserve(bytes.length).set(bytes, this.length);
+    this.length += bytes.length;
+  }
+
+  /** Writes a text in UTF-8, `gap` bytes past the end, and returns its size. The length stays as it was. */
+  writeAhead(text: string, gap: number): number {
+    const most = text.length > UNMEASURED_CHARACTERS ? Buffer.byteLength(text) : 3 * text.length;
+    return this.reserve(gap + most).write(text, this.length + gap, most);
+  }
+
+  /** Hands over what has been written, and starts afresh. */
+  take(): Buffer {
+    const written = this.bytes.subarray(0, this.length);
+    this.bytes = this.bytes.subarray(this.length);
+    this.#lastTaken = Math.min(this.length, 2 ** 20);
+    this.length = 0;
+    return written;
+  }
+
+  #grow(count: number): void {
+    const grown = Buffer.allocUnsafe(Math.max(FIRST_CAPACITY, 2 * this.length + count, this.#lastTaken));
+    this.bytes.copy(grown, 0, 0, this.length);
+    this.bytes = grown;
+  }
+}
