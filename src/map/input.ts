@@ -177,6 +177,8 @@ interface Slice {
   until: number;
 }
 
+const SLICE_IS_OVER: unique symbol = Symbol('the slice is over');
+
 const NO_BYTES = Buffer.alloc(0);
 
 /** The value of an item that is a ref. `entry` is given if the item is to travel as something other than `arg`. */
@@ -248,7 +250,7 @@ export class InputReader {
       while (this.#mayRead(slice)) {
         const step = input.isAsync ? await this.#waitFor(input.next()) : this.#addWhileReady(slice);
         if (this.isEnded) return;
-        if (step === undefined) break;
+        if (step === SLICE_IS_OVER) break;
         if (step.done) return this.#end();
         const handle = resolve && handleOf(step.value);
         if (handle === undefined) this.#add(step.value);
@@ -271,13 +273,13 @@ export class InputReader {
   }
 
   /** Reads a source that is not async, in a loop that never waits. Returns the step that is its end or a ref. */
-  #addWhileReady(slice: Slice): InputStep | undefined {
+  #addWhileReady(slice: Slice): InputStep | typeof SLICE_IS_OVER {
     do {
       const step = this.#input.next() as InputStep;
       if (step.done || this.isEnded || handleOf(step.value) !== undefined) return step;
       this.#add(step.value);
     } while (this.#mayRead(slice));
-    return undefined;
+    return SLICE_IS_OVER;
   }
 
   #waitFor<T>(answer: T): T {

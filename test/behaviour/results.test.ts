@@ -73,6 +73,11 @@ test('reports progress, and the final stats last', async () => {
   expect(seen.at(-1)).toBe(2000);
 });
 
+test('an async iterator that forgets to say that it is done is an error', async () => {
+  const items = { [Symbol.asyncIterator]: () => ({ next: async () => undefined }) };
+  await expect(map(String, items as never)).rejects.toThrow(TypeError);
+});
+
 test('reports a batch when it is sent, and not only when one ends', async () => {
   const controller = new AbortController();
   let heard = (): void => {};

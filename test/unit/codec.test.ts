@@ -3,8 +3,7 @@ import { isDeepStrictEqual } from 'node:util';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { DIGEST_BYTES, writeDigest } from '../../src/protocol/values/digest.js';
-import { EntryWriter, packMessage, packr, readEntry } from '../../src/protocol/values/entries.js';
-import { fromTree } from '../../src/protocol/values/from-tree.js';
+import { EntryWriter, packMessage, readEntry } from '../../src/protocol/values/entries.js';
 import { NOT_PLAIN, packPlain, readPlain } from '../../src/protocol/values/plain-data.js';
 import { toTree } from '../../src/protocol/values/to-tree.js';
 import { MAX_DEPTH, MAX_VALUE_BYTES } from '../../src/protocol/values/tree.js';
@@ -62,23 +61,28 @@ const plainData = fc.anything({
   values: [
     ...leaves,
     fc.string({ unit: 'grapheme', maxLength: 120, size: 'max' }),
-    fc.constantFrom(127, 128, 65_535, 65_536, 2 ** 31, 2 ** 32, -(2 ** 31), 'x'.repeat(32), 'é'.repeat(22_000)),
+    fc
+      .tuple(fc.constantFrom(5, 7, 8, 15, 16, 31, 32), fc.integer({ min: -1, max: 1 }), fc.constantFrom(1, -1))
+      .map(([bits, step, sign]) => sign * (2 ** bits + step)),
+    fc
+      .tuple(fc.constantFrom('x', 'é', '€'), fc.constantFrom(10, 11, 16, 31, 32, 128, 255, 256, 22_000, 65_536))
+      .map(([unit, count]) => unit.repeat(count)),
   ],
   maxDepth: 3,
   maxKeys: 10,
 });
 
-test('the quick way for plain data and the general way read what the other wrote, and give the same key', () => {
+test('the quick way for plain data gives the same bytes, value and key as the general way', () => {
   let plainCount = 0;
   fc.assert(
     fc.property(plainData, (value) => {
-      const general = packMessage(toTree(value).tree);
+      const general = Buffer.from(packMessage(toTree(value).tree));
       const read = readPlain(general, 0);
       if (read !== NOT_PLAIN) deepStrictEqual(read, value);
       const quick = packPlain(value);
       if (quick === undefined) return;
       plainCount++;
-      deepStrictEqual(fromTree(packr.unpack(quick)), value);
+      expect(quick.toString('hex')).toBe(general.toString('hex'));
       expect(JSON.stringify(roundTrip(value))).toBe(JSON.stringify(value));
       expect(digest(value, true)).toBe(digest(value));
     }),
@@ -89,7 +93,7 @@ test('the quick way for plain data and the general way read what the other wrote
 
 test.each([14, 15, 65_534, 65_535])('plain data with %i parts keeps them all', (length) => {
   const array = Array.from({ length }, (_, at) => at);
-  deepStrictEqual(fromTree(packr.unpack(packPlain(array) as Buffer)), array);
+  expect(packPlain(array)?.equals(packMessage(toTree(array).tree))).toBe(true);
   deepStrictEqual(roundTrip(array), array);
 });
 
@@ -101,6 +105,8 @@ test('what only looks like plain data is left to the general way', () => {
     [...many, many[0]],
     { [Symbol('key')]: 1 },
     Object.defineProperty({}, 'hidden', { value: 1 }),
+    Object.defineProperty([1], 'hidden', { value: 1 }),
+    new Proxy({}, {}),
     Object.assign([1], { extra: 2 }),
     Object.assign([1], { [Symbol('key')]: 2 }),
     Object.assign(new Array(1), { extra: 2 }),
@@ -112,14 +118,15 @@ test('what only looks like plain data is left to the general way', () => {
   expect(others.map((value) => packPlain({ value }))).toEqual(others.map(() => undefined));
 });
 
-test('a getter that encodes another value does not disturb the one that it is in', () => {
+test('a getter is read once, whatever comes after it', () => {
+  const queue = [1, 2, 3];
   const value = {
-    first: 'one',
-    get second() {
-      return roundTrip({ inner: 'two' });
+    get taken() {
+      return queue.splice(0);
     },
+    after: new Map(),
   };
-  expect(roundTrip(value)).toEqual({ first: 'one', second: { inner: 'two' } });
+  expect(roundTrip(value)).toEqual({ taken: [1, 2, 3], after: new Map() });
 });
 
 test('anything else comes out the same or is refused, and is never changed', () => {

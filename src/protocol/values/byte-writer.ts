@@ -2,9 +2,6 @@
 
 const FIRST_CAPACITY = 256;
 
-/** Room is made for the longest that a text could be in UTF-8, unless it has more characters than this. */
-const UNMEASURED_CHARACTERS = 2 ** 14;
-
 export class ByteWriter {
   bytes = Buffer.allocUnsafe(FIRST_CAPACITY);
   length = 0;
@@ -24,7 +21,9 @@ export class ByteWriter {
 
   /** Writes a text in UTF-8, `gap` bytes past the end, and returns its size. The length stays as it was. */
   writeAhead(text: string, gap: number): number {
-    const most = text.length > UNMEASURED_CHARACTERS ? Buffer.byteLength(text) : 3 * text.length;
+    // A character takes at most three bytes, so most texts need not be measured first.
+    const isSureToFit = this.length + gap + 3 * text.length <= this.bytes.length;
+    const most = isSureToFit ? 3 * text.length : Buffer.byteLength(text);
     return this.reserve(gap + most).write(text, this.length + gap, most);
   }
 

@@ -2,9 +2,8 @@
 
 import { hash } from 'node:crypto';
 import { nameIn } from './classes.js';
-import { MAX_PLAIN_DEPTH } from './plain-data.js';
 import { hasEveryClass, toTree, type ValueTree } from './to-tree.js';
-import { type Branch, survivesUtf8, Tag, type Tree } from './tree.js';
+import { type Branch, Tag, type Tree } from './tree.js';
 
 export const DIGEST_BYTES = 16;
 
@@ -22,30 +21,23 @@ export function writeDigest(value: unknown, target: DataView, offset: number, is
     target.setFloat64(offset + 8, value, true);
     return;
   }
-  const text = (isPlain && plainText(value, 0)) || textWithVersions(toTree(value, undefined, hasEveryClass));
+  const text = isPlain ? plainText(value, 0) : textWithVersions(toTree(value, undefined, hasEveryClass));
   const digest = hash('sha256', text, 'binary');
   for (let at = 0; at < DIGEST_BYTES; at++) target.setUint8(offset + at, digest.charCodeAt(at));
 }
 
-/**
- * The canonical text of plain data, made without its tree. It gives nothing if a getter has since made the value into
- * something else.
- */
-function plainText(value: unknown, depth: number): string | undefined {
-  if (typeof value === 'string') return survivesUtf8(value) ? `${value.length}"${value}` : undefined;
+/** The canonical text of plain data, made without its tree. */
+function plainText(value: unknown, depth: number): string {
+  if (typeof value === 'string') return `${value.length}"${value}`;
   if (typeof value === 'number') return Object.is(value, -0) ? `(${Tag.negativeZero},)` : String(value);
   if (typeof value === 'boolean' || value === null) return String(value);
   if (value === undefined) return `(${Tag.undefined},)`;
-  if (typeof value !== 'object' || depth > MAX_PLAIN_DEPTH) return undefined;
   if (value instanceof Date) return `(${Tag.date},${value.getTime()},)`;
-  const fields = Array.isArray(value) ? undefined : sortedFields(Object.keys(value), depth);
-  let text = `(${fields === undefined ? Tag.array : Tag.object}`;
-  for (let at = 0, count = (fields ?? (value as unknown[])).length; at < count; at++) {
-    const field = fields?.[at];
-    const part = plainText((value as Record<string | number, unknown>)[field?.key ?? at], depth + 1);
-    if (part === undefined) return undefined;
-    text += (field?.label ?? ',') + part;
-  }
+  let text = `(${Array.isArray(value) ? Tag.array : Tag.object}`;
+  if (Array.isArray(value)) for (let at = 0; at < value.length; at++) text += `,${plainText(value[at], depth + 1)}`;
+  else
+    for (const { key, label } of sortedFields(Object.keys(value), depth))
+      text += label + plainText((value as Record<string, unknown>)[key], depth + 1);
   return shortened(`${text},)`);
 }
 

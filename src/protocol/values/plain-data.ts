@@ -1,10 +1,12 @@
-// Plain data is a tree of ordinary objects, dense arrays, dates and primitives, in which no object occurs twice. Most
-// items are of this kind. For them, this file writes and reads the MessagePack of a value's tree in one pass, without
-// building the tree. It gives up on any other value, which then takes the general way through `toTree` or `fromTree`.
+// Plain data is a tree of ordinary objects, dense arrays, dates and primitives, with no getter and no object that occurs
+// twice. Most items are of this kind. For them, this file writes and reads the MessagePack of a value's tree in one pass,
+// without building the tree. It gives up on any other value, which then takes the general way through `toTree` or
+// `fromTree`. Both ways must write the same bytes, as a stream's checkpoint knows elements by those.
 
 import { types } from 'node:util';
 import { ByteWriter } from './byte-writer.js';
 import { codecOf } from './classes.js';
+import { isDense } from './to-tree.js';
 import { MAX_VALUE_BYTES, survivesUtf8, Tag } from './tree.js';
 
 /** The first bytes of MessagePack's types. The fixed kinds hold their length in their low bits. */
@@ -17,27 +19,33 @@ const FLOAT64 = 0xcb;
 const UINT8 = 0xcc;
 const UINT16 = 0xcd;
 const UINT32 = 0xce;
+const INT8 = 0xd0;
+const INT16 = 0xd1;
 const INT32 = 0xd2;
 const TEXT8 = 0xd9;
 const TEXT16 = 0xda;
 const TEXT32 = 0xdb;
 const ARRAY16 = 0xdc;
 const ARRAY32 = 0xdd;
+const FIXED_NEGATIVE = 0xe0;
 
-export const MAX_PLAIN_DEPTH = 64;
+const MAX_PLAIN_DEPTH = 64;
 
-/** A loop copies a text up to this long sooner than a call to Node does. */
+/** The longest fixed text. A loop copies one sooner than a call to Node does. */
 const SHORT_TEXT = 31;
 
 /** So many objects are quicker to search in a list than to keep in a set. */
 const FEW_OBJECTS = 16;
+
+/** Reading a descriptor would do the same, in twice the time. */
+const { __lookupGetter__: getterOf } = Object.prototype as { __lookupGetter__(key: string): unknown };
 
 const double = new DataView(new ArrayBuffer(8));
 const doubleBytes = new Uint8Array(double.buffer);
 
 const KEPT_BYTES = 2 ** 20;
 
-/** It is absent while it is in use, as a getter may run code that encodes another value. */
+/** It is absent while it is in use, as a getter on an array's index could encode another value. */
 let spare: ByteWriter | undefined;
 
 /** Gives nothing if the value is not plain data. The bytes are good only until the next call. */
@@ -48,16 +56,11 @@ export function packPlain(value: unknown): Buffer | undefined {
   try {
     return new PlainWriter(out).value(value, 0) ? out.bytes.subarray(0, out.length) : undefined;
   } catch {
-    // The general way meets the same error, and names the getter that threw it.
+    // The general way says where in the value the trouble is.
     return undefined;
   } finally {
     if (out.bytes.length <= KEPT_BYTES) spare = out;
   }
-}
-
-/** Whether nothing has been added to an array that has no holes. */
-export function hasOnlyElements(array: readonly unknown[]): boolean {
-  return Object.values(array).length === array.length && Object.getOwnPropertySymbols(array).length === 0;
 }
 
 class PlainWriter {
@@ -74,7 +77,8 @@ class PlainWriter {
     if (typeof value === 'boolean') return this.#byte(value ? TRUE : FALSE);
     if (value === null) return this.#byte(NULL);
     if (value === undefined) return this.#branch(Tag.undefined, 0);
-    if (typeof value !== 'object' || depth > MAX_PLAIN_DEPTH || !this.#isNew(value)) return false;
+    if (typeof value !== 'object' || depth > MAX_PLAIN_DEPTH || types.isProxy(value) || !this.#isNew(value))
+      return false;
     const prototype = Object.getPrototypeOf(value);
     if (prototype === Object.prototype) return this.#object(value as Record<string, unknown>, depth + 1);
     if (codecOf(prototype) !== undefined) return false;
@@ -97,19 +101,18 @@ class PlainWriter {
     this.#branch(Tag.object, 2 * keys.length);
     let count = 0;
     // This loop reads fields quickest. It agrees with `keys` unless a property is hidden or inherited.
-    for (const key in object)
-      if (key !== keys[count++] || !this.#text(key) || !this.value(object[key], depth)) return false;
+    for (const key in object) {
+      if (key !== keys[count++] || getterOf.call(object, key) !== undefined) return false;
+      if (!this.#text(key) || !this.value(object[key], depth)) return false;
+    }
     return count === keys.length && this.#out.length <= MAX_VALUE_BYTES;
   }
 
   #array(array: unknown[], depth: number): boolean {
     const { length } = array;
-    if (!hasOnlyElements(array)) return false;
+    if (!isDense(array)) return false;
     this.#branch(Tag.array, length);
-    for (let at = 0; at < length; at++) {
-      const element = array[at];
-      if ((element === undefined && !(at in array)) || !this.value(element, depth)) return false;
-    }
+    for (let at = 0; at < length; at++) if (!this.value(array[at], depth)) return false;
     return this.#out.length <= MAX_VALUE_BYTES;
   }
 
@@ -122,11 +125,16 @@ class PlainWriter {
   }
 
   #number(value: number): true {
+    if (value >>> 0 === value) {
+      if (value > 0xffff) return this.#integer(UINT32, value, 4);
+      if (value > 0xff) return this.#integer(UINT16, value, 2);
+      if (value > 0x7f) return this.#integer(UINT8, value, 1);
+      return Object.is(value, -0) ? this.#branch(Tag.negativeZero, 0) : this.#byte(value);
+    }
     if ((value | 0) !== value) return this.#double(value);
-    if (value < 0) return this.#integer(INT32, value, 4);
-    if (value > 0xffff) return this.#integer(UINT32, value, 4);
-    if (value > 0x7f) return this.#integer(UINT16, value, 2);
-    return Object.is(value, -0) ? this.#branch(Tag.negativeZero, 0) : this.#byte(value);
+    if (value < -0x8000) return this.#integer(INT32, value, 4);
+    if (value < -0x80) return this.#integer(INT16, value, 2);
+    return value < -0x20 ? this.#integer(INT8, value, 1) : this.#byte(0x100 + value);
   }
 
   #double(value: number): true {
@@ -157,10 +165,18 @@ class PlainWriter {
       }
     }
     if (out.length + length > MAX_VALUE_BYTES) return false;
-    // The header's width is chosen before the size is known, so it allows for three bytes a character.
-    const width = 3 * length <= 0xff ? 1 : 3 * length <= 0xffff ? 2 : 4;
-    const size = out.writeAhead(text, 1 + width);
-    this.#integer(width === 1 ? TEXT8 : width === 2 ? TEXT16 : TEXT32, size, width);
+    // The header's length is a guess until the text's size is known.
+    const guess = textHeaderBytes(length);
+    const size = out.writeAhead(text, guess);
+    const header = textHeaderBytes(size);
+    if (header > guess) {
+      const { length: start } = out;
+      out.length += guess + size;
+      out.reserve(header - guess).copyWithin(start + header, start + guess, out.length);
+      out.length = start;
+    }
+    if (header === 1) this.#byte(FIXED_TEXT + size);
+    else this.#integer(header === 2 ? TEXT8 : header === 3 ? TEXT16 : TEXT32, size, header - 1);
     out.length += size;
     return size === length || survivesUtf8(text);
   }
@@ -178,6 +194,11 @@ class PlainWriter {
     for (let shift = 8 * width - 8; shift >= 0; shift -= 8) bytes[out.length++] = value >>> shift;
     return true;
   }
+}
+
+function textHeaderBytes(size: number): number {
+  if (size > 0xff) return size > 0xffff ? 5 : 3;
+  return size > SHORT_TEXT ? 2 : 1;
 }
 
 /** What {@link readPlain} gives for anything but plain data. No value that can travel is a symbol. */
@@ -215,6 +236,10 @@ function readValue(bytes: Buffer): unknown {
       return readInteger(bytes, 2);
     case UINT32:
       return readInteger(bytes, 4) >>> 0;
+    case INT8:
+      return (readInteger(bytes, 1) << 24) >> 24;
+    case INT16:
+      return (readInteger(bytes, 2) << 16) >> 16;
     case INT32:
       return readInteger(bytes, 4);
     case TEXT8:
@@ -228,7 +253,7 @@ function readValue(bytes: Buffer): unknown {
     case ARRAY32:
       return readBranch(bytes, readInteger(bytes, 4) - 1);
     default:
-      return NOT_PLAIN;
+      return type >= FIXED_NEGATIVE ? type - 0x100 : NOT_PLAIN;
   }
 }
 

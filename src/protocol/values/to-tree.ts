@@ -370,7 +370,7 @@ function staticKeyOf(type: object, instance: object): string | undefined {
 }
 
 /** Whether an array has every index and no other key. */
-function isDense(array: unknown[]): boolean {
+export function isDense(array: unknown[]): boolean {
   for (let index = 0; index < array.length; index++) if (!(index in array)) return false;
   if (array.length > LONG) return isDeepStrictEqual(array, array.slice());
   return countOwnKeys(array) === array.length + 1;
