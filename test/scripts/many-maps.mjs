@@ -1,5 +1,6 @@
 // Says how the heap and the open handles grow over many maps, each with a constant of its own. Needs --expose-gc.
 import { setTimeout as sleep } from 'node:timers/promises';
+import { getHeapCodeStatistics } from 'node:v8';
 import { map } from 'fanray';
 
 const { count } = JSON.parse(process.argv[2]);
@@ -10,12 +11,14 @@ async function after(maps) {
     if (sum !== nth + 1) throw new Error(`map ${nth} gave ${sum}`);
   }
   globalThis.gc();
-  const { heapUsed, external } = process.memoryUsage();
   // A blob may still be being deleted. A handle that has leaked is there at every look.
   let handles = Number.POSITIVE_INFINITY;
   for (let look = 0; look < 20; look++, await sleep(20))
     handles = Math.min(handles, process.getActiveResourcesInfo().length);
-  return { bytes: heapUsed + external, handles };
+  // Buffers are freed some time after a collection, and how much code V8 has compiled by now is a matter of chance.
+  globalThis.gc();
+  const { heapUsed, external } = process.memoryUsage();
+  return { bytes: heapUsed + external - getHeapCodeStatistics().code_and_metadata_size, handles };
 }
 
 console.log(JSON.stringify([await after(300), await after(count)]));
