@@ -34,6 +34,8 @@ export type LocalHead =
   | { kind: 'fetched'; requestId: string; problem?: string }
   /** The running item has asked for its `AbortSignal`, so it gets a moment between `abort` and being killed. */
   | { kind: 'listening' }
+  /** Under a rate limit: the function has been called for the assignment's last item, and is being awaited. */
+  | { kind: 'all-called' }
   | { kind: 'abort'; cause: 'timeout' | 'stopped' };
 
 export interface ChannelAddress {

@@ -43,6 +43,8 @@ export interface AssignmentHooks {
   onOutcomes?(items: readonly number[], entries: Buffer): void;
   /** No item from this number on has started. With `isFinal`, none of them will start in this assignment. */
   onStarted?(started: number, isFinal: boolean): void;
+  /** The function has been called for every item. */
+  onAllCalled?(): void;
   /** An item has run for `slowAfterMs`, and for far longer than those before it. */
   onSlow?(): void;
   slowAfterMs?: number;
@@ -129,6 +131,7 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
     const head = received.head as LocalHead;
     if (head.kind === 'fetch') void fetch(head.requestId, head.key);
     else if (head.kind === 'listening') isListening = true;
+    else if (head.kind === 'all-called') hooks.onAllCalled?.();
     else hooks.onMessage(received);
   };
 

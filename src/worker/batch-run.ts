@@ -1,5 +1,6 @@
 // Runs the items of one batch. If a runner dies, it goes on in another, and finds the item that is to blame.
 
+import { Timer } from '../common/clock.js';
 import { countFrom } from '../common/collections.js';
 import { trace } from '../common/trace.js';
 import { attemptId } from '../protocol/addresses.js';
@@ -15,6 +16,12 @@ import { type ExecutorHost, FAIR_SHARE, STARTING_SHARE, usableMs } from './invoc
 import { timeoutFailure } from './item-loop.js';
 import { LogBuffer } from './log-buffer.js';
 import { type Assignment, LoadFailure, type RunnerRequest } from './runner.js';
+
+/**
+ * A runner reports an item just before it calls the function. If the call holds the thread, nothing says that it has
+ * begun, so it is taken to have begun after this long.
+ */
+const CALLED_WITHIN_MS = 100;
 
 export interface BatchControl {
   /** When the items must have stopped, so that their results can be stored before the function's timeout. */
@@ -37,6 +44,7 @@ export class BatchRun {
   /** Aborts at the deadline, and when the attempt is stopped. */
   readonly #cutOff = new AbortController();
   readonly #logBuffer: LogBuffer;
+  readonly #allStartedTimer: Timer;
   /** No item starts after this time. */
   readonly #lastStart: number;
   #bytes = 0;
@@ -55,6 +63,7 @@ export class BatchRun {
     this.#args = args;
     this.#host = host;
     this.#control = control;
+    this.#allStartedTimer = new Timer(clock);
     this.#lastStart = clock.now() + (control.deadline - clock.now()) * STARTING_SHARE;
     this.#keptCount = args.offsets.length - 1;
     this.#logBuffer = new LogBuffer(clock, event.messageMs.spacing, (printed) =>
@@ -72,6 +81,7 @@ export class BatchRun {
       for (let goesOn = !stop.aborted; goesOn; goesOn = this.#goesOn()) await this.#runAssignment();
     } finally {
       cancelDeadline?.();
+      this.#allStartedTimer.clear();
       stop.removeEventListener('abort', cutOff);
       if (runners.drain !== undefined) await runners.drain();
       this.#logBuffer.close();
@@ -115,6 +125,7 @@ export class BatchRun {
         this.#keep(entries);
       },
       onStarted: (started, isFinal) => isRerun || this.#onStarted(this.#next + started, isFinal),
+      onAllCalled: this.#announceAllStarted,
       onSlow: () => this.#sendAhead(),
       slowAfterMs: this.#event.sendAheadAfterMs,
     });
@@ -170,6 +181,7 @@ export class BatchRun {
       handBackAfterBytes: handBackAfterBytes - (isRerun ? 0 : this.#bytes),
       // A task's result must not be stuck in the runner behind another task that blocks the thread.
       reportsEachItem: isRerun || calling === 'task' || isRateLimited,
+      isRateLimited,
     };
   }
 
@@ -179,8 +191,11 @@ export class BatchRun {
       this.#control.announce({ keptCount: started });
     }
     if (isFinal && this.#event.calling === 'task') this.#sendAhead();
-    if (this.#event.isRateLimited && started >= this.#keptCount) this.#control.announce({ allStarted: true });
+    if (this.#event.isRateLimited && started >= this.#keptCount)
+      this.#allStartedTimer.setIfClear(CALLED_WITHIN_MS, this.#announceAllStarted);
   }
+
+  readonly #announceAllStarted = (): void => this.#control.announce({ allStarted: true });
 
   /** Sends the outcomes so far, because someone may be waiting for them and the batch will take a while yet. */
   #sendAhead(): void {

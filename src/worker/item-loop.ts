@@ -1,6 +1,7 @@
 // The loop inside a runner that calls the user's function for each item, and reports the outcomes.
 
 import { type Clock, coalesce } from '../common/clock.js';
+import type { LocalHead } from '../protocol/messages.js';
 import { SHAPE_LIMIT, shapeOf } from '../protocol/shape.js';
 import { EntryWriter, entryOffsets, type Failure, readEntry } from '../protocol/values/entries.js';
 import { type Handle, type Revive, Stored } from '../protocol/values/handles.js';
@@ -213,9 +214,10 @@ export class ItemLoop {
   }
 
   #await(item: number, promise: unknown, startedAt: number): Promise<void> {
-    const { clock } = this.#host;
-    const { itemConcurrency } = this.#assignment;
+    const { clock, context } = this.#host;
+    const { itemConcurrency, isRateLimited } = this.#assignment;
     const timeoutMs = this.#timeoutMs;
+    if (isRateLimited && item === this.#offsets.length - 2) context.notify<LocalHead>({ kind: 'all-called' });
     this.#reportSoon();
     return new Promise((resolve) => {
       let cancelTimer: (() => void) | undefined;

@@ -28,6 +28,7 @@ export interface Assignment {
   handBackAfterBytes: number;
   /** Whether the runner reports each item as it starts, however quick the items are. */
   reportsEachItem: boolean;
+  isRateLimited?: boolean;
 }
 
 /** What a runner reports before it starts items, and when its assignment ends. */

@@ -14,7 +14,8 @@ let requests = 0;
 beforeAll(async () => {
   stack = await startProxiedStack({ timeout: 6, reservedConcurrency: 4 }, () => void requests++);
   Object.assign(process.env, stack.env);
-  await init();
+  // Run events are written on a timer, which could fall in the time when no request is expected.
+  await init({ events: false });
 });
 afterAll(async () => {
   await shutdown();

@@ -41,6 +41,7 @@ test('an item that kills its whole executor is found, and fails alone', async ()
     { name: 'WorkerCrashedError', index: 5, attempts: 2 },
   ]);
   // The next executor to start clears away what the killed ones left.
+  await init();
   await map(work, [0]);
   await shutdown();
   expect(readdirSync(process.env.TMPDIR)).toEqual([]);
