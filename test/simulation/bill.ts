@@ -1,5 +1,5 @@
 import { listPrices } from '../../src/options/stats.js';
-import { addUsage, computeUsage, noUsage, type Usage } from '../../src/protocol/usage.js';
+import { addUsage, computeUsage, noUsage, type Usage, usageOf } from '../../src/protocol/usage.js';
 import { usdOf } from '../../src/report/prices.js';
 import type { Time } from './time.js';
 
@@ -35,6 +35,11 @@ export class Bill {
     for (const [fromMs, lastsMs] of [...this.#absences, ...freezes])
       ms -= Math.max(0, Math.min(now, fromMs + lastsMs) - Math.max(startMs, fromMs));
     addUsage(this.#usage, computeUsage(MEMORY_MB, Math.max(0, ms)));
+  }
+
+  /** No driver hears of an event that arrives twice or too late, so its refused claim and its 30 ms are left out. */
+  excuseRefusedClaim(): void {
+    addUsage(this.#usage, addUsage(computeUsage(MEMORY_MB, 30), usageOf('tableWrites', 1)), -1);
   }
 
   get usd(): number {

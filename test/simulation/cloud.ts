@@ -4,6 +4,7 @@ import { type Backend, type Storage, TransientError } from '../../src/backends/p
 import { retryingStorage } from '../../src/backends/retrying.js';
 import { byteCache } from '../../src/common/collections.js';
 import { EVENT_AGE_SECONDS } from '../../src/deploy/parameters.js';
+import { attemptRowKey } from '../../src/protocol/addresses.js';
 import { eventLifeMs, type WorkEvent } from '../../src/protocol/events.js';
 import type { Write } from '../../src/protocol/rows.js';
 import { type Charge, Meter, usageOf } from '../../src/protocol/usage.js';
@@ -164,7 +165,7 @@ export class Cloud {
   }
 
   #execute(event: WorkEvent): void {
-    const { time, random, scenario, workload, bill } = this.#parts;
+    const { time, random, scenario, workload, bill, records } = this.#parts;
     const [executor, startMs, freezes] = [this.newProcess(), time.now, [] as Period[]];
     const end = (): void => {
       if (executor.isAlive) this.#running--;
@@ -193,6 +194,7 @@ export class Cloud {
       return workload.work({ ...running, event, killExecutor: kill }, args);
     });
     this.#running++;
+    if (bill) void records.get([attemptRowKey(event.attempt)]).then(([row]) => row && bill.excuseRefusedClaim());
     const requests = bill && new Meter();
     const startMeter = requests && invocationMeters(executor, requests);
     // The first would take all the time on this process's clock for a cold start.

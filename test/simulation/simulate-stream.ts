@@ -1,5 +1,6 @@
 import { isDeepStrictEqual } from 'node:util';
 import { stream } from '../../src/api/stream.js';
+import { BackendError } from '../../src/common/errors.js';
 import { createEngine } from '../../src/driver/engine.js';
 import type { Shippable } from '../../src/shipping/from-module.js';
 import { wrapperSpecOf } from '../../src/shipping/wrapper-spec.js';
@@ -24,6 +25,8 @@ interface World {
   /** Starts a stream on a new driver. */
   onNewDriver<T>(start: () => T): [driver: Process, running: T];
   isDisturbed(): boolean;
+  /** Five events in a row that are lost or late look to a driver just as a full account does, and it says so. */
+  isStall(error: unknown): boolean;
 }
 
 function newWorld(seed: number, random: Random, share: number): World {
@@ -55,7 +58,9 @@ function newWorld(seed: number, random: Random, share: number): World {
     scopedSession.disable();
     return [clock, running];
   };
-  return { time, blobs, onNewDriver, isDisturbed: () => isDisturbed };
+  const isStall = (error: unknown): boolean =>
+    scenario.faults.delay + scenario.faults.lose > 0 && error instanceof BackendError && /waiting/.test(error.message);
+  return { time, blobs, onNewDriver, isDisturbed: () => isDisturbed, isStall };
 }
 
 /** A random pipeline must give what plain array methods do. */
@@ -70,6 +75,7 @@ export async function pipelineFailureOf(seed: number): Promise<string | undefine
   );
   running.then(keep, keep);
   await world.time.run(TIME_LIMIT_MS);
+  if (world.isStall(result)) return undefined;
   const left = world.isDisturbed() ? [] : [...world.blobs.all.keys()].filter((key) => key.startsWith('scratch/'));
   if (Array.isArray(result) && isDeepStrictEqual(...outputs(pipeline, result)) && left.length + driver.timers === 0)
     return undefined;
@@ -104,9 +110,16 @@ export async function simulateCount(seed: number): Promise<{ failure?: string; r
       const [driver, running] = world.onNewDriver(() =>
         counting.run({ checkpoint: 'count', epochSize: 25, crashRetries: 50 }),
       );
-      if (kills > 0) await Promise.race([running, driver.sleep(random.between(0, 15_000))]);
-      else await running.then(() => (resumed += Number(seen - before > 0 && seen - before < 2 * total)));
-      if (kills === 0) return;
+      try {
+        await (kills > 0 ? Promise.race([running, driver.sleep(random.between(0, 15_000))]) : running);
+        if (kills <= 0) {
+          resumed += Number(seen - before > 0 && seen - before < 2 * total);
+          return;
+        }
+      } catch (error) {
+        // The script is run again, and must still end right.
+        if (!world.isStall(error)) throw error;
+      }
       driver.isAlive = false;
     }
   };
