@@ -373,10 +373,10 @@ function staticKeyOf(type: object, instance: object): string | undefined {
 export function isDense(array: unknown[]): boolean {
   for (let index = 0; index < array.length; index++) if (!(index in array)) return false;
   if (array.length > LONG) return isDeepStrictEqual(array, array.slice());
-  return countOwnKeys(array) === array.length + 1;
+  return Reflect.ownKeys(array).length === array.length + 1;
 }
 
-/** This is several times as fast as `Reflect.ownKeys`. */
+/** For an object that is no array, this is several times as fast as `Reflect.ownKeys`. */
 function countOwnKeys(object: object): number {
   return Object.getOwnPropertyNames(object).length + Object.getOwnPropertySymbols(object).length;
 }
