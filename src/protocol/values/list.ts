@@ -4,7 +4,6 @@
 
 import { codecExtensions } from './classes.js';
 import { EntryWriter, packMessage, packr, readEntry } from './entries.js';
-import { isDense } from './to-tree.js';
 import { type Leaf, survivesUtf8 } from './tree.js';
 import { UnserializableError } from './unserializable.js';
 
@@ -31,7 +30,7 @@ function isPrimitive(value: unknown): value is Primitive {
 function isShortArray(value: unknown): value is Primitive[] {
   if (!Array.isArray(value) || value.length > SHORT || Object.getPrototypeOf(value) !== Array.prototype) return false;
   for (let at = 0; at < value.length; at++) if (!isPrimitive(value[at])) return false;
-  return isDense(value);
+  return Reflect.ownKeys(value).length === value.length + 1;
 }
 
 /** Takes a copy of a value, or throws an `UnserializableError`. */
