@@ -20,7 +20,7 @@ import {
 } from 'fanray';
 import { expect, test } from 'vitest';
 import { freshDir, freshName } from '../support/folders.js';
-import { mark, marks, mostAtOnce, until, untilMarked } from '../support/marks.mjs';
+import { mark, markProcess, marks, mostAtOnce, until, untilMarked } from '../support/marks.mjs';
 import { isRunning } from '../support/programs.js';
 import { ascending, upTo } from '../support/results.js';
 
@@ -53,7 +53,7 @@ class Worker extends Log {
 
   spin(dir: string): never {
     this.add('spun');
-    mark(dir, process.pid);
+    markProcess(dir);
     for (;;);
   }
 
@@ -188,7 +188,7 @@ test('a cancelled call never starts, or is stopped and undone, and its neighbour
 
 test('cancelling a call cancels the task that it waits for', async () => {
   const dir = freshDir();
-  const endless = remote(() => sleep(100_000, mark(dir, process.pid)));
+  const endless = remote(() => sleep(100_000, markProcess(dir)));
   const ref = actor(
     class {
       wait() {

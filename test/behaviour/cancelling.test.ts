@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { cancel, context, get, init, map, type ObjectRef, range, remote, TaskCancelledError } from 'fanray';
 import { beforeAll, expect, test } from 'vitest';
 import { freshDir } from '../support/folders.js';
-import { mark, marks, until, untilMarked } from '../support/marks.mjs';
+import { mark, markProcess, marks, until, untilMarked } from '../support/marks.mjs';
 import { isRunning } from '../support/programs.js';
 import { upTo } from '../support/results.js';
 
@@ -13,7 +13,7 @@ const gated = remote(async (dir: string, text: string) => {
 });
 
 const spin = (dir: string): never => {
-  mark(dir, process.pid);
+  markProcess(dir);
   for (;;);
 };
 
@@ -68,7 +68,7 @@ test('an awaiting parent is stopped with its tasks and maps, down to the last le
   const bystander = gated.remote(other, 'bystander');
   const middle = remote(() => map(() => spin(dir), range(1)));
   const parent = remote(() => {
-    mark(dir, process.pid);
+    markProcess(dir);
     return get([middle.remote(), remote(spin).remote(dir)]);
   }).remote();
   await started(dir, 3);

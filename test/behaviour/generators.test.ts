@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { context, init, put, remote, shutdown, TaskError } from 'fanray';
 import { expect, test } from 'vitest';
 import { freshDir } from '../support/folders.js';
-import { mark, marks, until, untilMarked } from '../support/marks.mjs';
+import { mark, markProcess, marks, until, untilMarked } from '../support/marks.mjs';
 import { isRunning } from '../support/programs.js';
 import { upTo } from '../support/results.js';
 
@@ -52,7 +52,7 @@ test('awaited, or given to a task, it is an array, and it can be read only once'
 test('it waits for a reader that pauses, and is stopped when the reader leaves', async () => {
   const dir = freshDir();
   const endless = remote(function* () {
-    for (;;) yield mark(dir, process.pid);
+    for (;;) yield markProcess(dir);
   });
   for await (const _ of endless.remote()) {
     await sleep(1000);

@@ -17,7 +17,7 @@ import {
 } from 'fanray';
 import { beforeAll, describe, expect, inject, test } from 'vitest';
 import { freshDir } from '../support/folders.js';
-import { mark, marks, mostAtOnce, until, untilMarked } from '../support/marks.mjs';
+import { mark, markProcess, marks, mostAtOnce, until, untilMarked } from '../support/marks.mjs';
 import { isRunning } from '../support/programs.js';
 import { upTo } from '../support/results.js';
 
@@ -130,7 +130,7 @@ test("a nested failure points at the user's line", async () => {
 test('the children of an attempt that failed are cancelled, and its retry makes new ones', async () => {
   const dir = freshDir();
   const child = remote(async (attempt: number) => {
-    if (attempt === 1) mark(dir, process.pid);
+    if (attempt === 1) markProcess(dir);
     while (attempt === 1) await sleep(1000);
     return attempt;
   });

@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Pool, put, range, TaskCancelledError } from 'fanray';
 import { expect, test } from 'vitest';
 import { freshDir } from '../support/folders.js';
-import { mark, marks, mostAtOnce, until, untilMarked } from '../support/marks.mjs';
+import { mark, markProcess, marks, mostAtOnce, until, untilMarked } from '../support/marks.mjs';
 import { isRunning } from '../support/programs.js';
 import { ascending, drain, rejection, upTo } from '../support/results.js';
 
@@ -44,7 +44,7 @@ test('the initializer runs once in each process, and what it sets is there for t
   let base = 0;
   const initializer = async (given: number): Promise<void> => {
     await sleep(10);
-    mark(dir, process.pid);
+    markProcess(dir);
     base = given;
   };
   const pool = new Pool({ processes: 2, initializer, initArgs: [100] });
@@ -79,7 +79,7 @@ test('close refuses new calls, and join waits for the old', async () => {
 
 test('terminate stops its tasks and maps', async () => {
   const [pool, dir] = [new Pool({ processes: 2 }), freshDir()];
-  const forever = (): Promise<void> => sleep(200_000, mark(dir, process.pid));
+  const forever = (): Promise<void> => sleep(200_000, markProcess(dir));
   const errors = [rejection(pool.apply(forever).then()), rejection(pool.map(forever, [1]))];
   await until(() => marks(dir).length === 2);
   await pool.terminate();

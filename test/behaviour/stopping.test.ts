@@ -2,13 +2,13 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { FanrayError, imap, init, map, range, shutdown, TaskCancelledError } from 'fanray';
 import { expect, test } from 'vitest';
 import { freshDir, freshName } from '../support/folders.js';
-import { mark, marks, until, untilMarked } from '../support/marks.mjs';
+import { mark, markProcess, marks, until, untilMarked } from '../support/marks.mjs';
 import { isRunning, scriptResult } from '../support/programs.js';
 import { drain, rejection, upTo } from '../support/results.js';
 
 function forever(dir: string): () => Promise<void> {
   return async () => {
-    mark(dir, process.pid);
+    markProcess(dir);
     await sleep(200_000);
   };
 }

@@ -3,7 +3,7 @@ import { context, init, remote, type StepContext, stream, TaskError } from 'fanr
 import { expect, inject, test } from 'vitest';
 import { Random } from '../simulation/random.js';
 import { freshDir, freshName } from '../support/folders.js';
-import { countedMark, mark, marks, until, untilMarked } from '../support/marks.mjs';
+import { countedMark, mark, markProcess, marks, until, untilMarked } from '../support/marks.mjs';
 import { Numbers, outputs, randomPipeline } from '../support/pipelines.js';
 import { isRunning } from '../support/programs.js';
 import { ascending, upTo } from '../support/results.js';
@@ -208,7 +208,7 @@ test('a slow endless source gives timely output, also with one slot, and is clos
   const dir = freshDir();
   class Slow {
     async fetch(collect: (value: number) => Promise<void>) {
-      mark(dir, process.pid);
+      markProcess(dir);
       for (const n of upTo(2)) await collect(n).then(() => untilMarked(dir, `got ${n}`));
       await collect(2);
       await new Promise(() => {});
@@ -306,7 +306,7 @@ test('a signal stops a run and its workers', async () => {
   const [dir, controller] = [freshDir(), new AbortController()];
   const running = stream
     .of(1)
-    .sink(() => sleep(100_000, mark(dir, process.pid)))
+    .sink(() => sleep(100_000, markProcess(dir)))
     .run({ signal: controller.signal });
   await until(() => marks(dir).length > 0);
   controller.abort(new Error('enough'));

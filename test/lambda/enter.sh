@@ -6,9 +6,11 @@ set -eu
 task=$1 runtime=$2 lang=$3 shared=$4 checkout=$5 disk_mb=$6
 shift 6
 
-mount -t proc proc /proc
 mount -t tmpfs -o mode=755 var /var
-mkdir /var/task /var/runtime /var/lang /var/shared
+mkdir /var/task /var/runtime /var/lang /var/shared /var/outer-proc
+# Processes have other ids in here. A worker reads from this the id by which a test knows it.
+mount --bind -o ro /proc /var/outer-proc
+mount -t proc proc /proc
 mount --bind -o ro "$task" /var/task
 mount --bind -o ro "$runtime" /var/runtime
 mount --bind -o ro "$lang" /var/lang

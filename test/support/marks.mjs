@@ -1,5 +1,5 @@
 // How workers and tests tell each other what has happened: lines appended to a file that both can see.
-import { appendFileSync, existsSync, readFileSync } from 'node:fs';
+import { appendFileSync, existsSync, readFileSync, readlinkSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 
@@ -10,6 +10,12 @@ export function marks(dir) {
 
 export function mark(dir, text) {
   appendFileSync(join(dir, 'marks'), `${text}\n`);
+}
+
+/** Marks this process's id as the test sees it. In the Lambda sandbox, `process.pid` would name some other process. */
+export function markProcess(dir) {
+  const link = '/var/outer-proc/self';
+  mark(dir, existsSync(link) ? readlinkSync(link) : process.pid);
 }
 
 /** Leaves a mark, and says how many like it there now are. */
