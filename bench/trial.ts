@@ -105,6 +105,8 @@ async function tryTrial(trial: Trial, { dir, offlineEnv }: Bench): Promise<Measu
     ...(python && { PATH: `${dirname(python)}:${process.env.PATH}`, RAY_USAGE_STATS_ENABLED: '0', HOME: dir }),
     FANRAY_DIR: join(dir, 'fanray'),
     TMPDIR: dir,
+    // Where this is set, each process of Node first reads all the system's certificates.
+    NODE_EXTRA_CA_CERTS: undefined,
   });
   const startedAt = performance.now();
   const { child, stop } = startServer(command, [...args, file], { cwd: PROJECT, env });

@@ -1,6 +1,5 @@
 // The entry point of an executor process of the local backend: node local-executor.cjs <dir> <its driver's scratch folder>
 
-import { availableParallelism, totalmem } from 'node:os';
 import { join } from 'node:path';
 import { DriverHints } from '../src/backends/local/driver-hints.js';
 import { FileBlobs } from '../src/backends/local/file-blobs.js';
@@ -12,7 +11,7 @@ import { removeOrphanedFolders } from '../src/common/owned-folders.js';
 import type { WorkEvent } from '../src/protocol/events.js';
 import { executeBatch } from '../src/worker/executor.js';
 import { invocationMeters } from '../src/worker/invocation.js';
-import { RunnerPool } from '../src/worker/runner-pool.js';
+import { localPoolSettings, RunnerPool } from '../src/worker/runner-pool.js';
 
 const [dir, scratchDir] = process.argv.slice(2) as [string, string];
 const send = (message: FromExecutor): unknown => process.connected && process.send?.(message, () => {});
@@ -20,12 +19,10 @@ const blobs = new FileBlobs(dir);
 const records = new LmdbRecords(dir, scratchDir || undefined);
 const hints = new DriverHints(systemClock, (key) => send({ kind: 'written', key }));
 records.onWrite((key) => hints.written(key));
-const runnerScript = join(import.meta.dirname, 'runner.cjs');
-const cacheBytes = 256 * 2 ** 20;
-const objects = byteCache(cacheBytes);
-// A script that takes turns among more functions than this starts a process at each call. An idle one takes about 50 MB.
-const capacity = Math.max(4, Math.min(16, Math.floor(totalmem() / availableParallelism() / (256 * 2 ** 20))));
-const runners = new RunnerPool({ blobs, runnerScript, isBesideDriver: true, capacity, cacheBytes });
+let environment = process.env;
+const settings = localPoolSettings(blobs, join(import.meta.dirname, 'runner.cjs'));
+const runners = new RunnerPool({ ...settings, environment: () => environment });
+const objects = byteCache(settings.cacheBytes);
 const driverGone = new AbortController();
 const shared = {
   blobs,
@@ -56,10 +53,10 @@ for (const stream of ['stdout', 'stderr'] as const) process[stream].on('error', 
 process.on('message', (message: ToExecutor) => {
   if (message.kind === 'written') return records.hint(message.key);
   if (message.env !== undefined) {
-    // Runners inherit it from this process, and so do the executors that an actor here starts.
+    // The executors that an actor here starts inherit it from this process.
     for (const name of Object.keys(process.env)) delete process.env[name];
     Object.assign(process.env, message.env);
-    runners.retireIdle();
+    environment = message.env;
   }
   const onEnd = (error?: Error): void => {
     hints.end();

@@ -1,3 +1,4 @@
+import { randomUUID } from 'node:crypto';
 import { actor, get, imap, init, map, range, remote } from 'fanray';
 import { FUNCTIONS, measure, settings } from './workloads.mjs';
 
@@ -45,7 +46,9 @@ if (mode === 'first') {
 } else {
   await init({ concurrency: workers });
   await measure(given, {
-    warm: (item) => map(FUNCTIONS[work], new Array(4 * workers).fill(item), { batchSize: 1 }),
+    // A map with a checkpoint has workers of its own.
+    warm: (item) =>
+      map(FUNCTIONS[work], new Array(4 * workers).fill(item), { batchSize: 1, checkpoint: checkpoint && randomUUID() }),
     run: (items) => map(FUNCTIONS[work], items, { checkpoint, ...options }),
   });
 }

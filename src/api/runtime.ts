@@ -5,25 +5,22 @@ import { sleep, systemClock } from '../common/clock.js';
 import { closeAll } from '../common/closing.js';
 import { FanrayError } from '../common/errors.js';
 import { setStrict, warnOfExtra } from '../common/warnings.js';
+import { openInProcessBackend } from '../in-process/backend.js';
+import { openLocalBackend } from '../in-process/local-backend.js';
 import { type CheckpointInfo, readCheckpoints, removeCheckpoint } from '../map/checkpoint/heads.js';
 import { type Config, type InitOptions, readConfig } from '../options/init-options.js';
 import { aCheckpointName } from '../options/map-options.js';
 import { checkValue } from '../options/rules.js';
 import { processMeter } from '../protocol/usage.js';
 import type { RunStats } from '../report/reporter.js';
-import { packageFile } from '../runtime/package-files.js';
 import { type Host, Runtime } from '../runtime/runtime.js';
 
-/**
- * Each backend is loaded only when it is chosen, because the AWS SDK alone takes longer to load than a small map to
- * run.
- */
+/** A stack's backend is loaded only when it is chosen, as the AWS SDK takes longer to load than a small map to run. */
 export async function openBackend(config: Config): Promise<Backend> {
   const { stack, dir, inProcess } = config;
-  if (inProcess) return (await import('../in-process/backend.js')).openInProcessBackend(dir);
+  if (inProcess) return openInProcessBackend(dir);
   if (stack !== undefined) return (await import('../backends/aws/backend.js')).openAwsBackend(stack, config);
-  const { openLocalBackend } = await import('../backends/local/backend.js');
-  return openLocalBackend(dir, packageFile('dist/functions/local-executor.cjs'));
+  return openLocalBackend(dir);
 }
 
 let current: Runtime | undefined;

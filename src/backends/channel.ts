@@ -60,6 +60,7 @@ export class Outbox {
     return this.#writer.flushed();
   }
 
+  /** Drops the packets that the other side has not read. */
   forget(): void {
     this.#storage.records.forget?.(rowKeys(this.#address, 0, this.packetCount));
   }
@@ -91,13 +92,11 @@ export class Inbox {
   /** Resolves to the messages of the next packets that exist, and reads at most `maxPackets`. */
   async read(maxPackets: number): Promise<Message[]> {
     const found = await readRows(this.#storage.records, rowKeys(this.#address, this.packetCount, maxPackets));
-    const packets = await Promise.all(untilGap(found).map((row) => this.#decode(row)));
+    const rows = untilGap(found);
+    const packets = await Promise.all(rows.map((row) => this.#decode(row)));
+    this.#storage.records.forget?.(rows);
     this.packetCount += packets.length;
     return packets.flat();
-  }
-
-  forget(): void {
-    this.#storage.records.forget?.(rowKeys(this.#address, 0, this.packetCount));
   }
 
   async #decode(row: Row): Promise<Message[]> {

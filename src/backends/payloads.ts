@@ -35,7 +35,7 @@ export function payloadOf(completion: Completion, attempt: AttemptAddress, part:
 export interface FinishedItems {
   /** The checkpoint keys of the whole batch. */
   keys: Buffer;
-  positions: readonly number[];
+  positions: Uint32Array;
   outcomes: readonly Buffer[];
   itemAttempt: number;
   willRetry: WillRetry;

@@ -4,17 +4,30 @@ import type { Clock } from '../common/clock.js';
 import { BackendError } from '../common/errors.js';
 import type { WaitRange } from '../common/polling-loop.js';
 import { type RowKey, rowId } from '../protocol/addresses.js';
+import type { BatchResults, EntryPieces } from '../protocol/batch-blobs.js';
 import type { Pieces } from '../protocol/blob.js';
 import type { WorkEvent } from '../protocol/events.js';
 import type { Row, Write } from '../protocol/rows.js';
 
+/** A batch whose executor is inside its driver. Nothing of it is stored, checked or copied on the way. */
+export interface SharedBatch {
+  readonly args: EntryPieces;
+  /** The executor sets this before it completes the attempt. */
+  results?: BatchResults;
+}
+
+export interface InvokeOptions {
+  memoryMb?: number;
+  /** A backend that can see the invocation end calls this then, with an error if sending it again would not help. */
+  onEnd?(error?: Error): void;
+  /** Is given in place of the event's input, if the execution runs in the driver. */
+  shared?: SharedBatch;
+}
+
 /** Starts executors. An event may arrive twice, late or never. */
 export interface Invoker {
-  /**
-   * Resolves once the event is queued. A backend that can see the invocation end calls `onEnd` then, with an error
-   * if sending the event again would not help.
-   */
-  invoke(event: WorkEvent, options?: { memoryMb?: number; onEnd?: (error?: Error) => void }): Promise<void>;
+  /** Resolves once the event is queued. */
+  invoke(event: WorkEvent, options?: InvokeOptions): Promise<void>;
 }
 
 /** Whole blobs by key, strongly consistent. */
@@ -29,6 +42,8 @@ export interface Blobs {
    * polling.
    */
   list(prefix: string): Promise<string[]>;
+  /** Where the blobs are files, the path of one. */
+  pathOf?(key: string): string;
   /** Keys that are absent are no error. */
   delete(keys: readonly string[]): Promise<void>;
 }
@@ -145,6 +160,8 @@ export interface Backend extends Storage {
   machine: Machine;
   /** Whether its workers can read the driver's files. Such work is free. */
   isOnThisMachine?: boolean;
+  /** Whether executors can run inside the driver's process, so that a worker is only one process. */
+  hasExecutorsInDriver?: boolean;
   /** Deletes blobs synchronously, for a process that is exiting. */
   deleteNow?(keys: readonly string[]): void;
   /** Whether its storage has been taken away, so that it must be opened again. */

@@ -41,6 +41,23 @@ export function countFrom(first: number, count: number): number[] {
   return numbers;
 }
 
+/** Does for a typed array what `countFrom` does. One loop for both would be slower for each. */
+export function fillCounting<Numbers extends Float64Array | Uint32Array>(numbers: Numbers, first: number): Numbers {
+  for (let at = 0; at < numbers.length; at++) numbers[at] = first + at;
+  return numbers;
+}
+
+/** A call can take only so many arguments. */
+const MOST_ARGUMENTS = 10_000;
+
+/** Does what `flat` does, many times as fast. */
+export function concatArrays<T>(arrays: readonly (readonly T[])[]): T[] {
+  let all: T[] = [];
+  for (let from = 0; from < arrays.length; from += MOST_ARGUMENTS)
+    all = all.concat(...arrays.slice(from, from + MOST_ARGUMENTS));
+  return all;
+}
+
 /** Finds objects by name for as long as something else keeps them alive. */
 export class WeakTable<T extends object> {
   readonly #members = new Map<string, WeakRef<T>>();

@@ -1,9 +1,8 @@
 // What fanray needs of the process that it runs in.
 
-import { type ChildProcess, spawn } from 'node:child_process';
+import type { ChildProcess } from 'node:child_process';
 import { createRequire } from 'node:module';
 import { FanrayError } from './errors.js';
-import { hasShell } from './platform.js';
 
 /** Whether a process of this id exists on this machine, whoever owns it. */
 export function isAlive(pid: number): boolean {
@@ -11,6 +10,17 @@ export function isAlive(pid: number): boolean {
     return process.kill(pid, 0);
   } catch (error) {
     return (error as NodeJS.ErrnoException).code !== 'ESRCH';
+  }
+}
+
+/** Kills a child that leads a process group, with all that it has started. */
+export function killGroup(child: ChildProcess): void {
+  if (child.pid === undefined) return;
+  try {
+    process.kill(-child.pid, 'SIGKILL');
+  } catch {
+    // The group is empty already, or the system has no groups.
+    child.kill('SIGKILL');
   }
 }
 
@@ -36,17 +46,4 @@ export function loadPackage<Exports>(name: string): Exports {
   } finally {
     if (isHidden) Object.defineProperty(globalThis, 'document', document);
   }
-}
-
-/**
- * A process in a busy loop cannot notice that its parent was killed. This starts a shell that waits on a pipe from this
- * process, and kills the process group when that pipe closes.
- */
-export function startWatchdog(group: number | undefined): ChildProcess | undefined {
-  if (group === undefined || !hasShell()) return undefined;
-  const script = `read _; kill -s KILL -- -${group}`;
-  return spawn('/bin/sh', ['-c', script], { stdio: ['pipe', 'ignore', 'ignore'], detached: true }).on(
-    'error',
-    () => {},
-  );
 }

@@ -1,13 +1,14 @@
 // One attempt at a batch, as the driver sees it: it sends the event, watches the attempt's row, and acts on its end.
 
 import { storePayload } from '../backends/payloads.js';
+import type { SharedBatch } from '../backends/ports.js';
 import { deferred } from '../common/async.js';
 import { describeThrown } from '../common/errors.js';
 import { isPresumedDead } from '../common/heartbeat.js';
 import { trace } from '../common/trace.js';
-import { type AttemptAddress, attemptBlobKey, attemptId } from '../protocol/addresses.js';
-import { encodeInput } from '../protocol/batch-blobs.js';
-import { DamagedData, lengthOf } from '../protocol/blob.js';
+import { type AttemptAddress, attemptBlobKey, attemptId, runsInDriver } from '../protocol/addresses.js';
+import { bytesOfEntries, encodeInput } from '../protocol/batch-blobs.js';
+import { DamagedData, lengthOf, type PayloadRef } from '../protocol/blob.js';
 import { type BatchEvent, MAX_EVENT_BYTES } from '../protocol/events.js';
 import {
   type AttemptRecord,
@@ -26,7 +27,7 @@ import { collect, collectAhead, eraseAttempt, resendSplit, sweepResults } from '
 import type { Engine } from './engine.js';
 import type { Execution } from './execution.js';
 import { Invocation } from './invocation.js';
-import { encodedArgs, sliceItems } from './items.js';
+import { type ItemList, sliceItems } from './items.js';
 import type { Watcher } from './poller.js';
 import { WorkerChannel } from './worker-channel.js';
 
@@ -42,6 +43,7 @@ export class Attempt implements Watcher {
   readonly #cost: InvocationCost;
   readonly #ended = deferred<AttemptEnd>();
   readonly #returnTokens: (() => void) | undefined;
+  #shared: SharedBatch | undefined;
   #channel: WorkerChannel | undefined;
   #heartbeat: HeartbeatBody | undefined;
   /** The time since the last new heartbeat. */
@@ -131,18 +133,13 @@ export class Attempt implements Watcher {
     if (this.#release(true)) this.#ended.reject(error);
   }
 
-  async #run(event: Omit<BatchEvent, 'input'>, prepared: Promise<unknown>): Promise<void> {
+  async #run(event: BatchEvent, prepared: Promise<unknown>): Promise<void> {
     const { engine, source } = this.#execution;
-    const { items, keptCount } = this.#batch;
-    const kept = sliceItems(items, 0, keptCount);
-    const input = encodeInput(encodedArgs(kept), kept.keys);
-    const inputKey = attemptBlobKey(this.address, 'input');
-    // The input travels in base64, which takes four characters for three bytes.
-    const inlineBytes = ((MAX_EVENT_BYTES - JSON.stringify(event).length) * 3) / 4;
-    const isInline = lengthOf(input) <= inlineBytes;
-    const storing = storePayload(engine.backend.blobs, input, inputKey, inlineBytes);
-    const sending = Promise.all([storing, prepared])
-      .then(([payload]) => this.#send({ ...event, input: payload }))
+    const kept = sliceItems(this.#batch.items, 0, this.#batch.keptCount);
+    this.#shared = runsInDriver(this.address.execution) ? { args: kept } : undefined;
+    const storing = this.#shared === undefined ? this.#storeInput(event, kept) : undefined;
+    const sending = Promise.all([storing?.input, prepared])
+      .then(([input]) => this.#send({ ...event, input }))
       .catch((error: unknown) => this.fail(error));
     let end: AttemptEnd | undefined;
     try {
@@ -152,9 +149,22 @@ export class Attempt implements Watcher {
       source.fail(error);
     }
     this.#recordSpan(end, false);
-    if (!isInline) await Promise.allSettled([storing, sending]).then(() => engine.sweeper.add(inputKey));
+    if (storing?.key !== undefined) {
+      await Promise.allSettled([storing.input, sending]);
+      engine.sweeper.add(storing.key);
+    }
     await this.#channel?.end();
     source.onBatchChange?.();
+  }
+
+  /** `key` is given if the input is too large for the event, and so goes to a blob. */
+  #storeInput(event: BatchEvent, items: ItemList): { input: Promise<PayloadRef>; key: string | undefined } {
+    const blob = encodeInput(bytesOfEntries(items), items.keys);
+    const key = attemptBlobKey(this.address, 'input');
+    // The input travels in base64, which takes four characters for three bytes.
+    const inlineBytes = ((MAX_EVENT_BYTES - JSON.stringify(event).length) * 3) / 4;
+    const input = storePayload(this.#engine.backend.blobs, blob, key, inlineBytes);
+    return { input, key: lengthOf(blob) <= inlineBytes ? undefined : key };
   }
 
   async #send(event: BatchEvent): Promise<void> {
@@ -165,10 +175,11 @@ export class Attempt implements Watcher {
     trace('batch %s: sending %d items of %s', attemptId(this.address), this.#batch.keptCount, code.name);
     // The row is watched before the invoke returns, because an executor may already be running if the reply is lost.
     poller.watch(this);
-    await this.#invocation.send(event, memoryMb, (error) => {
+    const onEnd = (error?: Error): void => {
       if (error !== undefined) this.fail(error);
       else if (this.#invocation.state.is !== 'released') poller.hint();
-    });
+    };
+    await this.#invocation.send(event, { memoryMb, onEnd, shared: this.#shared });
   }
 
   #readRecord(row: Row): AttemptRecord | undefined {
@@ -280,7 +291,8 @@ export class Attempt implements Watcher {
     // The span is recorded as soon as the outcomes are delivered, because whoever waits for them may end the process.
     const onDelivered = (): void => this.#recordSpan(end, true);
     try {
-      await collect(execution, this.#batch, end, { address: this.address, channel: this.#channel, onDelivered });
+      const ended = { address: this.address, channel: this.#channel, results: this.#shared?.results, onDelivered };
+      await collect(execution, this.#batch, end, ended);
     } finally {
       onDelivered();
     }

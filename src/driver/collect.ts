@@ -30,6 +30,8 @@ const NONE = 0xffff_ffff;
 interface EndedAttempt {
   address: AttemptAddress;
   channel: WorkerChannel | undefined;
+  /** Given if the executor was inside the driver, and so stored none. */
+  results: BatchResults | undefined;
   onDelivered(): void;
 }
 
@@ -42,7 +44,8 @@ export async function collect(
   const { settings, source, resendQueue } = execution;
   // The outcomes of tasks are delivered even after a stop, because they may own blobs that must be freed.
   if (execution.isStopped && settings.calling !== 'task') {
-    if (end.kind === 'done' && end.completion.outcomes > 0) discardResults(execution, attempt.address);
+    if (end.kind === 'done' && end.completion.outcomes > 0 && attempt.results === undefined)
+      discardResults(execution, attempt.address);
     return;
   }
   if (end.kind === 'done') return collectCompleted(execution, batch, end.completion, attempt);
@@ -82,7 +85,7 @@ export async function collectAhead(
     const address = execution.nextAddress();
     const stored = await storeResults(backend.blobs, address, {
       keys: batch.items.keys,
-      positions: [...results.positions],
+      positions: results.positions,
       outcomes: [results.outcomes.bytes],
       itemAttempt: results.itemAttempt,
       willRetry: willRetry(batch.history, execution.settings.options),
@@ -116,13 +119,13 @@ async function collectCompleted(
   execution: Execution,
   batch: InFlightBatch,
   completion: Completion,
-  { address, channel, onDelivered }: EndedAttempt,
+  { address, channel, results: shared, onDelivered }: EndedAttempt,
 ): Promise<void> {
   let unfinished = batch.openItems;
   let { problem } = completion;
   try {
     if (completion.outcomes > 0) {
-      const results = await fetchResults(execution, address, completion);
+      const results = shared ?? (await fetchResults(execution, address, completion));
       unfinished = deliverOrRetry(execution, batch, withoutSettled(results, batch.settled), channel);
     }
     onDelivered();
@@ -217,10 +220,6 @@ interface Sorted {
  */
 function sortOutcomes(items: ItemList, kept: number, results: BatchResults, willRetry: WillRetry): Sorted {
   const { bytes, offsets: starts } = results.outcomes;
-  const offsets = new Uint32Array(kept).fill(NONE);
-  const { positions: stored } = results;
-  for (let nth = 0; nth < stored.length; nth++)
-    if ((stored[nth] as number) < kept) offsets[stored[nth] as number] = starts[nth] as number;
   const sorted: Sorted = {
     final: undefined,
     failuresToRetry: [],
@@ -228,6 +227,14 @@ function sortOutcomes(items: ItemList, kept: number, results: BatchResults, will
     handedBack: [],
     lacksMemory: false,
   };
+  if (isAllDoneInOrder(results, kept)) {
+    const whole = { items: sliceItems(items, 0, kept), bytes, offsets: starts.subarray(0, kept) };
+    return { ...sorted, final: { ...whole, failed: 0, attempts: results.itemAttempt } };
+  }
+  const offsets = new Uint32Array(kept).fill(NONE);
+  const { positions: stored } = results;
+  for (let nth = 0; nth < stored.length; nth++)
+    if ((stored[nth] as number) < kept) offsets[stored[nth] as number] = starts[nth] as number;
   let failed = 0;
   let final = 0;
   for (let position = 0; position < kept; position++) {
@@ -250,6 +257,13 @@ function sortOutcomes(items: ItemList, kept: number, results: BatchResults, will
   const positions = [...offsets.keys()].filter((position) => offsets[position] !== NONE);
   const finalOffsets = offsets.filter((offset) => offset !== NONE);
   return { ...sorted, final: { ...common, items: pickItems(items, positions), offsets: finalOffsets } };
+}
+
+function isAllDoneInOrder({ positions, outcomes: { bytes, offsets } }: BatchResults, count: number): boolean {
+  if (positions.length !== count) return false;
+  for (let at = 0; at < count; at++)
+    if (positions[at] !== at || failureKindAt(bytes, offsets[at] as number) !== undefined) return false;
+  return true;
 }
 
 function retry({ source, resendQueue }: Execution, items: ItemList, history: History, delayMs = 0): void {

@@ -8,7 +8,7 @@ import {
   runnerOptionsOf,
   withDefaults,
 } from '../options/map-options.js';
-import { type AttemptAddress, type ExecutionAddress, newId } from '../protocol/addresses.js';
+import { type AttemptAddress, type ExecutionAddress, IN_DRIVER_SUFFIX, newId } from '../protocol/addresses.js';
 import type { Code } from '../protocol/archive.js';
 import { PROTOCOL_VERSION } from '../protocol/blob.js';
 import type { BatchEvent, Calling } from '../protocol/events.js';
@@ -118,9 +118,10 @@ export function planExecution(
   const itemsPerSlot = Math.max(2048, Math.min(slots.cap, 8192), 2 * batchItems);
   // Other captured values need the function to be made anew, which would undo what a pool's initializer has done.
   const poolId = placement.poolId && `${placement.poolId} ${code.captured}`;
+  const isInDriver = engine.backend.hasExecutorsInDriver && !needsOwnProcess(options, placement.scope, generation);
   return {
     ...placement,
-    address: { id: newId(engine.clock.date()), partitions, generation },
+    address: { id: newId(engine.clock.date()) + (isInDriver ? IN_DRIVER_SUFFIX : ''), partitions, generation },
     code: poolId === undefined ? code : { ...code, program: { ...code.program, poolId } },
     options,
     slots,
@@ -128,6 +129,15 @@ export function planExecution(
     rate: placement.rate ?? (rateLimit === undefined ? undefined : new RateLimit(rateLimit, engine.clock)),
     memoryMb: executorMemoryMb(engine.backend, options.memoryMb),
   };
+}
+
+/**
+ * An executor needs a process of its own if it must go on while the script is dead or busy: to record what has finished
+ * under a checkpoint, to stop an item at its timeout, or to pass output straight on. The stages of a stream store more
+ * than one thread could write for all of them.
+ */
+function needsOwnProcess({ timeoutMs }: ResolvedOptions, { kind, logs }: ReportScope, generation?: string): boolean {
+  return generation !== undefined || timeoutMs !== undefined || logs === 'inherit' || kind === 'stream';
 }
 
 /** The size of the smallest executor that has the wanted memory. */
@@ -258,7 +268,7 @@ export class Execution {
   }
 
   /** The event of a new attempt, without its input. `overlap` is how many of the items may run at once. */
-  eventFor({ history, keptCount, isRace }: InFlightBatch, overlap: number): Omit<BatchEvent, 'input'> {
+  eventFor({ history, keptCount, isRace }: InFlightBatch, overlap: number): BatchEvent {
     const { code, calling, itemsPerRunner, rate, options, scope } = this.settings;
     const facts = this.#facts();
     const heartbeatMs = heartbeatMsFor(facts.tuning, facts.inFlight);

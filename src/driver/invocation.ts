@@ -1,6 +1,7 @@
 // The life cycle of one invocation of an executor, as the driver sees it. A batch's attempt and an actor's activation
 // share it.
 
+import type { InvokeOptions } from '../backends/ports.js';
 import type { WorkEvent } from '../protocol/events.js';
 import type { Ticket } from './admission.js';
 import type { Nesting, Reservation, Resources, Slots, WorkerState } from './capacity.js';
@@ -40,17 +41,17 @@ export class Invocation {
     this.#engine.dispatcher.wake();
   }
 
-  /** Sends the event, or sends it again. `onExit` is given an error if sending it again would not help. */
-  send(event: WorkEvent, memoryMb: number | undefined, onExit: (error?: Error) => void): Promise<void> {
+  /** Sends the event, or sends it again. */
+  send(event: WorkEvent, options: InvokeOptions): Promise<void> {
     if (this.state.is === 'released') return Promise.resolve();
     const onEnd = (error?: Error): void => {
       this.hasExited = true;
-      onExit(error);
+      options.onEnd?.(error);
     };
     this.state = { is: 'sent', unclaimedMs: 0 };
     this.hasExited = false;
     this.#ticket.sentAt = this.#engine.clock.now();
-    return this.#engine.backend.invoker.invoke(event, { memoryMb, onEnd });
+    return this.#engine.backend.invoker.invoke(event, { ...options, onEnd });
   }
 
   /** Counts time in which no executor has claimed the event. Returns whether the claim is overdue. */

@@ -1,19 +1,14 @@
 // Lists of encoded items, and the queue in which they wait for a batch.
 
-import { KEY_BYTES } from '../protocol/batch-blobs.js';
+import { concatArrays } from '../common/collections.js';
+import { bytesOfEntries, type EntryPieces, KEY_BYTES } from '../protocol/batch-blobs.js';
 import { type Failure, failureEntry } from '../protocol/values/entries.js';
 
 /** Items in the order of their input, each as it was given and as it travels. */
-export interface ItemList {
+export interface ItemList extends EntryPieces {
   /** Each item's position in the input. */
   indices: Float64Array;
   args: unknown[];
-  /**
-   * The encoded arguments. They are in pieces, so that joining lists copies nothing. `offsets` says where each entry
-   * starts, counted over all the pieces, and then where the last one ends.
-   */
-  pieces: readonly Buffer[];
-  offsets: Uint32Array;
   /** Each item's checkpoint key. Empty without a checkpoint. */
   keys: Buffer;
 }
@@ -23,19 +18,6 @@ const SMALL_PIECE_BYTES = 16 * 1024;
 
 export function firstIndex(items: ItemList): number {
   return items.indices[0] as number;
-}
-
-/** The encoded arguments of these items, without those of other lists that share the pieces. */
-export function encodedArgs({ pieces, offsets }: ItemList): Buffer[] {
-  const wanted: Buffer[] = [];
-  let from = offsets[0] as number;
-  let to = offsets[offsets.length - 1] as number;
-  for (const piece of pieces) {
-    if (from < piece.length && to > 0) wanted.push(piece.subarray(Math.max(from, 0), to));
-    from -= piece.length;
-    to -= piece.length;
-  }
-  return wanted;
 }
 
 export function encodedLength({ offsets }: ItemList): number {
@@ -70,19 +52,22 @@ function joinItems(lists: readonly ItemList[]): ItemList {
   const count = lists.reduce((sum, list) => sum + list.args.length, 0);
   const indices = new Float64Array(count);
   const offsets = new Uint32Array(count + 1);
-  const args = new Array<unknown>(count);
   let at = 0;
   for (const list of lists) {
     indices.set(list.indices, at);
-    const shift = (offsets[at] as number) - (list.offsets[0] as number);
-    for (let item = 0; item < list.args.length; item++) {
-      args[at] = list.args[item];
-      offsets[++at] = (list.offsets[item + 1] as number) + shift;
-    }
+    shiftInto(offsets.subarray(at), list.offsets);
+    at += list.args.length;
   }
-  const all = lists.flatMap(encodedArgs);
+  const args = concatArrays(lists.map((list) => list.args));
+  const all = lists.flatMap((list) => bytesOfEntries(list));
   const pieces = (offsets[count] as number) < all.length * SMALL_PIECE_BYTES ? [Buffer.concat(all)] : all;
   return { indices, args, pieces, offsets, keys: Buffer.concat(lists.map(({ keys }) => keys)) };
+}
+
+/** Copies offsets, so that they go on from the one that `target` starts with. */
+function shiftInto(target: Uint32Array, offsets: Uint32Array): void {
+  const shift = (target[0] as number) - (offsets[0] as number);
+  for (let at = 1; at < offsets.length; at++) target[at] = (offsets[at] as number) + shift;
 }
 
 /** Splits into at most `pieces` lists of about the same length. */

@@ -96,7 +96,6 @@ export class WorkerChannel {
     this.#handler.end();
     await this.#outbox.flushed();
     for (const key of this.#replyBlobs) this.#engine.sweeper.add(key);
-    this.#inbox.forget();
     this.#outbox.forget();
   }
 

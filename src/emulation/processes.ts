@@ -5,7 +5,8 @@ import { once } from 'node:events';
 import { constants } from 'node:os';
 import { FanrayError } from '../common/errors.js';
 import { workerSpawnOptions } from '../common/platform.js';
-import { startWatchdog } from '../common/process.js';
+import { killGroup } from '../common/process.js';
+import { cleanUpAfterExit } from '../common/watchdog.js';
 
 /** Resolves to the status that a shell would report. */
 export async function exitStatus(child: ChildProcess): Promise<number> {
@@ -27,12 +28,12 @@ export function startServer(
 ): { child: ChildProcess; stop(): Promise<void> } {
   const child = spawn(command, args, { stdio: ['ignore', 'pipe', 'pipe'], ...workerSpawnOptions(), ...options });
   const exited = exitStatus(child).catch(() => {});
-  const watchdog = startWatchdog(child.pid);
+  const unwatch = child.pid === undefined ? undefined : cleanUpAfterExit({ group: child.pid });
   return {
     child,
     async stop() {
-      if (watchdog === undefined) child.kill();
-      else watchdog.stdin?.end();
+      killGroup(child);
+      unwatch?.();
       await exited;
       child.stdout?.destroy();
       child.stderr?.destroy();

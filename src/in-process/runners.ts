@@ -63,6 +63,10 @@ export class InProcessRunners implements Runners {
     else this.#others.release(runner);
   }
 
+  retireClosable(): void {
+    this.#others.retireClosable();
+  }
+
   close(): Promise<void> {
     return this.#others.close();
   }

@@ -3,10 +3,11 @@
 import type { EventEmitter } from 'node:events';
 import { types } from 'node:util';
 import { type Clock, coalesce } from '../common/clock.js';
+import { fillCounting } from '../common/collections.js';
 import { setImmediate } from '../common/timers.js';
 import type { ItemList } from '../driver/items.js';
 import type { MapOptions } from '../options/map-options.js';
-import { EntryWriter, entryOf, type Failure, listEntry } from '../protocol/values/entries.js';
+import { EntryWriter, entryOf, entryOffsets, type Failure, listEntry } from '../protocol/values/entries.js';
 import { type Handle, handleOf } from '../protocol/values/handles.js';
 import type { HasClass } from '../protocol/values/to-tree.js';
 import type { UnserializableError } from '../protocol/values/unserializable.js';
@@ -14,7 +15,7 @@ import type { UnserializableError } from '../protocol/values/unserializable.js';
 export type InputSource = Iterable<unknown> | AsyncIterable<unknown>;
 
 type InputStep = IteratorResult<unknown>;
-type HeldElements = ArrayLike<unknown> & Iterable<unknown>;
+type HeldElements = ArrayLike<unknown>;
 type AnyIterator = Iterator<unknown> | AsyncIterator<unknown>;
 
 /** The state of one of Node's readable streams, or of a stream from the package that mirrors them. */
@@ -44,6 +45,7 @@ export class HeldInput {
   readonly #source: InputSource;
   /** The elements that a collection had at the call. The script may empty or refill it afterwards. */
   #elements: HeldElements = [];
+  #position = 0;
   #iterator: AnyIterator | undefined;
   /** Gives the outcome of the read that `begin` made. */
   #first: (() => InputStep | Promise<InputStep>) | undefined;
@@ -100,6 +102,15 @@ export class HeldInput {
     }
   }
 
+  /** Whether `nextElement` can stand in for `next`, which is slower. */
+  get hasElement(): boolean {
+    return this.#position < this.#elements.length;
+  }
+
+  nextElement(): unknown {
+    return this.#elements[this.#position++];
+  }
+
   next(): InputStep | Promise<InputStep> {
     const first = this.#first;
     if (first === undefined) return this.iterator.next();
@@ -117,7 +128,9 @@ export class HeldInput {
 
   #take(elements: HeldElements): void {
     this.#elements = elements;
-    this.#iterator = elements[Symbol.iterator]();
+    this.#iterator = {
+      next: () => (this.hasElement ? { value: this.nextElement() } : { done: true, value: undefined }),
+    };
     this.length = elements.length;
   }
 
@@ -219,7 +232,6 @@ export class InputReader {
   /** Runs only if the source really waits, and then passes on what has been read so far. */
   readonly #flushSoon: () => void;
   #args: unknown[] = [];
-  #offsets: number[] = [0];
   #isReading = false;
 
   constructor(input: HeldInput, hooks: InputReaderHooks) {
@@ -274,8 +286,15 @@ export class InputReader {
 
   /** Reads a source that is not async, in a loop that never waits. Returns the step that is its end or a ref. */
   #addWhileReady(slice: Slice): InputStep | typeof SLICE_IS_OVER {
+    const input = this.#input;
     do {
-      const step = this.#input.next() as InputStep;
+      if (input.hasElement) {
+        const value = input.nextElement();
+        if (handleOf(value) !== undefined) return { value };
+        this.#add(value);
+        continue;
+      }
+      const step = input.next() as InputStep;
       if (step.done || this.isEnded || handleOf(step.value) !== undefined) return step;
       this.#add(step.value);
     } while (this.#mayRead(slice));
@@ -313,7 +332,6 @@ export class InputReader {
     }
     this.#hooks.keys?.add(sent, isPlain);
     this.#args.push(arg);
-    this.#offsets.push(this.#writer.length);
     this.count++;
   }
 
@@ -326,16 +344,14 @@ export class InputReader {
   #flush(): void {
     const args = this.#args;
     if (args.length === 0) return;
-    const indices = new Float64Array(args.length);
-    for (let at = 0; at < args.length; at++) indices[at] = this.count - args.length + at;
-    const offsets = new Uint32Array(this.#offsets);
+    const indices = fillCounting(new Float64Array(args.length), this.count - args.length);
+    const bytes = this.#writer.take();
     this.#args = [];
-    this.#offsets = [0];
     this.#hooks.onItems({
       indices,
       args,
-      pieces: [this.#writer.take()],
-      offsets,
+      pieces: [bytes],
+      offsets: entryOffsets(bytes, args.length),
       keys: this.#hooks.keys?.take() ?? NO_BYTES,
     });
   }

@@ -2,12 +2,14 @@
 
 import { AsyncResource } from 'node:async_hooks';
 import { deferred, Notifier, onAbort } from '../common/async.js';
+import { returnBuffer } from '../common/buffer-pool.js';
 import { type Clock, sleep, waitAtMost } from '../common/clock.js';
+import { concatArrays } from '../common/collections.js';
 import { describeThrown, type TaskError } from '../common/errors.js';
 import { warn, warnOfTrouble } from '../common/warnings.js';
 import type { MapOptions } from '../options/map-options.js';
 import type { Cost, MapStats } from '../options/stats.js';
-import { entryAt, type FailureKind, failureKindAt, readEntry } from '../protocol/values/entries.js';
+import { EntryReader, entryAt, type FailureKind, failureKindAt, readEntry } from '../protocol/values/entries.js';
 import type { Revive } from '../protocol/values/handles.js';
 import type { Activity } from '../runtime/runtime.js';
 import type { HeldInput } from './input.js';
@@ -131,7 +133,7 @@ export class MapCall implements Activity {
       this.#end({ error });
     }
     if (this.isOver) return FAILED;
-    results.advance(1);
+    this.#advance(1);
     if (results.reorderBuffer.yielded === limit) this.#end();
     return withArgs ? [items.args[taken], result] : result;
   }
@@ -148,11 +150,11 @@ export class MapCall implements Activity {
     }
     const count = Math.min(most, reorderBuffer.readyCount);
     try {
-      for (let at = from; at < from + count; at++) taken.push(readEntry(bytes, offsets[at] as number, revive));
+      readEntries(new EntryReader(bytes, revive, true), offsets.subarray(from, from + count), taken);
     } catch (error) {
       this.#end({ error });
     }
-    if (!this.isOver) results.advance(count);
+    if (!this.isOver) this.#advance(count);
     return count;
   }
 
@@ -176,6 +178,14 @@ export class MapCall implements Activity {
     this.#end(reason && { error: reason });
     // With the process about to end, the reader must not take what it has for the whole result.
     if (reason === undefined) this.#leaving = new Promise(() => {});
+  }
+
+  /** Moves past results that have been decoded, and so need their bytes no longer. */
+  #advance(count: number): void {
+    const results = this.#results as ResultSource;
+    const delivery = results.reorderBuffer.current as Delivery;
+    results.advance(count);
+    if (delivery.taken === delivery.items.args.length) returnBuffer(delivery.bytes);
   }
 
   async #start(): Promise<void> {
@@ -257,6 +267,10 @@ export class MapCall implements Activity {
   }
 }
 
+function readEntries(reader: EntryReader, offsets: Uint32Array, values: unknown[]): void {
+  for (let at = 0; at < offsets.length; at++) values.push(reader.read(offsets[at] as number));
+}
+
 /** What {@link MapCall.take} gives instead of a result. No value that can travel is a symbol. */
 const FAILED: unique symbol = Symbol('failed');
 
@@ -311,11 +325,19 @@ export function iterateResults<T>(call: MapCall, clock: Clock): MapIterable<T> {
   };
 }
 
+const PART_RESULTS = 8192;
+
 export async function gatherResults<T>(call: MapCall, clock: Clock): Promise<T[]> {
-  const results: T[] = [];
+  // One array that grew would be copied again and again.
+  const parts: T[][] = [];
+  let part: T[] = [];
   while (await call.wait()) {
-    for (let left = 8192; left > 0 && call.isReady; ) left -= call.takeMany(results, left);
+    while (part.length < PART_RESULTS && call.isReady) call.takeMany(part, PART_RESULTS - part.length);
+    if (part.length === PART_RESULTS) {
+      parts.push(part);
+      part = [];
+    }
     if (call.isReady) await sleep(clock);
   }
-  return results;
+  return concatArrays([...parts, part]);
 }

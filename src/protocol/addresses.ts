@@ -60,6 +60,18 @@ export function isAttemptPartition(partition: string): boolean {
   return /^(run|mail)#/.test(partition);
 }
 
+/** Ends the id of an execution whose executors run inside its driver. Nothing under such an id outlives that. */
+export const IN_DRIVER_SUFFIX = '-in';
+
+export function runsInDriver({ id }: ExecutionAddress): boolean {
+  return id.endsWith(IN_DRIVER_SUFFIX);
+}
+
+/** Whether a partition has the attempts, or a channel, of such an execution. */
+export function isDriversOwn({ partition }: { partition: string }): boolean {
+  return isAttemptPartition(partition) && partition.includes(`${IN_DRIVER_SUFFIX}#`);
+}
+
 /** Names an attempt in traces and in the ids that its items make. */
 export function attemptId({ execution, number }: AttemptAddress): string {
   return `${execution.id}-${number}`;

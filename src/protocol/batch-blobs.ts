@@ -19,8 +19,27 @@ export interface Entries {
   offsets: Uint32Array;
 }
 
+/** Entries in several buffers, so that joining lists copies nothing. `offsets` counts over all the pieces. */
+export interface EntryPieces {
+  pieces: readonly Buffer[];
+  offsets: Uint32Array;
+}
+
+/** The bytes of the entries from one position up to another, without those of others that share the pieces. */
+export function bytesOfEntries({ pieces, offsets }: EntryPieces, first = 0, end = offsets.length - 1): Buffer[] {
+  const wanted: Buffer[] = [];
+  let from = offsets[first] as number;
+  let to = offsets[end] as number;
+  for (const piece of pieces) {
+    if (from < piece.length && to > 0) wanted.push(piece.subarray(Math.max(from, 0), to));
+    from -= piece.length;
+    to -= piece.length;
+  }
+  return wanted;
+}
+
 export interface BatchInput {
-  args: Entries;
+  args: EntryPieces;
   /** Empty without a checkpoint. */
   keys: Buffer;
 }
@@ -48,13 +67,13 @@ export function encodeInput(args: Pieces, keys: Uint8Array): Pieces {
 
 export function decodeInput(blob: Buffer | undefined, attempt: AttemptAddress): BatchInput {
   const [bytes, keys] = decodeBlob(blob, attemptBlobKey(attempt, 'input')) as [Buffer, Buffer];
-  return { args: { bytes, offsets: entryOffsets(bytes) }, keys };
+  return { args: { pieces: [bytes], offsets: entryOffsets(bytes) }, keys };
 }
 
 export function encodeResults(
   attempt: AttemptAddress,
   itemAttempt: number,
-  positions: readonly number[],
+  positions: Uint32Array,
   outcomes: readonly Buffer[],
 ): Pieces {
   const label = JSON.stringify({ key: attemptBlobKey(attempt, 'results'), itemAttempt });
@@ -74,7 +93,7 @@ export function decodeResults(blob: Buffer | undefined, attempt: AttemptAddress)
 export function encodeIndex(
   attempt: AttemptAddress,
   keys: Buffer,
-  positions: readonly number[],
+  positions: Uint32Array,
   outcomes: readonly Buffer[],
   willRetry: WillRetry,
 ): Buffer {

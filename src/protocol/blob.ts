@@ -4,7 +4,7 @@ import { crc32 } from 'node:zlib';
 import { BackendError, CheckpointError } from '../common/errors.js';
 
 /** What a driver and a deployed executor must agree on. Raise it with any change to events, rows or runners. */
-export const PROTOCOL_VERSION = 3;
+export const PROTOCOL_VERSION = 4;
 
 /** The layout of stored records and blobs. Every version ever released must stay readable. */
 export const FORMAT_VERSION = 2;
@@ -41,6 +41,17 @@ export function lengthOf(pieces: Pieces): number {
 
 export function joined(blob: Buffer | Pieces): Buffer {
   return Buffer.isBuffer(blob) ? blob : Buffer.concat(blob);
+}
+
+/** The pieces as one buffer. It shares their memory if they lie one after another there. */
+export function contiguous(pieces: readonly Buffer[]): Buffer {
+  const [first] = pieces;
+  let end = first?.byteOffset ?? 0;
+  for (const piece of pieces) {
+    if (piece.buffer !== first?.buffer || piece.byteOffset !== end) return Buffer.concat(pieces);
+    end += piece.length;
+  }
+  return first === undefined ? Buffer.alloc(0) : Buffer.from(first.buffer, first.byteOffset, end - first.byteOffset);
 }
 
 export function encodeBlob(sections: Sections): Buffer {

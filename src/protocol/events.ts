@@ -87,7 +87,8 @@ export interface BatchEvent extends InvocationEvent {
   /** The hash of the blob of the values that the function captured, if it captured any, and where that blob is. */
   captured?: string;
   capturedPayload?: PayloadRef;
-  input: PayloadRef;
+  /** Absent if the executor is inside the driver, and is handed the items themselves. */
+  input?: PayloadRef;
   options: RunnerOptions;
   calling: Calling;
   itemConcurrency: number;

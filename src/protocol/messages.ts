@@ -31,7 +31,7 @@ export type ExecutorHead =
 /** The messages between a runner and its executor, which the driver never sees. */
 export type LocalHead =
   | { kind: 'fetch'; requestId: string; key: string }
-  | { kind: 'fetched'; requestId: string; problem?: string }
+  | { kind: 'fetched'; requestId: string; path?: string; problem?: string }
   /** The running item has asked for its `AbortSignal`, so it gets a moment between `abort` and being killed. */
   | { kind: 'listening' }
   /** Under a rate limit: the function has been called for the assignment's last item, and is being awaited. */
@@ -77,4 +77,9 @@ export function decodePacket(blob: Buffer | undefined, what: string): Message[] 
     taken += count;
     return { head, values: values.slice(taken - count, taken) };
   });
+}
+
+/** The entry of the large value that is stored under `key`. */
+export function decodeObject(blob: Buffer | undefined, key: string): Buffer {
+  return decodeBlob(blob, `The stored object ${key}`)[0] as Buffer;
 }

@@ -65,18 +65,26 @@ const encodeDefinition = memoize(({ closure, captured }: ClosureSnapshot): Buffe
   return Buffer.from(entryOf([generateDefinition(closure), captured?.entry ?? null]));
 });
 
+/** The prototypes of the objects among the items, apart from arrays. */
+function prototypesIn(items: readonly unknown[]): Set<object | null> {
+  const prototypes = new Set<object | null>();
+  let last: unknown;
+  for (let at = 0; at < items.length; at++) {
+    const item = items[at];
+    if (typeof item !== 'object' || item === null || Array.isArray(item)) continue;
+    const prototype = Object.getPrototypeOf(item);
+    if (prototype !== last) prototypes.add(prototype);
+    last = prototype;
+  }
+  return prototypes;
+}
+
 /** The user's classes that an array of items is seen to hold, by name. */
 export function classesIn(source: unknown): Constructor[] {
   if (!Array.isArray(source)) return [];
   const found = new Set<KnownClass>();
-  let last: unknown = Object.prototype;
-  for (const item of source) {
-    const prototype = typeof item === 'object' && item !== null ? Object.getPrototypeOf(item) : last;
-    const known =
-      prototype === last || prototype === null || prototype === Object.prototype || Array.isArray(item)
-        ? undefined
-        : classOf(prototype);
-    last = prototype;
+  for (const prototype of prototypesIn(source)) {
+    const known = prototype === null || prototype === Object.prototype ? undefined : classOf(prototype);
     if (typeof known === 'object') found.add(known);
   }
   for (const item of source.slice(0, SEARCHED_ITEMS)) {

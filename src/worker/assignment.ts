@@ -2,8 +2,8 @@
 // be.
 import { AwakeTime } from '../common/awake-time.js';
 import type { Clock } from '../common/clock.js';
-import { countFrom } from '../common/collections.js';
 import { describeThrown } from '../common/errors.js';
+import { lengthOf } from '../protocol/blob.js';
 import type { LocalHead, Message } from '../protocol/messages.js';
 import type { DriverChannel } from './driver-channel.js';
 import type { Assignment, Runner, RunnerReport } from './runner.js';
@@ -40,7 +40,8 @@ export interface AssignmentHooks {
   channel: DriverChannel;
   /** A message for the driver. */
   onMessage(message: Message): void;
-  onOutcomes?(items: readonly number[], entries: Buffer): void;
+  /** The items are given one by one, or as the first of those that follow each other and their count. */
+  onOutcomes?(items: readonly number[] | { first: number; count: number }, entries: Buffer): void;
   /** No item from this number on has started. With `isFinal`, none of them will start in this assignment. */
   onStarted?(started: number, isFinal: boolean): void;
   /** The function has been called for every item. */
@@ -62,6 +63,7 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
   let cancelSilence: (() => void) | undefined;
   let cancelHandBack: (() => void) | undefined;
   let cancelGrace: (() => void) | undefined;
+  let cancelStop: (() => void) | undefined;
   let cancelSlow: (() => void) | undefined;
   let isHandingBack = false;
   let isListening = false;
@@ -79,7 +81,10 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
       cancelGrace = clock.after(ABORT_GRACE_MS, () => runner.kill());
     } else runner.kill();
   };
-  const onStop = (): void => kill('stopped');
+  // The runner may have just said that it is listening, so the pipe is read first.
+  const onStop = (): void => {
+    cancelStop = after(0, () => kill('stopped'));
+  };
 
   /** Sets a timer that lets the reports in the pipe be read first, because this process may have been the slow one. */
   const after = (ms: number, judge: () => void): (() => void) => {
@@ -117,6 +122,8 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
 
   /** The time that a download takes does not count towards the timeout of the item. */
   const fetch = async (requestId: string, key: string): Promise<void> => {
+    const path = hooks.channel.pathOf(key);
+    if (path !== undefined) return send({ kind: 'fetched', requestId, path });
     const startedAt = clock.now();
     fetches++;
     await hooks.channel.fetch(key).then(
@@ -154,6 +161,7 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
       cancelHandBack?.();
       cancelGrace?.();
       cancelSlow?.();
+      cancelStop?.();
       stopWatchingSleep?.();
       stop.removeEventListener('abort', onStop);
       const { started = 0, hasLeakedHandles = false, busyMs = 0 } = last ?? {};
@@ -179,11 +187,11 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
       if (last === undefined) begin();
       last = received;
       if (received.outcomes.length > 0) {
-        const items =
-          typeof received.finished === 'number' ? countFrom(finishedCount, received.finished) : received.finished;
-        if (assignment.itemConcurrency > 1) for (const item of items) finished[item] = true;
-        finishedCount += items.length;
-        hooks.onOutcomes?.(items, received.outcomes);
+        const items = received.finished;
+        const count = typeof items === 'number' ? items : items.length;
+        if (typeof items !== 'number') for (const item of items) finished[item] = true;
+        hooks.onOutcomes?.(typeof items === 'number' ? { first: finishedCount, count } : items, received.outcomes);
+        finishedCount += count;
       }
       if (received.end !== undefined) end();
       else hooks.onStarted?.(received.started, isHandingBack);
@@ -196,7 +204,7 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
     };
 
     stop.addEventListener('abort', onStop);
-    if (runner.warm) watchSilence(ANSWER_MS + assignment.args.length / 10_000);
+    if (runner.warm) watchSilence(ANSWER_MS + lengthOf(assignment.args) / 10_000);
     runner.run(assignment, { report, message, died });
   });
 }

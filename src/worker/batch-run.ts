@@ -1,10 +1,10 @@
 // Runs the items of one batch. If a runner dies, it goes on in another, and finds the item that is to blame.
 
 import { Timer } from '../common/clock.js';
-import { countFrom } from '../common/collections.js';
+import { fillCounting } from '../common/collections.js';
 import { trace } from '../common/trace.js';
 import { attemptId } from '../protocol/addresses.js';
-import type { Entries } from '../protocol/batch-blobs.js';
+import { bytesOfEntries, type EntryPieces } from '../protocol/batch-blobs.js';
 import type { BatchEvent } from '../protocol/events.js';
 import { withMemoryAdvice } from '../protocol/memory.js';
 import type { ExecutorHead } from '../protocol/messages.js';
@@ -33,12 +33,10 @@ export interface BatchControl {
 }
 
 export class BatchRun {
-  /** The position of each outcome that is to be recorded, in the order of `outcomes`. */
-  positions: number[] = [];
   outcomes: Buffer[] = [];
   busyMs = 0;
   readonly #event: BatchEvent;
-  readonly #args: Entries;
+  readonly #args: EntryPieces;
   readonly #host: ExecutorHost;
   readonly #control: BatchControl;
   /** Aborts at the deadline, and when the attempt is stopped. */
@@ -47,6 +45,9 @@ export class BatchRun {
   readonly #allStartedTimer: Timer;
   /** No item starts after this time. */
   readonly #lastStart: number;
+  /** An item has at most one outcome, so this has room for the positions of all. */
+  readonly #positions: Uint32Array;
+  #outcomeCount = 0;
   #bytes = 0;
   #assignmentCount = 0;
   /** How many of `positions` and of `outcomes` have been sent ahead, and stay here for the checkpoint. */
@@ -57,7 +58,7 @@ export class BatchRun {
   /** The items that were running together when a runner died or blocked. They run again one by one, at no charge. */
   #suspects: number[] = [];
 
-  constructor(event: BatchEvent, args: Entries, host: ExecutorHost, control: BatchControl) {
+  constructor(event: BatchEvent, args: EntryPieces, host: ExecutorHost, control: BatchControl) {
     const { clock } = host;
     this.#event = event;
     this.#args = args;
@@ -66,9 +67,15 @@ export class BatchRun {
     this.#allStartedTimer = new Timer(clock);
     this.#lastStart = clock.now() + (control.deadline - clock.now()) * STARTING_SHARE;
     this.#keptCount = args.offsets.length - 1;
+    this.#positions = new Uint32Array(this.#keptCount);
     this.#logBuffer = new LogBuffer(clock, event.messageMs.spacing, (printed) =>
       this.#notify({ kind: 'printed', ...printed }),
     );
+  }
+
+  /** The position of each outcome that is to be recorded, in the order of `outcomes`. */
+  get positions(): Uint32Array {
+    return this.#positions.subarray(0, this.#outcomeCount);
   }
 
   async run(): Promise<void> {
@@ -100,7 +107,9 @@ export class BatchRun {
     const { channel } = this.#control;
     const stop = this.#cutOff.signal;
     const isRerun = this.#suspects.length > 0;
-    const positions = isRerun ? this.#suspects : countFrom(this.#next, this.#keptCount - this.#next);
+    const positions = isRerun
+      ? Uint32Array.from(this.#suspects)
+      : fillCounting(new Uint32Array(this.#keptCount - this.#next), this.#next);
     const onPrint: RunnerRequest['onPrint'] = (fd, item, bytes) =>
       this.#logBuffer.add(fd, positions[item ?? -1], bytes);
     const runner = await runners.acquire({ ...this.#event, onPrint, onCold: meter?.addColdMs }, stop).catch((error) => {
@@ -111,7 +120,7 @@ export class BatchRun {
     if (stop.aborted) return runners.release(runner);
     const wasWarm = runner.warm;
     let hasSentMessages = false;
-    const end = await runAssignment(runner, this.#assignment(positions, isRerun), {
+    const end = await runAssignment(runner, this.#assignment(isRerun), {
       clock,
       stop,
       channel,
@@ -120,10 +129,13 @@ export class BatchRun {
         channel.send({ head: { ...head, item: positions[head.item ?? -1] }, values });
         if (head.requestId !== undefined) channel.listen((reply) => runner.send(reply));
       },
-      onOutcomes: (items, entries) => {
-        for (const item of items) this.positions.push(positions[item] as number);
-        this.#keep(entries);
-      },
+      onOutcomes: (items, entries) =>
+        this.#keep(
+          'first' in items
+            ? positions.subarray(items.first, items.first + items.count)
+            : items.map((item) => positions[item] as number),
+          entries,
+        ),
       onStarted: (started, isFinal) => isRerun || this.#onStarted(this.#next + started, isFinal),
       onAllCalled: this.#announceAllStarted,
       onSlow: () => this.#sendAhead(),
@@ -146,10 +158,7 @@ export class BatchRun {
       if (hasSentMessages) this.#notify({ kind: 'interrupted', positions: [...unfinished] });
     }
     const failure = unfinished.length === 1 ? this.#blame(end, isRerun) : undefined;
-    if (failure !== undefined) {
-      this.positions.push(unfinished.pop() as number);
-      this.#keep(failureEntry(failure));
-    }
+    if (failure !== undefined) this.#keep(unfinished.splice(0), failureEntry(failure));
     this.#suspects = isRerun ? [...unfinished, ...positions.slice(end.started)] : unfinished;
     if (!isRerun) this.#next += end.started;
     // Only the driver can keep to a rate limit, so under one the suspects are handed back.
@@ -157,8 +166,7 @@ export class BatchRun {
     if (this.#suspects.length > 0 && this.#event.calling === 'task') this.#sendAhead();
   }
 
-  #assignment(positions: readonly number[], isRerun: boolean): Assignment {
-    const { bytes, offsets } = this.#args;
+  #assignment(isRerun: boolean): Assignment {
     const { attempt, options, calling, itemAttempt, itemsPerRunner, itemConcurrency, isRateLimited } = this.#event;
     const { handBackAfterMs = Number.POSITIVE_INFINITY, handBackAfterBytes } = this.#event;
     const now = this.#host.clock.now();
@@ -167,8 +175,8 @@ export class BatchRun {
     const leftMs = Math.max(0, Math.min(this.#lastStart - now, untilHandBack));
     return {
       args: isRerun
-        ? Buffer.concat(positions.map((position) => bytes.subarray(offsets[position], offsets[position + 1])))
-        : bytes.subarray(offsets[this.#next], offsets[this.#keptCount]),
+        ? [Buffer.concat(this.#suspects.flatMap((position) => bytesOfEntries(this.#args, position, position + 1)))]
+        : bytesOfEntries(this.#args, this.#next, this.#keptCount),
       options,
       calling,
       itemConcurrency: isRerun ? 1 : itemConcurrency,
@@ -200,7 +208,7 @@ export class BatchRun {
   /** Sends the outcomes so far, because someone may be waiting for them and the batch will take a while yet. */
   #sendAhead(): void {
     const { attempt, calling } = this.#event;
-    const positions = this.positions.slice(this.#sentAhead.positions);
+    const positions = [...this.positions.subarray(this.#sentAhead.positions)];
     if (positions.length === 0) return;
     this.#logBuffer.flush();
     const outcomes = this.outcomes.slice(this.#sentAhead.outcomes).flatMap(splitEntries);
@@ -208,10 +216,10 @@ export class BatchRun {
     if (calling === 'task') this.#control.channel.send(message);
     else this.#control.channel.sendWhole(message);
     if (attempt.execution.generation === undefined) {
-      this.positions = [];
+      this.#outcomeCount = 0;
       this.outcomes = [];
     }
-    this.#sentAhead = { positions: this.positions.length, outcomes: this.outcomes.length };
+    this.#sentAhead = { positions: this.#outcomeCount, outcomes: this.outcomes.length };
   }
 
   #notify(head: ExecutorHead): void {
@@ -236,7 +244,9 @@ export class BatchRun {
     return { kind: 'crash', detail: withMemoryAdvice(`the process that ran it ${interruption.how}`, this.#event.size) };
   }
 
-  #keep(entries: Buffer): void {
+  #keep(positions: ArrayLike<number>, entries: Buffer): void {
+    this.#positions.set(positions, this.#outcomeCount);
+    this.#outcomeCount += positions.length;
     this.outcomes.push(entries);
     this.#bytes += entries.length;
   }

@@ -5,9 +5,9 @@ import { getOrInsert } from '../common/collections.js';
 import { PollingLoop, type PollResult } from '../common/polling-loop.js';
 import type { AttemptAddress } from '../protocol/addresses.js';
 import { channelPartition } from '../protocol/addresses.js';
-import { decodeBlob, encodeBlobPieces } from '../protocol/blob.js';
+import { encodeBlobPieces } from '../protocol/blob.js';
 import type { InvocationEvent } from '../protocol/events.js';
-import { LARGE_VALUE_BYTES, type Message, objectBlobKey } from '../protocol/messages.js';
+import { decodeObject, LARGE_VALUE_BYTES, type Message, objectBlobKey } from '../protocol/messages.js';
 import { failureKindAt, storedEntry } from '../protocol/values/entries.js';
 import type { ExecutorHost } from './invocation.js';
 
@@ -59,11 +59,17 @@ export class DriverChannel {
     );
   }
 
+  /** Gives the file of a large value if the runner is to read that itself, so that the driver's thread need not. */
+  pathOf(key: string): string | undefined {
+    const { shared, blobs } = this.#host;
+    return shared && blobs.pathOf?.(key);
+  }
+
   /** Resolves to the entry of a large value. */
   async fetch(key: string): Promise<Buffer> {
     const { blobs, objects } = this.#host;
     const download = async (): Promise<Buffer> => {
-      const entry = decodeBlob(await blobs.get(key), `The stored object ${key}`)[0] as Buffer;
+      const entry = decodeObject(await blobs.get(key), key);
       objects.set(key, entry);
       return entry;
     };

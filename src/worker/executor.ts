@@ -9,7 +9,7 @@ import { Heartbeat } from '../common/heartbeat.js';
 import { trace } from '../common/trace.js';
 import { attemptBlobKey, attemptId, attemptRowKey, isSameRow } from '../protocol/addresses.js';
 import { decodeInput } from '../protocol/batch-blobs.js';
-import { DamagedData, PROTOCOL_VERSION } from '../protocol/blob.js';
+import { contiguous, DamagedData, PROTOCOL_VERSION } from '../protocol/blob.js';
 import type { BatchEvent } from '../protocol/events.js';
 import { INLINE_BYTES } from '../protocol/messages.js';
 import {
@@ -20,12 +20,13 @@ import {
   heartbeatWrite,
   type Problem,
 } from '../protocol/records.js';
-import { splitEntries } from '../protocol/values/entries.js';
+import { entryOffsets, splitEntries } from '../protocol/values/entries.js';
 import { BatchRun } from './batch-run.js';
 import { DriverChannel } from './driver-channel.js';
 import { type ExecutorHost, REDEPLOYED, usableMs, watchDriver } from './invocation.js';
 import { LoadFailure } from './runner.js';
 
+const NO_KEYS = Buffer.alloc(0);
 const NO_OUTCOMES = { outcomes: 0, bytes: 0, busyMs: 0 };
 
 export function executeBatch(event: BatchEvent, host: ExecutorHost): Promise<void> {
@@ -95,9 +96,11 @@ class BatchExecutor {
 
   async #runAndStore(channel: DriverChannel): Promise<Completion> {
     const event = this.#event;
-    const { blobs } = this.#host;
+    const { blobs, shared } = this.#host;
     const stop = this.#stop.signal;
-    const { args, keys } = decodeInput(await fetchPayload(blobs, event.input), event.attempt);
+    const { args, keys } = shared
+      ? { args: shared.args, keys: NO_KEYS }
+      : decodeInput(event.input && (await fetchPayload(blobs, event.input)), event.attempt);
     trace('batch %s: running %d items', attemptId(event.attempt), args.offsets.length - 1);
     const control = { deadline: this.#deadline, stop, channel, announce: this.#announce };
     const run = new BatchRun(event, args, this.#host, control);
@@ -106,6 +109,13 @@ class BatchExecutor {
     if (positions.length === 0 || (stop.aborted && !this.#isCheckpointed)) return { ...NO_OUTCOMES, problem };
     const isTasks = event.calling === 'task';
     const outcomes = isTasks ? await channel.storeLarge(run.outcomes.flatMap(splitEntries)) : run.outcomes;
+    if (shared !== undefined) {
+      // The result of a task may be kept for long, and must not keep the room that was set aside for its batch.
+      const bytes = isTasks ? Buffer.concat(outcomes) : contiguous(outcomes);
+      const entries = { bytes, offsets: entryOffsets(bytes, positions.length) };
+      shared.results = { outcomes: entries, positions, itemAttempt: event.itemAttempt };
+      return { outcomes: positions.length, bytes: bytes.length, busyMs, problem };
+    }
     const finished = { ...event, keys, positions, outcomes };
     const inlineBytes = isTasks ? INLINE_BYTES : this.#isCheckpointed ? 0 : this.#host.inlineResultBytes;
     return { ...(await storeResults(blobs, event.attempt, finished, inlineBytes)), busyMs, problem };

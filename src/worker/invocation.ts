@@ -2,7 +2,7 @@
 
 import { randomBytes } from 'node:crypto';
 import { isMainThread } from 'node:worker_threads';
-import { readRow, type TimedStorage } from '../backends/ports.js';
+import { readRow, type SharedBatch, type TimedStorage } from '../backends/ports.js';
 import { onAbort } from '../common/async.js';
 import { systemClock } from '../common/clock.js';
 import type { ByteCache } from '../common/collections.js';
@@ -38,6 +38,8 @@ export interface ExecutorHost extends TimedStorage {
   remainingMs: number;
   /** A map's results of up to this size go in their record, unless a checkpoint keeps them. */
   inlineResultBytes?: number;
+  /** Given if the executor is inside its driver. */
+  shared?: SharedBatch;
   /** Given where the platform can tell that the driver has ended. Without it, the driver's heartbeats are watched. */
   driverGone?: AbortSignal;
 }
@@ -97,11 +99,17 @@ export interface InvocationMeter {
   report(bytes?: number): UsageReport;
 }
 
-/** To be called once, when an executor process is ready. Returns the function that starts each invocation's meter. */
-export function invocationMeters(clock = systemClock, meter = processMeter): (memoryMb?: number) => InvocationMeter {
+/**
+ * To be called once, when an executor is ready. Returns the function that starts each invocation's meter. An emulator
+ * may run the executor in a thread, whose clock began long before.
+ */
+export function invocationMeters(
+  clock = systemClock,
+  meter = processMeter,
+  hasOwnProcess = isMainThread,
+): (memoryMb?: number) => InvocationMeter {
   const worker = randomBytes(4).toString('hex');
-  // An emulator may run the executor in a thread, whose clock began long before.
-  let readyAt = isMainThread ? clock.now() : undefined;
+  let readyAt = hasOwnProcess ? clock.now() : undefined;
   return (memoryMb) => {
     // The clock began with the process, and Lambda bills the time that the process took to start.
     let coldMs = readyAt !== undefined && clock.now() - readyAt < COLD_WITHIN_MS ? readyAt : 0;

@@ -1,9 +1,10 @@
 // The loop inside a runner that calls the user's function for each item, and reports the outcomes.
 
 import { type Clock, coalesce } from '../common/clock.js';
+import { contiguous } from '../protocol/blob.js';
 import type { LocalHead } from '../protocol/messages.js';
 import { SHAPE_LIMIT, shapeOf } from '../protocol/shape.js';
-import { EntryWriter, entryOffsets, type Failure, readEntry } from '../protocol/values/entries.js';
+import { EntryReader, EntryWriter, entryOffsets, type Failure, readEntry } from '../protocol/values/entries.js';
 import { type Handle, type Revive, Stored } from '../protocol/values/handles.js';
 import { hasEveryClass } from '../protocol/values/to-tree.js';
 import { refuseHandles, type UnserializableError } from '../protocol/values/unserializable.js';
@@ -26,7 +27,10 @@ export interface LoopHost {
   clock: Clock;
   context: RunnerContext;
   hooks: RunnerHooks;
-  /** Must have delivered the report when it returns: the next item may block or end the process. */
+  /**
+   * Must have delivered the report when it returns: the next item may block or end the process, and the bytes of the
+   * outcomes are written over.
+   */
   report(report: RunnerReport): void;
   hasLeakedHandles(): boolean;
   /**
@@ -66,6 +70,8 @@ export class ItemLoop {
   readonly #assignment: Assignment;
   readonly #timeoutMs: number | undefined;
   readonly #host: LoopHost;
+  readonly #args: Buffer;
+  readonly #reader: EntryReader;
   readonly #offsets: Uint32Array;
   readonly #writer: EntryWriter;
   /** How many more items this process may run. */
@@ -101,7 +107,9 @@ export class ItemLoop {
     this.#assignment = assignment;
     this.#timeoutMs = assignment.options.timeoutMs;
     this.#host = host;
-    this.#offsets = entryOffsets(assignment.args);
+    this.#args = contiguous(assignment.args);
+    this.#reader = new EntryReader(this.#args, host.hooks.revive);
+    this.#offsets = entryOffsets(this.#args);
     this.#startedAt = host.clock.now();
     this.#reportedAt = this.#startedAt;
     this.#reportSoon = coalesce(host.clock, () => {
@@ -157,8 +165,8 @@ export class ItemLoop {
 
   /** Runs items until one returns a promise, and gives the wait for that one. Gives nothing once no item may start. */
   #runUntilWait(start: ItemFunction): Promise<void> | undefined {
-    const { context, hooks, clock } = this.#host;
-    const { args, itemConcurrency } = this.#assignment;
+    const { context, clock } = this.#host;
+    const { itemConcurrency } = this.#assignment;
     const overlapping = itemConcurrency > 1 ? this.#host.overlapping : undefined;
     while (this.#mayStart()) {
       const item = this.#next++;
@@ -166,7 +174,7 @@ export class ItemLoop {
       let value: unknown;
       try {
         context.beginItem(itemConcurrency === 1 ? item : undefined, startedAt);
-        const arg = readEntry(args, this.#offsets[item] as number, hooks.revive);
+        const arg = this.#reader.read(this.#offsets[item] as number);
         if (item === 0 && this.#host.itemsRun === 0) this.#first = arg;
         this.#isInFunction = true;
         value = overlapping === undefined ? start(arg) : overlapping.run(item, start, arg);
@@ -263,11 +271,11 @@ export class ItemLoop {
    * A function that returns nothing and changes its item has most likely been written to fill in the script's objects.
    */
   #checkItemUnchanged(): void {
-    const { calling, args } = this.#assignment;
+    const { calling } = this.#assignment;
     const item = calling === 'indexed' ? (this.#first as unknown[] | undefined)?.[0] : this.#first;
     if (calling === 'task' || typeof item !== 'object' || item === null || item instanceof Stored) return;
     const leavesOf = (value: unknown): string => JSON.stringify([...shapeOf(value, SHAPE_LIMIT).leaves]);
-    if (leavesOf(this.#first) === leavesOf(readEntry(args, 0, this.#host.hooks.revive))) return;
+    if (leavesOf(this.#first) === leavesOf(readEntry(this.#args, 0, this.#host.hooks.revive))) return;
     const message =
       "A function changed its item and returned nothing. It has only a copy, so the script's own is as it was. Return the item, and use the map's results.";
     this.#host.context.notify({ kind: 'warning', code: 'FANRAY_ITEM_COPIED', message });
@@ -289,7 +297,7 @@ export class ItemLoop {
     const host = this.#host;
     if (announced > this.#next + 1) host.stalls?.hold();
     else host.stalls?.release();
-    const outcomes = this.#writer.take();
+    const outcomes = this.#writer.drain();
     const finished = this.#assignment.itemConcurrency === 1 ? this.#finishedCount : this.#finished;
     const hasLeakedHandles = this.#abandoned || (host.itemsRun + this.#finishedCount > 0 && host.hasLeakedHandles());
     host.itemsRun += this.#finishedCount;

@@ -1,10 +1,11 @@
 // What the code in a runner knows of the running item, and its way of sending messages to the executor and the driver.
 
 import { setMaxListeners } from 'node:events';
+import { readFileSync } from 'node:fs';
 import type { Clock } from '../common/clock.js';
 import { type ByteCache, byteCache } from '../common/collections.js';
-import { BackendError, FanrayError, TaskCancelledError, TaskTimeoutError } from '../common/errors.js';
-import type { LocalHead, Message, MessageHead } from '../protocol/messages.js';
+import { BackendError, describeThrown, FanrayError, TaskCancelledError, TaskTimeoutError } from '../common/errors.js';
+import { decodeObject, type LocalHead, type Message, type MessageHead } from '../protocol/messages.js';
 import { readEntry } from '../protocol/values/entries.js';
 import { type Revive, Stored } from '../protocol/values/handles.js';
 import type { Assignment } from './runner.js';
@@ -153,13 +154,23 @@ export class RunnerContext {
     const { key } = value;
     let entry = this.#objects.get(key);
     if (entry === undefined) {
-      const request = { kind: 'fetch', key };
-      const { head, values } = await this.request<{ problem?: string }>(request);
-      if (head.problem !== undefined) throw new BackendError(`A worker could not read an object. ${head.problem}.`);
-      entry = values[0] as Buffer;
+      entry = await this.#fetch(key);
       this.#objects.set(key, entry);
     }
     return readEntry(entry, 0, revive);
+  }
+
+  async #fetch(key: string): Promise<Buffer> {
+    const request = { kind: 'fetch', key };
+    const { head, values } = await this.request<{ problem?: string; path?: string }>(request);
+    let { problem } = head;
+    try {
+      if (problem === undefined)
+        return head.path === undefined ? (values[0] as Buffer) : decodeObject(readFileSync(head.path), key);
+    } catch (error) {
+      problem = describeThrown(error);
+    }
+    throw new BackendError(`A worker could not read an object. ${problem}.`);
   }
 
   #dropItem(): void {

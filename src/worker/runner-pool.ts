@@ -2,23 +2,26 @@
 
 import { existsSync, mkdtempSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
+import { availableParallelism, totalmem } from 'node:os';
 import { join, resolve } from 'node:path';
-import { setImmediate } from 'node:timers/promises';
 import { isDeepStrictEqual } from 'node:util';
 import { fetchPayload } from '../backends/payloads.js';
 import type { Blobs } from '../backends/ports.js';
-import { systemClock } from '../common/clock.js';
+import { sleep, systemClock } from '../common/clock.js';
 import type { Variables } from '../common/environment.js';
 import { newOwnedFolder } from '../common/owned-folders.js';
+import { cleanUpAfterExit } from '../common/watchdog.js';
 import { codeBlobKey } from '../protocol/addresses.js';
 import { decodeCode } from '../protocol/archive.js';
 import { lengthOf } from '../protocol/blob.js';
 import type { Program } from '../protocol/events.js';
 import { type Logs, STDOUT } from '../protocol/printed.js';
+import { processMeter } from '../protocol/usage.js';
 import { logEcho } from './log-echo.js';
 import { type FetchCode, type Unpacked, unpack } from './program-files.js';
 import { LoadFailure, type Runner, type RunnerRequest, type Runners } from './runner.js';
 import { RunnerProcess } from './runner-process.js';
+import { Spool } from './spool.js';
 
 export interface PoolSettings {
   blobs: Blobs;
@@ -34,6 +37,16 @@ export interface PoolSettings {
   /** Whether what runners print also goes to this process's own output, where the platform keeps it. */
   echoes?: boolean;
   readSecrets?(): Promise<Variables>;
+  /** What runners inherit, if that is not this process's own. It is the same object for as long as it is unchanged. */
+  environment?(): NodeJS.ProcessEnv;
+  /** Whether the pool is in the script's own process, which an idle runner must not keep alive. */
+  isInDriver?: boolean;
+}
+
+export function localPoolSettings(blobs: Blobs, runnerScript: string): PoolSettings {
+  // A script that takes turns among more functions than this starts a process at each call. An idle one takes about 50 MB.
+  const capacity = Math.max(4, Math.min(16, Math.floor(totalmem() / availableParallelism() / (256 * 2 ** 20))));
+  return { blobs, runnerScript, isBesideDriver: true, capacity, cacheBytes: 256 * 2 ** 20 };
 }
 
 /** Lambda gives 512 MB of disk, which the next program and the functions themselves also need. */
@@ -45,6 +58,7 @@ const SECRETS_LIFE_MS = 300_000;
 
 interface Warm extends Unpacked {
   dir: string;
+  unwatch(): void;
   idle?: RunnerProcess;
 }
 
@@ -54,6 +68,7 @@ export class RunnerPool implements Runners {
   /** From the least recently used to the most. */
   readonly #programs = new Map<string, Warm>();
   readonly #homes = new WeakMap<Runner, Warm>();
+  #environment = process.env;
   #secrets: { variables: Variables; date: number } | undefined;
   #captured: { hash: string; values: Buffer[] } | undefined;
 
@@ -65,7 +80,7 @@ export class RunnerPool implements Runners {
     const { program, captured, capturedPayload, attempt, keyOf = codeBlobKey, logs } = request;
     if (program.archives.length === 0)
       throw new LoadFailure('it was made under `inProcess` and could not be shipped, so it ended with that process');
-    const startedAt = performance.now();
+    const startedAt = systemClock.now();
     const [toStdout, toStderr] = [this.#copierTo('stdout', logs), this.#copierTo('stderr', logs)];
     const onPrint: RunnerRequest['onPrint'] = (fd, item, bytes) => {
       (fd === STDOUT ? toStdout : toStderr)?.(bytes);
@@ -74,6 +89,7 @@ export class RunnerPool implements Runners {
     const { blobs } = this.#settings;
     const fetch: FetchCode = (hash) =>
       fetchPayload(blobs, (hash === captured && capturedPayload) || { key: keyOf(hash) });
+    this.#refreshEnvironment();
     await this.#refreshSecrets();
     const warm = await this.#unpacked(program, fetch);
     const { idle } = warm;
@@ -88,7 +104,7 @@ export class RunnerPool implements Runners {
     const load = async (runner: RunnerProcess): Promise<Runner> => {
       runner.onPrint = onPrint;
       await runner.load(values, stop);
-      if (runner !== idle) request.onCold?.(performance.now() - startedAt);
+      if (runner !== idle) request.onCold?.(systemClock.now() - startedAt);
       runner.madeFor = madeFor;
       this.#homes.set(runner, warm);
       return runner;
@@ -102,27 +118,38 @@ export class RunnerPool implements Runners {
     (this.#homes.get(runner) as Warm).idle = runner as RunnerProcess;
   }
 
-  /** Ends the idle runners because the environment has changed, and a module may have read the old one as it loaded. */
-  retireIdle(): void {
-    for (const warm of this.#programs.values()) {
-      void warm.idle?.end();
-      warm.idle = undefined;
-    }
+  retireClosable(): void {
+    this.#retire(({ isClosable }) => isClosable);
   }
 
   drain(): Promise<void> {
-    return setImmediate();
+    return sleep(systemClock);
   }
 
   async close(): Promise<void> {
     await Promise.all([...this.#programs.keys()].map((key) => this.#evict(key)));
   }
 
+  #retire(isChosen: (idle: RunnerProcess) => boolean = () => true): void {
+    for (const warm of this.#programs.values()) {
+      if (warm.idle === undefined || !isChosen(warm.idle)) continue;
+      void warm.idle.end();
+      warm.idle = undefined;
+    }
+  }
+
+  /** Idle runners end when the environment changes, because a module may have read the old one as it loaded. */
+  #refreshEnvironment(): void {
+    const environment = this.#settings.environment?.() ?? process.env;
+    if (environment !== this.#environment) this.#retire();
+    this.#environment = environment;
+  }
+
   async #refreshSecrets(): Promise<void> {
     const { readSecrets } = this.#settings;
     if (readSecrets === undefined || systemClock.date() - (this.#secrets?.date ?? 0) < SECRETS_LIFE_MS) return;
     const variables = await readSecrets();
-    if (!isDeepStrictEqual(variables, this.#secrets?.variables)) this.retireIdle();
+    if (!isDeepStrictEqual(variables, this.#secrets?.variables)) this.#retire();
     this.#secrets = { variables, date: systemClock.date() };
   }
 
@@ -149,10 +176,11 @@ export class RunnerPool implements Runners {
     if (warm === undefined) {
       await this.#makeRoom();
       const dir = newOwnedFolder();
+      const unwatch = cleanUpAfterExit({ folder: dir });
       try {
-        warm = { dir, ...(await unpack(program, fetch, dir)) };
+        warm = { dir, unwatch, ...(await unpack(program, fetch, dir)) };
       } catch (error) {
-        await rm(dir, { recursive: true, force: true });
+        await rm(dir, { recursive: true, force: true }).finally(unwatch);
         throw error;
       }
     }
@@ -169,14 +197,14 @@ export class RunnerPool implements Runners {
   }
 
   async #evict(key: string): Promise<void> {
-    const { idle, dir } = this.#programs.get(key) as Warm;
+    const { idle, dir, unwatch } = this.#programs.get(key) as Warm;
     this.#programs.delete(key);
     await idle?.end();
-    await rm(dir, { recursive: true, force: true, maxRetries: 3 });
+    await rm(dir, { recursive: true, force: true, maxRetries: 3 }).finally(unwatch);
   }
 
   #spawn(program: Program, warm: Warm): RunnerProcess {
-    const { runnerScript, isBesideDriver, heapMb, cacheBytes } = this.#settings;
+    const { runnerScript, isBesideDriver, isInDriver, heapMb, cacheBytes } = this.#settings;
     const driverCwd = program.workingFolder?.path ?? resolve(program.root, program.cwd);
     const flags = [
       '--enable-source-maps',
@@ -188,10 +216,14 @@ export class RunnerPool implements Runners {
     const temp = tempFolder && { TMPDIR: tempFolder, TEMP: tempFolder };
     return new RunnerProcess({
       tempFolder,
+      // On Lambda the temporary disk is small, and an executor has nothing else to do than read the pipe.
+      spool: isBesideDriver ? Spool.create(warm.dir) : undefined,
+      meter: isBesideDriver ? undefined : processMeter,
+      isBackground: isInDriver,
       args: [...flags, runnerScript, warm.bundlePath, isBesideDriver ? program.root : warm.root, String(cacheBytes)],
       cwd: isBesideDriver && existsSync(driverCwd) ? driverCwd : warm.cwd,
       env: Object.fromEntries(
-        Object.entries({ ...process.env, ...temp, ...this.#secrets?.variables, ...program.env }).filter(
+        Object.entries({ ...this.#environment, ...temp, ...this.#secrets?.variables, ...program.env }).filter(
           ([, text]) => text !== null,
         ),
       ) as NodeJS.ProcessEnv,

@@ -3,12 +3,16 @@
 import { type ChildProcess, spawn } from 'node:child_process';
 import { rmSync } from 'node:fs';
 import type { Socket } from 'node:net';
-import { systemClock, waitAtMost } from '../common/clock.js';
+import { borrowBuffer } from '../common/buffer-pool.js';
+import { systemClock, Timer, waitAtMost } from '../common/clock.js';
+import { describeThrown } from '../common/errors.js';
 import { hasShell, workerSpawnOptions } from '../common/platform.js';
-import { startWatchdog } from '../common/process.js';
+import { killGroup } from '../common/process.js';
+import { clearTimeout, setTimeout } from '../common/timers.js';
+import { CLOSE_MS, cleanUpAfterExit } from '../common/watchdog.js';
 import type { Message } from '../protocol/messages.js';
 import { STDERR, STDOUT } from '../protocol/printed.js';
-import { processMeter } from '../protocol/usage.js';
+import type { Meter } from '../protocol/usage.js';
 import { splitEntries } from '../protocol/values/entries.js';
 import {
   ASSIGNMENTS_FD,
@@ -24,9 +28,9 @@ import {
   type Surroundings,
   type ToRunner,
 } from './runner.js';
+import { KEPT_SPOOL_BYTES, type Spool, type Spooled } from './spool.js';
 
-const LOAD_MS = 60_000;
-const CLOSE_MS = 3000;
+const LOAD_SECONDS = 60;
 
 /** After an exit, how long to wait for the last reports if some stray process still holds the pipe open. */
 const DRAIN_MS = 1000;
@@ -48,34 +52,48 @@ export interface Launch {
   surroundings: Surroundings;
   /** The process's own temporary folder, which is removed when it ends. Such a process leaves no core dump either. */
   tempFolder?: string;
+  spool?: Spool;
+  /** Counts the requests that the process makes to AWS. Without it they are free. */
+  meter?: Meter;
+  /** Whether this process may end while the runner lives. */
+  isBackground?: boolean;
 }
 
 /** A child process that runs user code, in a process group of its own. */
 export class RunnerProcess implements Runner {
   warm = false;
+  /** Whether the process holds something that should be closed before it ends. */
+  isClosable = false;
   alive = true;
   /** The execution whose captured values the function was made with, if it captured any. */
   madeFor: string | undefined;
   onPrint: RunnerRequest['onPrint'] | undefined;
   readonly #child: ChildProcess;
-  readonly #watchdog: ChildProcess | undefined;
+  readonly #spool: Spool | undefined;
+  readonly #meter: Meter | undefined;
+  #unwatch: (() => void) | undefined;
+  /** Where the next outcomes go. Those of one assignment lie one after another, so that joining them copies nothing. */
+  #outcomeRoom: Buffer | undefined;
+  #expectedBytes = 0;
   #listener: AssignmentListener | undefined;
   #loading: { resolve(): void; reject(error: Error): void } | undefined;
   #reportedFailure: string | undefined;
   #death: string | undefined;
-  #isClosable = false;
 
-  constructor({ args, cwd, env, surroundings, tempFolder }: Launch) {
+  constructor({ args, cwd, env, surroundings, tempFolder, spool, meter, isBackground }: Launch) {
     const plain = { file: process.execPath, args, env };
     const command = tempFolder === undefined || !hasShell() ? plain : withoutCoreDump(plain);
     const child = spawn(command.file, command.args, {
       cwd,
       env: command.env,
-      stdio: ['ignore', 'pipe', 'pipe', 'pipe', 'pipe'],
+      stdio: ['ignore', 'pipe', 'pipe', 'pipe', 'pipe', spool?.fd ?? 'ignore'],
       ...workerSpawnOptions(),
     });
     this.#child = child;
-    this.#watchdog = startWatchdog(child.pid);
+    this.#spool = spool;
+    this.#meter = meter;
+    this.#watch();
+    if (isBackground) for (const handle of [child, ...((child.stdio ?? []) as (Socket | null)[])]) handle?.unref();
     child.on('error', (error) => this.#died(`could not start (${error.message})`));
     child.on('exit', (code, signal) => {
       this.kill();
@@ -90,15 +108,26 @@ export class RunnerProcess implements Runner {
     for (const fd of [STDOUT, STDERR] as const)
       child.stdio?.[fd]?.on('error', () => {}).on('data', (bytes: Buffer) => this.onPrint?.(fd, undefined, bytes));
     child.stdio?.[ASSIGNMENTS_FD]?.on('error', () => {});
-    const onData = frameReader<FromRunner>((header, body) => this.#receive(header, body));
+    const readFrames = frameReader<FromRunner>((header, body) => this.#receive(header, body));
+    const onData = (chunk: Buffer): void => {
+      try {
+        readFrames(chunk);
+      } catch (error) {
+        // This may be the script's own process, which the error would end.
+        this.#died(`sent what could not be read (${describeThrown(error)})`);
+      }
+    };
     child.stdio?.[REPORTS_FD]?.on('error', () => {}).on('data', onData);
-    this.#send({ kind: 'surroundings', ...surroundings }, []);
+    this.#send({ kind: 'surroundings', ...surroundings, hasSpool: spool !== undefined }, []);
   }
 
   /** Makes the function from the bundle and the sections of its captured blob. */
   async load([captured, factory, setup]: readonly Buffer[], stop: AbortSignal): Promise<void> {
-    const giveUp = (): void => this.#loading?.reject(new LoadFailure(`it was still loading after ${LOAD_MS / 1000} s`));
-    const timer = setTimeout(giveUp, LOAD_MS);
+    const giveUp = (): void => this.#loading?.reject(new LoadFailure(`it was still loading after ${LOAD_SECONDS} s`));
+    // The seconds are counted one by one, so that time in which this process is blocked or asleep counts as one.
+    const timer = new Timer(systemClock);
+    const countDown = (left: number): void => (left === 0 ? giveUp() : timer.set(1000, () => countDown(left - 1)));
+    countDown(LOAD_SECONDS);
     stop.addEventListener('abort', giveUp);
     try {
       await new Promise<void>((resolve, reject) => {
@@ -116,7 +145,7 @@ export class RunnerProcess implements Runner {
       throw error;
     } finally {
       this.#loading = undefined;
-      clearTimeout(timer);
+      timer.clear();
       stop.removeEventListener('abort', giveUp);
     }
   }
@@ -127,7 +156,11 @@ export class RunnerProcess implements Runner {
       return;
     }
     this.#listener = listener;
-    this.#send({ kind: 'assignment', ...assignment }, [args]);
+    if (this.isClosable) this.#watch();
+    this.#spool?.rewind();
+    const spooled = this.#spool?.write(args);
+    this.#expectedBytes = Math.min(spooled?.[1] ?? 0, KEPT_SPOOL_BYTES);
+    this.#send({ kind: 'assignment', ...assignment, spooled }, spooled ? [] : args);
   }
 
   send({ head, values }: Message): void {
@@ -136,7 +169,7 @@ export class RunnerProcess implements Runner {
 
   /** Ends an idle runner, after it has closed what `perWorker` made in it. */
   async end(): Promise<void> {
-    if (this.alive && this.#isClosable) {
+    if (this.alive && this.isClosable) {
       this.#send({ kind: 'close' }, []);
       await waitAtMost(systemClock, CLOSE_MS, new Promise((resolve) => this.#child.once('exit', resolve)));
     }
@@ -146,14 +179,17 @@ export class RunnerProcess implements Runner {
   kill(): void {
     if (!this.alive) return;
     this.alive = false;
-    this.#watchdog?.kill('SIGKILL');
-    if (this.#child.pid === undefined) return;
-    try {
-      process.kill(-this.#child.pid, 'SIGKILL');
-    } catch {
-      // The group is empty already, or the system has no groups.
-      this.#child.kill('SIGKILL');
-    }
+    killGroup(this.#child);
+    this.#unwatch?.();
+  }
+
+  /** If this process ends, a runner is killed at once, unless it is idle and has something to close. */
+  #watch(): void {
+    const { pid } = this.#child;
+    const before = this.#unwatch;
+    const mayClose = this.isClosable && this.#listener === undefined;
+    if (pid !== undefined && this.alive) this.#unwatch = cleanUpAfterExit({ group: pid, mayClose });
+    before?.();
   }
 
   #send(header: ToRunner, body: readonly Buffer[] | undefined): void {
@@ -164,20 +200,39 @@ export class RunnerProcess implements Runner {
   #receive(header: FromRunner, body: Buffer): void {
     if (header.kind === 'loaded') this.#loading?.resolve();
     else if (header.kind === 'print') this.onPrint?.(header.fd, header.item, body);
-    else if (header.kind === 'closable') this.#isClosable = true;
-    else if (header.kind === 'used') processMeter.add(header.usage);
+    else if (header.kind === 'closable') {
+      this.isClosable = true;
+      this.#watch();
+    } else if (header.kind === 'used') this.#meter?.add(header.usage);
     else if (header.kind === 'message') this.#listener?.message({ head: header.head, values: splitEntries(body) });
     else if (header.kind === 'failed') {
       this.#reportedFailure = header.message;
       this.#loading?.reject(new LoadFailure(header.message));
     } else {
       const listener = this.#listener;
+      const outcomes = this.#placeOutcomes(header.spooled, body);
       if (header.end !== undefined) {
         this.#listener = undefined;
+        this.#outcomeRoom = undefined;
+        this.#spool?.trim();
         this.warm = true;
+        if (this.isClosable) this.#watch();
       }
-      listener?.report({ ...header, outcomes: body });
+      listener?.report({ ...header, outcomes });
     }
+  }
+
+  #placeOutcomes(spooled: Spooled | undefined, body: Buffer): Buffer {
+    if (spooled === undefined && this.#expectedBytes === 0) return body;
+    const length = spooled?.[1] ?? body.length;
+    // Results tend to be about as large as their items.
+    if (this.#outcomeRoom === undefined || this.#outcomeRoom.length < length)
+      this.#outcomeRoom = borrowBuffer(Math.max(length, Math.ceil(1.25 * this.#expectedBytes)));
+    const outcomes = this.#outcomeRoom.subarray(0, length);
+    this.#outcomeRoom = this.#outcomeRoom.subarray(length);
+    if (spooled === undefined) body.copy(outcomes);
+    else this.#spool?.read(spooled, outcomes);
+    return outcomes;
   }
 
   #died(how: string): void {
@@ -185,6 +240,7 @@ export class RunnerProcess implements Runner {
     this.#death = this.#reportedFailure ?? how;
     this.kill();
     for (const stream of this.#child.stdio ?? []) stream?.destroy();
+    this.#spool?.close();
     this.#loading?.reject(new LoadFailure(`the process ${this.#death}`));
     this.#listener?.died(this.#death);
   }

@@ -21,11 +21,13 @@ import {
   type FromRunner,
   frameReader,
   REPORTS_FD,
+  SPOOL_FD,
   type Surroundings,
   type ToRunner,
 } from './runner.js';
 import { RunnerContext } from './runner-context.js';
 import { captureOutput, flushLogThreads, overlappingItem, watchLogThreads } from './runner-output.js';
+import { KEPT_SPOOL_BYTES, Spool, type Spooled } from './spool.js';
 import { StallWatch } from './stall-watch.js';
 
 /** Resources that will call back into the code that made them. Idle sockets and streams will not. */
@@ -49,6 +51,9 @@ export function serveAssignments(context: RunnerContext, hooks: RunnerHooks, loa
   let fn: ItemFunction;
   let loop: ItemLoop | undefined;
   let files: FileWatch | undefined;
+  let spool: Spool | undefined;
+  /** New memory costs ten times as much as a copy, so each assignment's arguments go where those of the last were. */
+  let argsRoom = Buffer.alloc(0);
   let pendingAtLoad = 0;
   let isTimed = false;
   let isAborted = false;
@@ -58,7 +63,11 @@ export function serveAssignments(context: RunnerContext, hooks: RunnerHooks, loa
     clock: systemClock,
     context,
     hooks,
-    report: ({ outcomes, ...report }) => send({ kind: 'report', ...report }, [outcomes]),
+    report: ({ outcomes, ...report }) => {
+      isSending = true;
+      const spooled = spool?.write([outcomes]);
+      send({ kind: 'report', ...report, spooled }, spooled ? [] : [outcomes]);
+    },
     hasLeakedHandles: () => countPendingWork() > pendingAtLoad,
     afterItems() {
       loader.checkWrites(warn);
@@ -102,6 +111,15 @@ export function serveAssignments(context: RunnerContext, hooks: RunnerHooks, loa
     if (files !== undefined) systemClock.defer(() => void freeLargeBuffers());
   }
 
+  function argsOf(spooled: Spooled | undefined, body: Buffer): Buffer {
+    spool?.rewind();
+    if (spool === undefined || spooled === undefined) return body;
+    const [, length] = spooled;
+    if (length > KEPT_SPOOL_BYTES) return spool.read(spooled, Buffer.allocUnsafe(length));
+    if (length > argsRoom.length) argsRoom = Buffer.allocUnsafe(Math.min(2 * length, KEPT_SPOOL_BYTES));
+    return spool.read(spooled, argsRoom);
+  }
+
   function receive(message: Message): void {
     const head = message.head as LocalHead;
     if (head.kind === 'abort') {
@@ -124,13 +142,21 @@ export function serveAssignments(context: RunnerContext, hooks: RunnerHooks, loa
       if (header.kind === 'message') receive({ head: header.head, values: splitEntries(body) });
       else if (header.kind === 'surroundings') {
         adoptSurroundings(header, warn);
+        if (header.hasSpool) spool = new Spool(SPOOL_FD);
         if (header.standIn !== undefined) files = new FileWatch(header.standIn);
       } else if (header.kind === 'close') void closeAll().then(() => process.exit());
-      else
-        void (header.kind === 'load' ? load(body, header.factory, header.setupBytes) : run({ ...header, args: body }));
+      else if (header.kind === 'load') void load(body, header.factory, header.setupBytes);
+      else void run({ ...header, args: [argsOf(header.spooled, body)] });
     }),
   );
-  pipe.on('error', () => {}).on('close', () => process.exit());
+  // The executor is gone. If that was inside a script that called `process.exit`, nothing has been closed yet.
+  pipe
+    .on('error', () => {})
+    .on('close', () => {
+      isOrphan = true;
+      loop?.halt();
+      void closeAll().then(() => process.exit());
+    });
 
   process.on('exit', () => loop?.flush());
   process.on('uncaughtException', (error) => {
@@ -175,7 +201,10 @@ function describe(thrown: unknown): string {
 /** Whether a frame is half written. */
 let isSending = false;
 
+let isOrphan = false;
+
 function send(header: FromRunner, body?: readonly Buffer[]): void {
+  if (isOrphan) return;
   const usage = processMeter.take();
   if (usage !== undefined) send({ kind: 'used', usage });
   isSending = true;

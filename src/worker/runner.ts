@@ -6,11 +6,12 @@ import type { Calling, Program } from '../protocol/events.js';
 import type { Message, MessageHead } from '../protocol/messages.js';
 import type { Logs, OutputFd } from '../protocol/printed.js';
 import type { Usage } from '../protocol/usage.js';
+import type { Spooled } from './spool.js';
 
 /** Items for a runner to work through. They are numbered from zero within the assignment. */
 export interface Assignment {
   /** The arguments, as entries. */
-  args: Buffer;
+  args: readonly Buffer[];
   options: RunnerOptions;
   calling: Calling;
   itemConcurrency: number;
@@ -107,6 +108,7 @@ const PREFIX_BYTES = 8;
 /** The runner's file descriptors. The standard three are left to the user's code. */
 export const ASSIGNMENTS_FD = 3;
 export const REPORTS_FD = 4;
+export const SPOOL_FD = 5;
 
 /** The body of the frame holds the values of the message. */
 type MessageFrame = { kind: 'message'; head: MessageHead };
@@ -114,13 +116,13 @@ type MessageFrame = { kind: 'message'; head: MessageHead };
 /**
  * The body of `load` is the captured values, and the body of `assignment` is the arguments. `factory` is code that a
  * worker has shipped. If the script has set-up, the body of `load` ends with `setupBytes` of the values that the set-up
- * needs.
+ * needs. With `spooled`, the body is in the spool and not in the frame.
  */
 export type ToRunner =
-  | ({ kind: 'surroundings' } & Surroundings)
+  | ({ kind: 'surroundings'; hasSpool: boolean } & Surroundings)
   | { kind: 'close' }
   | { kind: 'load'; factory?: string; setupBytes?: number }
-  | ({ kind: 'assignment' } & Omit<Assignment, 'args'>)
+  | ({ kind: 'assignment'; spooled?: Spooled } & Omit<Assignment, 'args'>)
   | MessageFrame;
 
 /** The body of `report` is the outcomes. `failed` explains a load that threw, or an exit that is about to follow. */
@@ -133,7 +135,7 @@ export type FromRunner =
   /** The requests that fanray has made in the runner, to read the user's buckets. */
   | { kind: 'used'; usage: Usage }
   | { kind: 'failed'; message: string }
-  | ({ kind: 'report' } & Omit<RunnerReport, 'outcomes'>)
+  | ({ kind: 'report'; spooled?: Spooled } & Omit<RunnerReport, 'outcomes'>)
   | MessageFrame;
 
 /** Gives a frame in pieces, so that a large body is not copied. */

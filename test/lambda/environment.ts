@@ -8,7 +8,7 @@ import type { AddressInfo } from 'node:net';
 import { join } from 'node:path';
 import { buffer } from 'node:stream/consumers';
 import { PROJECT } from '../../scripts/project.js';
-import { startWatchdog } from '../../src/common/process.js';
+import { cleanUpAfterExit } from '../../src/common/watchdog.js';
 import type { RunFunction } from '../../src/emulation/lambda-api.js';
 import { HOST } from '../../src/emulation/loopback.js';
 
@@ -99,9 +99,9 @@ export class Environment {
       stdio: ['ignore', log, log],
       detached: true,
     });
-    const watchdog = startWatchdog(child.pid);
+    const unwatch = cleanUpAfterExit({ group: child.pid as number });
     this.#child = child.on('exit', () => {
-      watchdog?.kill('SIGKILL');
+      unwatch();
       this.stop();
     });
     await this.#untilNext();

@@ -68,7 +68,10 @@ export class Ledger implements Workload {
     );
     const sent = {
       address,
-      ids: Array.from(args.offsets.subarray(0, -1), (offset) => (readEntry(args.bytes, offset) as Item).id),
+      ids: Array.from(
+        args.offsets.subarray(0, -1),
+        (offset) => (readEntry(args.pieces[0] as Buffer, offset) as Item).id,
+      ),
     };
     this.#run = address.execution.id;
     this.#sent.set(id, sent);

@@ -81,7 +81,8 @@ class SimulatedRunner implements Runner {
       itemsRun: clock.random() < 0.5 ? 0 : 1000,
       hasLeakedHandles: () => false,
       report: (report) => {
-        this.#pipe(() => listener.report(report));
+        const outcomes = Buffer.from(report.outcomes);
+        this.#pipe(() => listener.report({ ...report, outcomes }));
         if (this.#isDead || report.end === undefined) return;
         this.#listener = undefined;
         this.warm = true;

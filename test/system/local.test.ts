@@ -1,29 +1,39 @@
 // What is particular to the local backend: its processes and its folder.
-import { mkdirSync, readdirSync, symlinkSync } from 'node:fs';
+import { mkdirSync, readdirSync, symlinkSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { BackendError, init, map, range, shutdown } from 'fanray';
+import { BackendError, imap, init, type MapOptions, map, range, shutdown } from 'fanray';
 import { open } from 'lmdb';
 import { expect, test } from 'vitest';
 import { diskError } from '../../src/backends/local/disk-errors.js';
 import { freshDir, writeFiles } from '../support/folders.js';
 import { mark, marks, until } from '../support/marks.mjs';
-import { isRunning, output, script, start } from '../support/programs.js';
-import { rejection, upTo } from '../support/results.js';
+import { isRunning, output, script, scriptResult, start } from '../support/programs.js';
+import { ascending, rejection, upTo } from '../support/results.js';
 import { openFolder } from '../support/stored.js';
 
-test.each(['SIGKILL', 'SIGINT', 'SIGTERM'] as const)(
-  'no worker, nor any child of one, outlives a driver ended by %s',
-  async (signal) => {
+test.each(
+  (['SIGKILL', 'SIGINT', 'SIGTERM'] as const).flatMap(
+    (signal) =>
+      [
+        [signal, undefined],
+        [signal, 'job'],
+      ] as const,
+  ),
+)(
+  'no worker, nor any child of one, outlives a driver ended by %s, with the checkpoint %s',
+  async (signal, checkpoint) => {
     const [dir, TMPDIR] = [freshDir(), freshDir()];
-    const { child, ended } = start(process.execPath, script('spinning', { dir }), { env: { TMPDIR } });
+    const { child, ended } = start(process.execPath, script('spinning', { dir, checkpoint }), {
+      env: { TMPDIR, FANRAY_DIR: freshDir() },
+    });
     await until(() => marks(dir).length === 2);
     const workers = marks(dir).flatMap((line) => line.split(' ').map(Number));
     expect(workers.filter(isRunning)).toHaveLength(6);
     child.kill(signal);
     expect((await ended).signal).toBe(signal);
     await until(() => !workers.some(isRunning));
-    expect(readdirSync(TMPDIR)).toEqual([]);
+    await until(() => readdirSync(TMPDIR).length === 0);
   },
 );
 
@@ -36,6 +46,8 @@ test('an item that kills its whole executor is found, and fails alone', async ()
     adaptiveTailBatching: false,
     safeExceptions: true,
     crashRetries: 1,
+    // Without one, the executor would be this very process.
+    checkpoint: 'killing',
   });
   expect(results.filter((result, at) => result !== at)).toMatchObject([
     { name: 'WorkerCrashedError', index: 5, attempts: 2 },
@@ -59,19 +71,72 @@ test('a thousand maps in one process grow neither its memory nor its handles, an
   await stored.close();
 });
 
-test("a warm executor's disk and processes stay bounded over many programs", async () => {
-  const tmp = freshDir();
-  process.env.TMPDIR = tmp;
-  await init({ concurrency: 1 });
-  const seen: [runner: number, executor: number][] = [];
-  for (const nth of upTo(20))
-    seen.push(...(await map((): [number, number] => [process.pid, process.ppid], [0], { env: { NTH: String(nth) } })));
-  const executors = new Set(seen.map(([, executor]) => executor)).size;
-  expect(executors).toBeLessThan(3);
-  await until(() => seen.filter(([runner]) => isRunning(runner)).length <= 16 * executors);
-  expect(readdirSync(tmp).length).toBeLessThanOrEqual(16 * executors);
-  await shutdown();
-  expect([readdirSync(tmp), seen.flat().filter(isRunning)]).toEqual([[], []]);
+test.each([undefined, 100_000])(
+  "with the timeoutMs %s, a warm executor's disk and processes stay bounded over many programs",
+  async (timeoutMs) => {
+    const tmp = freshDir();
+    process.env.TMPDIR = tmp;
+    await init({ concurrency: 1 });
+    const seen: [runner: number, executor: number][] = [];
+    for (const nth of upTo(20))
+      seen.push(
+        ...(await map((): [number, number] => [process.pid, process.ppid], [0], {
+          env: { NTH: String(nth) },
+          timeoutMs,
+        })),
+      );
+    const executors = new Set(seen.map(([, executor]) => executor)).size;
+    expect(executors).toBeLessThan(3);
+    await until(() => seen.filter(([runner]) => isRunning(runner)).length <= 16 * executors);
+    expect(readdirSync(tmp).length).toBeLessThanOrEqual(16 * executors);
+    await shutdown();
+    expect([readdirSync(tmp), seen.flat().filter((pid) => pid !== process.pid && isRunning(pid))]).toEqual([[], []]);
+  },
+);
+
+test('a worker is one process, unless its executor must go on while the script is dead or busy', async () => {
+  await init();
+  const isChild = async (options: MapOptions): Promise<boolean> =>
+    (await map(() => process.ppid, [0], options))[0] === process.pid;
+  const all = [{}, { checkpoint: 'parents' }, { timeoutMs: 100_000 }, { logs: 'inherit' } as const];
+  expect(await Promise.all(all.map(isChild))).toEqual([true, false, false, false]);
+});
+
+test('a script that holds its thread for long loses no result, and no item runs twice', async () => {
+  const dir = freshDir();
+  await init();
+  const work = async (x: number): Promise<string> => {
+    mark(dir, x);
+    await sleep(2);
+    return String(x).repeat(50_000);
+  };
+  const lengths: number[] = [];
+  for await (const text of imap(work, range(300))) {
+    // This is longer than a warm runner may take to answer.
+    if (lengths.push(text.length) === 20) Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 5500);
+  }
+  expect(lengths).toEqual(upTo(300).map((x) => 50_000 * String(x).length));
+  expect(ascending(marks(dir))).toEqual(upTo(300));
+});
+
+test.each(['', 'process.exit()'])('what perWorker made is closed when a script ends with "%s"', async (ending) => {
+  const dir = freshDir();
+  await output(process.execPath, script('closing', { dir, exits: ending !== '' }));
+  await until(() => marks(dir).length > 0);
+  expect(marks(dir)).toEqual(['closed']);
+});
+
+test('a worker that sends nonsense to its executor has crashed, and the script goes on', async () => {
+  await init();
+  const work = (): number => writeSync(4, Buffer.from('\x03\0\0\0\0\0\0\0???'));
+  expect(String(await rejection(map(work, [0], { crashRetries: 0 })))).toMatch(
+    /^WorkerCrashedError.*could not be read/,
+  );
+});
+
+test("a generator's values are not kept once they have been read", async () => {
+  const { before, after } = await scriptResult<{ before: number; after: number }>('yielding');
+  expect(after - before).toBeLessThan(2 * 2 ** 20);
 });
 
 test('a folder that cannot be used, and a full disk, each get a clear message', async () => {

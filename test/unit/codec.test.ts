@@ -2,9 +2,18 @@ import { deepStrictEqual } from 'node:assert';
 import { isDeepStrictEqual } from 'node:util';
 import fc from 'fast-check';
 import { expect, test } from 'vitest';
+import { ByteWriter } from '../../src/protocol/values/byte-writer.js';
 import { DIGEST_BYTES, writeDigest } from '../../src/protocol/values/digest.js';
-import { EntryWriter, packMessage, readEntry } from '../../src/protocol/values/entries.js';
-import { NOT_PLAIN, packPlain, readPlain } from '../../src/protocol/values/plain-data.js';
+import {
+  EntryReader,
+  EntryWriter,
+  entryOf,
+  entryOffsets,
+  packMessage,
+  readEntry,
+} from '../../src/protocol/values/entries.js';
+import { NOT_PLAIN, readPlain } from '../../src/protocol/values/plain-reader.js';
+import { writePlain } from '../../src/protocol/values/plain-writer.js';
 import { toTree } from '../../src/protocol/values/to-tree.js';
 import { MAX_DEPTH, MAX_VALUE_BYTES } from '../../src/protocol/values/tree.js';
 import { UnserializableError } from '../../src/protocol/values/unserializable.js';
@@ -55,6 +64,11 @@ test('data comes out as it went in, with the same key', () => {
     SEEDED,
   );
 });
+
+function packPlain(value: unknown): Buffer | undefined {
+  const out = new ByteWriter();
+  return writePlain(out, value) ? out.take() : undefined;
+}
 
 const plainData = fc.anything({
   key: fc.oneof(anyText, fc.string({ maxLength: 40 }), fc.constantFrom('__proto__', 'id', 'né', '0', '')),
@@ -208,4 +222,36 @@ test('takes values up to the limits of nesting and size, and refuses those past 
   expect(() => roundTrip(nested(100_000))).toThrow('nested deeper than the limit of 1000 levels');
   expect((roundTrip(Buffer.alloc(256 * 2 ** 20)) as Buffer).length).toBe(256 * 2 ** 20);
   expect(() => roundTrip(Buffer.alloc(MAX_VALUE_BYTES + 1))).toThrow('larger than the limit of 512 MiB');
+});
+
+test('entries that are written and read in blocks are those that are written and read one by one', () => {
+  const long = fc.constantFrom(127, 128, 255, 4000, 8191, 8192, 40_000).map((length) => 'x'.repeat(length));
+  const ascii = fc.oneof(fc.string({ maxLength: 300, size: 'max' }), long);
+  const lists = fc.oneof(
+    fc.array(ascii, { maxLength: 60, size: 'max' }),
+    fc.array(fc.oneof(ascii, anyText, plainData)),
+  );
+  fc.assert(
+    fc.property(lists, fc.boolean(), fc.boolean(), (values, areKept, isBackwards) => {
+      const writer = new EntryWriter();
+      for (const value of values) writer.value(value);
+      const bytes = writer.take();
+      expect(bytes.equals(Buffer.concat(values.map(entryOf)))).toBe(true);
+      const reader = new EntryReader(bytes, undefined, areKept);
+      const turn = <T>(list: T[]): T[] => (isBackwards ? list.toReversed() : list);
+      const read = turn([...entryOffsets(bytes).subarray(0, -1)]).map((offset) => reader.read(offset));
+      deepStrictEqual(turn(read), values);
+    }),
+    { ...SEEDED, numRuns: 300 },
+  );
+});
+
+test('records keep their keys, in order, once those have come often, whatever text the keys are', () => {
+  const odd = ['"', '\\', '\u2028', '}; throw 1; ({', 'constructor', '2', '1', '', 'é'.repeat(16), 'k'.repeat(40)];
+  const keyLists = [odd, odd.toReversed(), ['id', 'né'], ['id', 'ne'], ['id'], ['k'.repeat(32)], ['k'.repeat(33)]];
+  for (let nth = 0; nth < 2000; nth++) {
+    const keys = nth % 8 === 7 ? [`only ${nth}`.repeat(300)] : (keyLists[nth % 8] as string[]);
+    const record = Object.fromEntries(keys.map((key, at) => [key, at === 1 ? { [key]: nth } : nth + at]));
+    expect(JSON.stringify(roundTrip(record))).toBe(JSON.stringify(record));
+  }
 });

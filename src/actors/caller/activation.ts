@@ -158,7 +158,7 @@ export class Activation {
     };
     trace('actor %s#%d: waking it, as activation %s', actor.id, index, this.id);
     this.#readsSinceExit = 0;
-    this.#invocation.send(this.#event, actor.memoryMb, onExit).catch(onExit);
+    this.#invocation.send(this.#event, { memoryMb: actor.memoryMb, onEnd: onExit }).catch(onExit);
   }
 }
 

@@ -228,7 +228,7 @@ export class ActivationHost implements CommitterOwner, IncarnationOwner, LinkOwn
       savesEach: this.#restarts.savesEach,
     };
     return {
-      args: pack(init, "the actor's arguments and state").entry,
+      args: [pack(init, "the actor's arguments and state").entry],
       options: {},
       calling: 'item',
       itemConcurrency: 1,

@@ -82,11 +82,7 @@ function newScratchFolder(dir: string): string | undefined {
   }
 }
 
-/** Opens a backend that keeps all its data under `dir`. */
-export async function openLocalBackend(dir: string, executorScript: string): Promise<Backend> {
-  return localBackend(await openLocalStorage(dir), executorScript);
-}
-
+/** Builds a backend whose executors are processes. */
 export function localBackend(storage: LocalStorage, executorScript: string): Backend {
   const { dir, scratchDir, records } = storage;
   const invoker = new ProcessInvoker([executorScript, dir, scratchDir ?? ''], (key) => records.hint(key));

@@ -29,15 +29,15 @@ export class FileBlobs implements Blobs {
   }
 
   copy(from: string, to: string): Promise<void> {
-    return this.#place(to, (draft) => copyFile(this.#path(from), draft));
+    return this.#place(to, (draft) => copyFile(this.pathOf(from), draft));
   }
 
   async #place(key: string, write: (draft: string) => Promise<void>): Promise<void> {
     // The draft is scratch, so one left by a killed process expires.
-    const draft = this.#path(`${SCRATCH_PREFIX}${randomUUID()}.draft`);
+    const draft = this.pathOf(`${SCRATCH_PREFIX}${randomUUID()}.draft`);
     try {
       await withFolder(draft, () => write(draft));
-      await withFolder(this.#path(key), () => rename(draft, this.#path(key)));
+      await withFolder(this.pathOf(key), () => rename(draft, this.pathOf(key)));
     } catch (error) {
       await rm(draft, { force: true }).catch(() => {});
       throw diskError(this.#dir, error);
@@ -45,27 +45,27 @@ export class FileBlobs implements Blobs {
   }
 
   get(key: string): Promise<Buffer | undefined> {
-    return this.#unlessAbsent(readFile(this.#path(key)));
+    return this.#unlessAbsent(readFile(this.pathOf(key)));
   }
 
   async has(key: string): Promise<boolean> {
-    return (await this.#unlessAbsent(stat(this.#path(key)))) !== undefined;
+    return (await this.#unlessAbsent(stat(this.pathOf(key)))) !== undefined;
   }
 
   async list(prefix: string): Promise<string[]> {
     const folder = prefix.slice(0, prefix.lastIndexOf('/') + 1);
-    const entries = (await this.#unlessAbsent(readdir(this.#path(folder), { withFileTypes: true }))) ?? [];
+    const entries = (await this.#unlessAbsent(readdir(this.pathOf(folder), { withFileTypes: true }))) ?? [];
     return entries
       .flatMap((entry) => (entry.isFile() ? folder + entry.name : []))
       .filter((key) => key.startsWith(prefix));
   }
 
   async delete(keys: readonly string[]): Promise<void> {
-    await Promise.all(keys.map((key) => this.#unlessAbsent(rm(this.#path(key)))));
+    await Promise.all(keys.map((key) => this.#unlessAbsent(rm(this.pathOf(key)))));
   }
 
   deleteNow(keys: readonly string[]): void {
-    for (const key of keys) rmSync(this.#path(key), { force: true });
+    for (const key of keys) rmSync(this.pathOf(key), { force: true });
   }
 
   /**
@@ -73,14 +73,14 @@ export class FileBlobs implements Blobs {
    */
   async expire(date: number): Promise<void> {
     for (const prefix of [SCRATCH_PREFIX, CODE_PREFIX]) {
-      for (const name of (await this.#unlessAbsent(readdir(this.#path(prefix)))) ?? []) {
-        const stats = await this.#unlessAbsent(stat(this.#path(prefix + name)));
+      for (const name of (await this.#unlessAbsent(readdir(this.pathOf(prefix)))) ?? []) {
+        const stats = await this.#unlessAbsent(stat(this.pathOf(prefix + name)));
         if (stats !== undefined && date - stats.mtimeMs > SCRATCH_LIFE_MS) await this.delete([prefix + name]);
       }
     }
   }
 
-  #path(key: string): string {
+  pathOf(key: string): string {
     return join(this.#dir, 'blobs', key);
   }
 

@@ -19,7 +19,9 @@ export type FromExecutor = { kind: 'ready' } | { kind: 'written'; key: RowKey } 
 
 /** A driver can see a completion record just before its executor says that it is free. This covers that gap. */
 const WAIT_FOR_IDLE_MS = 20;
-const IDLE_LIFE_MS = 60_000;
+
+/** An executor that has had no work for this long ends, with its runners. */
+export const IDLE_LIFE_MS = 60_000;
 
 /** An executor gets only these variables at its start. The environment of its runners comes with the events. */
 const MACHINE_VARIABLES =

@@ -5,8 +5,8 @@ const FIRST_CAPACITY = 256;
 export class ByteWriter {
   bytes = Buffer.allocUnsafe(FIRST_CAPACITY);
   length = 0;
-  /** How much was last taken, which the next part is likely to need too. */
-  #lastTaken = 0;
+  /** A little more than was last taken, which the next part is likely to need too. */
+  #expected = 0;
 
   /** Makes room for `count` more bytes, and returns the buffer that has it. */
   reserve(count: number): Buffer {
@@ -31,13 +31,20 @@ export class ByteWriter {
   take(): Buffer {
     const written = this.bytes.subarray(0, this.length);
     this.bytes = this.bytes.subarray(this.length);
-    this.#lastTaken = Math.min(this.length, 2 ** 20);
+    this.#expected = Math.min(this.length + (this.length >> 4), 2 * 2 ** 20);
+    this.length = 0;
+    return written;
+  }
+
+  /** Starts afresh in the same memory, so what it returns is good only until the next write. */
+  drain(): Buffer {
+    const written = this.bytes.subarray(0, this.length);
     this.length = 0;
     return written;
   }
 
   #grow(count: number): void {
-    const grown = Buffer.allocUnsafe(Math.max(FIRST_CAPACITY, 2 * this.length + count, this.#lastTaken));
+    const grown = Buffer.allocUnsafe(Math.max(FIRST_CAPACITY, 2 * this.length + count, this.#expected));
     this.bytes.copy(grown, 0, 0, this.length);
     this.bytes = grown;
   }

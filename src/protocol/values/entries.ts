@@ -7,7 +7,8 @@ import { ByteWriter } from './byte-writer.js';
 import { comparedCheck } from './compared.js';
 import { fromTree, type Postponed } from './from-tree.js';
 import { type Handle, type Revive, Stored } from './handles.js';
-import { NOT_PLAIN, packPlain, readPlain } from './plain-data.js';
+import { NOT_PLAIN, readPlain } from './plain-reader.js';
+import { writePlain } from './plain-writer.js';
 import { type HasClass, thrownToTree, tooLarge, toTree, type ValueTree } from './to-tree.js';
 import { MAX_VALUE_BYTES, survivesUtf8, Tag } from './tree.js';
 
@@ -35,6 +36,13 @@ const HEADER_BYTES = 5;
 const double = new DataView(new ArrayBuffer(8));
 const KEPT_PACK_BYTES = 8 * 2 ** 20;
 
+/**
+ * A call to Node costs more than copying a line of text. So texts that follow each other are encoded and decoded in
+ * blocks of about this size, if they are all ASCII. A decoded text then shares its block, as one from `split` does.
+ */
+const TEXT_BLOCK_BYTES = 8192;
+const NO_HEADER = '\0'.repeat(HEADER_BYTES);
+
 export function packMessage(value: unknown): Buffer {
   const packed = packr.pack(value);
   // msgpackr would hold on to a buffer the size of the largest value that it has ever packed.
@@ -47,6 +55,9 @@ export class EntryWriter {
   readonly #out = new ByteWriter();
   readonly #onHandles: ((handles: readonly Handle[]) => void) | undefined;
   readonly #hasClass: HasClass | undefined;
+  /** The texts that follow what is in `out`, and the least that their entries will take. */
+  #texts: string[] = [];
+  #textBytes = 0;
 
   /** `onHandles` is called with the refs in a value before the value is written, and may throw. */
   constructor(onHandles?: (handles: readonly Handle[]) => void, hasClass?: HasClass) {
@@ -54,22 +65,25 @@ export class EntryWriter {
     this.#onHandles = onHandles;
   }
 
+  /** About how much has been written. */
   get length(): number {
-    return this.#out.length;
+    return this.#out.length + this.#textBytes;
   }
 
   /** Appends a value and returns whether it is plain data, or throws an `UnserializableError` and appends nothing. */
   value(value: unknown): boolean {
-    if (typeof value === 'number') return this.#number(value);
-    if (typeof value === 'string' && this.#text(value)) return true;
-    const check = comparedCheck();
-    const plain = check === undefined ? packPlain(value) : undefined;
-    if (plain === undefined) this.tree(toTree(value, check, this.#hasClass));
-    else this.#bytes(TREE, plain);
-    return plain !== undefined;
+    if (typeof value === 'string' && value.length < TEXT_BLOCK_BYTES && survivesUtf8(value)) {
+      this.#texts.push(value);
+      this.#textBytes += HEADER_BYTES + value.length;
+      if (this.#textBytes >= TEXT_BLOCK_BYTES) this.#writeTexts();
+      return true;
+    }
+    if (this.#textBytes > 0) this.#writeTexts();
+    return typeof value === 'number' ? this.#number(value) : this.#other(value);
   }
 
   tree({ tree, handles }: ValueTree): void {
+    this.#writeTexts();
     if (handles.length > 0) this.#onHandles?.(handles);
     if (Array.isArray(tree) && tree[0] === Tag.binary && tree[1] === 'Buffer')
       this.#bytes(BYTES, tree[2] as Uint8Array);
@@ -78,11 +92,13 @@ export class EntryWriter {
 
   /** Appends an entry that is already encoded. */
   entry(entry: Buffer): void {
+    this.#writeTexts();
     this.#out.append(entry);
   }
 
   failure({ kind, detail }: Failure): void {
     const type = FIRST_FAILURE + FAILURE_KINDS.indexOf(kind);
+    this.#writeTexts();
     try {
       this.#bytes(type, packMessage(thrownToTree(detail).tree));
     } catch {
@@ -92,7 +108,47 @@ export class EntryWriter {
 
   /** Hands over what has been written, and starts afresh. */
   take(): Buffer {
+    this.#writeTexts();
     return this.#out.take();
+  }
+
+  /** Starts afresh in the same memory, so what it returns is good only until the next write. */
+  drain(): Buffer {
+    this.#writeTexts();
+    return this.#out.drain();
+  }
+
+  #other(value: unknown): boolean {
+    if (typeof value === 'string' && this.#text(value)) return true;
+    const check = comparedCheck();
+    if (check === undefined && this.#plain(value)) return true;
+    this.tree(toTree(value, check, this.#hasClass));
+    return false;
+  }
+
+  #plain(value: unknown): boolean {
+    const out = this.#out;
+    const start = out.length;
+    out.reserve(HEADER_BYTES);
+    out.length += HEADER_BYTES;
+    const isPlain = writePlain(out, value);
+    const size = out.length - start - HEADER_BYTES;
+    out.length = start;
+    if (isPlain) this.#close(TREE, size);
+    return isPlain;
+  }
+
+  #writeTexts(): void {
+    const texts = this.#texts;
+    if (texts.length === 0) return;
+    this.#texts = [];
+    this.#textBytes = 0;
+    const block = texts.join(NO_HEADER);
+    if (Buffer.byteLength(block) > block.length) for (const text of texts) this.#text(text);
+    else {
+      this.#out.reserve(HEADER_BYTES + block.length).write(block, this.#out.length + HEADER_BYTES, 'latin1');
+      for (const text of texts) this.#close(TEXT, text.length);
+    }
   }
 
   #number(value: number): true {
@@ -212,15 +268,19 @@ function entryEnd(bytes: Buffer, offset: number): number {
 }
 
 /** Where each entry starts, and then where the last one ends. */
-export function entryOffsets(bytes: Buffer): Uint32Array {
-  let count = 0;
-  for (let offset = 0; offset < bytes.length; offset = entryEnd(bytes, offset)) count++;
+export function entryOffsets(bytes: Buffer, count = countEntries(bytes)): Uint32Array {
   const offsets = new Uint32Array(count + 1);
   for (let at = 0, offset = 0; at < count; at++) {
     offset = entryEnd(bytes, offset);
     offsets[at + 1] = offset;
   }
   return offsets;
+}
+
+function countEntries(bytes: Buffer): number {
+  let count = 0;
+  for (let offset = 0; offset < bytes.length; offset = entryEnd(bytes, offset)) count++;
+  return count;
 }
 
 /** The kind of failure that an entry holds, or nothing if it holds a value. */
@@ -242,6 +302,47 @@ export function readEntry(bytes: Buffer, offset: number, revive?: Revive, postpo
       return bytes.toString(undefined, offset + 5, entryEnd(bytes, offset));
     default:
       return readComposite(bytes, offset, revive, postponed);
+  }
+}
+
+/** Reads the entries of one buffer, and is quicker than {@link readEntry} if they are asked for in order. */
+export class EntryReader {
+  readonly #bytes: Buffer;
+  readonly #revive: Revive | undefined;
+  readonly #blockBytes: number;
+  /** The entries from `from` up to `to` are texts. `block` has their bytes as characters, if they are all ASCII. */
+  #from = 0;
+  #to = 0;
+  #block: string | undefined;
+
+  /** For texts that will all be kept, `areKept` makes the blocks so large that the garbage collector never moves them. */
+  constructor(bytes: Buffer, revive?: Revive, areKept = false) {
+    this.#blockBytes = areKept ? 32 * TEXT_BLOCK_BYTES : TEXT_BLOCK_BYTES;
+    this.#bytes = bytes;
+    this.#revive = revive;
+  }
+
+  read(offset: number): unknown {
+    const bytes = this.#bytes;
+    if (bytes[offset] !== TEXT) return readEntry(bytes, offset, this.#revive);
+    if (offset < this.#from || offset >= this.#to) this.#decodeBlock(offset);
+    const start = offset + HEADER_BYTES;
+    const end = entryEnd(bytes, offset);
+    return this.#block?.slice(start - this.#from, end - this.#from) ?? bytes.toString(undefined, start, end);
+  }
+
+  #decodeBlock(from: number): void {
+    const bytes = this.#bytes;
+    // In UTF-8 each character from 128 on takes one more byte. In a block of ASCII texts, only their lengths have such.
+    let extraBytes = 0;
+    let count = 0;
+    let to = from;
+    for (; bytes[to] === TEXT && entryEnd(bytes, to) - from <= this.#blockBytes; to = entryEnd(bytes, to), count++)
+      for (let at = 1; at < HEADER_BYTES; at++) extraBytes += (bytes[to + at] as number) >> 7;
+    const block = count > 1 ? bytes.toString('latin1', from, to) : undefined;
+    this.#block = block !== undefined && Buffer.byteLength(block) === block.length + extraBytes ? block : undefined;
+    this.#from = from;
+    this.#to = to;
   }
 }
 

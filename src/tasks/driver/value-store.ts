@@ -3,8 +3,8 @@
 import { type Clock, Timer } from '../../common/clock.js';
 import { BackendError } from '../../common/errors.js';
 import type { Engine } from '../../driver/engine.js';
-import { DamagedData, decodeBlob, encodeBlobPieces } from '../../protocol/blob.js';
-import { LARGE_VALUE_BYTES, objectBlobKey } from '../../protocol/messages.js';
+import { DamagedData, encodeBlobPieces } from '../../protocol/blob.js';
+import { decodeObject, LARGE_VALUE_BYTES, objectBlobKey } from '../../protocol/messages.js';
 import { storedEntry, storedKeyOf } from '../../protocol/values/entries.js';
 
 /**
@@ -81,7 +81,7 @@ export class ValueStore {
     const blob = await dispatcher.during(backend.blobs.get(key));
     try {
       // `value` is used after the wait, so that it cannot be collected during it.
-      return use(decodeBlob(blob, `The stored object ${storedKeyOf(value.entry)}`)[0] as Buffer);
+      return use(decodeObject(blob, storedKeyOf(value.entry) as string));
     } catch (error) {
       if (!(error instanceof DamagedData)) throw error;
       throw new BackendError(`${error.message}. Check that nothing else changes what is in fanray's bucket or folder.`);

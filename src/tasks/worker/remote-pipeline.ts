@@ -1,10 +1,11 @@
 // A worker's end of a map that it has called: it sends the items to the driver, and asks for their outcomes.
 
-import { encodedArgs, encodedLength, failedOutcome, type ItemList } from '../../driver/items.js';
+import { encodedLength, failedOutcome, type ItemList } from '../../driver/items.js';
 import { type HeldInput, InputReader } from '../../map/input.js';
 import type { ResultSource, ResultSourceHooks } from '../../map/map-call.js';
 import { type Delivery, ReorderBuffer } from '../../map/results.js';
 import type { MapOptions } from '../../options/map-options.js';
+import { bytesOfEntries } from '../../protocol/batch-blobs.js';
 import type { Message } from '../../protocol/messages.js';
 import { entryOffsets, failureKindAt, listEntry } from '../../protocol/values/entries.js';
 import { hasEveryClass } from '../../protocol/values/to-tree.js';
@@ -57,7 +58,7 @@ export class RemotePipeline implements ResultSource {
       },
       onItems: (items) => {
         this.#remember(items);
-        channel.notifyIfRunning({ kind: 'items', id, holds }, Buffer.concat(listEntry(encodedArgs(items))));
+        channel.notifyIfRunning({ kind: 'items', id, holds }, Buffer.concat(listEntry(bytesOfEntries(items))));
         holds = [];
         onChange();
       },
