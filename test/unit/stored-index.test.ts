@@ -5,7 +5,7 @@ import { ItemKeys } from '../../src/map/checkpoint/keys.js';
 import { StoredIndex } from '../../src/map/checkpoint/stored-index.js';
 import { KEY_BYTES, OutcomeRank } from '../../src/protocol/batch-blobs.js';
 
-const SEEDED = { seed: 1, numRuns: 300 };
+const SEEDED = { seed: 1, numRuns: 600 };
 
 function keysOf(args: readonly unknown[]): Buffer {
   const keys = new ItemKeys();
@@ -29,12 +29,25 @@ test('a key ends with the number of equal arguments that came before it', () => 
   expect(occurrences).toEqual([0, 1, 2].flatMap((count) => kinds.map(() => count)));
 });
 
+test('ascending numbers are counted too once their order ends', () => {
+  const ascending = Array.from({ length: 9000 }, (_, at) => at / 2 - 5);
+  const keys = keysOf([...ascending, 'text', ...ascending, 9000]);
+  const occurrences = Array.from({ length: keys.length / KEY_BYTES }, (_, at) => keyAt(keys, at).readUInt32LE(16));
+  expect(occurrences).toEqual([...ascending.map(() => 0), 0, ...ascending.map(() => 1), 0]);
+});
+
 test('each item gets the earliest of its best outcomes, in whatever order the items come', () => {
   const known = Array.from({ length: 24 }, (_, at) => at % 12);
   const knownKeys = keysOf(known);
   const row = fc.record({ item: fc.nat(known.length - 1), rank: fc.constantFrom(...Object.values(OutcomeRank)) });
   const inOrder = known.map((_, item) => ({ item, rank: OutcomeRank.success }));
-  const batches = fc.array(fc.oneof(fc.array(row, { minLength: 1 }), fc.subarray(inOrder, { minLength: 1 })));
+  const anyBatches = fc.array(fc.oneof(fc.array(row, { minLength: 1 }), fc.subarray(inOrder, { minLength: 1 })));
+  // These have ascending numbers, with gaps and failures, and are stored in any order.
+  const thirds = [0, 4, 8].map((from) => inOrder.slice(from, from + 4).map(({ item }) => ({ item, rank: item % 3 })));
+  const ascending = fc
+    .tuple(...thirds.map((rows) => fc.subarray(rows, { minLength: 1 })))
+    .chain((all) => fc.shuffledSubarray(all));
+  const batches = fc.oneof(anyBatches, ascending);
   const input = fc.oneof(fc.constant(known), fc.array(fc.nat(14), { minLength: 1, maxLength: 40 }));
   fc.assert(
     fc.property(batches, input, fc.constantFrom(0, 1), (stored, args, worstRank) => {

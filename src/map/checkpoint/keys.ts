@@ -4,12 +4,20 @@ import { writeDigest } from '../../protocol/values/digest.js';
 
 export const KEY_WORDS = KEY_BYTES / 4;
 
+const LISTED_AT_ONCE = 4096;
+
 /** Makes each argument's checkpoint key: its digest, then how many equal arguments came before it. */
 export class ItemKeys {
   readonly #occurrences = new Occurrences();
   #words = new Uint32Array(64 * KEY_WORDS);
   #view = new DataView(this.#words.buffer);
   #count = 0;
+  /** For as long as each argument is a larger number than the last, none can have come before, and they are only listed. */
+  #ascending: { numbers: Float64Array[]; count: number; last: number } | undefined = {
+    numbers: [],
+    count: 0,
+    last: Number.NEGATIVE_INFINITY,
+  };
 
   /** `isPlain` says that the argument was found to be plain data, whose digest is quicker to make. */
   add(arg: unknown, isPlain = false): void {
@@ -17,7 +25,9 @@ export class ItemKeys {
     if (from === this.#words.length) this.#grow();
     const words = this.#words;
     writeDigest(arg, this.#view, from * 4, isPlain);
-    words[from + KEY_WORDS - 1] = this.#occurrences.next(words[from + 2] as number, words[from + 3] as number);
+    words[from + KEY_WORDS - 1] = this.#isAscending(arg)
+      ? 0
+      : this.#occurrences.next(words[from + 2] as number, words[from + 3] as number);
     this.#count++;
   }
 
@@ -26,6 +36,23 @@ export class ItemKeys {
     const keys = this.#words.slice(0, this.#count * KEY_WORDS);
     this.#count = 0;
     return Buffer.from(keys.buffer);
+  }
+
+  #isAscending(arg: unknown): boolean {
+    const list = this.#ascending;
+    if (list === undefined) return false;
+    if (typeof arg === 'number' && arg > list.last) {
+      if (list.count % LISTED_AT_ONCE === 0) list.numbers.push(new Float64Array(LISTED_AT_ONCE));
+      (list.numbers[list.numbers.length - 1] as Float64Array)[list.count++ % LISTED_AT_ONCE] = arg;
+      list.last = arg;
+      return true;
+    }
+    this.#ascending = undefined;
+    for (const [nth, { buffer }] of list.numbers.entries()) {
+      const words = new Uint32Array(buffer, 0, 2 * Math.min(LISTED_AT_ONCE, list.count - nth * LISTED_AT_ONCE));
+      for (let at = 0; at < words.length; at += 2) this.#occurrences.next(words[at] as number, words[at + 1] as number);
+    }
+    return false;
   }
 
   #grow(): void {

@@ -139,7 +139,7 @@ async function discardDamaged(engine: Engine, address: AttemptAddress, error: un
 }
 
 /** Copies the wanted entries, so that waiting to be yielded holds no more of the blob than they need. */
-function pickOutcomes({ outcomes, itemAttempt }: BatchResults, items: ItemList, rows: readonly number[]): Outcomes {
+function pickOutcomes({ outcomes, itemAttempt }: BatchResults, items: ItemList, rows: Uint32Array): Outcomes {
   const offsets = new Uint32Array(rows.length);
   const pieces: Buffer[] = [];
   let length = 0;
