@@ -197,6 +197,7 @@ export const ROWS: Row[] = [
       { ...local, name: 'fanray, local, without `associative`', options: { associative: false } },
       offline,
       { name: 'JavaScript, a plain loop', system: 'loop' },
+      { name: "JavaScript, the stream's functions in a loop", system: 'loop', options: { makesPairs: true } },
       { name: 'Python, a plain loop', system: 'python' },
       { name: 'Ray Data', system: 'ray', batches: [50_000, 500_000] },
     ],

@@ -24,7 +24,20 @@ async function withLoop(path) {
   return counts;
 }
 
-const count = system === 'loop' ? withLoop : withStream;
+/** The stream's own functions with no engine, which make two arrays for each word. Two cores could halve this at best. */
+async function withFunctions(path) {
+  const pairs = new Map();
+  for await (const line of createInterface({ input: createReadStream(path), crlfDelay: Number.POSITIVE_INFINITY })) {
+    for (const word of line.split(' ')) {
+      const [pair, cell] = [[word, 1], pairs.get(word)];
+      if (cell === undefined) pairs.set(word, { pair });
+      else cell.pair = [cell.pair[0], cell.pair[1] + pair[1]];
+    }
+  }
+  return Array.from(pairs.values(), ({ pair }) => pair);
+}
+
+const count = system === 'loop' ? (options?.makesPairs ? withFunctions : withLoop) : withStream;
 await count(`${text}.warm`);
 const startedAt = performance.now();
 const counts = await count(text);

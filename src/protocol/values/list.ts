@@ -14,13 +14,18 @@ export type Frozen = Primitive | Primitive[] | Buffer;
 
 const SHORT = 16;
 
-const writer = new EntryWriter(
-  () => {
-    throw new UnserializableError([], 'holds an object ref, which a stream cannot carry');
-  },
-  // All the steps of a stream are in one bundle, so a worker's classes are known to whoever reads its elements.
-  () => codecExtensions.define !== undefined,
-);
+/** Encodes values as a stream may carry them. */
+export function elementWriter(): EntryWriter {
+  return new EntryWriter(
+    () => {
+      throw new UnserializableError([], 'holds an object ref, which a stream cannot carry');
+    },
+    // All the steps of a stream are in one bundle, so a worker's classes are known to whoever reads its elements.
+    () => codecExtensions.define !== undefined,
+  );
+}
+
+const writer = elementWriter();
 
 function isPrimitive(value: unknown): value is Primitive {
   if (typeof value === 'string') return survivesUtf8(value);

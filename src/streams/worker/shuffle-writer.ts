@@ -1,9 +1,9 @@
 // Collects the output of a stage's instance, and divides it among the instances of the next stage.
 
-import { type Frozen, thaw } from '../../protocol/values/list.js';
+import { thaw } from '../../protocol/values/list.js';
 import { hashOf, type KeyId, storable } from '../keys.js';
 import type { StageTask } from '../messages.js';
-import { type Elements, freezeElement, packPiece } from '../pieces.js';
+import { type Elements, freezeElement, PieceWriter } from '../pieces.js';
 import { type Push, reducing } from './chain.js';
 import type { KeyedValue } from './keyed-state.js';
 import type { Apply } from './operator.js';
@@ -12,8 +12,7 @@ import type { Apply } from './operator.js';
 const RANK_STEP = 2 ** 32;
 
 interface Gathered {
-  values: Frozen[];
-  keys: KeyId[];
+  writer: PieceWriter;
   tags: number[];
 }
 
@@ -45,11 +44,11 @@ export class ShuffleWriter {
 
   finish(): { to: number; count: number; bytes: Buffer }[] {
     for (const { id, value } of this.#combined.values()) this.#add(value, id);
-    return Array.from(this.#gathered, ([to, { values, keys, tags }]) => {
+    return Array.from(this.#gathered, ([to, { writer, tags }]) => {
       return {
         to,
-        count: values.length,
-        bytes: packPiece(values, keys, this.#task.isScattered ? padded(tags, values.length) : tags),
+        count: writer.count,
+        bytes: writer.finish(this.#task.isScattered ? padded(tags, writer.count) : tags),
       };
     });
   }
@@ -60,11 +59,10 @@ export class ShuffleWriter {
     const to = this.#isKeyed ? hashOf(route) % ways : (route as number);
     let gathered = this.#gathered.get(to);
     if (gathered === undefined) {
-      gathered = { values: [], keys: [], tags: [] };
+      gathered = { writer: new PieceWriter(this.#subject), tags: [] };
       this.#gathered.set(to, gathered);
     }
-    gathered.values.push(freezeElement(value, this.#subject));
-    if (this.#isKeyed) gathered.keys.push(route);
+    gathered.writer.add(value, this.#isKeyed ? route : undefined);
     if (isScattered) {
       const { tags = [], width = 0 } = this.input ?? {};
       gathered.tags.push(width + 1);

@@ -1,6 +1,6 @@
 // Runs one instance of a stage for one epoch, from its state and input to its next state and output.
 
-import { type Frozen, thaw } from '../../protocol/values/list.js';
+import { thaw } from '../../protocol/values/list.js';
 import { pack } from '../../tasks/messages.js';
 import type { ObjectRef } from '../../tasks/session.js';
 import type { WorkerSession } from '../../tasks/worker/worker-session.js';
@@ -112,11 +112,10 @@ export class StageRun {
     const push = steps.reduceRight((next, step) => this.#link(step, next), shuffleWriter.push);
     const isKeyed = steps[0]?.kind === 'reduce';
     for (const input of openSlices(this.#pieces, slices, isSorted)) {
-      const { values, keys } = input;
       shuffleWriter.input = input;
-      for (let at = 0; at < values.length; at++) {
+      for (let at = 0; at < input.count; at++) {
         shuffleWriter.at = at;
-        const waiting = push(thaw(values[at] as Frozen), isKeyed ? keys[at] : undefined);
+        const waiting = push(input.valueAt(at), isKeyed ? input.keyAt(at) : undefined);
         if (waiting !== undefined) await waiting;
       }
     }
