@@ -2,7 +2,7 @@
 
 import { join } from 'node:path';
 import { hostActor } from '../src/actors/host/host-actor.js';
-import { awsBackend } from '../src/backends/aws/backend.js';
+import { awsBackend, INLINE_RESULT_BYTES } from '../src/backends/aws/backend.js';
 import { DynamoRecords } from '../src/backends/aws/dynamo-records.js';
 import { S3Blobs } from '../src/backends/aws/s3-blobs.js';
 import type { Backend } from '../src/backends/ports.js';
@@ -60,7 +60,7 @@ export async function handler(given: ExecutorEvent, context: LambdaContext): Pro
     heapMb: Math.max(64, Math.floor((memoryMb - 128) * 0.85)),
   });
   const host = { ...storage, clock, runners, objects, meter, remainingMs: context.getRemainingTimeInMillis() };
-  if (event.kind === 'batch') await executeBatch(event, host);
+  if (event.kind === 'batch') await executeBatch(event, { ...host, inlineResultBytes: INLINE_RESULT_BYTES });
   else {
     const openBackend = (): Backend =>
       awsBackend({ ...hello, date: clock.date(), concurrencyLimit: event.limits.workers }, access);

@@ -1,15 +1,16 @@
-import { AWS_TUNING } from '../../src/backends/aws/backend.js';
+import { AWS_TUNING, INLINE_RESULT_BYTES } from '../../src/backends/aws/backend.js';
 import type { Backend, Storage } from '../../src/backends/ports.js';
-import type { Clock } from '../../src/common/clock.js';
 import { byteCache } from '../../src/common/collections.js';
+import { contiguous, lengthOf } from '../../src/protocol/blob.js';
 import type { BatchEvent, WorkEvent } from '../../src/protocol/events.js';
 import { executeBatch } from '../../src/worker/executor.js';
 import type { Runner } from '../../src/worker/runner.js';
 import { MemoryBlobs, MemoryRecords } from '../../test/simulation/memory-storage.js';
 import type { Random } from '../../test/simulation/random.js';
 import { Process, type Time } from '../../test/simulation/time.js';
+import { Link } from './link.js';
 import { Meter } from './meter.js';
-import { PARAMETERS } from './parameters.js';
+import { PARAMETERS, type Place } from './parameters.js';
 import type { Thread } from './thread.js';
 
 const { latencyMs, driverCpuMs, newEnvironmentsPerSecond } = PARAMETERS;
@@ -18,16 +19,31 @@ const EVENT_AGE_MS = 60_000;
 /** A 32-bit number's entry. */
 const ENTRY_BYTES = 5;
 
+/** What one key takes in the body of a request. */
+const KEY_BYTES = 90;
+
+type Service = keyof typeof latencyMs;
+type Request = <T>(service: Service, bodyBytes: number, apply: () => Promise<T>) => Promise<T>;
+
+export interface Job {
+  place: Place;
+  /** The account's limit, which is also the driver's cap. */
+  workers: number;
+  itemMs: number;
+}
+
 /** AWS without faults, but with its quotas and delays. The executors are the real ones, and each item is an echo. */
 export class AwsModel {
   readonly meter: Meter;
   /** For each second, the worker time that went on items. */
   readonly busyMs: number[] = [];
   billedMs = 0;
+  /** When each worker began its first item, and how long they all took from their events to that. */
+  readonly firstBusyAt: number[] = [];
+  coldMs = 0;
   readonly #time: Time;
   readonly #random: Random;
-  readonly #limit: number;
-  readonly #itemMs: number;
+  readonly #job: Job;
   readonly #blobs = new MemoryBlobs();
   readonly #records = Object.assign(new MemoryRecords(), { pageRows: () => 5000 });
   readonly #clock: Process;
@@ -35,11 +51,10 @@ export class AwsModel {
   #idle = 0;
   #allowance = { count: 10 * newEnvironmentsPerSecond, at: 0 };
 
-  constructor(time: Time, random: Random, limit: number, itemMs: number) {
+  constructor(time: Time, random: Random, job: Job) {
     this.#time = time;
     this.#random = random;
-    this.#limit = limit;
-    this.#itemMs = itemMs;
+    this.#job = job;
     this.#clock = new Process(time, random, false);
     this.meter = new Meter(time);
     // Rows that finished long ago are dropped, only so that the simulation's own queries stay quick.
@@ -49,95 +64,76 @@ export class AwsModel {
   }
 
   backend(driver: Thread): Backend {
-    const spend = (ms: number): void => driver.spend(ms);
+    const link = new Link(this.#time, this.#job.place);
+    const request: Request = async (service, bodyBytes, apply) => {
+      driver.spend(driverCpuMs.request);
+      await this.#clock.sleep(driver.now() - this.#time.now);
+      const reply = await link.carry(service, bodyBytes, () => this.#serve(service, apply));
+      await new Promise<void>((resolve) => driver.defer(resolve));
+      return reply;
+    };
     const invoke = (event: WorkEvent): Promise<void> =>
-      this.#request(driver, spend, latencyMs.invoke, async () => {
+      request('invoke', JSON.stringify(event).length, async () => {
         this.meter.invoke();
         const sentAt = this.#time.now;
         this.#time.after(this.#vary(PARAMETERS.eventQueueMs), () => this.#deliver(event as BatchEvent, sentAt, 1000));
       });
-    const machine = { platform: 'linux', architecture: 'x64', nodeVersion: 'v24' };
-    const fixed = { tuning: AWS_TUNING, concurrency: this.#limit, memorySizesMb: [PARAMETERS.memoryMb], machine };
-    return { ...this.#storage(driver, spend), ...fixed, invoker: { invoke }, close: async () => {} };
+    const { workers } = this.#job;
+    return {
+      ...this.#storage(request, (ms) => driver.spend(ms)),
+      invoker: { invoke },
+      tuning: AWS_TUNING,
+      concurrency: workers,
+      workerLimit: { count: workers, remedy: 'simulate more' },
+      memorySizesMb: [PARAMETERS.memoryMb],
+      machine: { platform: 'linux', architecture: 'x64', nodeVersion: 'v24' },
+      close: async () => {},
+    };
   }
 
   #vary(ms: number): number {
     return ms * this.#random.between(0.5, 1.5);
   }
 
-  async #request<T>(
-    caller: Clock,
-    spend: (ms: number) => void,
-    roundTripMs: number,
-    apply: () => Promise<T>,
-  ): Promise<T> {
-    const halfMs = this.#vary(roundTripMs) / 2;
-    spend(driverCpuMs.request);
-    await new Promise<void>((resolve) => this.#time.after(caller.now() - this.#time.now + halfMs, resolve));
+  async #serve<T>(service: Service, apply: () => Promise<T>): Promise<T> {
+    const halfMs = this.#vary(latencyMs[service]) / 2;
+    await this.#clock.sleep(halfMs);
     const reply = await apply();
-    await new Promise<void>((resolve) => caller.after(halfMs, resolve));
+    await this.#clock.sleep(halfMs);
     return reply;
   }
 
-  #storage(caller: Clock, spend: (ms: number) => void): Storage {
+  #storage(request: Request, spend: (ms: number) => void): Storage {
     const { meter } = this;
     const [blobs, records] = [this.#blobs, this.#records];
-    const request = <T>(ms: number, apply: () => Promise<T>, count: (reply: T) => void): Promise<T> =>
-      this.#request(caller, spend, ms, async () => {
-        const reply = await apply();
-        count(reply);
-        return reply;
-      });
+    const read = <T>(key: string, apply: () => Promise<T>): Promise<T> =>
+      request('blob', 0, () => apply().finally(() => meter.blob(key, false)));
     return {
       blobs: {
         put: (key, blob) =>
-          request(
-            latencyMs.blob,
-            () => blobs.put(key, blob),
-            () => meter.blob(key, true),
-          ),
-        get: (key) =>
-          request(
-            latencyMs.blob,
-            () => blobs.get(key),
-            () => meter.blob(key, false),
-          ),
+          request('blob', lengthOf([blob].flat()), () => blobs.put(key, blob).finally(() => meter.blob(key, true))),
+        get: (key) => read(key, () => blobs.get(key)),
+        has: (key) => read(key, () => blobs.has(key)),
         copy: () => Promise.reject(new Error('A map copies no blob.')),
         list: (prefix) => blobs.list(prefix),
-        has: (key) =>
-          request(
-            latencyMs.blob,
-            () => blobs.has(key),
-            () => meter.blob(key, false),
-          ),
         delete: (keys) =>
-          request(
-            latencyMs.blob,
-            () => blobs.delete(keys),
-            () => meter.deletes(keys),
-          ),
+          request('blob', KEY_BYTES * keys.length, () => blobs.delete(keys).finally(() => meter.deletes(keys))),
       },
       records: {
         put: (write) =>
-          request(
-            latencyMs.record,
-            () => records.put(write),
-            () => meter.write(write.row),
+          request('record', JSON.stringify(write).length, () =>
+            records.put(write).finally(() => meter.write(write.row)),
           ),
         get: (keys) => {
           spend(keys.length * driverCpuMs.row + Math.floor(keys.length / 100) * driverCpuMs.request);
-          return request(
-            latencyMs.record,
-            () => records.get(keys),
-            () => meter.gets(keys),
-          );
+          return request('record', KEY_BYTES * keys.length, () => records.get(keys).finally(() => meter.gets(keys)));
         },
         query: async (range) => {
-          const page = await request(
-            latencyMs.record,
-            () => records.query(range),
-            ({ rows }) => meter.query(range.partition, rows),
-          );
+          const page = await request('record', 3 * KEY_BYTES, async () => {
+            const found = await records.query(range);
+            meter.query(range.partition, found.rows);
+            return found;
+          });
           spend(page.rows.length * driverCpuMs.row);
           return page;
         },
@@ -152,7 +148,7 @@ export class AwsModel {
     if (this.#idle > 0) {
       this.#idle--;
       void this.#execute(event, false);
-    } else if (this.#environments < this.#limit && this.#allowance.count >= 1) {
+    } else if (this.#environments < this.#job.workers && this.#allowance.count >= 1) {
       this.#environments++;
       this.#allowance.count--;
       void this.#execute(event, true);
@@ -162,16 +158,23 @@ export class AwsModel {
 
   async #execute(event: BatchEvent, isCold: boolean): Promise<void> {
     const clock = this.#clock;
-    const storage = this.#storage(clock, () => {});
+    const storage = this.#storage(
+      (service, _, apply) => this.#serve(service, apply),
+      () => {},
+    );
     const startedAt = this.#time.now;
     if (isCold) await clock.sleep(this.#vary(PARAMETERS.coldStartMs));
     const acquire = async (): Promise<Runner> => {
-      if (isCold)
-        await storage.blobs.get(`code/${event.program.archives[0]}`).then(() => clock.sleep(PARAMETERS.runnerStartMs));
+      if (isCold) {
+        await storage.blobs.get(`code/${event.program.archives[0]}`);
+        await clock.sleep(PARAMETERS.runnerStartMs);
+        this.firstBusyAt.push(this.#time.now);
+        this.coldMs += this.#time.now - startedAt + PARAMETERS.eventQueueMs;
+      }
       return this.#runner();
     };
     const host = { ...storage, clock, runners: { acquire, release() {} }, objects: byteCache(0) };
-    await executeBatch(event, { ...host, remainingMs: 900_000 });
+    await executeBatch(event, { ...host, remainingMs: 900_000, inlineResultBytes: INLINE_RESULT_BYTES });
     this.billedMs += this.#time.now - startedAt;
     this.#idle++;
   }
@@ -183,8 +186,9 @@ export class AwsModel {
       warm: false,
       kill: () => kill(),
       send() {},
-      run: ({ args, handBackAfterMs = Number.POSITIVE_INFINITY }, listener) => {
-        const itemMs = this.#itemMs * this.#random.between(0.8, 1.2);
+      run: ({ args: pieces, handBackAfterMs = Number.POSITIVE_INFINITY }, listener) => {
+        const args = contiguous(pieces);
+        const itemMs = this.#job.itemMs * this.#random.between(0.8, 1.2);
         const count = Math.min(args.length / ENTRY_BYTES, Math.max(1, Math.ceil(handBackAfterMs / itemMs)));
         const [from, busyMs] = [this.#time.now, count * itemMs];
         const cancel = this.#time.after(busyMs, () => {

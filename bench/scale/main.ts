@@ -1,15 +1,17 @@
-// npm run bench:scale -- [workers itemMs | --publish]: the real driver and executors against a model of AWS. All of it is simulated.
+// npm run bench:scale -- [short | long] [--publish]: the real driver and executors against a model of AWS. All of it is simulated.
 
+import { parseArgs } from 'node:util';
 import { range } from '../../src/api/map.js';
 import { createEngine } from '../../src/driver/engine.js';
+import type { MapOptions } from '../../src/options/map-options.js';
 import { Reporter } from '../../src/report/reporter.js';
 import { simulatedSession, work } from '../../test/simulation/driver.js';
 import { Random } from '../../test/simulation/random.js';
 import { Time } from '../../test/simulation/time.js';
 import { publish } from '../publish.js';
 import { markdownTable } from '../table.js';
-import { AwsModel } from './aws-model.js';
-import { PARAMETERS } from './parameters.js';
+import { AwsModel, type Job } from './aws-model.js';
+import { PARAMETERS, PLACES } from './parameters.js';
 import { Thread } from './thread.js';
 
 const RUN_SECONDS = 600;
@@ -17,53 +19,95 @@ const RUN_SECONDS = 600;
 /** Ramp-up is the time that Lambda needs to reach the width, and this much more. */
 const SETTLING_SECONDS = 30;
 
-async function simulate(workers: number, itemMs: number): Promise<string[]> {
+const percent = (share: number): string => `${(100 * share).toFixed(1)}%`;
+const seconds = (ms: number): string => `${(ms / 1000).toFixed(2)} s`;
+
+async function simulate(job: Job, count: number, options: MapOptions = {}) {
   const [time, random] = [new Time(), new Random(1)];
   const driver = new Thread(time, random);
-  const aws = new AwsModel(time, random, workers, itemMs);
+  const aws = new AwsModel(time, random, job);
   const report = new Reporter({ clock: driver, progress: false, origin: { script: 'scale', warn: console.error } });
   const engine = createEngine(aws.backend(driver), { clock: driver, warn: console.error, report });
-  const endless = range(0, Number.POSITIVE_INFINITY);
-  const call = simulatedSession(engine).map(work, {}, endless, { timeBudgetMs: RUN_SECONDS * 1000 });
+  const call = simulatedSession(engine).map(work, {}, range(count), options);
+  let lastResultMs = 0;
   const read = async (): Promise<void> => {
     for (let next = 0; await call.wait(); await new Promise<void>((resolve) => driver.defer(resolve))) {
-      const from = next;
-      while (call.isReady && next - from < 8192) if (call.take() !== next++) throw new Error('A result is wrong.');
-      driver.spend((next - from) * PARAMETERS.driverCpuMs.item);
+      const results: unknown[] = [];
+      while (call.isReady && results.length < 8192) call.takeMany(results, 8192);
+      for (const result of results) if (result !== next++) throw new Error('A result is wrong.');
+      driver.spend(results.length * PARAMETERS.driverCpuMs.item);
+      lastResultMs = driver.now();
     }
   };
   await Promise.all([read(), time.run(Number.POSITIVE_INFINITY)]);
+  return { aws, driver, lastResultMs, batches: call.progress.stats.invocations };
+}
 
+/** If every event had reached Lambda as the script began, the slowest of many workers would be busy by then. */
+function coldMs(): number {
+  const { eventQueueMs, coldStartMs, latencyMs, runnerStartMs } = PARAMETERS;
+  return 1.5 * (eventQueueMs + coldStartMs + latencyMs.record + latencyMs.blob) + runnerStartMs;
+}
+
+async function shortJobs(): Promise<string> {
+  const rows: string[][] = [];
+  for (const [name, place] of Object.entries(PLACES)) {
+    const wide = await simulate({ place, workers: 1000, itemMs: 60_000 }, 1000);
+    const busyMs = Math.max(...wide.aws.firstBusyAt);
+    const { lastResultMs, aws } = await simulate({ place, workers: 1000, itemMs: 1000 }, 20_000);
+    // No schedule can beat the workers sharing all the work evenly, each from the end of its own cold start.
+    const perfectMs = (aws.busyMs.reduce((sum, ms) => sum + ms, 0) + aws.coldMs) / 1000;
+    rows.push([
+      name,
+      `${seconds(busyMs)}, ${(busyMs / coldMs()).toFixed(2)}× Lambda's ${seconds(coldMs())}`,
+      `${seconds(lastResultMs)}, ${(lastResultMs / perfectMs).toFixed(2)}× a perfect ${seconds(perfectMs)}`,
+    ]);
+  }
+  return markdownTable(['Driver', 'Until 1,000 workers are busy', '20,000 items of 1 s on 1,000 workers'], rows);
+}
+
+async function longJob(name: string, job: Job): Promise<string[]> {
+  const { workers, itemMs } = job;
+  const { aws, driver, batches } = await simulate(job, Number.POSITIVE_INFINITY, { timeBudgetMs: RUN_SECONDS * 1000 });
   const rampSeconds = Math.max(0, workers / PARAMETERS.newEnvironmentsPerSecond - 10) + SETTLING_SECONDS;
   const busyMs = aws.busyMs.slice(rampSeconds, RUN_SECONDS).reduce((sum, ms) => sum + ms, 0);
   const computeUsd = (aws.billedMs / 1000) * (PARAMETERS.memoryMb / 1024) * PARAMETERS.priceUsd.gbSecond;
   const [limit, peak] = Object.entries(aws.meter.peaks).sort(([, a], [, b]) => b - a)[0] as [string, number];
-  const percent = (share: number): string => `${(100 * share).toFixed(1)}%`;
   return [
+    name,
     workers.toLocaleString('en'),
     `${itemMs.toLocaleString('en')} ms`,
     `${percent(busyMs / (workers * (RUN_SECONDS - rampSeconds) * 1000))} after ${rampSeconds} s`,
     `${percent(peak)} (${limit.replace(/[A-Z]/, (letter) => ` ${letter.toLowerCase()}`)})`,
-    (aws.meter.requests / call.progress.stats.invocations).toFixed(1),
-    percent(aws.meter.usd / computeUsd),
+    (aws.meter.requests / batches).toFixed(1),
+    `${((100 * aws.meter.usd) / computeUsd).toFixed(2)}%`,
     percent(driver.spentMs / (RUN_SECONDS * 1000)),
   ];
 }
 
-const given = process.argv.slice(2).map(Number);
-const cases =
-  given.length === 2 ? [given] : [1000, 10_000].flatMap((workers) => [10, 1000].map((itemMs) => [workers, itemMs]));
-const rows: string[][] = [];
-for (const [workers = 0, itemMs = 0] of cases) rows.push(await simulate(workers, itemMs));
-console.log(`Simulated, over ${RUN_SECONDS} s, with ${JSON.stringify(PARAMETERS, null, 2)}\n`);
-const head = [
-  'Workers',
-  'Item',
-  'Workers busy',
-  'Nearest limit, at its peak',
-  'Requests a batch',
-  "Requests' cost, of compute",
-  "Driver's CPU",
-];
-console.log(markdownTable(head, rows));
-if (process.argv[2] === '--publish') publish('scale', markdownTable(head, rows));
+async function longJobs(): Promise<string> {
+  const rows: string[][] = [];
+  for (const workers of [1000, 10_000]) {
+    for (const itemMs of [1000, 10]) {
+      for (const [name, place] of Object.entries(PLACES)) {
+        rows.push(await longJob(name, { place, workers, itemMs }));
+        console.error(rows.at(-1)?.join(', '));
+      }
+    }
+  }
+  const limit = 'Nearest limit, at its peak';
+  const cost = "Requests' cost, of compute";
+  return markdownTable(
+    ['Driver', 'Workers', 'Item', 'Workers busy', limit, 'Requests a batch', cost, "Driver's CPU"],
+    rows,
+  );
+}
+
+const { values, positionals } = parseArgs({ allowPositionals: true, options: { publish: { type: 'boolean' } } });
+console.log(`Simulated, with ${JSON.stringify({ ...PARAMETERS, PLACES }, null, 2)}\n`);
+for (const [name, measure] of Object.entries({ short: shortJobs, long: longJobs })) {
+  if (positionals.length > 0 && !positionals.includes(name)) continue;
+  const table = await measure();
+  console.log(`${table}\n`);
+  if (values.publish) publish(`scale-${name}`, table);
+}

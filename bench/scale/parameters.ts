@@ -11,6 +11,9 @@ export const PARAMETERS = {
   latencyMs: { invoke: 30, blob: 40, record: 8 },
   /** The driver has one thread, which pays for each request, each row read and each item. */
   driverCpuMs: { request: 0.7, row: 0.02, item: 0.0004 },
+  /** The driver keeps at most this many connections to each service, and each request has this much besides its body. */
+  connections: 256,
+  headerBytes: 1000,
   /** A second's allowance. The table's is that of a new on-demand one. */
   limits: {
     partitionWrites: 1000,
@@ -23,3 +26,14 @@ export const PARAMETERS = {
   memoryMb: 1769,
   priceUsd: { gbSecond: 0.0000166667, invoke: 0.2e-6, writeUnit: 0.625e-6, readUnit: 0.125e-6, put: 5e-6, get: 0.4e-6 },
 } as const;
+
+/** Where the driver is. Its round trip adds to those of the services. */
+export interface Place {
+  roundTripMs: number;
+  upMbit: number;
+}
+
+export const PLACES: Record<string, Place> = {
+  'In the region': { roundTripMs: 1, upMbit: 5000 },
+  'A laptop': { roundTripMs: 120, upMbit: 20 },
+};

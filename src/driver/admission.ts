@@ -2,7 +2,8 @@
 
 import type { Clock } from '../common/clock.js';
 
-const FIRST_LIMIT = 16;
+/** The limit starts at the first where nothing is known of the platform. Lambda starts at most the second at once. */
+const FIRST_LIMIT = { least: 16, most: 1000 };
 
 /** A claim within this time, cold start included, shows that the platform had room. */
 const PROMPT_MS = 3000;
@@ -41,13 +42,15 @@ export class Admission {
   readonly #idle: () => number;
   /** The oldest ticket comes first. */
   readonly #unclaimed = new Set<Ticket>();
-  #limit = FIRST_LIMIT;
+  #limit: number;
   #running = 0;
   #timeoutMs: number = CLAIM_TIMEOUT_MS[0];
   #shrunkAt = Number.NEGATIVE_INFINITY;
   #stall = { ms: 0, attempts: 0 };
 
-  constructor(clock: Clock, warn: (message: string) => void, idle: () => number) {
+  /** `room` is how many executors the platform says that it can start, if it does. */
+  constructor(clock: Clock, warn: (message: string) => void, idle: () => number, room = 0) {
+    this.#limit = Math.max(FIRST_LIMIT.least, Math.min(room, FIRST_LIMIT.most));
     this.#idle = idle;
     this.#warn = warn;
     this.#clock = clock;
@@ -79,7 +82,7 @@ export class Admission {
       this.#timeoutMs = CLAIM_TIMEOUT_MS[0];
       // Unused room proves nothing about the platform, so the limit grows no further than what is in flight.
       const inFlight = this.#running + this.#unclaimed.size;
-      if (this.#limit < Math.max(FIRST_LIMIT, inFlight)) this.#limit++;
+      if (this.#limit < Math.max(FIRST_LIMIT.least, inFlight)) this.#limit++;
     }
   }
 

@@ -5,6 +5,9 @@ const MAX_AUTO_ITEMS = 65_536;
 const HEARTBEAT_SPACING_MS = 8;
 const MAX_HEARTBEAT_MS = 30_000;
 
+/** From so many attempts in flight, the longest batches grow in proportion, by up to this factor. */
+const WIDE = { from: 200, factor: 5 };
+
 /** Automatic batches aim for at most this many bytes of arguments, and of results. */
 export const AUTO_BATCH_BYTES = 8 * 2 ** 20;
 
@@ -59,10 +62,12 @@ export function addMeasurement(
 
 /**
  * Short batches give early results and long ones waste less, so batches lengthen as an execution goes on. One driver
- * can send and collect only so many a second, so they also lengthen as more are in flight.
+ * can send and collect only so many a second, so they also lengthen as more are in flight. The longest grow
+ * with the width too, as the requests of a wide execution add up to real money.
  */
 function targetMs({ tuning, elapsedMs, inFlight, isTasks }: SizingFacts): number {
-  const [first, most] = isTasks ? [tuning.batchMs[0], tuning.batchMs[0]] : tuning.batchMs;
+  const [first, longest] = tuning.batchMs;
+  const most = isTasks ? first : longest * Math.min(WIDE.factor, Math.max(1, inFlight / WIDE.from));
   return Math.max(Math.min(most, Math.max(first, elapsedMs / 4)), inFlight * tuning.spacingMs);
 }
 

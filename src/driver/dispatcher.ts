@@ -46,11 +46,11 @@ export class Dispatcher {
   readonly #warn: (message: string) => void;
   #deadlock: { changes: number; cancel(): void } | undefined;
 
-  constructor(clock: Clock, capacity: Capacity, warn: (message: string) => void) {
+  constructor(clock: Clock, capacity: Capacity, warn: (message: string) => void, room?: number) {
     this.#clock = clock;
     this.#capacity = capacity;
     this.#warn = warn;
-    this.admission = new Admission(clock, warn, () => capacity.idle);
+    this.admission = new Admission(clock, warn, () => capacity.idle, room);
     this.wake = coalesce(clock, () => {
       this.#sendAll();
       // The work that nested too deeply has ended.

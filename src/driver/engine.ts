@@ -49,6 +49,8 @@ export function createEngine(bare: Backend, settings: EngineSettings): Engine {
   const backend = retryingBackend(bare, clock, closed.signal);
   const id = newId(clock.date());
   const capacity = new Capacity(resources, backend.workerLimit);
+  // Processes that start together on one machine only slow each other down.
+  const room = backend.isOnThisMachine ? undefined : backend.workerLimit?.count;
   const sweeper = new Sweeper(backend.blobs, clock, warn);
   const captured = new CapturedStore(id, backend.blobs, clock, sweeper);
   return {
@@ -58,7 +60,7 @@ export function createEngine(bare: Backend, settings: EngineSettings): Engine {
     storage: { blobs: backend.blobs, records: backend.records, clock },
     slots: { cap: concurrency ?? backend.concurrency, used: 0 },
     capacity,
-    dispatcher: new Dispatcher(clock, capacity, warn),
+    dispatcher: new Dispatcher(clock, capacity, warn, room),
     poller: new Poller(backend.records, backend.tuning, clock, id),
     sweeper,
     code: new CodeStore(backend.blobs),

@@ -59,7 +59,7 @@ export interface Watcher {
   isPaused(): boolean;
 }
 
-/** Each attempt in flight adds this to the shortest wait, which bounds the rows read each second. */
+/** Each attempt in flight adds this to the shortest time from one poll to the next, which bounds the rows read each second. */
 const MS_PER_WATCHER = 0.25;
 
 /**
@@ -74,6 +74,8 @@ export class Poller {
   readonly #watchers = new Set<Watcher>();
   readonly #loop: PollingLoop;
   #polledAt = 0;
+  /** How long the last poll took. */
+  #readMs = 0;
   #heartbeats = 0;
   #heartbeatAt = 0;
 
@@ -84,7 +86,10 @@ export class Poller {
     this.#driver = driver;
     this.#loop = new PollingLoop(clock, {
       poll: () => this.#poll(),
-      waitRange: () => [Math.max(tuning.pollMs[0], this.#watchers.size * MS_PER_WATCHER), tuning.pollMs[1]],
+      waitRange: () => [
+        Math.max(tuning.pollMs[0], this.#watchers.size * MS_PER_WATCHER - this.#readMs),
+        tuning.pollMs[1],
+      ],
       isBackground: () => this.#areAllPaused(),
     });
     records.watch?.(() => this.hint());
@@ -121,6 +126,7 @@ export class Poller {
 
   async #poll(): Promise<PollResult> {
     const watchers = [...this.#watchers];
+    const startedAt = this.#clock.now();
     this.#writeHeartbeatIfDue();
     const rows = await this.#read(watchers.map(({ address }) => address)).catch((error: unknown) => {
       for (const watcher of watchers) watcher.fail(error);
@@ -130,6 +136,7 @@ export class Poller {
     const now = this.#clock.now();
     const watchedMs = Math.min(now - this.#polledAt, this.#loop.waitMs + this.#tuning.heartbeatMs);
     this.#polledAt = now;
+    this.#readMs = now - startedAt;
     let result: PollResult = 'unchanged';
     for (const watcher of watchers) {
       if (!this.#watchers.has(watcher)) continue;

@@ -5,7 +5,7 @@ import { imap, map, range, shutdown, TaskTimeoutError } from 'fanray';
 import { afterAll, afterEach, beforeAll, describe, expect, test } from 'vitest';
 import { freePort } from '../../src/emulation/loopback.js';
 import { Random } from '../simulation/random.js';
-import { freshDir, writeFiles } from '../support/folders.js';
+import { freshDir, freshName, writeFiles } from '../support/folders.js';
 import { marks, until } from '../support/marks.mjs';
 import { start } from '../support/programs.js';
 import { type Decide, type ProxiedStack, startProxiedStack } from '../support/proxied-stack.js';
@@ -161,7 +161,11 @@ describe('a stack that cannot be used gives a BackendError with the cause and th
     ['some other function', {}, always({ kind: 'answer', body: '"hi"' }), /did not answer as a fanray executor/],
   ])('%s', async (_, env, fault, message) => {
     decide = fault;
-    const { right, error } = await squares({ ...stack.env, ...env }, { count: 1 });
+    // With a checkpoint, even a warm worker needs the bucket.
+    const { right, error } = await squares(
+      { ...stack.env, ...env },
+      { count: 1, options: { checkpoint: freshName() } },
+    );
     expect([right, error]).toEqual([0, expect.stringMatching(new RegExp(`^BackendError: .*${message.source}`))]);
   });
 
@@ -181,9 +185,10 @@ describe('a stack that cannot be used gives a BackendError with the cause and th
 
 test('the word count equals a sequential count, with its results in S3 and its records in DynamoDB', async () => {
   const random = new Random(2);
-  const texts = upTo(40).map(() =>
-    upTo(200).map(() => random.pick(['Zoë', 'a', 'b', 'c', 'd', 'e', 'f', 'g', 'h', 'i', 'j', "it's"])),
-  );
+  // The rare words make each result too large for its record.
+  const rare = upTo(26 * 6).map((at) => `${'z'.repeat(12 + (at % 6))}${String.fromCharCode(97 + Math.floor(at / 6))}`);
+  const common = ['Zoë', 'a', 'b', 'c', 'd', 'e', 'f', 'g', 'h', 'i', 'j', "it's"];
+  const texts = upTo(40).map(() => [...upTo(200).map(() => random.pick(common)), ...rare]);
   const dir = freshDir();
   writeFiles(dir, {
     'other.txt': 'a a a',
@@ -204,4 +209,11 @@ test('the word count equals a sequential count, with its results in S3 and its r
     invocations,
     invocations,
   ]);
+});
+
+test('small results come in their records, with no request to the bucket', async () => {
+  const seen: string[] = [];
+  decide = ({ resource }) => void seen.push(resource);
+  expect(await squares(stack.env, { count: 20 })).toMatchObject({ right: 20 });
+  expect(seen.filter((resource) => resource.endsWith('.results'))).toEqual([]);
 });

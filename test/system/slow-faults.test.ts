@@ -43,7 +43,9 @@ test.concurrent('stalled responses and a lost event are waited out, and not for 
     return pending.delete(key) && kind ? { kind } : undefined;
   });
   onTestFinished(stack.stop);
-  expect(await squares(stack.env, { count: 10 })).toMatchObject({ right: 10, stats: { retries: 0 } });
+  // Without a checkpoint, results this small would not go to the bucket.
+  const options = { checkpoint: 'stalled' };
+  expect(await squares(stack.env, { count: 10, options })).toMatchObject({ right: 10, stats: { retries: 0 } });
   expect([...pending]).toEqual([]);
 });
 

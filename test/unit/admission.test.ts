@@ -41,6 +41,15 @@ test('the limit rises while claims are prompt', () => {
   expect(sizes).toEqual([16, 16, 32, 64]);
 });
 
+test.each([
+  [10, 16],
+  [400, 400],
+  [10_000, 1000],
+])('where the account allows %i executors, the first wave has %i', (room, wave) => {
+  admission = new Admission(clock, warnings.push, () => 0, room);
+  expect(fill()).toHaveLength(wave);
+});
+
 test('each late claim lowers it by one', async () => {
   const tickets = [admission.enter(), admission.enter()];
   await clock.advance(5000);

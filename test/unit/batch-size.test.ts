@@ -56,6 +56,8 @@ test('batches lengthen as a map goes on, up to a limit, and those of tasks do no
 
 test('batches lengthen as more are in flight', () => {
   expect(nextBatchSize(facts({ inFlight: 1000 }))).toBe(500);
+  const longest = [200, 400, 2000].map((inFlight) => nextBatchSize(facts({ inFlight, elapsedMs: 3_600_000 })));
+  expect(longest).toEqual([1000, 2000, 5000]);
 });
 
 test('large items and a small window both make batches smaller', () => {

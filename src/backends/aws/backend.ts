@@ -26,6 +26,9 @@ export const AWS_TUNING: BackendTuning = {
   actorPollMs: [15, 250],
 };
 
+/** Results this small cost less in their record than in the bucket, and reach the driver two requests sooner. */
+export const INLINE_RESULT_BYTES = 2048;
+
 export async function openAwsBackend(stack: string, access: AwsAccess): Promise<Backend> {
   const greeting = await greet(stack, access);
   checkProtocol(stack, greeting);
