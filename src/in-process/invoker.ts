@@ -2,7 +2,7 @@
 
 import type { LocalStorage } from '../backends/local/backend.js';
 import { DriverHints } from '../backends/local/driver-hints.js';
-import { MemoryRecords } from '../backends/local/memory-records.js';
+import { InDriverRecords } from '../backends/local/in-driver-records.js';
 import { IDLE_LIFE_MS } from '../backends/local/process-invoker.js';
 import type { InvokeOptions, Invoker, Records } from '../backends/ports.js';
 import { type Clock, MAX_DELAY_MS, systemClock, Timer } from '../common/clock.js';
@@ -41,7 +41,7 @@ interface Executor {
 
 export class InProcessInvoker implements Invoker {
   readonly #storage: LocalStorage;
-  readonly #records: MemoryRecords;
+  readonly #records: InDriverRecords;
   readonly #parts: InvokerParts;
   readonly #idle: Executor[] = [];
   readonly #running = new Map<AbortController, Promise<void>>();
@@ -52,7 +52,7 @@ export class InProcessInvoker implements Invoker {
   constructor(storage: LocalStorage, parts: InvokerParts) {
     this.#storage = storage;
     this.#parts = parts;
-    this.#records = new MemoryRecords(storage.records);
+    this.#records = new InDriverRecords(storage.records);
     storage.records.watch((key) => this.#hint(key));
     process.on('beforeExit', this.#endAll);
   }

@@ -8,7 +8,7 @@ import type { Records, RowPage, RowRange } from '../ports.js';
 type Port = Required<Omit<Records, 'watch'>>;
 
 /** All other rows are passed on to `stored`. */
-export class MemoryRecords implements Port {
+export class InDriverRecords implements Port {
   readonly #stored: Port;
   readonly #partitions = new Map<string, Map<string, Row>>();
 
