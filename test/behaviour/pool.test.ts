@@ -2,7 +2,7 @@ import { setTimeout as sleep } from 'node:timers/promises';
 import { Pool, put, range, TaskCancelledError } from 'fanray';
 import { expect, test } from 'vitest';
 import { freshDir } from '../support/folders.js';
-import { mark, markProcess, marks, mostAtOnce, until, untilMarked } from '../support/marks.mjs';
+import { mark, markProcess, marks, mostAtOnce, processId, until, untilMarked } from '../support/marks.mjs';
 import { isRunning } from '../support/programs.js';
 import { ascending, drain, rejection, upTo } from '../support/results.js';
 
@@ -48,7 +48,7 @@ test('the initializer runs once in each process, and what it sets is there for t
     base = given;
   };
   const pool = new Pool({ processes: 2, initializer, initArgs: [100] });
-  const work = (x: number): number[] => [base + x, process.pid];
+  const work = (x: number): number[] => [base + x, processId()];
   const results = [...(await pool.map(work, range(20), { chunkSize: 2 })), await pool.apply(work, [20])];
   expect(results.map(([sum]) => sum)).toEqual(upTo(21).map((x) => 100 + x));
   expect(ascending(marks(dir))).toEqual(ascending([...new Set(results.map(([, pid]) => pid as number))]));
@@ -60,7 +60,7 @@ test("an initializer that throws fails the pool's items with its error", async (
 });
 
 test('no process runs more than maxTasksPerChild items', async () => {
-  const pids = await new Pool({ processes: 1, maxTasksPerChild: 3 }).map(() => process.pid, range(10), {
+  const pids = await new Pool({ processes: 1, maxTasksPerChild: 3 }).map(() => processId(), range(10), {
     chunkSize: 5,
   });
   const counts = [...new Set(pids)].map((pid) => pids.filter((one) => one === pid).length);

@@ -12,10 +12,14 @@ export function mark(dir, text) {
   appendFileSync(join(dir, 'marks'), `${text}\n`);
 }
 
-/** Marks this process's id as the test sees it. In the Lambda sandbox, `process.pid` would name some other process. */
-export function markProcess(dir) {
+/** This process's id as the test sees it. In the Lambda sandbox, `process.pid` would name some other process. */
+export function processId() {
   const link = '/var/outer-proc/self';
-  mark(dir, existsSync(link) ? readlinkSync(link) : process.pid);
+  return existsSync(link) ? Number(readlinkSync(link)) : process.pid;
+}
+
+export function markProcess(dir) {
+  mark(dir, processId());
 }
 
 /** Leaves a mark, and says how many like it there now are. */
