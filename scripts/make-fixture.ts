@@ -37,7 +37,14 @@ try {
 } finally {
   rmSync(cwd, { recursive: true });
 }
-for (const path of ['.gitignore', 'records.mdb-lock', 'blobs/code', 'blobs/scratch'])
+for (const path of [
+  '.gitignore',
+  'records.mdb-lock',
+  'records.mutex',
+  'records.mutex-lock',
+  'blobs/code',
+  'blobs/scratch',
+])
   rmSync(join(dir, 'folder', path), { recursive: true });
 
 const { bucket: Bucket, table: TableName } = await greet(process.env.FANRAY_STACK as string, {});

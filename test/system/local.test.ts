@@ -206,3 +206,13 @@ test("time in which the workers do not run, as when a laptop sleeps, does not us
   mark(dir, 'go on');
   expect(await results).toEqual(['finished']);
 });
+
+test('no write is lost while other processes open the file of records', async () => {
+  const dir = freshDir();
+  const run = (settings: object): Promise<string> =>
+    output(process.execPath, ['--import', 'tsx', 'test/scripts/lmdb-process.ts', JSON.stringify({ dir, ...settings })]);
+  const [counted] = await Promise.all([run({}), run({ opens: 300 })]);
+  const { writes, stored } = JSON.parse(counted);
+  expect(writes).toBeGreaterThan(0);
+  expect(stored).toBe(writes);
+});

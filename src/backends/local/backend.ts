@@ -10,6 +10,7 @@ import { checkHost } from '../../common/process.js';
 import type { Backend, BackendTuning, Invoker } from '../ports.js';
 import { diskError, lostError } from './disk-errors.js';
 import { FileBlobs } from './file-blobs.js';
+import { MUTEX_FILE } from './lmdb-file.js';
 import { LmdbRecords } from './lmdb-records.js';
 import { ProcessInvoker } from './process-invoker.js';
 
@@ -77,7 +78,7 @@ function newScratchFolder(dir: string): string | undefined {
     return newOwnedFolder(join(dir, RUNNING));
   } catch (error) {
     const isFull = /^(ENOSPC|EDQUOT)$/.test((error as NodeJS.ErrnoException).code ?? '');
-    if (isFull && existsSync(join(dir, 'records.mdb-lock'))) return undefined;
+    if (isFull && existsSync(join(dir, `${MUTEX_FILE}-lock`))) return undefined;
     throw diskError(dir, error);
   }
 }

@@ -16,11 +16,26 @@ const EXPIRY = 'expiry';
 /** Rows are dropped in the transaction of the next write, or in one of their own once there are this many. */
 const MOST_FORGOTTEN = 128;
 
+export const MUTEX_FILE = 'records.mutex';
+
+let loaded: typeof import('lmdb') | undefined;
+
+function lmdb(): typeof import('lmdb') {
+  loaded ??= loadPackage<typeof import('lmdb')>('lmdb');
+  return loaded;
+}
+
 type Key = (string | number)[];
 
 export class LmdbFile {
   readonly #path: string;
   readonly #db: RootDatabase<Row | true, Key>;
+  /**
+   * As the package lmdb opens a file, it sets the shared number of the last transaction to one that it has just read,
+   * without a lock. A commit in between is then lost, or the file is corrupted. So each opening and each write holds the
+   * write lock of this second file, to which nothing is ever committed. The system frees that lock if its holder dies.
+   */
+  readonly #mutex: RootDatabase;
   readonly #fileId: bigint | undefined;
   readonly #forgotten: RowKey[] = [];
 
@@ -29,7 +44,9 @@ export class LmdbFile {
     // Without the sync of the meta page a power cut can undo the last write, but cannot corrupt the file.
     const options = { encoding: 'json', overlappingSync: false, noMetaSync: true, maxReaders: 4096 } as const;
     this.#path = join(dir, 'records.mdb');
-    this.#db = loadPackage<typeof import('lmdb')>('lmdb').open({ path: this.#path, ...options, noSync: !isSynced });
+    const { open } = lmdb();
+    this.#mutex = open({ path: join(dir, MUTEX_FILE), ...options, noSync: true });
+    this.#db = this.#exclusively(() => open({ path: this.#path, ...options, noSync: !isSynced }));
     this.#fileId = this.#findFile();
   }
 
@@ -55,10 +72,12 @@ export class LmdbFile {
 
   /** No other process writes to the file meanwhile. `write` and `remove` must be called inside this. */
   transaction<T>(work: () => T): T {
-    return this.#db.transactionSync(() => {
-      for (const key of this.#forgotten.splice(0)) this.remove(key);
-      return work();
-    });
+    return this.#exclusively(() =>
+      this.#db.transactionSync(() => {
+        for (const key of this.#forgotten.splice(0)) this.remove(key);
+        return work();
+      }),
+    );
   }
 
   forget(key: RowKey): void {
@@ -85,7 +104,7 @@ export class LmdbFile {
 
   /** Does for the file what TTL does for the table, and frees the reader slots of processes that were killed. */
   expire(date: number): void {
-    this.#db.readerCheck();
+    for (const file of [this.#db, this.#mutex]) file.readerCheck();
     this.transaction(() => {
       for (const key of [...this.#db.getKeys({ start: [EXPIRY, 0], end: [EXPIRY, date / 1000] })]) {
         this.#db.removeSync(key);
@@ -94,8 +113,17 @@ export class LmdbFile {
     });
   }
 
-  close(): Promise<void> {
-    return this.#db.close();
+  async close(): Promise<void> {
+    await Promise.all([this.#db.close(), this.#mutex.close()]);
+  }
+
+  #exclusively<T>(work: () => T): T {
+    let result: T | undefined;
+    this.#mutex.transactionSync(() => {
+      result = work();
+      return lmdb().ABORT;
+    });
+    return result as T;
   }
 
   #findFile(): bigint | undefined {
