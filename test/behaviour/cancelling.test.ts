@@ -69,7 +69,8 @@ test('an awaiting parent is stopped with its tasks and maps, down to the last le
   const middle = remote(() => map(() => spin(dir), range(1)));
   const parent = remote(() => {
     markProcess(dir);
-    return get([middle.remote(), remote(spin).remote(dir)]);
+    // A parent that ended with its children's error would need no stopping, and its process would stay warm.
+    return get([middle.remote(), remote(spin).remote(dir)]).finally(() => sleep(200_000));
   }).remote();
   await started(dir, 3);
   await cancel(parent);
