@@ -31,6 +31,7 @@ const rayMap = (...batches: number[]): Entry => ({ name: 'ray-map', system: 'ray
 const ray: Entry = { name: 'Ray', system: 'ray' };
 const lithops = (...batches: number[]): Entry => ({ name: 'Lithops', system: 'lithops', batches });
 const piscina = (...batches: number[]): Entry => ({ name: 'Piscina, batched by hand', system: 'piscina', batches });
+const processes = (...batches: number[]): Entry => ({ name: 'Bare processes', system: 'processes', batches });
 const perItem: Entry = { name: 'Piscina, a task per item', system: 'piscina', batches: [1] };
 
 /** Each item goes to the first worker that is free, at no cost. */
@@ -79,6 +80,7 @@ export const ROWS: Row[] = [
       offline,
       perItem,
       piscina(1000, 10_000, 100_000),
+      processes(10_000, 100_000),
       rayMap(1000, 10_000, 50_000),
       lithops(20_000, 100_000, 500_000),
     ],
@@ -93,13 +95,14 @@ export const ROWS: Row[] = [
       { ...local, name: 'fanray, local, replaying it', stored: 'replay' },
       offline,
       piscina(500, 3125, 20_000),
+      processes(500, 3125),
     ],
   },
   {
     id: 'lines',
     title: '500,000 lines of about 80 characters',
     trial: { work: 'shout', count: 500_000 },
-    entries: [local, offline, piscina(1000, 7813, 50_000)],
+    entries: [local, offline, piscina(1000, 7813, 50_000), processes(1000, 7813)],
   },
   {
     id: 'reporting',
@@ -127,12 +130,13 @@ export const ROWS: Row[] = [
     id: 'first',
     title: 'From starting the script to its first result',
     trial: { work: 'square', mode: 'first' },
-    entries: [local, offline, perItem, rayMap(1), lithops(1)],
+    entries: [local, offline, perItem, { ...processes(1), name: 'A bare process' }, rayMap(1), lithops(1)],
   },
   {
     id: 'small',
     title: 'A warm map of eight items, the mean of 200',
     trial: { work: 'square', count: 8, repeats: 200 },
+    runs: 15,
     entries: [local, perItem],
   },
   {
@@ -156,7 +160,7 @@ export const ROWS: Row[] = [
     id: 'buffers',
     title: '500 buffers of 1 MiB, in and out',
     trial: { work: 'echo', count: 500 },
-    entries: [local, offline, piscina(1, 8), rayMap(1, 8), lithops(25, 125)],
+    entries: [local, offline, piscina(1, 8), processes(1, 8), rayMap(1, 8), lithops(25, 125)],
   },
   {
     id: 'tasks',
@@ -180,7 +184,7 @@ export const ROWS: Row[] = [
     id: 'actor-round-trip',
     title: '1,000 calls to one actor, one at a time',
     trial: { work: 'square', mode: 'in-turn', isActor: true, count: 1000 },
-    entries: [local, offline, ray],
+    entries: [local, offline, ray, { name: 'Two synced writes for each call', system: 'syncs' }],
   },
   {
     id: 'new-actors',

@@ -12,7 +12,12 @@ import { textOf } from './text.js';
 
 export const CORES = availableParallelism();
 
-export type System = 'local' | 'offline' | 'piscina' | 'ray' | 'ray-map' | 'lithops' | 'python' | 'loop' | 'shipping';
+type Peer = 'piscina' | 'ray' | 'ray-map' | 'lithops';
+
+/** Code written by hand, which shows what the work costs with no engine. */
+type Floor = 'python' | 'loop' | 'processes' | 'syncs';
+
+export type System = 'local' | 'offline' | 'shipping' | Peer | Floor;
 
 /** What one process is asked to do. */
 export interface Trial {
@@ -92,12 +97,11 @@ async function tryTrial(trial: Trial, { dir, offlineEnv }: Bench): Promise<Measu
   writeFileSync(file, JSON.stringify({ workers: CORES, text, ...trial }));
   const script = (name: string): string => join(PROJECT, 'bench/systems', name);
   const python = isPython(system) ? await pythonTool('python', 'bench/requirements.txt') : undefined;
-  const node = { piscina: [script('piscina.mjs')], shipping: ['--import', 'tsx', script('shipping.mjs')] }[
-    system as string
-  ];
+  const hasOwnScript = ['piscina', 'processes', 'syncs', 'shipping'].includes(system);
+  const loader = system === 'shipping' ? ['--import', 'tsx'] : [];
   const [command = '', ...args] = python
     ? [...ISOLATED, python, script(text ? 'words.py' : 'peers.py')]
-    : [process.execPath, ...(node ?? [script(text ? 'words.mjs' : 'fanray.mjs')])];
+    : [process.execPath, ...loader, script(`${hasOwnScript ? system : text ? 'words' : 'fanray'}.mjs`)];
   const env = environmentWith({
     ...DUMMY_AWS,
     ...(system === 'offline' && offlineEnv),
