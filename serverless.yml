@@ -77,8 +77,6 @@ provider:
 functions:
   executor:
     handler: executor.handler
-    # The driver owns retrying.
-    maximumRetryAttempts: 0
     recursiveLoop: Allow
     environment:
       FANRAY_BUCKET:

@@ -12,6 +12,7 @@ import { type ByteCache, byteCache } from '../src/common/collections.js';
 import { collectGarbage, freeLargeBuffers } from '../src/common/garbage.js';
 import { removeOrphanedFolders } from '../src/common/owned-folders.js';
 import { loadPackage } from '../src/common/process.js';
+import { coordinate } from '../src/jobs/coordinator/coordinate.js';
 import { PROTOCOL_VERSION } from '../src/protocol/blob.js';
 import type { Deployment, ExecutorEvent, HelloReply } from '../src/protocol/events.js';
 import { withCurrentNames } from '../src/protocol/stored-names.js';
@@ -41,6 +42,12 @@ export async function handler(given: ExecutorEvent, context: LambdaContext): Pro
   const meter = startMeter(memoryMb);
   if (given.kind === 'hello') return { ...hello, date: clock.date() };
   if (given.expiresAt !== undefined && given.expiresAt < clock.date()) return undefined;
+  if (given.kind === 'job') {
+    const backend = awsBackend({ ...hello, date: clock.date() }, access);
+    const host = { backend, clock, meter, collect: collectGarbage, remainingMs: context.getRemainingTimeInMillis() };
+    await coordinate(given, host).finally(() => backend.close());
+    return undefined;
+  }
   const event = withCurrentNames(given);
   if (runners === undefined) await removeOrphanedFolders();
   // Large values are kept twice: by the executor for all its runners, and by the runner at work.

@@ -19,6 +19,7 @@ await bundle({
     'functions/secrets': 'functions/secrets.ts',
     'functions/local-executor': 'functions/local-executor.ts',
     'functions/local-actor': 'functions/local-actor.ts',
+    'functions/local-job': 'functions/local-job.ts',
   },
 });
 await bundle({

@@ -18,3 +18,7 @@ export const runStats = driverOnly('runStats');
 export const shutdown = driverOnly('shutdown');
 export const listCheckpoints = driverOnly('listCheckpoints');
 export const deleteCheckpoint = driverOnly('deleteCheckpoint');
+export const readCheckpoint = driverOnly('readCheckpoint');
+export const submit = driverOnly('submit');
+export const getJob = driverOnly('getJob');
+export const listJobs = driverOnly('listJobs');

@@ -82,6 +82,7 @@ export class AwsModel {
     return {
       ...this.#storage(request, (ms) => driver.spend(ms)),
       invoker: { invoke },
+      invokeCoordinator: async () => {},
       tuning: AWS_TUNING,
       concurrency: workers,
       workerLimit: { count: workers, remedy: 'simulate more' },

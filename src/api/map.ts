@@ -4,7 +4,8 @@ import { inspect } from 'node:util';
 import { systemClock } from '../common/clock.js';
 import type { TaskError } from '../common/errors.js';
 import { warn, warnOfExtra } from '../common/warnings.js';
-import { isSource } from '../map/input.js';
+import { described } from '../jobs/store/sources.js';
+import { type InputSource, isSource } from '../map/input.js';
 import { gatherResults, iterateResults, type MapCall, type MapIterable } from '../map/map-call.js';
 import { checkMapOptions, type GroupOptions, type MapOptions, schedulingOf } from '../options/map-options.js';
 import { show } from '../options/rules.js';
@@ -72,17 +73,18 @@ export function createMapCall(
   given: MapOptions = {},
   groupOptions: GroupOptions = {},
 ): MapCall {
-  checkShippable(`${caller}(fn, input)`, fn);
-  if (!isSource(input)) {
-    const hint = input instanceof Promise ? ' Await it first.' : '';
-    throw new TypeError(
-      `${caller}(fn, input): input must be iterable or async iterable, but is ${show(input)}.${hint}`,
-    );
-  }
+  checkMapArguments(caller, fn, input);
   checkMapOptions(caller, given);
   const withIndex = given.withIndex ?? (!groupOptions.spreads && wantsIndex(fn));
   const scheduling = schedulingOf('map', given, { ...groupOptions, isIndexed: withIndex || undefined });
-  return currentSession().map(fn, scheduling, input, { ...given, withIndex });
+  return currentSession().map(fn, scheduling, input as InputSource, { ...given, withIndex });
+}
+
+export function checkMapArguments(caller: string, fn: unknown, input: unknown): asserts fn is Shippable {
+  checkShippable(`${caller}(fn, input)`, fn);
+  if (isSource(input)) return;
+  const hint = input instanceof Promise ? ' Await it first.' : '';
+  throw new TypeError(`${caller}(fn, input): input must be iterable or async iterable, but is ${show(input)}.${hint}`);
 }
 
 /** A function that is written in the call gets the index, as it would from an array's `map`. */
@@ -138,7 +140,7 @@ export function range(first: number, second?: number, step = 1): Range {
     }
   }
   const length = Math.max(0, Math.ceil((stop - start) / step));
-  return {
+  const numbers: Range = {
     length,
     [Symbol.iterator](): IterableIterator<number> {
       let at = 0;
@@ -150,4 +152,5 @@ export function range(first: number, second?: number, step = 1): Range {
       };
     },
   };
+  return described(numbers, { kind: 'range', start, step, count: length });
 }

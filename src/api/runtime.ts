@@ -13,7 +13,7 @@ import { aCheckpointName } from '../options/map-options.js';
 import { checkValue } from '../options/rules.js';
 import { processMeter } from '../protocol/usage.js';
 import type { RunStats } from '../report/reporter.js';
-import { type Host, Runtime } from '../runtime/runtime.js';
+import { Runtime } from '../runtime/runtime.js';
 
 /** A stack's backend is loaded only when it is chosen, as the AWS SDK takes longer to load than a small map to run. */
 export async function openBackend(config: Config): Promise<Backend> {
@@ -27,7 +27,7 @@ let current: Runtime | undefined;
 let closing: Promise<void> | undefined;
 
 /** The runtime in use. The first call starts it from the environment. */
-export function currentRuntime(): Host {
+export function currentRuntime(): Runtime {
   if (current?.isLost) {
     const { config } = current;
     void closeRuntime();
@@ -96,11 +96,11 @@ export async function shutdown(): Promise<void> {
  */
 export async function listCheckpoints(): Promise<CheckpointInfo[]> {
   warnOfExtra('listCheckpoints', arguments, 0);
-  return readCheckpoints(await currentRuntime().engine());
+  return (await readCheckpoints(await currentRuntime().engine())).map(({ name, createdAt }) => ({ name, createdAt }));
 }
 
 /**
- * Deletes a checkpoint and its results. Resolves to whether there was one.
+ * Deletes a checkpoint and its results, and stops and deletes the job of that name. Resolves to whether there was one.
  *
  * @example
  * ```ts

@@ -2,6 +2,7 @@
 
 import type { S3Object } from '../backends/ports.js';
 import { warnOfExtra } from '../common/warnings.js';
+import { described } from '../jobs/store/sources.js';
 import { aBoolean, checkOptions, show } from '../options/rules.js';
 import { linesOf } from '../streams/text/block.js';
 import { Files, isInS3, pathOf, placeOf } from '../streams/text/files.js';
@@ -24,7 +25,7 @@ export function lines(place: string | URL, options: LinesOptions = {}): AsyncIte
   const path = pathOf('lines', place);
   checkOptions('lines', options, { encoding: anEncoding, requesterPays: aBoolean });
   const { encoding, requesterPays } = options;
-  return {
+  const source: AsyncIterable<string> = {
     async *[Symbol.asyncIterator]() {
       const files = new Files(currentSession());
       for await (const file of files.list(path, requesterPays)) {
@@ -32,6 +33,7 @@ export function lines(place: string | URL, options: LinesOptions = {}): AsyncIte
       }
     },
   };
+  return described(source, isInS3(path) ? { kind: 'lines', path, encoding, requesterPays } : undefined);
 }
 
 /**
@@ -48,9 +50,10 @@ export function s3Objects(prefix: string, options?: BucketOptions): AsyncIterabl
   if (requesterPays !== undefined) checkOptions('s3Objects', options, { requesterPays: aBoolean });
   if (typeof prefix !== 'string' || !isInS3(prefix) || placeOf(prefix).bucket === '')
     throw new TypeError(`s3Objects: expected s3://bucket/prefix, but got ${show(prefix)}.`);
-  return {
+  const source: AsyncIterable<S3Object> = {
     async *[Symbol.asyncIterator]() {
       yield* (await new Files(currentSession()).objects()).list(placeOf(prefix, requesterPays));
     },
   };
+  return described(source, { kind: 'objects', path: prefix, requesterPays });
 }

@@ -1,8 +1,9 @@
 // Stores blobs that travel inline when they are small: inputs, results, packets, and an actor's state.
 
 import { type AttemptAddress, attemptBlobKey } from '../protocol/addresses.js';
-import { encodeIndex, encodeResults, type WillRetry } from '../protocol/batch-blobs.js';
+import { type BatchInput, encodeIndex, encodeResults, type WillRetry } from '../protocol/batch-blobs.js';
 import { joined, lengthOf, type PayloadRef, type Pieces } from '../protocol/blob.js';
+import type { Calling } from '../protocol/events.js';
 import type { Completion } from '../protocol/records.js';
 import type { Blobs } from './ports.js';
 
@@ -33,8 +34,9 @@ export function payloadOf(completion: Completion, attempt: AttemptAddress, part:
 }
 
 export interface FinishedItems {
-  /** The checkpoint keys of the whole batch. */
-  keys: Buffer;
+  /** The whole batch. */
+  input: BatchInput;
+  calling: Calling;
   positions: Uint32Array;
   outcomes: readonly Buffer[];
   itemAttempt: number;
@@ -48,15 +50,17 @@ export interface FinishedItems {
 export async function storeResults(
   blobs: Blobs,
   attempt: AttemptAddress,
-  { keys, positions, outcomes, itemAttempt, willRetry }: FinishedItems,
+  { input, calling, positions, outcomes, itemAttempt, willRetry }: FinishedItems,
   inlineBytes = 0,
 ): Promise<Omit<Completion, 'busyMs'>> {
-  const blob = encodeResults(attempt, itemAttempt, positions, outcomes);
   const isCheckpointed = attempt.execution.generation !== undefined;
-  const indexBlob = isCheckpointed ? encodeIndex(attempt, keys, positions, outcomes, willRetry) : undefined;
+  const kept = isCheckpointed ? { ...input, isIndexed: calling === 'indexed' || undefined } : undefined;
+  const blob = encodeResults(attempt, itemAttempt, positions, outcomes, kept);
+  const indexBlob = kept && encodeIndex(attempt, kept.keys, positions, outcomes, willRetry);
   const [results, index] = await Promise.all([
     storePayload(blobs, blob, attemptBlobKey(attempt, 'results'), inlineBytes),
     indexBlob && storePayload(blobs, indexBlob, attemptBlobKey(attempt, 'index'), INLINE_INDEX_BYTES),
   ]);
-  return { outcomes: positions.length, bytes: lengthOf(blob), results: results.bytes, index: index?.bytes };
+  const first = kept?.indices[0];
+  return { outcomes: positions.length, bytes: lengthOf(blob), first, results: results.bytes, index: index?.bytes };
 }

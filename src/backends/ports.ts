@@ -7,6 +7,7 @@ import { type RowKey, rowId } from '../protocol/addresses.js';
 import type { BatchResults, EntryPieces } from '../protocol/batch-blobs.js';
 import type { Pieces } from '../protocol/blob.js';
 import type { WorkEvent } from '../protocol/events.js';
+import type { JobEvent } from '../protocol/jobs.js';
 import type { Row, Write } from '../protocol/rows.js';
 
 /** A batch whose executor is inside its driver. Nothing of it is stored, checked or copied on the way. */
@@ -111,8 +112,8 @@ export interface S3Object {
 
 /** The user's own objects, which belong to no backend. */
 export interface Objects {
-  /** Lists the objects whose keys start with the place's key, in order. */
-  list(place: ObjectPlace): AsyncIterable<S3Object>;
+  /** Lists the objects whose keys start with the place's key, in order, from after the key `after`. */
+  list(place: ObjectPlace, after?: string): AsyncIterable<S3Object>;
   find(place: ObjectPlace): Promise<S3Object | undefined>;
   /** Rejects if the object is no longer the one with that `etag`. */
   read(place: ObjectPlace, etag: string, from: number, to: number): Promise<Buffer>;
@@ -150,6 +151,8 @@ export interface Machine {
 
 export interface Backend extends Storage {
   invoker: Invoker;
+  /** Starts a coordinator for a job, which outlives this process. Its event too may arrive twice, late or never. */
+  invokeCoordinator(event: JobEvent): Promise<void>;
   tuning: BackendTuning;
   /** The cap when the user names none. */
   concurrency: number;

@@ -61,6 +61,11 @@ function gaveUp(cause: Error): BackendError {
   return new BackendError(`Gave up after ${PATIENCE_MS / 1000} s of retries. ${cause.message}`, { cause });
 }
 
+/** Whether an error comes from an outage, and not from anything that the user has done. */
+export function isOutage(error: unknown): boolean {
+  return error instanceof TransientError || (error as Error | undefined)?.cause instanceof TransientError;
+}
+
 function pause(clock: Clock, ms: number, closed?: AbortSignal): Promise<void> {
   return new Promise((resolve) => {
     const end = (): void => {
@@ -102,5 +107,6 @@ export function retryingBackend(backend: Backend, clock: Clock, closed: AbortSig
     ...backend,
     ...retryingStorage(backend, clock, { closed }),
     invoker: { invoke: (event, options) => retry(() => backend.invoker.invoke(event, options)) },
+    invokeCoordinator: (event) => retry(() => backend.invokeCoordinator(event)),
   };
 }

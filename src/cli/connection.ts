@@ -12,6 +12,8 @@ export const WHERE_HELP = `  --stack <name>     The stack, as <service>-<stage>.
   --region <region>  Its region. Default: what the AWS SDK finds, such as AWS_REGION
   --dir <folder>     Use this machine, with its data in this folder. Default: FANRAY_DIR, or .fanray`;
 
+export const HYPHEN_HELP = 'Put -- before a name that starts with a hyphen.';
+
 /** Runs `work` on that backend. `work` gets the place in words, such as `on the stack "x"`. */
 export async function connected(
   flags: CommandInput['flags'],

@@ -3,11 +3,15 @@ import { readFileSync } from 'node:fs';
 import { parseArgs } from 'node:util';
 import { describeThrown, FanrayError, quote } from '../common/errors.js';
 import { nearestName } from '../options/rules.js';
+import { plainText } from '../report/printer.js';
 import { packageFile } from '../runtime/package-files.js';
 import { type Command, type CommandInput, Exit } from './command.js';
 import { doctor } from './doctor.js';
 import { localstack, offline } from './emulate.js';
+import { exportItems } from './export.js';
+import { failures } from './failures.js';
 import { initProject } from './init.js';
+import { attach, cancel } from './jobs.js';
 import { killActor, ls, rm } from './stored.js';
 import { timeline } from './timeline/command.js';
 
@@ -18,6 +22,10 @@ const COMMANDS: Record<string, Command> = {
   localstack,
   timeline,
   ls,
+  attach,
+  cancel,
+  failures,
+  export: exportItems,
   rm,
   kill: killActor,
 };
@@ -86,9 +94,9 @@ main(process.argv.slice(2)).then(
   },
   (error: unknown) => {
     const isMistake = error instanceof TypeError || error instanceof RangeError;
-    console.error(
-      `fanray: ${isMistake || error instanceof FanrayError ? (error as Error).message : describeThrown(error)}`,
-    );
+    const text = isMistake || error instanceof FanrayError ? (error as Error).message : describeThrown(error);
+    // The error of a job may hold what its items threw.
+    console.error('fanray: %s', text.split('\n').map(plainText).join('\n'));
     process.exitCode = isMistake ? Exit.usage : Exit.failure;
   },
 );

@@ -1,22 +1,26 @@
 // `fanray ls`, `fanray rm` and `fanray kill`.
 
 import { getActor, kill, listActors } from '../api/actors.js';
-import { deleteCheckpoint, listCheckpoints } from '../api/runtime.js';
+import { currentRuntime, deleteCheckpoint } from '../api/runtime.js';
 import { quote } from '../common/errors.js';
+import { readCheckpoints } from '../map/checkpoint/heads.js';
+import { measureCheckpoint } from '../map/checkpoint/read.js';
 import { type Command, Exit } from './command.js';
-import { connected, WHERE_FLAGS, WHERE_HELP } from './connection.js';
+import { connected, HYPHEN_HELP, WHERE_FLAGS, WHERE_HELP } from './connection.js';
+import { jobRows } from './jobs.js';
 import { listRuns } from './runs.js';
-import { tableOf } from './table.js';
+import { jsonArrayOf, tableOf } from './table.js';
 
 const LISTS = new Map<string, () => Promise<object[]>>([
   ['runs', listRuns],
-  ['checkpoints', listCheckpoints],
+  ['jobs', jobRows],
+  ['checkpoints', checkpointRows],
   ['actors', listActors],
 ]);
 
 export const ls: Command = {
-  summary: 'List the runs, the checkpoints or the actors',
-  help: `Usage: fanray ls runs|checkpoints|actors [--json] [options]
+  summary: 'List the runs, the jobs, the checkpoints or the actors',
+  help: `Usage: fanray ls runs|jobs|checkpoints|actors [--json] [options]
 
   --json             Print an array of objects, and not a table
 ${WHERE_HELP}`,
@@ -25,10 +29,10 @@ ${WHERE_HELP}`,
   operands: [1],
   async run({ flags, switches, operands: [what = ''] }) {
     const list = LISTS.get(what);
-    if (list === undefined) throw new TypeError(`ls lists runs, checkpoints or actors, and not ${quote(what)}.`);
+    if (list === undefined) throw new TypeError(`ls lists runs, jobs, checkpoints or actors, and not ${quote(what)}.`);
     return connected(flags, async (place) => {
       const rows = await list();
-      if (switches.has('json')) console.log(`[${rows.map((row) => `\n  ${asJson(row)}`).join(',')}\n]`);
+      if (switches.has('json')) console.log(jsonArrayOf(rows));
       else console.log(rows.length > 0 ? tableOf(rows) : `There are no ${what} ${place}.`);
       return Exit.success;
     });
@@ -36,10 +40,10 @@ ${WHERE_HELP}`,
 };
 
 export const rm: Command = {
-  summary: 'Delete a checkpoint and its results',
+  summary: 'Delete a checkpoint and its results, and the job of that name',
   help: `Usage: fanray rm checkpoint <name> [options]
 
-Put -- before a name that starts with a hyphen.
+${HYPHEN_HELP}
 
 ${WHERE_HELP}`,
   flags: WHERE_FLAGS,
@@ -61,7 +65,7 @@ export const killActor: Command = {
   summary: 'End a named actor, and delete its state',
   help: `Usage: fanray kill <name> [options]
 
-Put -- before a name that starts with a hyphen.
+${HYPHEN_HELP}
 
 ${WHERE_HELP}`,
   flags: WHERE_FLAGS,
@@ -74,10 +78,10 @@ ${WHERE_HELP}`,
     }),
 };
 
-/** JSON lets characters through that a terminal would obey. */
-function asJson(row: object): string {
-  return JSON.stringify(row).replace(
-    /[^\x20-\x7e]/g,
-    (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`,
-  );
+async function checkpointRows(): Promise<object[]> {
+  const engine = await currentRuntime().engine();
+  const rows: object[] = [];
+  for (const { generation, ...info } of await readCheckpoints(engine))
+    rows.push({ ...info, ...(await measureCheckpoint(engine, generation)) });
+  return rows;
 }

@@ -1,4 +1,4 @@
-// Formats rows as a table for a terminal.
+// Formats rows for a terminal, as a table or as JSON.
 
 import { quote } from '../common/errors.js';
 
@@ -28,4 +28,10 @@ function cellOf(value: unknown): string {
   if (value === undefined) return '-';
   if (value instanceof Date) return value.toISOString();
   return /^\w[\w.:/-]*$/.test(String(value)) ? String(value) : quote(String(value));
+}
+
+/** One row to a line. JSON lets characters through that a terminal would obey, so all but ASCII is escaped. */
+export function jsonArrayOf(rows: readonly object[]): string {
+  const escaped = (char: string): string => `\\u${char.charCodeAt(0).toString(16).padStart(4, '0')}`;
+  return `[${rows.map((row) => `\n  ${JSON.stringify(row).replace(/[^\x20-\x7e]/g, escaped)}`).join(',')}\n]`;
 }

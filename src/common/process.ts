@@ -1,7 +1,9 @@
 // What fanray needs of the process that it runs in.
 
 import type { ChildProcess } from 'node:child_process';
+import { hash } from 'node:crypto';
 import { createRequire } from 'node:module';
+import { hostname } from 'node:os';
 import { FanrayError } from './errors.js';
 
 /** Whether a process of this id exists on this machine, whoever owns it. */
@@ -11,6 +13,22 @@ export function isAlive(pid: number): boolean {
   } catch (error) {
     return (error as NodeJS.ErrnoException).code !== 'ESRCH';
   }
+}
+
+/** Names a process in stored data. */
+export interface ProcessId {
+  /** A hash of the machine's name. */
+  host: string;
+  pid: number;
+}
+
+export function thisProcess(): ProcessId {
+  return { host: hash('sha256', hostname(), 'hex').slice(0, 12), pid: process.pid };
+}
+
+/** Whether a process is known to have ended. That of another machine never is. */
+export function hasEnded({ host, pid }: ProcessId): boolean {
+  return host === thisProcess().host && !isAlive(pid);
 }
 
 /** Kills a child that leads a process group, with all that it has started. */

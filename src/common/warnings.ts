@@ -19,6 +19,9 @@ export type WarningCode =
   | 'FANRAY_ENV_NOT_SENT'
   | 'FANRAY_FILE_NOT_SENT'
   | 'FANRAY_FILE_NOT_RETURNED'
+  | 'FANRAY_ARGUMENT_NOT_STORED'
+  | 'FANRAY_CLASS_UNKNOWN'
+  | 'FANRAY_TASK_NOT_AWAITED'
   | 'FANRAY_CHECKPOINT_SURROUNDINGS';
 
 export interface Warning {
@@ -46,9 +49,14 @@ export function setStrict(strict: boolean): void {
   isStrict = strict;
 }
 
+/** What a warning is in strict mode. */
+export function errorOf({ code, message }: Warning): FanrayError {
+  return Object.assign(new FanrayError(message), { code });
+}
+
 /** Gives a warning once for each place. In strict mode it throws every time instead. */
 export function warn({ code, message, place = message }: Warning): void {
-  if (isStrict) throw Object.assign(new FanrayError(message), { code });
+  if (isStrict) throw errorOf({ code, message });
   if (given.has(`${code} ${place}`)) return;
   given.add(`${code} ${place}`);
   process.emitWarning(message, { type: 'FanrayWarning', code });

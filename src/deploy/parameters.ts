@@ -22,10 +22,16 @@ export interface StackParameters {
 export const SECRETS_MANAGER = '/aws/reference/secretsmanager/';
 
 /**
- * How long Lambda keeps a throttled event. It is the longest allowed, as nobody may be there to send a named actor's
- * hand-over again. Every other event says itself when it expires.
+ * How long Lambda keeps a throttled event. It is the longest allowed, as nobody may be there to send the
+ * hand-over of a job or a named actor again. Every other event says itself when it expires.
  */
 export const EVENT_AGE_SECONDS = 21_600;
+
+/**
+ * After how long Lambda delivers an event again whose invocation has failed. That brings a job back whose coordinator and
+ * standby have both died. The event of a batch or of an actor has expired by then, or has been claimed.
+ */
+export const EVENT_RETRY_MS = [60_000, 120_000];
 
 function matching(expected: string, pattern: RegExp): Rule {
   return { expected, isType: (value) => typeof value === 'string', inRange: (text: string) => pattern.test(text) };

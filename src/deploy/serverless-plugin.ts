@@ -7,13 +7,14 @@ import { overlay } from '../options/rules.js';
 import type { Deployment } from '../protocol/events.js';
 import { bundleExecutor } from './executor-bundle.js';
 import { grantsFor, ownArn, type Statement } from './grants.js';
-import { EVENT_AGE_SECONDS, executorsOf, readParameters, type StackParameters } from './parameters.js';
+import { EVENT_AGE_SECONDS, EVENT_RETRY_MS, executorsOf, readParameters, type StackParameters } from './parameters.js';
 
 interface LambdaFunction {
   name: string;
   memorySize?: number;
   timeout?: number;
   maximumEventAge?: number;
+  maximumRetryAttempts?: number;
   reservedConcurrency?: number;
   environment?: Record<string, unknown>;
   layers?: unknown[];
@@ -144,13 +145,14 @@ export default class FanrayPlugin {
     // What a parameter leaves unset stays as the file has it on the function.
     const common = overlay<Partial<LambdaFunction>>(first, {
       maximumEventAge: EVENT_AGE_SECONDS,
+      maximumRetryAttempts: EVENT_RETRY_MS.length,
       reservedConcurrency,
       ephemeralStorageSize: diskMb,
       vpc,
       layers: allLayers,
       kmsKeyArn: kmsKeys[0],
     });
-    // A named actor starts its own tasks. The functions are named, as a reference from their role would be a cycle.
+    // Named actors and jobs start their own work. The functions are named, as a reference from their role would be a cycle.
     service.provider.iam.role.statements.push({
       Effect: 'Allow',
       Action: ['lambda:InvokeFunction'],

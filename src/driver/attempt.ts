@@ -7,7 +7,7 @@ import { describeThrown } from '../common/errors.js';
 import { isPresumedDead } from '../common/heartbeat.js';
 import { trace } from '../common/trace.js';
 import { type AttemptAddress, attemptBlobKey, attemptId, runsInDriver } from '../protocol/addresses.js';
-import { bytesOfEntries, encodeInput } from '../protocol/batch-blobs.js';
+import { encodeInput } from '../protocol/batch-blobs.js';
 import { DamagedData, lengthOf, type PayloadRef } from '../protocol/blob.js';
 import { type BatchEvent, MAX_EVENT_BYTES } from '../protocol/events.js';
 import {
@@ -20,6 +20,7 @@ import {
   withdrawWrite,
 } from '../protocol/records.js';
 import type { Row, Write } from '../protocol/rows.js';
+import type { Usage } from '../protocol/usage.js';
 import type { InvocationCost } from '../report/invocation-cost.js';
 import { shortened } from '../report/spans.js';
 import { type AttemptEnd, attemptNumber, type InFlightBatch } from './batch.js';
@@ -27,7 +28,8 @@ import { collect, collectAhead, eraseAttempt, resendSplit, sweepResults } from '
 import type { Engine } from './engine.js';
 import type { Execution } from './execution.js';
 import { Invocation } from './invocation.js';
-import { type ItemList, sliceItems } from './items.js';
+import { batchInputOf, type ItemList, sliceItems } from './items.js';
+import type { Adoption } from './journal.js';
 import type { Watcher } from './poller.js';
 import { WorkerChannel } from './worker-channel.js';
 
@@ -43,6 +45,8 @@ export class Attempt implements Watcher {
   readonly #cost: InvocationCost;
   readonly #ended = deferred<AttemptEnd>();
   readonly #returnTokens: (() => void) | undefined;
+  readonly #adoption: Adoption | undefined;
+  #sending: Promise<unknown> | undefined;
   #shared: SharedBatch | undefined;
   #channel: WorkerChannel | undefined;
   #heartbeat: HeartbeatBody | undefined;
@@ -53,27 +57,33 @@ export class Attempt implements Watcher {
   /** Whether a write that would end the attempt is on its way. */
   #isClosing = false;
   #isRecorded = false;
+  #isJournaled = false;
+  /** Whether its items have asked for something that no driver has done. Their outcomes then do not count. */
+  #isVoid = false;
 
-  /** `overlap` is how many of the batch's items may run at once. */
-  constructor(execution: Execution, batch: InFlightBatch, overlap: number) {
+  /** `overlap` is how many of the batch's items may run at once. With an `adoption`, the event has been sent already. */
+  constructor(execution: Execution, batch: InFlightBatch, overlap: number, adoption?: Adoption) {
     const { engine, settings, source } = execution;
-    const prepared = execution.prepare();
-    const event = execution.eventFor(batch, overlap);
+    const prepared = adoption ? undefined : execution.prepare();
+    const event = adoption ?? execution.eventFor(batch, overlap);
     this.address = event.attempt;
+    this.#adoption = adoption;
     this.#execution = execution;
     this.#engine = engine;
     this.#batch = batch;
     this.#heartbeatMs = event.heartbeatMs;
     this.#returnTokens = settings.rate?.take(batch.keptCount);
     this.#invocation = new Invocation(engine, settings.slots, settings.options.resources, overlap, execution.nesting);
-    this.#cost = settings.scope.startInvocation(execution.costFactors(batch.keptCount, batch.history), (error) =>
-      source.fail(error),
-    );
+    const factors = { ...execution.costFactors(batch.keptCount, batch.history), sentDate: adoption?.sentDate };
+    this.#cost = settings.scope.startInvocation(factors, (error) => source.fail(error));
     batch.attempts.add(this);
     execution.inFlight.add(batch);
-    source.counts.invocations++;
-    source.onCountsChange?.();
-    this.finished = this.#run(event, prepared);
+    this.finished = this.#run('kind' in event ? this.#start(event, prepared) : this.#adopt(event));
+  }
+
+  /** What has been charged for the attempt, and would be charged again by a driver that adopted it. */
+  get openUsage(): Usage {
+    return this.#isJournaled ? [] : this.#cost.charged;
   }
 
   get isWaiting(): boolean {
@@ -91,6 +101,12 @@ export class Attempt implements Watcher {
     this.#isCancelled = true;
     if (is === 'preparing') this.#end({ kind: 'unclaimed' });
     else this.#writeCancel().catch((error: unknown) => this.fail(error));
+  }
+
+  /** Stops watching the attempt, and leaves its executor at work. Resolves once this driver has no more to do for it. */
+  async abandon(): Promise<void> {
+    await this.#sending;
+    await (this.#release(false) ? this.#channel?.abandon() : this.finished);
   }
 
   isPaused(): boolean {
@@ -133,33 +149,51 @@ export class Attempt implements Watcher {
     if (this.#release(true)) this.#ended.reject(error);
   }
 
-  async #run(event: BatchEvent, prepared: Promise<unknown>): Promise<void> {
-    const { engine, source } = this.#execution;
+  /** Sends the event. Resolves to the key of the input's blob, if it has one, once nothing more will be stored there. */
+  async #start(event: BatchEvent, prepared: Promise<unknown> | undefined): Promise<string | undefined> {
+    const { settings, source } = this.#execution;
+    source.counts.invocations++;
+    source.onCountsChange?.();
     const kept = sliceItems(this.#batch.items, 0, this.#batch.keptCount);
     this.#shared = runsInDriver(this.address.execution) ? { args: kept } : undefined;
     const storing = this.#shared === undefined ? this.#storeInput(event, kept) : undefined;
-    const sending = Promise.all([storing?.input, prepared])
+    this.#sending = Promise.all([storing?.input, prepared, settings.journal?.sent(event, this.#batch)])
       .then(([input]) => this.#send({ ...event, input }))
       .catch((error: unknown) => this.fail(error));
+    if (storing?.key !== undefined) await Promise.allSettled([storing.input, this.#sending]);
+    return storing?.key;
+  }
+
+  /** Does what `start` does, for an event that an earlier driver has sent. */
+  async #adopt({ channel }: Adoption): Promise<string> {
+    this.#invocation.adopt();
+    this.#engine.poller.watch(this);
+    // The work that its items wait for has ended with that driver.
+    if (channel?.hasRequests) this.cancel();
+    return attemptBlobKey(this.address, 'input');
+  }
+
+  async #run(storingInput: Promise<string | undefined>): Promise<void> {
+    const { engine, settings, source } = this.#execution;
     let end: AttemptEnd | undefined;
     try {
       end = await this.#ended.promise;
       await engine.dispatcher.during(this.#complete(end));
+      settings.journal?.ended(this.address);
+      this.#isJournaled = true;
     } catch (error) {
       source.fail(error);
     }
     this.#recordSpan(end, false);
-    if (storing?.key !== undefined) {
-      await Promise.allSettled([storing.input, sending]);
-      engine.sweeper.add(storing.key);
-    }
+    const inputKey = await storingInput;
+    if (inputKey !== undefined) engine.sweeper.add(inputKey);
     await this.#channel?.end();
     source.onBatchChange?.();
   }
 
   /** `key` is given if the input is too large for the event, and so goes to a blob. */
   #storeInput(event: BatchEvent, items: ItemList): { input: Promise<PayloadRef>; key: string | undefined } {
-    const blob = encodeInput(bytesOfEntries(items), items.keys);
+    const blob = encodeInput(batchInputOf(items));
     const key = attemptBlobKey(this.address, 'input');
     // The input travels in base64, which takes four characters for three bytes.
     const inlineBytes = ((MAX_EVENT_BYTES - JSON.stringify(event).length) * 3) / 4;
@@ -212,13 +246,13 @@ export class Attempt implements Watcher {
     }
     if (keptCount === undefined || keptCount < 1 || keptCount >= batch.keptCount || batch.isRace) return;
     trace('batch %s: hands back %d items', attemptId(this.address), batch.keptCount - keptCount);
-    resendSplit(this.#execution, sliceItems(batch.items, keptCount, batch.keptCount), batch.history);
-    batch.keptCount = keptCount;
+    const items = batch.handBack(keptCount);
+    if (items !== undefined) resendSplit(this.#execution, items, batch.history);
     this.#execution.source.onBatchChange?.();
   }
 
   #openChannel(): WorkerChannel {
-    const { code, depth, scope, handleRequests } = this.#execution.settings;
+    const { code, depth, scope, handleRequests, journal } = this.#execution.settings;
     this.#channel ??= new WorkerChannel(this.#engine, this.address, {
       code,
       depth,
@@ -231,9 +265,19 @@ export class Attempt implements Watcher {
       handleRequests,
       onResults: (results) => collectAhead(this.#execution, this.#batch, results, this.#channel),
       onPrinted: (printed) => scope.print(printed, (position) => this.#labelOf(position)),
+      onRead: (position) => journal?.read(this.address, position),
+      adopted: this.#adoption && {
+        packetCount: this.#adoption.channel?.packetCount ?? 0,
+        giveUp: () => this.#giveUp(),
+      },
       fail: (error) => this.#execution.source.fail(error),
     });
     return this.#channel;
+  }
+
+  #giveUp(): void {
+    this.#isVoid = true;
+    this.cancel();
   }
 
   async #writeCancel(): Promise<void> {
@@ -283,16 +327,16 @@ export class Attempt implements Watcher {
     if (completion?.packetCount !== undefined || this.#channel !== undefined)
       await this.#openChannel().receive(completion?.packetCount ?? 0);
     // The record of the attempt that lost a race is erased, or a replay could give its result and not the one that was
-    // yielded.
+    // yielded. Under a journal it stays, as a later driver may have chosen that attempt.
     if (!this.#batch.complete(this, end))
-      return completion?.outcomes ? eraseAttempt(this.#engine, this.address) : undefined;
+      return completion?.outcomes && !execution.settings.journal ? eraseAttempt(this.#engine, this.address) : undefined;
     execution.inFlight.delete(this.#batch);
     if (completion !== undefined) execution.measure(this.#batch, completion);
     // The span is recorded as soon as the outcomes are delivered, because whoever waits for them may end the process.
     const onDelivered = (): void => this.#recordSpan(end, true);
     try {
       const ended = { address: this.address, channel: this.#channel, results: this.#shared?.results, onDelivered };
-      await collect(execution, this.#batch, end, ended);
+      await collect(execution, this.#batch, this.#isVoid ? { kind: 'unclaimed' } : end, ended);
     } finally {
       onDelivered();
     }

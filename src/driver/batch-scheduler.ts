@@ -9,6 +9,7 @@ import type { Dispatchable } from './dispatcher.js';
 import type { Engine } from './engine.js';
 import { Execution, type ExecutionSettings, type WorkSource } from './execution.js';
 import { firstIndex, pickItems } from './items.js';
+import type { Adoption } from './journal.js';
 
 /** Sends one execution's items in batches, until each item has a final outcome or the scheduler is stopped. */
 export class BatchScheduler implements Dispatchable {
@@ -22,6 +23,10 @@ export class BatchScheduler implements Dispatchable {
     this.depth = settings.depth;
     this.#recheck = new Timer(engine.clock);
     engine.dispatcher.add(this);
+  }
+
+  get attempts(): ReadonlySet<Attempt> {
+    return this.#attempts;
   }
 
   get isDelayed(): boolean {
@@ -53,23 +58,43 @@ export class BatchScheduler implements Dispatchable {
     const next = this.#nextBatch(Math.min(execution.batchSize, allowed));
     const batch = next ? new InFlightBatch(next, execution.engine.clock.now()) : this.#straggler(allowed);
     if (batch === undefined) return false;
-    const attempt = new Attempt(execution, batch, Math.min(room, batch.keptCount, options.itemConcurrency));
-    this.#attempts.add(attempt);
-    void attempt.finished.then(() => this.#attempts.delete(attempt));
+    this.#track(new Attempt(execution, batch, Math.min(room, batch.keptCount, options.itemConcurrency)));
     return true;
+  }
+
+  /** Watches an attempt that an earlier driver has sent, as if this one had. */
+  adopt(batch: InFlightBatch, adoption: Adoption): void {
+    const { execution } = this;
+    const overlap = Math.min(batch.keptCount, execution.settings.options.itemConcurrency);
+    this.#track(new Attempt(execution, batch, overlap, adoption));
+  }
+
+  /** Sends no more, and leaves what is in flight to another driver. */
+  async abandon(): Promise<void> {
+    this.stopSending();
+    await Promise.all([...this.#attempts].map((attempt) => attempt.abandon()));
+  }
+
+  stopSending(): void {
+    this.execution.engine.dispatcher.remove(this);
+    this.execution.resendQueue.close();
+    this.#recheck.clear();
   }
 
   /** Sends no more and cancels what is in flight. Resolves once that has ended and its scratch blobs are deleted. */
   async stop(): Promise<void> {
     const { execution } = this;
     execution.isStopped = true;
-    execution.engine.dispatcher.remove(this);
-    execution.resendQueue.close();
-    this.#recheck.clear();
+    this.stopSending();
     for (const attempt of this.#attempts) attempt.cancel();
     await Promise.all([...this.#attempts].map(({ finished }) => finished));
     await execution.releaseCaptured();
     await execution.engine.sweeper.flush();
+  }
+
+  #track(attempt: Attempt): void {
+    this.#attempts.add(attempt);
+    void attempt.finished.then(() => this.#attempts.delete(attempt));
   }
 
   get #hasWork(): boolean {

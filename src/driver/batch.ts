@@ -49,7 +49,7 @@ export class InFlightBatch implements Batch {
   readonly attempts = new Set<{ cancel(): void }>();
   /** The items from this position on have been handed back, and belong to another batch now. */
   keptCount: number;
-  /** The positions of the items whose outcomes were sent ahead of the rest. */
+  /** The positions of the items whose outcomes were sent ahead of the rest, or that an earlier driver has dealt with. */
   readonly settled = new Set<number>();
   /** Once two attempts have the same items, neither may hand any back early, because the other could still run them. */
   isRace = false;
@@ -66,8 +66,19 @@ export class InFlightBatch implements Batch {
 
   /** The items that have no outcome and have not been handed back. */
   get openItems(): ItemList | undefined {
-    if (this.settled.size === 0) return sliceItems(this.items, 0, this.keptCount);
-    const positions = countFrom(0, this.keptCount).filter((position) => !this.settled.has(position));
+    return this.#openBetween(0, this.keptCount);
+  }
+
+  /** Gives up the items from a position on. Returns those of them that have no outcome. */
+  handBack(keptCount: number): ItemList | undefined {
+    const items = this.#openBetween(keptCount, this.keptCount);
+    this.keptCount = keptCount;
+    return items;
+  }
+
+  #openBetween(from: number, to: number): ItemList | undefined {
+    if (this.settled.size === 0) return sliceItems(this.items, from, to);
+    const positions = countFrom(from, to - from).filter((position) => !this.settled.has(position));
     return positions.length === 0 ? undefined : pickItems(this.items, positions);
   }
 

@@ -52,11 +52,12 @@ export class CapturedStore {
     this.#sweeper = sweeper;
   }
 
-  use({ captured, blobs }: Code): CapturedUse {
+  use({ captured, capturedKey, blobs }: Code): CapturedUse {
     const found = blobs.find(({ hash }) => hash === captured);
     if (found === undefined) return {};
     const { hash, blob } = found;
     if (blob.length <= INLINE_CAPTURED_BYTES) return { payload: { bytes: blob.toString('base64') } };
+    if (capturedKey !== undefined) return { payload: { key: capturedKey } };
     const upload = this.#uploads.get(hash) ?? this.#upload(hash, blob);
     this.#uploads.delete(hash);
     this.#uploads.set(hash, upload);

@@ -10,11 +10,20 @@ import { DamagedData } from '../protocol/blob.js';
 import { isOutOfMemory, withMemoryAdvice } from '../protocol/memory.js';
 import { type Completion, completeWrite, type Problem, tombstoneWrite } from '../protocol/records.js';
 import { failureKindAt, readEntry } from '../protocol/values/entries.js';
+import { readWithoutClasses } from '../protocol/values/without-classes.js';
 import { NO_WORKER_REMEDY } from './admission.js';
-import { type AttemptEnd, attemptNumber, type History, type InFlightBatch, willRetry } from './batch.js';
+import { type AttemptEnd, attemptNumber, type Batch, type History, type InFlightBatch, willRetry } from './batch.js';
 import type { Engine } from './engine.js';
 import type { Execution } from './execution.js';
-import { failedOutcome, type ItemList, type Outcomes, pickItems, sliceItems, splitItems } from './items.js';
+import {
+  batchInputOf,
+  failedOutcome,
+  type ItemList,
+  type Outcomes,
+  pickItems,
+  sliceItems,
+  splitItems,
+} from './items.js';
 import type { WorkerChannel } from './worker-channel.js';
 
 const MAX_STORAGE_FAILURES = 3;
@@ -41,9 +50,10 @@ export async function collect(
   end: AttemptEnd,
   attempt: EndedAttempt,
 ): Promise<void> {
-  const { settings, source, resendQueue } = execution;
-  // The outcomes of tasks are delivered even after a stop, because they may own blobs that must be freed.
-  if (execution.isStopped && settings.calling !== 'task') {
+  const { settings } = execution;
+  // Outcomes are delivered even after a stop if they may own blobs that must be freed, or if a journal lists them.
+  const isWanted = settings.calling === 'task' || (settings.journal !== undefined && end.kind === 'done');
+  if (execution.isStopped && !isWanted) {
     if (end.kind === 'done' && end.completion.outcomes > 0 && attempt.results === undefined)
       discardResults(execution, attempt.address);
     return;
@@ -53,7 +63,7 @@ export async function collect(
   if (items === undefined) return;
   if (end.kind === 'unclaimed') {
     checkNotStalled(execution.engine);
-    resendQueue.push({ items, history });
+    execution.resend({ items, history });
   } else if (items.args.length > 1) {
     // Nothing says which item took the executor down, so no item is charged with a crash until it has run alone.
     resendSplit(execution, items, history);
@@ -61,7 +71,9 @@ export async function collect(
     retry(execution, items, afterCrash(execution, history, true));
   } else {
     const detail = withMemoryAdvice(EXECUTOR_DIED, execution.sizeFor(history));
-    source.deliver(failedOutcome(items, { kind: 'crash', detail }, attemptNumber(history)));
+    const outcomes = failedOutcome(items, { kind: 'crash', detail }, attemptNumber(history));
+    const address = await storeAlone(execution, { items, history }, Uint32Array.of(0), outcomes.bytes);
+    execution.source.deliver({ ...outcomes, origin: address && { address } });
   }
 }
 
@@ -78,31 +90,48 @@ export async function collectAhead(
   sent: Omit<BatchResults, 'itemAttempt'>,
   channel: WorkerChannel | undefined,
 ): Promise<void> {
-  const { backend, clock } = execution.engine;
-  const results = { ...sent, itemAttempt: attemptNumber(batch.history) };
-  // A result is yielded only once it is in the checkpoint, so these are first stored as an attempt of their own.
-  if (execution.isCheckpointed) {
-    const address = execution.nextAddress();
-    const stored = await storeResults(backend.blobs, address, {
-      keys: batch.items.keys,
-      positions: results.positions,
-      outcomes: [results.outcomes.bytes],
-      itemAttempt: results.itemAttempt,
-      willRetry: willRetry(batch.history, execution.settings.options),
-    });
-    await backend.records.put({ row: completeWrite(address, { ...stored, busyMs: 0 }, clock.date()).row });
-  }
+  const results = withoutSettled({ ...sent, itemAttempt: attemptNumber(batch.history) }, batch.settled);
+  if (results.positions.length === 0) return;
+  const address = await storeAlone(execution, batch, sent.positions, sent.outcomes.bytes);
   for (const position of results.positions) batch.settled.add(position);
-  deliverOrRetry(execution, batch, results, channel);
+  deliverOrRetry(execution, batch, results, { address, channel });
   execution.source.onBatchChange?.();
 }
 
+/**
+ * An outcome is yielded only once it is in the checkpoint, if there is one. So those that no executor has recorded are
+ * stored as an attempt of their own, whose address this resolves to.
+ */
+async function storeAlone(
+  execution: Execution,
+  { items, history }: Batch,
+  positions: Uint32Array,
+  outcomes: Buffer,
+): Promise<AttemptAddress | undefined> {
+  if (!execution.isCheckpointed) return undefined;
+  const { backend, clock } = execution.engine;
+  const { calling, options } = execution.settings;
+  await execution.prepare();
+  const address = execution.nextAddress();
+  const stored = await storeResults(backend.blobs, address, {
+    input: batchInputOf(items),
+    calling,
+    positions,
+    outcomes: [outcomes],
+    itemAttempt: attemptNumber(history),
+    willRetry: willRetry(history, options),
+  });
+  await backend.records.put({ row: completeWrite(address, { ...stored, busyMs: 0 }, clock.date()).row });
+  return address;
+}
+
 /** Queues items as several batches, so that free workers can share them. */
-export function resendSplit({ settings, resendQueue }: Execution, items: ItemList, history: History): void {
+export function resendSplit(execution: Execution, items: ItemList, history: History): void {
+  const { settings } = execution;
   // Under a rate limit the suspects of a runner's crash come back here. Each gets its own batch, as only an item that
   // ran alone is blamed.
   const pieces = settings.rate === undefined ? Math.min(16, Math.max(2, settings.slots.cap)) : items.args.length;
-  for (const piece of splitItems(items, pieces)) resendQueue.push({ items: piece, history });
+  for (const piece of splitItems(items, pieces)) execution.resend({ items: piece, history });
 }
 
 export function sweepResults({ sweeper }: Engine, address: AttemptAddress): void {
@@ -126,7 +155,7 @@ async function collectCompleted(
   try {
     if (completion.outcomes > 0) {
       const results = shared ?? (await fetchResults(execution, address, completion));
-      unfinished = deliverOrRetry(execution, batch, withoutSettled(results, batch.settled), channel);
+      unfinished = deliverOrRetry(execution, batch, withoutSettled(results, batch.settled), { address, channel });
     }
     onDelivered();
   } catch (error) {
@@ -137,7 +166,7 @@ async function collectCompleted(
   if (problem === undefined) return unfinished && resendSplit(execution, unfinished, batch.history);
   const history = { ...batch.history, storageFailures: batch.history.storageFailures + 1 };
   await recover(execution, problem, history.storageFailures);
-  if (unfinished !== undefined) execution.resendQueue.push({ items: unfinished, history });
+  if (unfinished !== undefined) execution.resend({ items: unfinished, history });
 }
 
 async function fetchResults(
@@ -177,20 +206,21 @@ function deliverOrRetry(
   execution: Execution,
   batch: InFlightBatch,
   results: BatchResults,
-  channel: WorkerChannel | undefined,
+  { address, channel }: Partial<EndedAttempt>,
 ): ItemList | undefined {
   const { items, history } = batch;
   const { options } = execution.settings;
   const sorted = sortOutcomes(items, batch.keptCount, results, willRetry(history, options));
   const { final, failuresToRetry, crashesToRetry } = sorted;
   if (sorted.firstFailure !== undefined) {
-    batch.failures ??= { count: 0, first: readEntry(results.outcomes.bytes, sorted.firstFailure) };
+    batch.failures ??= { count: 0, first: readWithoutClasses(results.outcomes.bytes, sorted.firstFailure) };
     batch.failures.count += (final?.failed ?? 0) + failuresToRetry.length + crashesToRetry.length;
   }
   const held = channel
     ?.settle(results)
     .map(([position, objects]) => [items.indices[position] as number, objects] as const);
-  if (final !== undefined) execution.source.deliver({ ...final, holds: held?.length ? new Map(held) : undefined });
+  const holds = held?.length ? new Map(held) : undefined;
+  if (final !== undefined) execution.source.deliver({ ...final, holds, origin: address && { address } });
   if (failuresToRetry.length > 0) {
     const failures = history.failures + 1;
     const delayMs = options.retryDelayMs ?? backoffMs(failures, 200, 20_000, execution.engine.clock.random());
@@ -266,11 +296,12 @@ function isAllDoneInOrder({ positions, outcomes: { bytes, offsets } }: BatchResu
   return true;
 }
 
-function retry({ source, resendQueue }: Execution, items: ItemList, history: History, delayMs = 0): void {
+function retry(execution: Execution, items: ItemList, history: History, delayMs = 0): void {
+  const { source } = execution;
   trace('retrying %d items in %d ms, as attempt %d', items.args.length, Math.round(delayMs), attemptNumber(history));
   source.counts.retries += items.args.length;
   source.onCountsChange?.();
-  resendQueue.push({ items, history }, delayMs);
+  execution.resend({ items, history }, delayMs);
 }
 
 /** Throws unless sending the batch again may help. */

@@ -16,7 +16,15 @@ import { type ExecutorSize, sizeAmong } from '../protocol/memory.js';
 import type { Completion } from '../protocol/records.js';
 import type { CostFactors } from '../report/invocation-cost.js';
 import type { ReportScope } from '../report/report-scope.js';
-import { attemptNumber, type History, type InFlightBatch, NO_HISTORY, ResendQueue, willRetry } from './batch.js';
+import {
+  attemptNumber,
+  type Batch,
+  type History,
+  type InFlightBatch,
+  NO_HISTORY,
+  ResendQueue,
+  willRetry,
+} from './batch.js';
 import {
   AUTO_BATCH_BYTES,
   addMeasurement,
@@ -32,6 +40,7 @@ import type { Nesting, Slots } from './capacity.js';
 import type { CapturedUse } from './code-store.js';
 import type { Engine } from './engine.js';
 import type { ItemList, Outcomes } from './items.js';
+import type { Journal } from './journal.js';
 import { RateLimit, StragglerWatch } from './pacing.js';
 import type { Caller, RequestHandler } from './worker-channel.js';
 
@@ -75,6 +84,9 @@ export interface ExecutionSettings extends Placement {
   memoryMb: number | undefined;
   /** Stores whatever else must exist before the first batch is sent. */
   prepare?(): Promise<void>;
+  journal?: Journal;
+  /** How long earlier drivers have worked on the same items. */
+  earlierMs?: number;
 }
 
 /** Where an execution gets its items, and where their outcomes go. */
@@ -181,7 +193,7 @@ export class Execution {
     this.source = source;
     this.resendQueue = new ResendQueue(engine.clock, () => engine.dispatcher.wake());
     this.stragglers = settings.options.speculate ? new StragglerWatch() : undefined;
-    this.#startedAt = engine.clock.now();
+    this.#startedAt = engine.clock.now() - (settings.earlierMs ?? 0);
     this.#runnerOptions = runnerOptionsOf(settings.options);
   }
 
@@ -211,6 +223,12 @@ export class Execution {
   get batchSize(): number {
     const { rate } = this.settings;
     return rate === undefined ? nextBatchSize(this.#facts()) : rateLimitedSize(this.#facts(), rate.capacity);
+  }
+
+  /** Queues items to be sent again. */
+  resend(batch: Batch, delayMs = 0): void {
+    this.settings.journal?.queued(batch, delayMs);
+    this.resendQueue.push(batch, delayMs);
   }
 
   nextAddress(): AttemptAddress {
@@ -264,7 +282,8 @@ export class Execution {
     const { backend, poller } = this.engine;
     const memoryMb = this.memoryMbFor(history) ?? backend.memorySizesMb[0] ?? 0;
     const expectedMs = this.#estimate === undefined ? 0 : (items * this.#estimate.ms) / this.#estimate.items;
-    return { memoryMb, items, expectedMs, heartbeatMs: heartbeatMsFor(backend.tuning, poller.watcherCount) };
+    const heartbeatMs = heartbeatMsFor(backend.tuning, poller.watcherCount);
+    return { memoryMb, items, expectedMs, heartbeatMs, unwatchedMs: this.settings.journal?.takeoverMs };
   }
 
   /** The event of a new attempt, without its input. `overlap` is how many of the items may run at once. */
@@ -277,6 +296,7 @@ export class Execution {
       protocol: PROTOCOL_VERSION,
       attempt: this.nextAddress(),
       driver: this.engine.id,
+      lease: this.settings.journal?.lease,
       program: code.program,
       captured: code.captured,
       capturedPayload: this.#captured?.payload,

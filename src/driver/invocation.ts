@@ -54,6 +54,12 @@ export class Invocation {
     return this.#engine.backend.invoker.invoke(event, { ...options, onEnd });
   }
 
+  /** Stands in for `send` if an earlier driver has sent the event. On this machine its executors have ended with it. */
+  adopt(): void {
+    this.state = { is: 'sent', unclaimedMs: 0 };
+    this.hasExited = this.#engine.backend.isOnThisMachine === true;
+  }
+
   /** Counts time in which no executor has claimed the event. Returns whether the claim is overdue. */
   waitForClaim(watchedMs: number): boolean {
     const { admission } = this.#engine.dispatcher;

@@ -1,7 +1,9 @@
 // Lists of encoded items, and the queue in which they wait for a batch.
 
 import { concatArrays } from '../common/collections.js';
-import { bytesOfEntries, type EntryPieces, KEY_BYTES } from '../protocol/batch-blobs.js';
+import { intervalsOf } from '../common/intervals.js';
+import type { AttemptAddress } from '../protocol/addresses.js';
+import { type BatchInput, bytesOfEntries, type EntryPieces, KEY_BYTES } from '../protocol/batch-blobs.js';
 import { type Failure, failureEntry } from '../protocol/values/entries.js';
 
 /** Items in the order of their input, each as it was given and as it travels. */
@@ -22,6 +24,10 @@ export function firstIndex(items: ItemList): number {
 
 export function encodedLength({ offsets }: ItemList): number {
   return (offsets[offsets.length - 1] as number) - (offsets[0] as number);
+}
+
+export function batchInputOf(items: ItemList): BatchInput {
+  return { args: items, keys: items.keys, indices: items.keys.length === 0 ? [] : intervalsOf(items.indices) };
 }
 
 /** Shares memory with `items`. */
@@ -47,7 +53,7 @@ export function pickItems(items: ItemList, positions: readonly number[]): ItemLi
   return joinItems(runs);
 }
 
-function joinItems(lists: readonly ItemList[]): ItemList {
+export function joinItems(lists: readonly ItemList[]): ItemList {
   if (lists.length === 1) return lists[0] as ItemList;
   const count = lists.reduce((sum, list) => sum + list.args.length, 0);
   const indices = new Float64Array(count);
@@ -130,6 +136,8 @@ export interface Outcomes {
   failed: number;
   /** How many attempts were charged to each of these items. */
   attempts: number;
+  /** The attempt that has stored them. `rows` are given if they are replayed, and say which of its outcomes they are. */
+  origin?: { address: AttemptAddress; rows?: Uint32Array };
   /** By an item's index, the objects of the refs in its result. Holding them here keeps them alive. */
   holds?: ReadonlyMap<number, readonly unknown[]>;
 }

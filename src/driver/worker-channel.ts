@@ -11,6 +11,7 @@ import { entryOffsets, failureKindAt } from '../protocol/values/entries.js';
 import type { ReportScope } from '../report/report-scope.js';
 import type { WorkerState } from './capacity.js';
 import type { Engine } from './engine.js';
+import type { ChannelPosition } from './journal.js';
 
 const PACKETS_PER_READ = 100;
 
@@ -42,6 +43,12 @@ export interface ChannelOwner extends Omit<Caller, 'reply'> {
   /** Takes outcomes that were sent ahead of the rest of their batch. */
   onResults?(results: Omit<BatchResults, 'itemAttempt'>): Promise<void>;
   onPrinted?(printed: Printed): void;
+  onRead?(position: ChannelPosition): void;
+  /**
+   * Given if an earlier driver has read the channel, and may have replied. `giveUp` is called if the items need replies,
+   * or if a packet has gone with that driver.
+   */
+  adopted?: { packetCount: number; giveUp(): void };
   fail(error: unknown): void;
 }
 
@@ -54,12 +61,15 @@ export class WorkerChannel {
   /** The executor may read a reply at any time until it ends, so these blobs are deleted only then. */
   readonly #replyBlobs: string[] = [];
   #reading: Promise<void> = Promise.resolve();
+  #hasRequests = false;
+  #isMuted = false;
 
   constructor(engine: Engine, attempt: AttemptAddress, owner: ChannelOwner) {
     const { backend, storage, sweeper, poller } = engine;
     this.#engine = engine;
     this.#owner = owner;
     this.#inbox = new Inbox({ attempt, to: 'driver' }, storage, (key) => sweeper.add(key));
+    this.#inbox.packetCount = owner.adopted?.packetCount ?? 0;
     this.#outbox = new Outbox({ attempt, to: 'worker' }, storage, {
       spacingMs: backend.tuning.messageMs,
       onSent: (_, blobKey) => {
@@ -68,13 +78,18 @@ export class WorkerChannel {
       },
       onError: owner.fail,
     });
-    this.#handler = owner.handleRequests({ ...owner, reply: (message) => this.#outbox.post(message) });
+    this.#handler = owner.handleRequests({ ...owner, reply: (message) => this.#isMuted || this.#outbox.post(message) });
   }
 
   /** Reads and acts on the packets up to this count. With `Infinity`, it reads all that there are. */
   receive(packetCount: number): Promise<void> {
     const read = (): Promise<void> => this.#engine.dispatcher.during(this.#read(packetCount));
-    this.#reading = this.#reading.then(read).catch((error: unknown) => this.#owner.fail(explainDamage(error)));
+    const { adopted, fail } = this.#owner;
+    this.#reading = this.#reading
+      .then(read)
+      .catch((error: unknown) =>
+        adopted && error instanceof DamagedData ? adopted.giveUp() : fail(explainDamage(error)),
+      );
     return this.#reading;
   }
 
@@ -89,6 +104,12 @@ export class WorkerChannel {
       if (held !== undefined) holds.push([position, held]);
     });
     return holds;
+  }
+
+  /** Ends the channel under an invocation that goes on. Its items must not hear that their work has been cancelled. */
+  abandon(): Promise<void> {
+    this.#isMuted = true;
+    return this.end();
   }
 
   async end(): Promise<void> {
@@ -111,8 +132,16 @@ export class WorkerChannel {
           const outcomes = { bytes, offsets: entryOffsets(bytes) };
           await this.#owner.onResults?.({ positions: Uint32Array.from(head.positions), outcomes });
         } else if (head.kind === 'printed') this.#owner.onPrinted?.(head);
-        else this.#handler.receive(message);
+        else this.#handle(message);
       }
+      this.#owner.onRead?.({ packetCount: this.#inbox.packetCount, hasRequests: this.#hasRequests });
     }
+  }
+
+  #handle(message: Message): void {
+    const isRequest = !['warning', 'interrupted'].includes(message.head.kind);
+    this.#hasRequests ||= isRequest;
+    if (isRequest && this.#owner.adopted !== undefined) this.#owner.adopted.giveUp();
+    else this.#handler.receive(message);
   }
 }

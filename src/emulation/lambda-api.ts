@@ -5,7 +5,7 @@ import { createServer, type IncomingMessage } from 'node:http';
 import type { AddressInfo } from 'node:net';
 import { buffer } from 'node:stream/consumers';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { EVENT_AGE_SECONDS } from '../deploy/parameters.js';
+import { EVENT_AGE_SECONDS, EVENT_RETRY_MS } from '../deploy/parameters.js';
 import { closeServer, HOST } from './loopback.js';
 
 /** Runs one invocation to its end. */
@@ -110,13 +110,16 @@ class LambdaApi {
     return { status: 200, headers: isError ? { 'x-amz-function-error': 'Unhandled' } : {}, body };
   }
 
-  async #deliver(name: string, payload: Buffer): Promise<void> {
+  async #deliver(name: string, payload: Buffer, failures = 0): Promise<void> {
     const deadline = performance.now() + 1000 * EVENT_AGE_SECONDS;
     for (let waitMs = RETRY_MS.first; !this.#hasRoomFor(name); waitMs = Math.min(2 * waitMs, RETRY_MS.longest)) {
       await sleep(waitMs, undefined, { ref: false });
       if (this.isStopped || performance.now() > deadline) return;
     }
-    await this.#run(name, payload);
+    const { isError } = await this.#run(name, payload).catch(() => ({ isError: true }));
+    if (!isError || failures === EVENT_RETRY_MS.length) return;
+    await sleep(EVENT_RETRY_MS[failures], undefined, { ref: false });
+    if (!this.isStopped) await this.#deliver(name, payload, failures + 1);
   }
 
   #hasRoomFor(name: string): boolean {

@@ -97,6 +97,11 @@ export class MapCall implements Activity {
     return this.#starting !== undefined;
   }
 
+  /** Sets how results are given, for a call that learns that only as it opens. */
+  setOptions({ withArgs, safeExceptions }: MapOptions): void {
+    Object.assign(this.#request.options, { withArgs, safeExceptions });
+  }
+
   /** The first `wait` also starts the call. */
   start(): void {
     if (!this.isOver) this.#starting ??= this.#start().catch((error: unknown) => this.#end({ error }));

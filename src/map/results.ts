@@ -76,7 +76,8 @@ export class ReorderBuffer {
 }
 
 export interface FailedItem {
-  index: number;
+  /** Absent for an item that an earlier format has stored. */
+  index: number | undefined;
   arg: unknown;
   attempts: number;
   /** Whether the value that could not be serialized is the argument, and not the result. */
@@ -84,8 +85,9 @@ export interface FailedItem {
 }
 
 export function itemError(failure: Failure, { isUnsendable, ...item }: FailedItem): TaskError {
-  if (failure.kind !== 'value') return failureError(`item ${item.index}`, failure, item);
-  const cause = serializationError(`${isUnsendable ? '' : 'result of '}item ${item.index}`, String(failure.detail));
+  const subject = item.index === undefined ? 'an item' : `item ${item.index}`;
+  if (failure.kind !== 'value') return failureError(subject, failure, item);
+  const cause = serializationError(`${isUnsendable ? '' : 'result of '}${subject}`, String(failure.detail));
   return new TaskError(cause.message, { ...item, cause });
 }
 

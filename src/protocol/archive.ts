@@ -26,6 +26,8 @@ export interface Code {
   name: string;
   program: Program;
   captured?: string;
+  /** Where the captured values are stored already, if something other than the driver keeps them. */
+  capturedKey?: string;
   /** Every blob that `program` and `captured` name. */
   blobs: readonly CodeBlob[];
   /** What was named in `include` and `external`. */

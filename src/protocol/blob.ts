@@ -4,10 +4,10 @@ import { crc32 } from 'node:zlib';
 import { BackendError, CheckpointError } from '../common/errors.js';
 
 /** What a driver and a deployed executor must agree on. Raise it with any change to events, rows or runners. */
-export const PROTOCOL_VERSION = 4;
+export const PROTOCOL_VERSION = 5;
 
 /** The layout of stored records and blobs. Every version ever released must stay readable. */
-export const FORMAT_VERSION = 2;
+export const FORMAT_VERSION = 3;
 
 /** Stored data that is missing, cut short or altered. Whatever it held is computed again. */
 export class DamagedData extends Error {}

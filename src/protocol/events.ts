@@ -4,8 +4,9 @@ import type { Variables } from '../common/environment.js';
 import type { WaitRange } from '../common/polling-loop.js';
 import type { RunnerOptions } from '../options/map-options.js';
 import type { Registration } from './actors.js';
-import type { AttemptAddress } from './addresses.js';
+import type { AttemptAddress, RowKey } from './addresses.js';
 import type { PayloadRef } from './blob.js';
+import type { JobEvent } from './jobs.js';
 import type { ExecutorSize } from './memory.js';
 import type { Logs } from './printed.js';
 
@@ -83,6 +84,8 @@ export interface BatchEvent extends InvocationEvent {
   kind: 'batch';
   /** Without a checkpoint, the batch stops when the heartbeats of this driver do. */
   driver: string;
+  /** The lease of a job that has a budget. The batch stops when nobody renews that any more. */
+  lease?: RowKey;
   program: Program;
   /** The hash of the blob of the values that the function captured, if it captured any, and where that blob is. */
   captured?: string;
@@ -129,14 +132,14 @@ export interface ActorEvent extends InvocationEvent {
 export type WorkEvent = BatchEvent | ActorEvent;
 
 /** Lambda may hold an event for hours. An executor drops one that it gets after `expiresAt`, by Lambda's clock. */
-export type ExecutorEvent = HelloEvent | (WorkEvent & { expiresAt?: number });
+export type ExecutorEvent = HelloEvent | ((WorkEvent | JobEvent) & { expiresAt?: number });
 
 /** How long an event stays valid. A driver has given up on it by then, and has sent another. */
 const EVENT_LIFE_MS = 60_000;
 
-/** Nobody sends the event again with which a detached actor wakes itself, so that one never expires. */
-export function eventLifeMs(event: WorkEvent): number | undefined {
-  return event.kind === 'actor' && event.driver === undefined ? undefined : EVENT_LIFE_MS;
+/** Nobody may be there to send again the event of a job, or that with which an actor wakes itself. Those never expire. */
+export function eventLifeMs(event: WorkEvent | JobEvent): number | undefined {
+  return event.kind === 'job' || (event.kind === 'actor' && event.driver === undefined) ? undefined : EVENT_LIFE_MS;
 }
 
 /**

@@ -39,6 +39,8 @@ export interface Completion {
   outcomes: number;
   /** The size of the results blob. */
   bytes: number;
+  /** Under a checkpoint, the place in the input of the batch's first item. */
+  first?: number;
   /** How long the runner worked on the items. */
   busyMs: number;
   /** The checkpoint's index blob in base64, where it is small enough to save a request. */

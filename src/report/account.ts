@@ -40,6 +40,8 @@ export interface Budget {
 export class Account {
   readonly usage = noUsage();
   readonly holds = new Set<BudgetHold>();
+  /** The part of the budget that is set aside for something other than the holds. */
+  reservedUsd = 0;
   onCharge: ((usage: Usage) => void) | undefined;
   readonly #costContext: CostContext;
   readonly #budget: Budget | undefined;
@@ -91,7 +93,7 @@ export class Account {
     const spent = showUsd(usdOf(this.usage, this.#costContext.prices));
     return new BudgetExceededError(
       `${owner} was stopped at an estimated ${spent}, as more work could take it past its maxCostUsd of $${usd}. ` +
-        'Raise that to go on. A map or a stream with a `checkpoint` resumes from what that has stored.',
+        'Raise that to go on. A job, or a map or a stream with a `checkpoint`, resumes from what it has stored.',
     );
   }
 
@@ -99,7 +101,7 @@ export class Account {
     const { prices } = this.#costContext;
     if (this.#budget === undefined || prices === undefined) return Number.POSITIVE_INFINITY;
     this.#costContext.settle();
-    let left = this.#budget.usd - usdOf(this.usage, prices);
+    let left = this.#budget.usd - this.reservedUsd - usdOf(this.usage, prices);
     for (const hold of this.holds) left -= hold.outlook()[outcome];
     return left;
   }

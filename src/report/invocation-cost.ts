@@ -26,6 +26,10 @@ export interface CostFactors {
   heartbeatMs: number;
   items: number;
   expectedMs: number;
+  /** How long it may run with no driver there to stop it. */
+  unwatchedMs?: number;
+  /** Given if an earlier driver has sent it. */
+  sentDate?: number;
   /** Whether the invocation may spend far more than its own time costs, as an actor does on commits and tasks. */
   isOpenEnded?: boolean;
 }
@@ -38,19 +42,19 @@ export function reserveUsd({ prices }: CostContext, factors: CostFactors): numbe
   );
 }
 
-function stoppingMs({ heartbeatMs }: CostFactors): number {
-  return BUDGET_WATCH_MS + heartbeatMs + RECORDING_MS;
+function stoppingMs({ heartbeatMs, unwatchedMs = 0 }: CostFactors): number {
+  return unwatchedMs + BUDGET_WATCH_MS + heartbeatMs + RECORDING_MS;
 }
 
 export class InvocationCost implements BudgetHold {
   readonly items: number;
+  readonly charged = noUsage();
   readonly stop: (error: BudgetExceededError) => void;
   readonly #costContext: CostContext;
   readonly #account: Account;
   readonly #factors: CostFactors;
   readonly #sentDate: number;
   readonly #release: () => void;
-  readonly #charged = noUsage();
   readonly #usdPerMs: number;
   readonly #stoppingUsd: number;
   #usageReport: UsageReport | undefined;
@@ -66,8 +70,8 @@ export class InvocationCost implements BudgetHold {
     this.#costContext = costContext;
     this.#account = account;
     this.#factors = factors;
-    this.#sentDate = costContext.clock.date();
-    this.#heard = { at: costContext.clock.now(), date: this.#sentDate };
+    this.#sentDate = factors.sentDate ?? costContext.clock.date();
+    this.#heard = { at: costContext.clock.now(), date: costContext.clock.date() };
     this.#usdPerMs = usdOf(computeUsage(factors.memoryMb, 1e6), costContext.prices) / 1e6;
     this.#stoppingUsd = reserveUsd(costContext, { ...factors, expectedMs: 0 });
     this.#release = account.commit(this);
@@ -110,7 +114,7 @@ export class InvocationCost implements BudgetHold {
    */
   timing(): Pick<Span, 'worker' | 'sent' | 'start' | 'ms' | 'coldMs' | 'usd'> {
     const sent = this.#sentDate;
-    const usd = usdOf(this.#charged, this.#costContext.prices);
+    const usd = usdOf(this.charged, this.#costContext.prices);
     if (this.#usageReport === undefined) return { sent, start: this.#costContext.clock.date(), ms: 0, usd };
     const { worker, date, ms, coldMs = 0 } = this.#usageReport;
     const start = Math.max(sent, Math.min(date, this.#heard.date - ms));
@@ -122,14 +126,14 @@ export class InvocationCost implements BudgetHold {
 
   #measureSpending(ms: number): void {
     const before = this.#spending;
-    const usd = usdOf(this.#charged, this.#costContext.prices);
+    const usd = usdOf(this.charged, this.#costContext.prices);
     if (before !== undefined && ms - before.ms < SPENDING_WINDOW_MS) return;
     const usdPerMs = before === undefined ? 0 : (usd - before.usd) / (ms - before.ms);
     this.#spending = { ms, usd, extraUsdPerMs: Math.max(0, usdPerMs - this.#usdPerMs) };
   }
 
   #charge(usage: Usage): void {
-    addUsage(this.#charged, usage);
+    addUsage(this.charged, usage);
     this.#account.charge(usage);
   }
 }

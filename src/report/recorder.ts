@@ -30,6 +30,8 @@ export interface RecorderParts extends Pick<RunHead, 'id' | 'script' | 'stack'> 
   inFlight(): number;
   /** Whether writes land in order, so that a page which is not full can be written again with more. */
   refillsPages: boolean;
+  /** What earlier drivers have stored of the same run. */
+  earlier?: RunHead;
   warn(message: string): void;
 }
 
@@ -49,10 +51,11 @@ export class Recorder {
   #hasWarned = false;
 
   constructor(parts: RecorderParts) {
-    const { id, script, stack } = parts;
+    const { id, script, stack, earlier } = parts;
     const counts = { endedAt: 0, batches: 0, failed: 0, pages: 0, dropped: 0, unfinished: 0 };
     this.#parts = parts;
-    this.#head = { id, script, stack, startedAt: Number.POSITIVE_INFINITY, ...counts };
+    this.#head = { id, script, stack, startedAt: Number.POSITIVE_INFINITY, ...counts, ...earlier };
+    this.#count = earlier?.batches ?? 0;
   }
 
   /** Work has begun. The run is stored even if no batch of it ever ends, as when all of it is replayed. */
@@ -118,6 +121,10 @@ export class Recorder {
     this.#cancelTimer();
     this.#cancelTimer = clock.after(waitMs, () => void this.flush(), true);
     return this.#writing;
+  }
+
+  stop(): void {
+    this.#cancelTimer?.();
   }
 
   #flushSoon(): void {

@@ -52,9 +52,16 @@ export class ReportScope implements ProgressSource {
   #submitted = 0;
   #pending = 0;
 
-  constructor(sink: ReportSink, kind: ReportScope['kind'], name: string, options: ReportOptions, parent?: ReportScope) {
+  /** `owner` names the work in the error of its budget. */
+  constructor(
+    sink: ReportSink,
+    kind: ReportScope['kind'],
+    name: string,
+    options: ReportOptions,
+    parent?: ReportScope,
+    owner = kind === 'map' ? `The map of ${name.replace(/^The /, 'the ')}` : name,
+  ) {
     const { progress, logs, events, maxCostUsd } = options;
-    const owner = kind === 'map' ? `The map of ${name.replace(/^The /, 'the ')}` : name;
     this.name = plainText(name.replace(/^The /, ''));
     this.kind = kind;
     this.account = new Account(
@@ -76,8 +83,8 @@ export class ReportScope implements ProgressSource {
   }
 
   /** Opens the scope of a map or a stream, which is busy until `finish` is called. */
-  open(kind: SpanKind, name: string, options: ReportOptions): ReportScope {
-    const scope = new ReportScope(this.#sink, kind, name, options, this.#anchor);
+  open(kind: SpanKind, name: string, options: ReportOptions, owner?: string): ReportScope {
+    const scope = new ReportScope(this.#sink, kind, name, options, this.#anchor, owner);
     scope.#begin();
     return scope;
   }

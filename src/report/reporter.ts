@@ -32,7 +32,9 @@ export interface ReporterSettings extends ReportOptions {
   meter?: Meter;
   output?: Output;
   /** Without it no events are stored. */
-  origin?: Pick<RecorderParts, 'script' | 'stack' | 'warn'>;
+  origin?: Pick<RecorderParts, 'script' | 'stack' | 'warn' | 'earlier'>;
+  /** Given if several drivers share one run, one after another. */
+  id?: string;
 }
 
 export class Reporter implements ReportSink {
@@ -54,7 +56,7 @@ export class Reporter implements ReportSink {
     const { clock, output = () => {} } = settings;
     this.clock = clock;
     this.root = new ReportScope(this, 'run', 'The run', settings);
-    this.#id = newId(clock.date());
+    this.#id = settings.id ?? newId(clock.date());
     this.#settings = settings;
     this.#meter = settings.meter;
     this.#printer = new Printer(clock, output);
@@ -114,6 +116,12 @@ export class Reporter implements ReportSink {
   async flush(): Promise<void> {
     this.#printer.flush();
     await this.#recorder?.flush();
+  }
+
+  /** Stores no more events, as another driver has taken the run over. */
+  stopRecording(): void {
+    this.#recorder?.stop();
+    this.#recorder = undefined;
   }
 
   /** Requests that are made after this belong to another run. */

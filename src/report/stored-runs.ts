@@ -1,7 +1,7 @@
 // Writes and reads the rows that hold run events.
 
 import { gunzipSync, gzipSync } from 'node:zlib';
-import { type Records, readRange } from '../backends/ports.js';
+import { type Records, readRange, readRow } from '../backends/ports.js';
 import { DamagedData } from '../protocol/blob.js';
 import { isCount, type Row, readBody, type Write, writeBody } from '../protocol/rows.js';
 import type { RunHead, Span } from './spans.js';
@@ -43,6 +43,11 @@ export async function readHeads(records: Records, date: number): Promise<RunHead
   // DynamoDB may keep an expired row for days.
   const kept = rows.filter(({ expiresAt = 0 }) => expiresAt > date / 1000);
   return kept.flatMap((row) => unlessDamaged<RunHead>(row, ({ pages }) => isCount(pages)) ?? []).reverse();
+}
+
+export async function readRunHead(records: Records, id: string): Promise<RunHead | undefined> {
+  const row = await readRow(records, { partition: RUNS_PARTITION, sort: id });
+  return row && unlessDamaged<RunHead>(row, ({ pages }) => isCount(pages));
 }
 
 /** `missing` counts the pages that are damaged, have expired or were never written. */

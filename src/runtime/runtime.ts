@@ -46,6 +46,9 @@ export class Runtime implements Host {
   readonly report: Reporter;
   readonly config: Config;
   readonly #activities = new Set<Activity>();
+  readonly #closing = new AbortController();
+  /** Aborts when the runtime is shut down. */
+  readonly closed: AbortSignal = this.#closing.signal;
   readonly #openBackend: () => Promise<Backend>;
   #engine: Promise<Engine> | undefined;
   #started: Engine | undefined;
@@ -102,7 +105,8 @@ export class Runtime implements Host {
   }
 
   async close(): Promise<void> {
-    await this.#interrupt(SHUTDOWN_MS, new TaskCancelledError('The call was cancelled by shutdown().'));
+    this.#closing.abort(new TaskCancelledError('The call was cancelled by shutdown().'));
+    await this.#interrupt(SHUTDOWN_MS, this.closed.reason);
     const engine = await this.#engine?.catch(() => undefined);
     process.off('beforeExit', this.#flush).off('exit', this.#flush);
     await engine?.tidy();

@@ -7,7 +7,7 @@ import { sleep } from '../common/clock.js';
 import { describeThrown } from '../common/errors.js';
 import { Heartbeat } from '../common/heartbeat.js';
 import { trace } from '../common/trace.js';
-import { attemptBlobKey, attemptId, attemptRowKey, isSameRow } from '../protocol/addresses.js';
+import { attemptBlobKey, attemptId, attemptRowKey, driverRowKey, isSameRow } from '../protocol/addresses.js';
 import { decodeInput } from '../protocol/batch-blobs.js';
 import { contiguous, DamagedData, PROTOCOL_VERSION } from '../protocol/blob.js';
 import type { BatchEvent } from '../protocol/events.js';
@@ -54,7 +54,7 @@ class BatchExecutor {
 
   async execute(): Promise<void> {
     const { records, clock, meter } = this.#host;
-    const { attempt, protocol, driver, heartbeatMs } = this.#event;
+    const { attempt, protocol, driver, lease, heartbeatMs } = this.#event;
     const undo = [() => this.#heartbeat.stop()];
     try {
       const claim = claimWrite(attempt, randomUUID(), clock.date(), meter?.report());
@@ -62,9 +62,8 @@ class BatchExecutor {
       // No other field of an event from another version can be relied on.
       if (protocol !== PROTOCOL_VERSION)
         return await this.#record({ ...NO_OUTCOMES, problem: { kind: 'backend', message: REDEPLOYED } });
-      undo.push(
-        watchDriver(this.#isCheckpointed ? undefined : driver, heartbeatMs, this.#host, () => this.#stop.abort()),
-      );
+      const watched = this.#isCheckpointed ? lease : driverRowKey(driver);
+      undo.push(watchDriver(watched, heartbeatMs, this.#host, () => this.#stop.abort()));
       // The driver writes the row only to cancel or revoke the attempt, which the next heartbeat then finds out.
       const unwatch = records.watch?.((key) => isSameRow(key, attemptRowKey(attempt)) && this.#heartbeat.renewNow());
       undo.push(() => unwatch?.());
@@ -98,9 +97,10 @@ class BatchExecutor {
     const event = this.#event;
     const { blobs, shared } = this.#host;
     const stop = this.#stop.signal;
-    const { args, keys } = shared
-      ? { args: shared.args, keys: NO_KEYS }
+    const input = shared
+      ? { args: shared.args, keys: NO_KEYS, indices: [] }
       : decodeInput(event.input && (await fetchPayload(blobs, event.input)), event.attempt);
+    const { args } = input;
     trace('batch %s: running %d items', attemptId(event.attempt), args.offsets.length - 1);
     const control = { deadline: this.#deadline, stop, channel, announce: this.#announce };
     const run = new BatchRun(event, args, this.#host, control);
@@ -116,7 +116,7 @@ class BatchExecutor {
       shared.results = { outcomes: entries, positions, itemAttempt: event.itemAttempt };
       return { outcomes: positions.length, bytes: bytes.length, busyMs, problem };
     }
-    const finished = { ...event, keys, positions, outcomes };
+    const finished = { ...event, input, positions, outcomes };
     const inlineBytes = isTasks ? INLINE_BYTES : this.#isCheckpointed ? 0 : this.#host.inlineResultBytes;
     return { ...(await storeResults(blobs, event.attempt, finished, inlineBytes)), busyMs, problem };
   }

@@ -7,7 +7,7 @@ import { onAbort } from '../common/async.js';
 import { systemClock } from '../common/clock.js';
 import type { ByteCache } from '../common/collections.js';
 import { PollingLoop, type PollResult } from '../common/polling-loop.js';
-import { driverRowKey } from '../protocol/addresses.js';
+import type { RowKey } from '../protocol/addresses.js';
 import { DRIVER_HEARTBEAT_MS } from '../protocol/events.js';
 import { addUsage, computeUsage, noUsage, processMeter, type UsageReport, usageOf } from '../protocol/usage.js';
 import type { Runners } from './runner.js';
@@ -50,18 +50,18 @@ export function usableMs(remainingMs: number): number {
 }
 
 /**
- * Calls `onGone` once the driver has ended, and returns a function that stops watching. Without `driver`, only the
- * platform's own signal counts, and no heartbeats are read.
+ * Calls `onGone` once the driver has ended, and returns a function that stops watching. `heartbeats` is the row that
+ * the driver keeps writing. Without it, only the platform's own signal counts.
  */
 export function watchDriver(
-  driver: string | undefined,
+  heartbeats: RowKey | undefined,
   heartbeatMs: number,
   { records, clock, driverGone }: Pick<ExecutorHost, 'records' | 'clock' | 'driverGone'>,
   onGone: () => void,
 ): () => void {
   if (driverGone?.aborted) onGone();
   if (driverGone !== undefined) return onAbort(driverGone, onGone);
-  if (driver === undefined) return () => {};
+  if (heartbeats === undefined) return () => {};
   // All the workers of a wide execution read this one row, so they read it as much less often as they send heartbeats.
   const everyMs = Math.max(DRIVER_HEARTBEAT_MS, 3 * heartbeatMs);
   let seen: string | undefined;
@@ -69,7 +69,7 @@ export function watchDriver(
   let isWatching = true;
   const poll = async (): Promise<PollResult> => {
     try {
-      const body = (await readRow(records, driverRowKey(driver)))?.body;
+      const body = (await readRow(records, heartbeats))?.body;
       missed = body === seen ? missed + 1 : 0;
       seen = body;
     } catch {

@@ -76,7 +76,7 @@ test('the default stack fits a new account, leaves retrying to the driver, and k
   expect(functions).toMatchObject([1769, 512, 3008].map((MemorySize) => ({ MemorySize, ...common })));
   expect(functions.filter((properties) => 'ReservedConcurrentExecutions' in properties)).toEqual([]);
   expect(ofType(resources, 'AWS::Lambda::EventInvokeConfig')).toMatchObject(
-    new Array(3).fill({ MaximumRetryAttempts: 0, MaximumEventAgeInSeconds: 21_600 }),
+    new Array(3).fill({ MaximumRetryAttempts: 2, MaximumEventAgeInSeconds: 21_600 }),
   );
   expect(ofType(resources, 'AWS::Logs::LogGroup')).toMatchObject(new Array(3).fill({ RetentionInDays: 14 }));
   for (const id of ['Bucket', 'Table'])

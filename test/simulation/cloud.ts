@@ -89,6 +89,7 @@ export class Cloud {
     return {
       ...this.#storageFor(driver),
       invoker: { invoke },
+      invokeCoordinator: async () => {},
       tuning: AWS_TUNING,
       concurrency: 100,
       workerLimit: this.#parts.scenario.isLimitKnown

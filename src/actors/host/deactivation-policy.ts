@@ -1,6 +1,7 @@
 // Decides when an activation ends: once it is idle, near the function's timeout, or after the driver that woke it.
 
 import { Timer } from '../../common/clock.js';
+import { driverRowKey } from '../../protocol/addresses.js';
 import { STARTING_SHARE, usableMs, watchDriver } from '../../worker/invocation.js';
 import type { HeldCall, Incarnation } from './incarnation.js';
 import type { ActivationContext } from './lease-holder.js';
@@ -127,7 +128,9 @@ export class DeactivationPolicy {
     if (!this.#goneAt.has(caller)) {
       this.#goneAt.set(caller, Number.POSITIVE_INFINITY);
       const onGone = (): unknown => this.#goneAt.set(caller, this.#now);
-      this.#cancels.push(watchDriver(caller, event.heartbeatMs, { records: host.records, clock: host.clock }, onGone));
+      this.#cancels.push(
+        watchDriver(driverRowKey(caller), event.heartbeatMs, { records: host.records, clock: host.clock }, onGone),
+      );
     }
     return this.#now - Math.max(startedAt, this.#goneAt.get(caller) as number) > ORPHAN_MS;
   }

@@ -1,19 +1,15 @@
 // Connects an actor to the driver that schedules the work which its calls start.
 
-import { waitAtMost } from '../../common/clock.js';
-import { FanrayError, TaskCancelledError } from '../../common/errors.js';
 import { warnOfTrouble } from '../../common/warnings.js';
-import { createEngine, type Engine } from '../../driver/engine.js';
+import { createEngine } from '../../driver/engine.js';
 import type { Message } from '../../protocol/messages.js';
 import { processMeter } from '../../protocol/usage.js';
 import type { Output } from '../../report/printer.js';
 import { Reporter } from '../../report/reporter.js';
-import type { Activity, Host } from '../../runtime/runtime.js';
-import { DriverSession } from '../../tasks/driver/driver-session.js';
 import { WorkerRequestHandler } from '../../tasks/driver/worker-requests.js';
 import type { WorkerNotification } from '../../tasks/messages.js';
 import type { DriverChannel } from '../../worker/driver-channel.js';
-import { DriverActorClient } from '../caller/driver-client.js';
+import { EmbeddedSession } from '../embedded-session.js';
 import { fetchCode } from '../store/definition.js';
 import type { ActivationContext } from './lease-holder.js';
 
@@ -70,12 +66,8 @@ export class RemoteDriver extends DriverLink {
   }
 }
 
-/** How long cancelling its tasks may hold up the end of an activation. */
-const CLOSING_MS = 1000;
-
 interface Driver {
-  engine: Engine;
-  actors: DriverActorClient;
+  embedded: EmbeddedSession;
   requestHandler: WorkerRequestHandler;
 }
 
@@ -83,7 +75,6 @@ interface Driver {
 export class EmbeddedDriver extends DriverLink {
   readonly #context: ActivationContext;
   readonly #owner: LinkOwner;
-  readonly #activities = new Set<Activity>();
   #driver: Driver | undefined;
   #passing: Promise<void> = Promise.resolve();
   #unpassed = 0;
@@ -95,7 +86,7 @@ export class EmbeddedDriver extends DriverLink {
   }
 
   get isBusy(): boolean {
-    return this.#unpassed > 0 || [...this.#activities].some(({ isOver }) => !isOver);
+    return this.#unpassed > 0 || this.#driver?.embedded.isBusy === true;
   }
 
   send({ head, values }: Message): void {
@@ -115,20 +106,16 @@ export class EmbeddedDriver extends DriverLink {
 
   async flushed(): Promise<void> {
     await this.#passing;
-    await this.#driver?.actors.flushed();
+    await this.#driver?.embedded.actors.flushed();
   }
 
   async close(): Promise<void> {
     await this.#passing;
     if (this.#driver === undefined) return;
-    const { engine, actors, requestHandler } = this.#driver;
-    const activities = [...this.#activities];
-    actors.letCallsRun();
+    const { embedded, requestHandler } = this.#driver;
+    embedded.actors.letCallsRun();
     requestHandler.end();
-    for (const one of activities) one.interrupt(new TaskCancelledError('The actor that started it has gone to sleep.'));
-    await waitAtMost(engine.clock, CLOSING_MS, Promise.all(activities.map(({ settled }) => settled)));
-    await engine.tidy();
-    await engine.close();
+    await embedded.close('The actor that started it has gone to sleep.');
   }
 
   async #open(): Promise<Driver> {
@@ -141,30 +128,8 @@ export class EmbeddedDriver extends DriverLink {
     // What the actor's tasks cost is added to the actor's own usage.
     report.root.account.onCharge = (usage) => processMeter.add(usage);
     const engine = createEngine(host.openBackend(), { ...event.limits, clock, warn, report });
-    const runtime: Host = {
-      report,
-      engine: async () => engine,
-      settled: async () => {},
-      register: (activity) => {
-        this.#activities.add(activity);
-        void activity.settled.then(() => this.#activities.delete(activity)).then(review);
-      },
-    };
-    const makeActors = (own: DriverSession): DriverActorClient => new DriverActorClient(own, event.actor.id);
-    const session = new DriverSession({
-      host: runtime,
-      clock,
-      collect,
-      taskSpec: noScript,
-      mapSpec: noScript,
-      makeActors,
-    });
+    const embedded = new EmbeddedSession(engine, { collect, parent: event.actor.id, onSettled: review });
     const caller = { code, depth: definition.depth, scope: report.root, identity: this, reply };
-    const requestHandler = new WorkerRequestHandler(session, engine, caller);
-    return { engine, actors: session.actors as DriverActorClient, requestHandler };
+    return { embedded, requestHandler: new WorkerRequestHandler(embedded.session, engine, caller) };
   }
-}
-
-function noScript(): never {
-  throw new FanrayError("An actor's own driver has no script, and takes functions only from its runner.");
 }

@@ -6,7 +6,7 @@ import { retrier } from '../../backends/retrying.js';
 import { describeThrown } from '../../common/errors.js';
 import { trace } from '../../common/trace.js';
 import { homePrefix, isDetached, leaseKey } from '../../protocol/actors.js';
-import { newId } from '../../protocol/addresses.js';
+import { driverRowKey, newId } from '../../protocol/addresses.js';
 import { DamagedData, PROTOCOL_VERSION } from '../../protocol/blob.js';
 import type { ActorEvent } from '../../protocol/events.js';
 import { REDEPLOYED, watchDriver } from '../../worker/invocation.js';
@@ -66,7 +66,8 @@ async function work(
     if (key.sort === 'lease') holder.renew();
     else activation.reader.hint();
   });
-  const unwatchDriver = watchDriver(isDetached(actor) ? undefined : driver, heartbeatMs, host, () =>
+  const watched = isDetached(actor) || driver === undefined ? undefined : driverRowKey(driver);
+  const unwatchDriver = watchDriver(watched, heartbeatMs, host, () =>
     isDetached(actor) ? activation.deactivation.orphan() : activation.fail(new Error('its driver had gone quiet')),
   );
   void holder.lost.then(() => activation.fail(new Error('its lease was lost')));
@@ -81,7 +82,7 @@ async function work(
 async function afterLeaseLost(holder: LeaseHolder, { actor }: ActorEvent, host: ActorHost): Promise<void> {
   const how = await holder.lost;
   if ('error' in how) throw how.error;
-  if (how.view.status !== 'dead' || how.view.owner !== '-') return;
+  if (how.row?.state !== 'dead' || how.row.owner !== '-') return;
   // The actor was killed, and may have stored state after its killer had cleared up.
   await deleteUnder(host.blobs, homePrefix(actor));
 }

@@ -2,8 +2,9 @@
 
 import { InvokeCommand, LambdaClient } from '@aws-sdk/client-lambda';
 import { type Clock, systemClock } from '../../common/clock.js';
-import { type ExecutorEvent, eventLifeMs, type HelloReply } from '../../protocol/events.js';
-import type { Backend, BackendTuning, Invoker } from '../ports.js';
+import { type ExecutorEvent, eventLifeMs, type HelloReply, type WorkEvent } from '../../protocol/events.js';
+import type { JobEvent } from '../../protocol/jobs.js';
+import type { Backend, BackendTuning, InvokeOptions } from '../ports.js';
 import { request } from './aws-errors.js';
 import { type AwsAccess, clientConfig } from './clients.js';
 import { DynamoRecords } from './dynamo-records.js';
@@ -41,8 +42,10 @@ export function awsBackend(greeting: Greeting, access: AwsAccess): Backend {
   const lambda = metered(new LambdaClient(clientConfig(access)));
   const blobs = new S3Blobs(access, greeting.bucket);
   const records = new DynamoRecords(access, greeting.table);
+  const invoke = lambdaInvoker(lambda, greeting);
   return {
-    invoker: lambdaInvoker(lambda, greeting),
+    invoker: { invoke },
+    invokeCoordinator: invoke,
     blobs,
     records,
     tuning: AWS_TUNING,
@@ -73,15 +76,16 @@ export function lambdaClock(date: number, clock: Pick<Clock, 'now' | 'date'> = s
   return () => Math.round(date + Math.max(clock.now() - start.now, clock.date() - start.date));
 }
 
-function lambdaInvoker(client: LambdaClient, { executors, date }: HelloReply): Invoker {
+function lambdaInvoker(
+  client: LambdaClient,
+  { executors, date }: HelloReply,
+): (event: WorkEvent | JobEvent, options?: InvokeOptions) => Promise<void> {
   const lambdaDate = date === undefined ? undefined : lambdaClock(date);
-  return {
-    async invoke(event, { memoryMb } = {}) {
-      const FunctionName = executors.find((size) => memoryMb === undefined || size.memoryMb === memoryMb)?.name;
-      const lifeMs = eventLifeMs(event);
-      const sent: ExecutorEvent = { ...event, expiresAt: lambdaDate && lifeMs && lambdaDate() + lifeMs };
-      const command = new InvokeCommand({ FunctionName, InvocationType: 'Event', Payload: JSON.stringify(sent) });
-      await request(`invoke ${FunctionName}`, () => client.send(command));
-    },
+  return async (event, { memoryMb } = {}) => {
+    const FunctionName = executors.find((size) => memoryMb === undefined || size.memoryMb === memoryMb)?.name;
+    const lifeMs = eventLifeMs(event);
+    const sent: ExecutorEvent = { ...event, expiresAt: lambdaDate && lifeMs && lambdaDate() + lifeMs };
+    const command = new InvokeCommand({ FunctionName, InvocationType: 'Event', Payload: JSON.stringify(sent) });
+    await request(`invoke ${FunctionName}`, () => client.send(command));
   };
 }

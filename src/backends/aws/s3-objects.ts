@@ -42,12 +42,12 @@ export class S3Objects implements Objects {
     this.#first = metered(new S3Client(s3Config(access)));
   }
 
-  async *list(place: ObjectPlace): AsyncGenerator<S3Object> {
+  async *list(place: ObjectPlace, StartAfter?: string): AsyncGenerator<S3Object> {
     const { bucket, key: Prefix } = place;
     let ContinuationToken: string | undefined;
     do {
       // XML cannot carry every character of a key.
-      const input = { ...bucketOf(place), Prefix, ContinuationToken, EncodingType: 'url' } as const;
+      const input = { ...bucketOf(place), Prefix, StartAfter, ContinuationToken, EncodingType: 'url' } as const;
       const page = await this.#send('list', place, (client) => client.send(new ListObjectsV2Command(input)));
       for (const { Key = '', Size, ETag, LastModified } of page.Contents ?? []) {
         const key = page.EncodingType === 'url' ? decodeURIComponent(Key.replaceAll('+', ' ')) : Key;

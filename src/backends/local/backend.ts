@@ -3,11 +3,12 @@
 import { existsSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { availableParallelism, totalmem } from 'node:os';
-import { join } from 'node:path';
+import { dirname, join } from 'node:path';
 import { systemClock } from '../../common/clock.js';
 import { newOwnedFolder, removeOrphanedFolders } from '../../common/owned-folders.js';
 import { checkHost } from '../../common/process.js';
 import type { Backend, BackendTuning, Invoker } from '../ports.js';
+import { startDetached } from './detached.js';
 import { diskError, lostError } from './disk-errors.js';
 import { FileBlobs } from './file-blobs.js';
 import { MUTEX_FILE } from './lmdb-file.js';
@@ -90,6 +91,8 @@ export function localBackend(storage: LocalStorage, executorScript: string): Bac
   const stopAnnouncing = records.onWrite((key) => invoker.announceWrite(key));
   return {
     ...withInvoker(storage, invoker),
+    invokeCoordinator: (event) =>
+      startDetached([join(dirname(executorScript), 'local-job.cjs'), dir, JSON.stringify(event)]),
     async close() {
       await invoker.close();
       stopAnnouncing();
@@ -99,7 +102,10 @@ export function localBackend(storage: LocalStorage, executorScript: string): Bac
 }
 
 /** Builds a backend from open storage and an invoker. Closing it closes neither. */
-export function withInvoker({ dir, blobs, records }: LocalStorage, invoker: Invoker): Backend {
+export function withInvoker(
+  { dir, blobs, records }: LocalStorage,
+  invoker: Invoker,
+): Omit<Backend, 'invokeCoordinator'> {
   return {
     invoker: {
       invoke: (event, options) => (records.isLost ? Promise.reject(lostError(dir)) : invoker.invoke(event, options)),

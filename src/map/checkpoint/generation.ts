@@ -1,9 +1,8 @@
 // A generation holds the results of one checkpoint. Each execution that adds to it registers there first.
 
-import { hostname } from 'node:os';
 import { deleteUnder, readRange, readRow } from '../../backends/ports.js';
 import { forEachConcurrently } from '../../common/async.js';
-import { isAlive } from '../../common/process.js';
+import { hasEnded, type ProcessId, thisProcess } from '../../common/process.js';
 import { eraseAttempt } from '../../driver/collect.js';
 import type { Engine } from '../../driver/engine.js';
 import { MAX_PARTITIONS } from '../../driver/execution.js';
@@ -13,31 +12,28 @@ import {
   type ExecutionAddress,
   executionPartition,
   generationPartition,
-  sha256,
   streamBlobPrefix,
   streamRowKey,
 } from '../../protocol/addresses.js';
 import { DamagedData } from '../../protocol/blob.js';
 import { DRIVER_HEARTBEAT_MS } from '../../protocol/events.js';
+import { jobBlobPrefix, jobLeaseKey } from '../../protocol/jobs.js';
 import { expiryFrom, isCount, type Row, readBody, writeBody } from '../../protocol/rows.js';
 
 /** What an execution's registration says of its driver, until the execution ends. This is part of the stored format. */
-interface Presence {
+interface Presence extends ProcessId {
   driver: string;
-  /** A hash of the machine's name. */
-  host: string;
-  pid: number;
   date: number;
 }
 
 function presenceOf({ id, clock }: Engine): Presence {
-  return { driver: id, host: sha256(hostname()).slice(0, 12), pid: process.pid, date: Math.floor(clock.date()) };
+  return { driver: id, ...thisProcess(), date: Math.floor(clock.date()) };
 }
 
 /** A driver that was killed leaves its presence behind, but its process is gone and its heartbeats have stopped. */
 async function isDriverActive(engine: Engine, other: Presence): Promise<boolean> {
   const own = presenceOf(engine);
-  if (other.host === own.host && (other.pid === own.pid || !isAlive(other.pid))) return false;
+  if ((other.host === own.host && other.pid === own.pid) || hasEnded(other)) return false;
   const row = await readRow(engine.backend.records, driverRowKey(other.driver));
   const { date = 0 } = row === undefined ? {} : readBody<{ date?: number }>(row, "A driver's heartbeat", () => true);
   return own.date - Math.max(date, other.date) < 2 * DRIVER_HEARTBEAT_MS;
@@ -70,7 +66,7 @@ export async function isUsedByAnother(engine: Engine, generation: string): Promi
   return false;
 }
 
-async function readExecutions({ backend }: Engine, generation: string): Promise<RegisteredExecution[]> {
+export async function readExecutions({ backend }: Engine, generation: string): Promise<RegisteredExecution[]> {
   const rows = await readRange(backend.records, { partition: generationPartition(generation) });
   return rows.map((row) => {
     try {
@@ -110,6 +106,7 @@ export async function readAttempts(engine: Engine, generation: string): Promise<
 
 /** Removes what a generation stored. It is safe to repeat. */
 export async function purgeGeneration(engine: Engine, generation: string): Promise<void> {
+  await purgeJobs(engine, generation);
   await forEachConcurrently(await readAttempts(engine, generation), ({ address }) => eraseAttempt(engine, address));
   await engine.sweeper.flush();
   const expiresAt = expiryFrom(engine.clock.date());
@@ -122,4 +119,16 @@ export async function purgeGeneration(engine: Engine, generation: string): Promi
   await forEachConcurrently(await readExecutions(engine, generation), (execution) =>
     records.put({ row: { ...registration(execution), expiresAt } }),
   );
+}
+
+/** The lease is replaced first, which stops a job that is running. */
+async function purgeJobs({ backend: { records, blobs }, clock }: Engine, generation: string): Promise<void> {
+  const lease = jobLeaseKey(generation);
+  const rows = await readRange(records, { partition: lease.partition });
+  if (rows.length === 0) return;
+  const tombstone = { state: 'deleted', owner: '-', body: writeBody({}), expiresAt: expiryFrom(clock.date()) };
+  await records.put({ row: { ...lease, ...tombstone } });
+  const lasting = rows.filter(({ state }) => state !== 'deleted');
+  await forEachConcurrently(lasting, (row) => records.put({ row: { ...row, ...tombstone } }));
+  await deleteUnder(blobs, jobBlobPrefix(generation));
 }

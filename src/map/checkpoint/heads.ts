@@ -140,8 +140,17 @@ function warnOfSurroundings(name: string, changed: readonly string[] | undefined
 /** Removes what an execution stored after its checkpoint was deleted or recomputed under it. */
 export async function purgeIfSuperseded(engine: Engine, name: string, generation: string): Promise<void> {
   const row = await readRow(engine.backend.records, checkpointRowKey(name));
-  if (row === undefined || readHead(row, `The checkpoint ${quote(name)}`).current?.generation === generation) return;
-  await purgeGeneration(engine, generation);
+  if (row !== undefined && generationIn(row, name) !== generation) await purgeGeneration(engine, generation);
+}
+
+/** The generation that holds a checkpoint's results, if there is such a checkpoint. */
+export async function findGeneration(engine: Engine, name: string): Promise<string | undefined> {
+  const row = await readRow(engine.backend.records, checkpointRowKey(name));
+  return row && generationIn(row, name);
+}
+
+function generationIn(row: Row, name: string): string | undefined {
+  return readHead(row, `The checkpoint ${quote(name)}`).current?.generation;
 }
 
 export async function removeCheckpoint(engine: Engine, name: string): Promise<boolean> {
@@ -154,12 +163,13 @@ export async function removeCheckpoint(engine: Engine, name: string): Promise<bo
   return existed;
 }
 
-export async function readCheckpoints(engine: Engine): Promise<CheckpointInfo[]> {
-  const checkpoints: CheckpointInfo[] = [];
+export async function readCheckpoints(engine: Engine): Promise<(CheckpointInfo & { generation: string })[]> {
+  const checkpoints = [];
   for (const row of await readRange(engine.backend.records, { partition: CHECKPOINTS_PARTITION })) {
     try {
       const { name, current } = readHead(row, `The checkpoint record ${row.sort}`);
-      if (current !== undefined) checkpoints.push({ name, createdAt: new Date(current.createdAt) });
+      if (current !== undefined)
+        checkpoints.push({ name, createdAt: new Date(current.createdAt), generation: current.generation });
     } catch (error) {
       engine.warn(`Not listed: ${(error as Error).message}`);
     }

@@ -31,6 +31,13 @@ export class ItemKeys {
     this.#count++;
   }
 
+  /** Counts the arguments that an earlier process has made these keys for. It must be called before `add`. */
+  restore(keys: Buffer): void {
+    this.#ascending = undefined;
+    for (let at = 0; at < keys.length; at += KEY_BYTES)
+      this.#occurrences.next(keys.readUInt32LE(at + 8), keys.readUInt32LE(at + 12));
+  }
+
   /** The keys added since the last call, aligned so that they can be read as words. */
   take(): Buffer {
     const keys = this.#words.slice(0, this.#count * KEY_WORDS);

@@ -2,6 +2,7 @@
 
 import { LRUCache } from 'lru-cache';
 import { fetchPayload, payloadOf } from '../../backends/payloads.js';
+import type { Storage } from '../../backends/ports.js';
 import { forEachConcurrently } from '../../common/async.js';
 import { getOrInsert } from '../../common/collections.js';
 import { quote } from '../../common/errors.js';
@@ -29,25 +30,32 @@ import {
 import { openGeneration, purgeIfSuperseded } from './heads.js';
 import { type Hits, type IndexedBatch, type StoredBatch, StoredIndex } from './stored-index.js';
 
-async function loadIndex(engine: Engine, generation: string, replayErrors: boolean): Promise<StoredIndex> {
-  const attempts = (await readAttempts(engine, generation)).filter(({ row }) => row.state !== 'revoked');
+/** Loads the keys of what is to be replayed. Damaged batches are erased, so that their items are computed again. */
+export async function loadIndex(engine: Engine, generation: string, replayErrors = false): Promise<StoredIndex> {
+  const attempts = await readAttempts(engine, generation);
+  const batches = await readIndexes(engine, attempts, (address, error) => discardDamaged(engine, address, error));
+  return new StoredIndex(batches, replayErrors ? OutcomeRank.failure : OutcomeRank.success);
+}
+
+export async function readIndexes(
+  engine: Engine,
+  attempts: readonly StoredAttempt[],
+  onError: (address: AttemptAddress, error: unknown) => Promise<undefined> | undefined,
+): Promise<IndexedBatch[]> {
   const batches = new Array<IndexedBatch | undefined>(attempts.length);
   await forEachConcurrently([...attempts.entries()], async ([nth, attempt]) => {
-    batches[nth] = await readIndex(engine, attempt).catch((error) => discardDamaged(engine, attempt.address, error));
+    if (attempt.row.state === 'revoked') return;
+    batches[nth] = await readIndex(engine, attempt).catch((error) => onError(attempt.address, error));
   });
-  const worstRank = replayErrors ? OutcomeRank.failure : OutcomeRank.success;
-  return new StoredIndex(
-    batches.filter((batch) => batch !== undefined),
-    worstRank,
-  );
+  return batches.filter((batch) => batch !== undefined);
 }
 
 async function readIndex({ backend }: Engine, { address, row }: StoredAttempt): Promise<IndexedBatch | undefined> {
   const record = readAttempt(row);
   if (record.state !== 'done' || record.completion.outcomes === 0) return undefined;
-  const { outcomes, bytes } = record.completion;
+  const { outcomes, bytes, first } = record.completion;
   const rows = decodeIndex(await fetchPayload(backend.blobs, payloadOf(record.completion, address, 'index')), address);
-  return { batch: { address, outcomes, bytes }, rows };
+  return { batch: { address, outcomes, bytes, first }, rows };
 }
 
 const AT_ONCE = 16;
@@ -64,7 +72,7 @@ interface Cached {
 /** Fetches stored outcomes as there is room for them, and has their items computed again if they do not read back. */
 export class Replayer {
   readonly #execution: Execution;
-  readonly #stats: MapStats;
+  readonly #stats: Pick<MapStats, 'replayed'>;
   /** In the order of their first items. */
   readonly #queue = new Set<Hits>();
   readonly #cache = new LRUCache<StoredBatch, Cached>({
@@ -74,7 +82,7 @@ export class Replayer {
   readonly #damaged = new Set<StoredBatch>();
   #fetching = 0;
 
-  constructor(execution: Execution, stats: MapStats) {
+  constructor(execution: Execution, stats: Pick<MapStats, 'replayed'>) {
     this.#execution = execution;
     this.#stats = stats;
   }
@@ -105,10 +113,10 @@ export class Replayer {
     const results = this.#damaged.has(batch) ? undefined : await this.#results(batch, rows.length);
     this.#fetching--;
     execution.fetchingBytes -= batch.bytes;
-    if (results === undefined) execution.resendQueue.push({ items, history: NO_HISTORY });
+    if (results === undefined) execution.resend({ items, history: NO_HISTORY });
     else {
       this.#stats.replayed += items.args.length;
-      execution.source.deliver(pickOutcomes(results, items, rows));
+      execution.source.deliver({ ...pickOutcomes(results, items, rows), origin: { address: batch.address, rows } });
     }
     this.wake();
   }
@@ -123,12 +131,16 @@ export class Replayer {
   async #fetch(batch: StoredBatch): Promise<BatchResults | undefined> {
     const { engine } = this.#execution;
     try {
-      return decodeResults(await engine.backend.blobs.get(attemptBlobKey(batch.address, 'results')), batch.address);
+      return await fetchStoredResults(engine.backend, batch.address);
     } catch (error) {
       if (error instanceof DamagedData) this.#damaged.add(batch);
       return discardDamaged(engine, batch.address, error);
     }
   }
+}
+
+export async function fetchStoredResults({ blobs }: Storage, address: AttemptAddress): Promise<BatchResults> {
+  return decodeResults(await blobs.get(attemptBlobKey(address, 'results')), address);
 }
 
 /** Erases an attempt whose stored data is damaged, so that its items are computed again. Any other error is thrown. */
@@ -139,7 +151,7 @@ async function discardDamaged(engine: Engine, address: AttemptAddress, error: un
 }
 
 /** Copies the wanted entries, so that waiting to be yielded holds no more of the blob than they need. */
-function pickOutcomes({ outcomes, itemAttempt }: BatchResults, items: ItemList, rows: Uint32Array): Outcomes {
+export function pickOutcomes({ outcomes, itemAttempt }: BatchResults, items: ItemList, rows: Uint32Array): Outcomes {
   const offsets = new Uint32Array(rows.length);
   const pieces: Buffer[] = [];
   let length = 0;
@@ -183,7 +195,7 @@ export class MapCheckpoint {
     options: MapOptions,
   ): Promise<MapCheckpoint> {
     const generation = await openGeneration(engine, name, code, options.onCodeChange);
-    const index = await loadIndex(engine, generation, options.replayErrors ?? false);
+    const index = await loadIndex(engine, generation, options.replayErrors);
     return new MapCheckpoint(engine, name, generation, index);
   }
 

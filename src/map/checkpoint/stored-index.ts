@@ -2,9 +2,10 @@
 
 import { isDeepStrictEqual } from 'node:util';
 import { fillCounting } from '../../common/collections.js';
+import { lastWhere } from '../../common/intervals.js';
 import { type ItemList, pickItems, sliceItems } from '../../driver/items.js';
 import type { AttemptAddress } from '../../protocol/addresses.js';
-import { INDEX_ROW_BYTES, KEY_BYTES } from '../../protocol/batch-blobs.js';
+import { INDEX_ROW_BYTES, KEY_BYTES, OutcomeRank } from '../../protocol/batch-blobs.js';
 import { hashWords, KEY_WORDS } from './keys.js';
 
 /** A completion record that has outcomes to replay. */
@@ -12,6 +13,8 @@ export interface StoredBatch {
   address: AttemptAddress;
   outcomes: number;
   bytes: number;
+  /** The place in the input of its first item. Formats 1 and 2 do not have it. */
+  first?: number;
 }
 
 /** Items whose outcomes are all in one stored batch. */
@@ -28,6 +31,15 @@ export interface IndexedBatch {
   rows: Buffer;
 }
 
+/** The outcomes of one batch that count, as no other batch has a better one for their items. */
+export interface CountingRows {
+  batch: StoredBatch;
+  /** For each of the batch's outcomes, its {@link OutcomeRank}, or a higher number if it does not count. */
+  ranks: Uint8Array;
+  /** The argument of an outcome's item if that is a number, which is its own key. */
+  numberAt(row: number): number | undefined;
+}
+
 /** The rank of a row that is never replayed, as it has failed or another row has a better outcome for its key. */
 const UNUSED = 0xff;
 
@@ -40,6 +52,7 @@ export class StoredIndex {
   readonly #firstRows = [0];
   readonly #keys: Int32Array;
   readonly #ranks: Uint8Array;
+  readonly #keepsLastFailure: boolean;
   /**
    * A hash table of the rows that are replayed, by their keys. It holds each row's number plus one. Where the keys are
    * ascending numbers, as those of a range are, it is empty, and the rows themselves are searched.
@@ -48,8 +61,12 @@ export class StoredIndex {
   /** The row after the last one that matched. Where the input is as it was, the next item needs no look-up. */
   #expected = 0;
 
-  /** Of several outcomes for one key a success wins, and then the earliest. None ranked after `worstRank` counts. */
-  constructor(given: readonly IndexedBatch[], worstRank: number) {
+  /**
+   * Of several outcomes for one key a success wins, and then the earliest, or with `keepsLastFailure` the last failure.
+   * None ranked after `worstRank` counts.
+   */
+  constructor(given: readonly IndexedBatch[], worstRank: number, keepsLastFailure = false) {
+    this.#keepsLastFailure = keepsLastFailure;
     const ascending = inAscendingOrder(given);
     const batches = ascending ?? given;
     let count = 0;
@@ -62,6 +79,17 @@ export class StoredIndex {
     this.#ranks = new Uint8Array(count);
     this.#slots = new Uint32Array(ascending ? 0 : 2 ** Math.ceil(Math.log2(1.5 * count + 1)));
     for (const [nth, { rows }] of batches.entries()) this.#add(rows, this.#firstRows[nth] as number, worstRank);
+  }
+
+  get counting(): CountingRows[] {
+    return this.#batches.map((batch, nth) => {
+      const first = this.#firstRows[nth] as number;
+      const numberAt = (row: number): number | undefined => {
+        const from = (first + row) * KEY_WORDS;
+        return this.#keys[from] === 0 && this.#keys[from + 1] === 0 ? numberOf(this.#keys, from) : undefined;
+      };
+      return { batch, ranks: this.#ranks.subarray(first, this.#firstRows[nth + 1]), numberAt };
+    });
   }
 
   /** Divides items into those to compute and those to replay. */
@@ -144,11 +172,15 @@ export class StoredIndex {
       const slot = this.#slotOf(keys, row * KEY_WORDS);
       const held = (slots[slot] as number) - 1;
       if (held < 0) this.unmatched++;
-      else if ((ranks[held] as number) <= rank) continue;
+      else if (!this.#isBetter(rank, ranks[held] as number)) continue;
       else ranks[held] = UNUSED;
       slots[slot] = row + 1;
       ranks[row] = rank;
     }
+  }
+
+  #isBetter(rank: number, earlier: number): boolean {
+    return rank < earlier || (this.#keepsLastFailure && rank === earlier && rank !== OutcomeRank.success);
   }
 
   /** The row to replay for the key that starts at `key[from]`, or -1. */
@@ -183,17 +215,6 @@ export class StoredIndex {
       if (this.#keys[row * KEY_WORDS + word] !== key[from + word]) return false;
     return true;
   }
-}
-
-/** The last of `count` places for which something holds that holds for all before it too, or else 0. */
-function lastWhere(count: number, holds: (place: number) => boolean): number {
-  let [low, high] = [0, count - 1];
-  while (low < high) {
-    const middle = (low + high + 1) >>> 1;
-    if (holds(middle)) low = middle;
-    else high = middle - 1;
-  }
-  return low;
 }
 
 const double = new DataView(new ArrayBuffer(8));

@@ -63,9 +63,9 @@ export class Files {
     return objectsOf(this.#owner);
   }
 
-  /** The file or object at `path`, or all those under it in the order of their names. */
-  list(path: string, requesterPays?: boolean): AsyncGenerator<TextFile> {
-    return isInS3(path) ? this.#listObjects(path, requesterPays) : listFolder(path, '', new Set());
+  /** The file or object at `path`, or all those under it in the order of their names. Only S3 takes `after`. */
+  list(path: string, requesterPays?: boolean, after?: string): AsyncGenerator<TextFile> {
+    return isInS3(path) ? this.#listObjects(path, requesterPays, after) : listFolder(path, '', new Set());
   }
 
   async read(file: TextFile, from: number, upTo: number): Promise<Buffer> {
@@ -92,16 +92,17 @@ export class Files {
         yield await this.read(file, at, at + REQUEST_BYTES);
   }
 
-  async *#listObjects(path: string, requesterPays: boolean | undefined): AsyncGenerator<TextFile> {
+  async *#listObjects(path: string, requesterPays: boolean | undefined, after?: string): AsyncGenerator<TextFile> {
     const objects = await this.objects();
     const place = placeOf(path, requesterPays);
     const exact = place.key === '' || place.key.endsWith('/') ? undefined : await objects.find(place);
+    if (after === place.key && exact !== undefined) return;
     let count = 0;
-    for await (const { url, key, size, etag } of exact ? [exact] : objects.list(place)) {
+    for await (const { url, key, size, etag } of exact ? [exact] : objects.list(place, after)) {
       count++;
       yield { path: url, name: key, size, etag, requesterPays };
     }
-    if (count === 0)
+    if (count === 0 && after === undefined)
       throw new FanrayError(`There is no object at or under ${quote(path)}. Check the bucket's name and the key.`);
   }
 }

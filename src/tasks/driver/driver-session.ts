@@ -3,6 +3,7 @@
 import type { Clock } from '../../common/clock.js';
 import { getOrInsert } from '../../common/collections.js';
 import { FanrayError } from '../../common/errors.js';
+import { type Warning, warn } from '../../common/warnings.js';
 import { HeldInput, type InputReaderHooks, type InputSource } from '../../map/input.js';
 import { MapCall } from '../../map/map-call.js';
 import { openPipeline, type PipelineRequest } from '../../map/pipeline.js';
@@ -24,6 +25,8 @@ export interface DriverParts extends Pick<StoreHost, 'collect'>, Pick<Session, '
   host: Host;
   clock: Clock;
   makeActors(session: DriverSession): ActorService;
+  /** Takes the warnings of workers, if they are not to be given in this process. */
+  warn?(warning: Warning): void;
   /**
    * Takes the snapshot of a function for a task, and throws if it cannot be shipped. Equal snapshots should give the
    * same spec.
@@ -126,6 +129,10 @@ export class DriverSession implements HandlerSession {
       resolve: this.#resolver(options),
     };
     return new MapCall({ clock, input, options, open: (call) => openPipeline(request, call), revive: this.revive });
+  }
+
+  warn(warning: Warning): void {
+    (this.parts.warn ?? warn)(warning);
   }
 
   context(): never {

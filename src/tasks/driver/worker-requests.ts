@@ -3,7 +3,7 @@
 
 import { getOrInsert } from '../../common/collections.js';
 import { FanrayError, TaskCancelledError } from '../../common/errors.js';
-import { warn } from '../../common/warnings.js';
+import type { Warning } from '../../common/warnings.js';
 import type { Engine } from '../../driver/engine.js';
 import type { Caller, RequestHandler } from '../../driver/worker-channel.js';
 import type { InputSource } from '../../map/input.js';
@@ -36,6 +36,7 @@ export interface HandlerSession extends Session {
   readonly actors: ActorService;
   /** Returns a function that stops watching, if the task has yet to end. */
   watch(target: RefTarget, onEnd: (failure?: { error: unknown }) => void): (() => void) | undefined;
+  warn(warning: Warning): void;
   mapOn(spec: TaskSpec, source: InputSource, options: MapOptions): MapCall;
 }
 
@@ -98,7 +99,7 @@ export class WorkerRequestHandler implements RequestHandler {
         return;
       }
       case 'warning':
-        warn(head);
+        this.#session.warn(head);
         return;
       case 'settled':
         this.settle(head.item as number, head.hasSucceeded);

@@ -1,0 +1,48 @@
+// Turns any value that can travel into one that JSON can hold, where `JSON.stringify` would drop a part of it, or throw.
+
+import { types } from 'node:util';
+
+/** `onChanged` is told of each part that will be read back as something else, and how that part is written. */
+export function toJson(value: unknown, onChanged: (how: string) => void = () => {}): unknown {
+  const outer = new Set<object>();
+  const as = (how: string, json: unknown): unknown => {
+    onChanged(how);
+    return json;
+  };
+  const fieldsOf = (object: object): object =>
+    Object.fromEntries(
+      Object.entries(object).flatMap(([key, part]) => (part === undefined ? [] : [[key, convert(part)]])),
+    );
+  const convertObject = (object: object): unknown => {
+    if (Array.isArray(object)) return Array.from(object, convert);
+    if (types.isNativeError(object)) {
+      const { name, message, cause } = object;
+      return fieldsOf({ name, message, cause, ...(object as object) });
+    }
+    if (types.isDate(object)) return as('a Date as its ISO text', object.toJSON());
+    if (types.isMap(object)) return as('a Map as an array of pairs', Array.from(object, convert));
+    if (types.isSet(object)) return as('a Set as an array', Array.from(object, convert));
+    if (types.isUint8Array(object) || types.isAnyArrayBuffer(object))
+      return as('bytes as base64', Buffer.from(object as Uint8Array).toString('base64'));
+    if (types.isDataView(object)) return convert(new Uint8Array(object.buffer, object.byteOffset, object.byteLength));
+    if (types.isTypedArray(object)) return as('a typed array as an array', Array.from(object as Int8Array, convert));
+    if (types.isBoxedPrimitive(object)) return convert(object.valueOf());
+    if (types.isRegExp(object) || object instanceof URL) return as('a RegExp or a URL as its text', String(object));
+    if (object instanceof Blob)
+      return as('a Blob as its size and type, without its bytes', { size: object.size, type: object.type });
+    const { toJSON } = object as { toJSON?: unknown };
+    return typeof toJSON === 'function' ? convert(toJSON.call(object)) : fieldsOf(object);
+  };
+  function convert(part: unknown): unknown {
+    if (part === undefined) return as('undefined as null', null);
+    if (typeof part === 'bigint') return as('a BigInt as text', String(part));
+    if (typeof part === 'number' && !Number.isFinite(part)) return as('NaN or Infinity as text', String(part));
+    if (typeof part !== 'object' || part === null) return part;
+    if (outer.has(part)) return as('a cycle as "[circular]"', '[circular]');
+    outer.add(part);
+    const json = convertObject(part);
+    outer.delete(part);
+    return json;
+  }
+  return convert(value);
+}

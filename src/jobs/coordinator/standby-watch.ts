@@ -1,0 +1,46 @@
+// The coordinator's view of its standby. It sends for another if that has died, or has too little time left.
+
+import { isPresumedDead } from '../../common/heartbeat.js';
+import type { Row } from '../../protocol/rows.js';
+import { CoordinatorRequests } from '../coordinator-requests.js';
+import { JOB_HEARTBEAT_MS, standbyOf } from '../store/lease.js';
+import type { CoordinatorContext } from './host.js';
+
+export class StandbyWatch {
+  /** Whether there is a standby that is fit to take over. */
+  isReady = false;
+  /** How many events have been sent. */
+  sent = 0;
+  readonly #context: CoordinatorContext;
+  readonly #requests: CoordinatorRequests;
+  /** The row as it was last read, and when it was seen to change. The first reading may be of this invocation's own row. */
+  #seen: { text: string; changedAt: number } | undefined;
+
+  constructor(context: CoordinatorContext) {
+    this.#context = context;
+    this.#requests = new CoordinatorRequests(
+      context.invoker,
+      context.storage.clock,
+      context.job,
+      context.plan.windowMs,
+    );
+  }
+
+  async observe(row: Row | undefined): Promise<void> {
+    const { plan, storage } = this.#context;
+    const now = storage.clock.now();
+    const text = `${row?.owner} ${row?.body}`;
+    if (text !== this.#seen?.text) this.#seen = { text, changedAt: this.#seen ? now : Number.NEGATIVE_INFINITY };
+    const silentMs = now - this.#seen.changedAt;
+    const leftMs = (standbyOf(row)?.leftMs ?? Number.POSITIVE_INFINITY) - silentMs;
+    // A standby that is to take over must be known to be alive now.
+    this.isReady =
+      now < plan.handOverAt
+        ? !isPresumedDead(silentMs, JOB_HEARTBEAT_MS) && leftMs > 0
+        : silentMs < 2 * JOB_HEARTBEAT_MS && leftMs > plan.worthwhileMs;
+    if (this.isReady) return this.#requests.reset();
+    const sending = this.#requests.request();
+    if (sending !== undefined) this.sent++;
+    await sending;
+  }
+}
