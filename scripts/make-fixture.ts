@@ -1,4 +1,4 @@
-// npm run offline -- tsx scripts/make-fixture.ts values|state|setup: stores a sample on each backend, under test/fixtures.
+// npm run offline -- tsx scripts/make-fixture.ts values|state|setup|job: stores a sample on each backend, under test/fixtures.
 
 import { cpSync, existsSync, mkdirSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
@@ -10,7 +10,8 @@ import { FORMAT_VERSION } from '../src/protocol/blob.js';
 import { PROJECT } from './project.js';
 
 const kind = process.argv[2];
-if (!/^(values|state|setup)$/.test(kind ?? '')) throw new Error('Name the fixture to make: values, state or setup.');
+if (!/^(values|state|setup|job)$/.test(kind ?? ''))
+  throw new Error('Name the fixture to make: values, state, setup or job.');
 const dir = join(PROJECT, `test/fixtures/format-${FORMAT_VERSION}${kind === 'values' ? '' : `-${kind}`}`);
 if (existsSync(dir))
   throw new Error(`${dir} exists. A format's fixture is never made again: raise FORMAT_VERSION first.`);
@@ -21,12 +22,12 @@ const cwd = '/tmp/fanray-fixture';
 mkdirSync(cwd);
 mkdirSync(join(cwd, 'node_modules'));
 symlinkSync(PROJECT, join(cwd, 'node_modules/fanray'));
-cpSync(join(PROJECT, 'test/scripts/sample-state.mjs'), join(cwd, 'sample-state.mjs'));
+for (const name of ['sample-state.mjs', 'sample-job.mjs']) cpSync(join(PROJECT, 'test/scripts', name), join(cwd, name));
 cpSync(join(PROJECT, 'test/fixtures/setup-project'), cwd, { recursive: true });
 renameSync(join(cwd, 'tweakable'), join(cwd, 'node_modules/tweakable'));
 const args =
   kind !== 'values'
-    ? [kind === 'state' ? 'sample-state.mjs' : 'main.mjs', '{ "isStoring": true }']
+    ? [kind === 'setup' ? 'main.mjs' : `sample-${kind}.mjs`, '{ "isStoring": true }']
     : [join(PROJECT, 'test/scripts/sample-values.mjs'), '{}'];
 try {
   await runStep(process.execPath, args, {
@@ -44,8 +45,9 @@ for (const path of [
   'records.mutex-lock',
   'blobs/code',
   'blobs/scratch',
+  'running',
 ])
-  rmSync(join(dir, 'folder', path), { recursive: true });
+  rmSync(join(dir, 'folder', path), { recursive: true, force: true });
 
 const { bucket: Bucket, table: TableName } = await greet(process.env.FANRAY_STACK as string, {});
 const { Items = [] } = await new DynamoDBClient().send(new ScanCommand({ TableName }));

@@ -52,6 +52,7 @@ export class Attempt implements Watcher {
   #heartbeat: HeartbeatBody | undefined;
   /** The time since the last new heartbeat. */
   #silentMs = 0;
+  #heartbeatsSeen = 0;
   #claimedMs = 0;
   #isCancelled = false;
   /** Whether a write that would end the attempt is on its way. */
@@ -106,6 +107,10 @@ export class Attempt implements Watcher {
   /** Stops watching the attempt, and leaves its executor at work. Resolves once this driver has no more to do for it. */
   async abandon(): Promise<void> {
     await this.#sending;
+    // A driver may have less time than it takes to presume an executor dead.
+    const silence = { count: this.#heartbeat?.count, ms: Math.round(this.#silentMs) };
+    if (this.#silentMs > this.#heartbeatMs || (this.#adoption !== undefined && this.#heartbeatsSeen <= 1))
+      this.#execution.settings.journal?.watched(this.address, { silence });
     await (this.#release(false) ? this.#channel?.abandon() : this.finished);
   }
 
@@ -165,8 +170,9 @@ export class Attempt implements Watcher {
   }
 
   /** Does what `start` does, for an event that an earlier driver has sent. */
-  async #adopt({ channel }: Adoption): Promise<string> {
-    this.#invocation.adopt();
+  async #adopt({ channel, silence, sentDate }: Adoption): Promise<string> {
+    this.#silentMs = silence?.ms ?? 0;
+    this.#invocation.adopt(this.#engine.clock.date() - sentDate);
     this.#engine.poller.watch(this);
     // The work that its items wait for has ended with that driver.
     if (channel?.hasRequests) this.cancel();
@@ -237,7 +243,8 @@ export class Attempt implements Watcher {
     const { keptCount, allStarted, packetCount, usageReport } = heartbeat;
     const batch = this.#batch;
     this.#heartbeat = heartbeat;
-    this.#silentMs = 0;
+    const earlier = this.#heartbeatsSeen++ === 0 ? this.#adoption?.silence : undefined;
+    this.#silentMs = earlier?.count === heartbeat.count ? earlier.ms : 0;
     this.#cost.update(usageReport);
     if (packetCount !== undefined) void this.#openChannel().receive(packetCount);
     if (allStarted) {
@@ -265,7 +272,7 @@ export class Attempt implements Watcher {
       handleRequests,
       onResults: (results) => collectAhead(this.#execution, this.#batch, results, this.#channel),
       onPrinted: (printed) => scope.print(printed, (position) => this.#labelOf(position)),
-      onRead: (position) => journal?.read(this.address, position),
+      onRead: (channel) => journal?.watched(this.address, { channel }),
       adopted: this.#adoption && {
         packetCount: this.#adoption.channel?.packetCount ?? 0,
         giveUp: () => this.#giveUp(),

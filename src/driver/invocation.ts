@@ -54,9 +54,9 @@ export class Invocation {
     return this.#engine.backend.invoker.invoke(event, { ...options, onEnd });
   }
 
-  /** Stands in for `send` if an earlier driver has sent the event. On this machine its executors have ended with it. */
-  adopt(): void {
-    this.state = { is: 'sent', unclaimedMs: 0 };
+  /** Stands in for `send` if an earlier driver has sent the event, so long ago. On this machine its executors have ended with it. */
+  adopt(unclaimedMs: number): void {
+    this.state = { is: 'sent', unclaimedMs };
     this.hasExited = this.#engine.backend.isOnThisMachine === true;
   }
 

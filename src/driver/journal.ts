@@ -11,6 +11,18 @@ export interface ChannelPosition {
   hasRequests: boolean;
 }
 
+/** For how long an executor has sent no heartbeat after the one with this count. */
+export interface Silence {
+  count: number | undefined;
+  ms: number;
+}
+
+/** What a driver has found out about an attempt by watching it. */
+export interface Watched {
+  channel?: ChannelPosition;
+  silence?: Silence;
+}
+
 export interface Journal {
   /** Given if workers are to stop once nobody renews this row. */
   readonly lease?: RowKey;
@@ -19,12 +31,11 @@ export interface Journal {
   /** Resolves once this is stored. Only then is the event sent, so the next driver knows of every attempt. */
   sent(event: BatchEvent, batch: InFlightBatch): Promise<void>;
   queued(batch: Batch, delayMs: number): void;
-  read(attempt: AttemptAddress, position: ChannelPosition): void;
+  watched(attempt: AttemptAddress, watched: Watched): void;
   ended(attempt: AttemptAddress): void;
 }
 
 /** An attempt that an earlier driver has sent. */
-export interface Adoption extends Pick<BatchEvent, 'attempt' | 'heartbeatMs'> {
+export interface Adoption extends Pick<BatchEvent, 'attempt' | 'heartbeatMs'>, Watched {
   sentDate: number;
-  channel?: ChannelPosition;
 }

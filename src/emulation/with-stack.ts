@@ -7,10 +7,22 @@ import { exitStatus } from './processes.js';
 
 const SIGNALS = ['SIGINT', 'SIGTERM', 'SIGHUP'] as const;
 
-/** Stops the stack when the command has ended, or with no command at a signal. Resolves to the exit status. */
-export async function runWithStack(stack: LocalStack, [command, ...args]: readonly string[]): Promise<number> {
+/**
+ * Stops the stack when the command has ended, or with no command at a signal. Resolves to the exit status.
+ * `afterwards` is called before that, unless the command has failed, and is given a signal that Ctrl-C aborts.
+ */
+export async function runWithStack(
+  stack: LocalStack,
+  [command, ...args]: readonly string[],
+  afterwards?: (signal: AbortSignal) => Promise<void>,
+): Promise<number> {
   try {
-    return await (command === undefined ? stayUp(stack) : run(command, args, stack));
+    if (command === undefined) return await stayUp(stack);
+    const stopped = new AbortController();
+    for (const signal of SIGNALS) process.on(signal, () => stopped.abort());
+    const status = await run(command, args, stack);
+    if (status === 0 && !stopped.signal.aborted) await afterwards?.(stopped.signal);
+    return status;
   } finally {
     await stack.stop();
   }

@@ -10,7 +10,7 @@ import { output, scriptResult } from '../support/programs.js';
 import { openStored } from '../support/stored.js';
 
 /** For each format, how many of the sample values its fixture holds. */
-const SAMPLES: Record<number, number> = { 1: 31, 2: 35 };
+const SAMPLES: Record<number, number> = { 1: 31, 2: 35, 3: 35 };
 
 const VERSIONS = Array.from({ length: FORMAT_VERSION }, (_, at) => at + 1);
 
@@ -40,6 +40,20 @@ test.each(VERSIONS)('a checkpoint stored in format %i replays whole', async (ver
     await restore(`format-${version}`),
   );
   expect(stats).toMatchObject({ replayed: stats.items, failed: 1, invocations: 0 });
+});
+
+test.each(VERSIONS)('a checkpoint stored in format %i is read, and then resumed by a job', async (version) => {
+  const read = await scriptResult<{ items: number }>('read-samples', {}, await restore(`format-${version}`));
+  // The earlier formats have only those arguments that are numbers.
+  const texts = version >= 3;
+  expect(read).toMatchObject({ failed: ['7 seven'], wrong: 0, texts, replayed: 299 });
+  expect(read.items).toBe((SAMPLES[version] as number) + (version > 1 ? 3 : 0) + 301);
+});
+
+test.each(VERSIONS.slice(2))('a job stored in format %i is read, and submitted again', async (version) => {
+  const outcomes = ['1 1', '2 RangeError: two', '3 3', '1 1'];
+  const seen = await scriptResult('sample-job', {}, await restore(`format-${version}-job`));
+  expect(seen).toEqual({ state: 'done', results: outcomes, entries: outcomes, replayed: 3 });
 });
 
 test.each(VERSIONS)('a named actor and a stream stored in format %i go on from where they were', async (version) => {

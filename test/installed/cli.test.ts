@@ -1,5 +1,8 @@
+import { randomUUID } from 'node:crypto';
+import { once } from 'node:events';
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import type { Readable } from 'node:stream';
 import { expect, inject, test } from 'vitest';
 import { backendEnvs, installedProject } from '../support/installed.js';
 import { type Ended, output, start } from '../support/programs.js';
@@ -70,7 +73,7 @@ test.each(backendEnvs())(
     const run = (...args: string[]): Promise<Ended> => fanray(cwd, args, env);
     await output(process.execPath, ['main.mjs'], { cwd, env });
     const [table, json] = [(await run('ls', 'checkpoints')).stdout, (await run('ls', 'actors', '--json')).stdout];
-    expect(table).toMatch(/^name +createdAt\n/);
+    expect(table).toMatch(/^name +createdAt +completed +failed +bytes\n/);
     expect(table).toContain('"-a \\u001b[2J\\u009b\\u202e name"');
     expect([JSON.parse(json), json.includes('\u009b')]).toEqual([
       expect.arrayContaining([expect.objectContaining({ name, class: 'Hits' })]),
@@ -78,5 +81,63 @@ test.each(backendEnvs())(
     ]);
     for (const command of [['rm', 'checkpoint'], ['kill']])
       expect([(await run(...command, '--', name)).status, (await run(...command, '--', name)).status]).toEqual([0, 1]);
+  },
+);
+
+test.each(backendEnvs())(
+  'a job is followed, cancelled, examined and exported on the %s backend',
+  async (backend, env) => {
+    const name = `job-${backend}-${randomUUID()}`;
+    const cwd = installedProject({
+      'main.mjs': `import { submit } from 'fanray';
+      import { setTimeout as sleep } from 'node:timers/promises';
+      class Page { #url; constructor(url) { this.#url = url; } get url() { return this.#url; } }
+      await submit(async ({ url }) => {
+        if (url === 'slow') await sleep(600_000, console.log('still \\u001b[2Jgoing'));
+        if (url.startsWith('http')) throw new Error(\`HTTP 404 for \${url} \\u001b[2J\`);
+        return 2n ** 64n;
+      }, ['http://a.test/1', 'fine', 'http://b.test/2', 'slow'].map((url) => new Page(url)),
+      { name: ${JSON.stringify(name)}, batchSize: 1, concurrency: 1 });`,
+    });
+    const run = (...args: string[]): Promise<Ended> => fanray(cwd, args, env);
+    await output(process.execPath, ['main.mjs'], { cwd, env });
+    const { child, ended } = start(process.execPath, ['node_modules/fanray/dist/cli.cjs', 'attach', name], {
+      cwd,
+      env,
+    });
+    await once(child.stdout as Readable, 'data');
+    child.kill('SIGINT');
+    expect(await ended).toMatchObject({
+      status: 0,
+      stdout: expect.stringMatching(/item 3\] still going\n$/),
+      stderr: expect.stringContaining('Detached'),
+    });
+    expect(JSON.parse((await run('ls', 'jobs', '--json')).stdout)).toContainEqual(
+      expect.objectContaining({ name, state: 'running' }),
+    );
+    expect((await run('cancel', name)).stdout).toMatch(/is cancelled: 1 of 4 items succeeded and 2 failed/);
+    expect(await run('attach', name)).toMatchObject({ status: 1, stderr: expect.stringContaining('was cancelled') });
+    expect((await run('failures', name)).stdout).toMatch(
+      /^2 items of .*\n\n2 × HTTP 404 for http:..a.test.1 \n +item 0: .*a.test/,
+    );
+    expect(JSON.parse((await run('failures', name, '--json', '--samples', '1')).stdout)).toMatchObject([
+      { count: 2, samples: [{ index: 0, arg: { '#url': 'http://a.test/1' } }] },
+    ]);
+    expect(await run('export', name, 'out.jsonl')).toMatchObject({
+      status: 0,
+      stderr: expect.stringContaining('a BigInt as text'),
+    });
+    const rows = readFileSync(join(cwd, 'out.jsonl'), 'utf8')
+      .trim()
+      .split('\n')
+      .map((line) => JSON.parse(line));
+    expect(rows).toMatchObject([{ error: { name: 'TaskError' } }, { value: '18446744073709551616' }, { error: {} }]);
+    expect(await run('export', name, 'out.jsonl')).toMatchObject({
+      status: 1,
+      stderr: expect.stringContaining('--overwrite'),
+    });
+    expect(JSON.parse((await run('ls', 'checkpoints', '--json')).stdout)).toContainEqual(
+      expect.objectContaining({ name, completed: 1, failed: 2, bytes: expect.any(Number) }),
+    );
   },
 );

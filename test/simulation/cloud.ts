@@ -3,9 +3,12 @@ import { AWS_TUNING } from '../../src/backends/aws/backend.js';
 import { type Backend, type Storage, TransientError } from '../../src/backends/ports.js';
 import { retryingStorage } from '../../src/backends/retrying.js';
 import { byteCache } from '../../src/common/collections.js';
-import { EVENT_AGE_SECONDS } from '../../src/deploy/parameters.js';
+import { EVENT_AGE_SECONDS, EVENT_RETRY_MS } from '../../src/deploy/parameters.js';
+import { coordinate } from '../../src/jobs/coordinator/coordinate.js';
+import type { ReadSource } from '../../src/jobs/store/sources.js';
 import { attemptRowKey } from '../../src/protocol/addresses.js';
 import { eventLifeMs, type WorkEvent } from '../../src/protocol/events.js';
+import type { JobEvent } from '../../src/protocol/jobs.js';
 import type { Write } from '../../src/protocol/rows.js';
 import { type Charge, Meter, usageOf } from '../../src/protocol/usage.js';
 import { executeBatch } from '../../src/worker/executor.js';
@@ -21,11 +24,17 @@ import { Process, type Time } from './time.js';
 /** One error serves for all, as capturing its stack is slow. */
 const INJECTED = new TransientError('injected');
 
+type AnyEvent = WorkEvent | JobEvent;
+
+/** Actors and coordinators poll, and so take many more steps than a batch for the same work. */
+const FAULT_SHARE = { batch: 1, actor: 0.1, job: 0.03 };
+
 /** What a simulation runs, and hears of. */
 export interface Workload {
   sent(event: WorkEvent): void;
   /** The executor of an attempt was killed or frozen. */
   disturbed(event: WorkEvent): void;
+  coordinatorDisturbed?(): void;
   /** Stands for the user's function. */
   work(running: Running, args: unknown[]): unknown;
 }
@@ -42,7 +51,9 @@ export interface CloudParts {
   /** Alters each write on its way, to break the protocol on purpose. */
   sabotage?(write: Write): Write;
   /** Is asked at each step of each executor, beside the faults that come by chance. */
-  faultNow?(): 'kill' | 'freeze' | undefined;
+  faultNow?(event: AnyEvent): 'kill' | 'freeze' | undefined;
+  /** Stands in for S3 where a job's coordinator reads a source. */
+  readSource?(reader: Process): ReadSource;
 }
 
 /** A process that makes requests. */
@@ -50,6 +61,7 @@ interface Caller {
   process: Process;
   meter?: Meter;
   connection?: Connection;
+  isUnbilled?: boolean;
   /** Is called before and after each request. */
   step?(): void;
 }
@@ -81,15 +93,22 @@ export class Cloud {
     });
   }
 
+  /** The backend of a script whose own requests are no part of the budget. */
+  unbilledBackendFor(process: Process): Backend {
+    return this.#backend({ process, isUnbilled: true });
+  }
+
   #backend(driver: Caller): Backend {
+    const send = (event: AnyEvent): Promise<void> =>
+      this.#request(driver, 'invocations', async () => this.#accept(JSON.parse(JSON.stringify(event))));
     const invoke = (event: WorkEvent): Promise<void> => {
       this.#parts.workload.sent(event);
-      return this.#request(driver, 'invocations', async () => this.#accept(JSON.parse(JSON.stringify(event))));
+      return send(event);
     };
     return {
       ...this.#storageFor(driver),
       invoker: { invoke },
-      invokeCoordinator: async () => {},
+      invokeCoordinator: send,
       tuning: AWS_TUNING,
       concurrency: 100,
       workerLimit: this.#parts.scenario.isLimitKnown
@@ -126,14 +145,18 @@ export class Cloud {
   }
 
   /** A request that has left takes effect even if its caller dies, but only a live caller hears the reply. */
-  async #send<T>({ process: caller, meter, step }: Caller, charge: Charge, apply: () => Promise<T>): Promise<T> {
+  async #send<T>(
+    { process: caller, meter, step, isUnbilled }: Caller,
+    charge: Charge,
+    apply: () => Promise<T>,
+  ): Promise<T> {
     const { time, random, scenario, bill } = this.#parts;
     const { failBefore, failAfter, straggle } = scenario.faults;
     const [from, lasts] = scenario.outage ?? [0, 0];
     step?.();
     if (!caller.isRunning) await caller.sleep(0);
     meter?.add(usageOf(charge, 1));
-    bill?.addRequest(usageOf(charge, 1));
+    if (!isUnbilled) bill?.addRequest(usageOf(charge, 1));
     await new Promise<void>((resolve) => time.after(random.between(1, 15), resolve));
     const isLate = random.chance(straggle);
     if (isLate) time.after(random.between(10, 3000), () => void apply());
@@ -145,7 +168,7 @@ export class Cloud {
     return reply as T;
   }
 
-  #accept(event: WorkEvent): void {
+  #accept(event: AnyEvent): void {
     const { time, random, scenario } = this.#parts;
     const { lose, duplicate, delay } = scenario.faults;
     const copies = random.chance(lose) ? 0 : 1 + Number(random.chance(duplicate));
@@ -156,16 +179,16 @@ export class Cloud {
   }
 
   /** Lambda queues a throttled event again, at growing intervals, until it is too old. */
-  #deliver(event: WorkEvent, sentAt: number, waitMs: number): void {
+  #deliver(event: AnyEvent, sentAt: number, waitMs: number, failures = 0): void {
     const { time, scenario } = this.#parts;
     const [from, lasts] = scenario.crowded ?? [0, 0];
     const isCrowded = time.now >= from && time.now < from + lasts;
-    if (!isCrowded && this.#running < scenario.accountLimit) this.#execute(event);
+    if (!isCrowded && this.#running < scenario.accountLimit) this.#execute(event, failures);
     else if (time.now + waitMs - sentAt < (eventLifeMs(event) ?? 1000 * EVENT_AGE_SECONDS))
-      time.after(waitMs, () => this.#deliver(event, sentAt, Math.min(2 * waitMs, 300_000)));
+      time.after(waitMs, () => this.#deliver(event, sentAt, Math.min(2 * waitMs, 300_000), failures));
   }
 
-  #execute(event: WorkEvent): void {
+  #execute(event: AnyEvent, failures: number): void {
     const { time, random, scenario, workload, bill, records } = this.#parts;
     const [executor, startMs, freezes] = [this.newProcess(), time.now, [] as Period[]];
     const end = (): void => {
@@ -174,35 +197,49 @@ export class Cloud {
       executor.isAlive = false;
       cancelTimeout();
     };
+    const disturb = (): void => (event.kind === 'job' ? workload.coordinatorDisturbed?.() : workload.disturbed(event));
     const kill = (): void => {
-      if (executor.isAlive) workload.disturbed(event);
+      const retryMs = EVENT_RETRY_MS[failures];
+      if (executor.isAlive) disturb();
+      // Any other event has expired by then, or has been claimed.
+      if (executor.isAlive && event.kind === 'job' && retryMs !== undefined)
+        time.after(retryMs, () => this.#deliver(event, time.now, 1000, failures + 1));
       end();
     };
     const step = (): void => {
-      const fault = executor.isAlive ? this.#parts.faultNow?.() : undefined;
-      // An actor polls, and so takes many more steps than a batch for the same work.
-      const share = event.kind === 'actor' ? 0.1 : 1;
+      const fault = executor.isAlive ? this.#parts.faultNow?.(event) : undefined;
+      const share = FAULT_SHARE[event.kind];
       if (random.chance(share * scenario.faults.kill) || fault === 'kill') kill();
       if (!random.chance(share * scenario.faults.freeze) && fault !== 'freeze') return;
-      workload.disturbed(event);
+      disturb();
       const ms = random.between(fault ? 25_000 : 100, 50_000);
       executor.freeze(ms);
       freezes.push([time.now, ms]);
     };
     const cancelTimeout = time.after(scenario.functionTimeoutMs, kill);
-    const runners = simulatedRunners(executor, (running, args) => {
-      step();
-      return workload.work({ ...running, event, killExecutor: kill }, args);
-    });
     this.#running++;
-    if (bill) void records.get([attemptRowKey(event.attempt)]).then(([row]) => row && bill.excuseRefusedClaim());
     const requests = bill && new Meter();
     const startMeter = requests && invocationMeters(executor, requests);
     // The first would take all the time on this process's clock for a cold start.
     startMeter?.();
+    const remainingMs = scenario.functionTimeoutMs * 0.9;
+    if (event.kind === 'job') {
+      const backend = this.#backend({ process: executor, meter: requests, step });
+      const readSource = this.#parts.readSource?.(executor);
+      coordinate(event, { backend, clock: executor, meter: startMeter?.(MEMORY_MB), remainingMs, readSource }).then(
+        end,
+        kill,
+      );
+      return;
+    }
+    const runners = simulatedRunners(executor, (running, args) => {
+      step();
+      return workload.work({ ...running, event, killExecutor: kill }, args);
+    });
+    if (bill) void records.get([attemptRowKey(event.attempt)]).then(([row]) => row && bill.excuseRefusedClaim());
     const storage = retryingStorage(this.#storageFor({ process: executor, meter: requests, step }), executor);
     const host = { ...storage, clock: executor, runners, meter: startMeter?.(MEMORY_MB), objects: byteCache(2 ** 20) };
-    const timed = { ...host, remainingMs: scenario.functionTimeoutMs * 0.9 };
+    const timed = { ...host, remainingMs };
     const openBackend = (): Backend => this.#backend({ process: executor });
     const working =
       event.kind === 'batch'

@@ -24,6 +24,11 @@ export interface DriverHooks {
 /** Stands for whatever function is called: simulated workers all run the one that their workload gives. */
 export function work(): void {}
 
+const blob = encodeCode([]);
+const program = { archives: [blob.hash], root: '/', cwd: '.', env: {} };
+
+export const SIMULATED_CODE = { name: 'work()', id: 'work', program, blobs: [blob] };
+
 /** The real driver's session, with no runtime around it and nothing to bundle. */
 export function simulatedSession(
   engine: Engine,
@@ -31,9 +36,7 @@ export function simulatedSession(
   onShip: (fn: Shippable) => void = () => {},
   startsWork?: Code['startsWork'],
 ): DriverSession {
-  const blob = encodeCode([]);
-  const program = { archives: [blob.hash], root: '/', cwd: '.', env: {} };
-  const code = { name: 'work()', id: 'work', program, blobs: [blob], startsWork };
+  const code = { ...SIMULATED_CODE, startsWork };
   const route = (_: unknown, scheduling: SchedulingOptions): TaskSpec => ({
     name: code.name,
     scheduling,

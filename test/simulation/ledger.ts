@@ -16,6 +16,15 @@ interface Sent {
   isDisturbed?: boolean;
 }
 
+interface LedgerParts {
+  time: Time;
+  scenario: Scenario;
+  blobs: MemoryBlobs;
+  records: MemoryRecords;
+  /** A job's coordinators must know of all that any of them has sent. */
+  isJob?: boolean;
+}
+
 const idOf = ({ partition, sort }: RowKey): string => `${partition}/${sort}`;
 
 /** Sees all that really happens, and notes each broken promise. */
@@ -23,6 +32,12 @@ export class Ledger implements Workload {
   readonly violations: string[] = [];
   /** When each item started, each time. */
   readonly starts = new Map<number, number[]>();
+  /** How many coordinators have held a job's lease, and when the first job ended. */
+  terms = 0;
+  jobEndedAtMs = Number.NaN;
+  /** When that job began to stop, and when each of its coordinators was killed or frozen. */
+  #stoppingAtMs = Number.NaN;
+  readonly #coordinatorFaults: number[] = [];
   readonly #sent = new Map<string, Sent>();
   readonly #open = new Set<Sent>();
   /** The items whose success is in a completion record that the present driver must know of. */
@@ -31,9 +46,9 @@ export class Ledger implements Workload {
   #inherited = new Set<number>();
   readonly #yielded = new Set<number>();
   #run: string | undefined;
-  readonly #parts: { time: Time; scenario: Scenario; blobs: MemoryBlobs; records: MemoryRecords };
+  readonly #parts: LedgerParts;
 
-  constructor(parts: { time: Time; scenario: Scenario; blobs: MemoryBlobs; records: MemoryRecords }) {
+  constructor(parts: LedgerParts) {
     this.#parts = parts;
     parts.records.onWritten = (row, before) => this.#written(row, before);
   }
@@ -62,6 +77,8 @@ export class Ledger implements Workload {
     const id = idOf(attemptRowKey(address));
     if (this.#sent.has(id)) return;
     const { blobs, records, scenario } = this.#parts;
+    // A coordinator that was frozen may send an event that its successor has withdrawn.
+    if (records.read(attemptRowKey(address))?.state === 'revoked' && this.#parts.isJob) return;
     const { args } = decodeInput(
       input.key === undefined ? Buffer.from(input.bytes, 'base64') : blobs.all.get(input.key),
       address,
@@ -110,7 +127,17 @@ export class Ledger implements Workload {
   }
 
   disturbed({ attempt }: BatchEvent): void {
-    (this.#sent.get(idOf(attemptRowKey(attempt))) as Sent).isDisturbed = true;
+    const sent = this.#sent.get(idOf(attemptRowKey(attempt)));
+    if (sent !== undefined) sent.isDisturbed = true;
+  }
+
+  coordinatorDisturbed(): void {
+    this.#coordinatorFaults.push(this.#parts.time.now);
+  }
+
+  /** How many coordinators were killed or frozen from a minute before the job began to stop. */
+  get lateFaults(): number {
+    return this.#coordinatorFaults.filter((atMs) => atMs > this.#stoppingAtMs - 60_000).length;
   }
 
   /** How many attempts at an item lost their executor. */
@@ -118,7 +145,20 @@ export class Ledger implements Workload {
     return [...this.#sent.values()].filter(({ ids, isDisturbed }) => isDisturbed && ids.includes(id)).length;
   }
 
+  #leaseWritten({ state, owner, body }: Row): void {
+    if (body.includes('"ending"')) this.#stoppingAtMs ||= this.#parts.time.now;
+    if (state === 'held' && owner.endsWith('.0')) this.terms++;
+    if (state !== 'ended') return;
+    this.jobEndedAtMs ||= this.#parts.time.now;
+    const { records } = this.#parts;
+    const open = [...this.#open].filter(
+      ({ address }) => !/done|revoked/.test(records.read(attemptRowKey(address))?.state ?? ''),
+    );
+    this.check(open.length === 0, 'the job ended with attempts in flight');
+  }
+
   #written(row: Row, before: Row | undefined): void {
+    if (row.sort === 'lease') this.#leaseWritten(row);
     const sent = this.#sent.get(idOf(row));
     if (sent === undefined) return;
     if (this.#parts.scenario.options.speculate && before?.state === 'done' && row.state === 'revoked') {
@@ -138,7 +178,8 @@ export class Ledger implements Workload {
     const { outcomes, positions } = decodeResults(blob, sent.address);
     for (const [nth, position] of positions.entries()) {
       if (failureKindAt(outcomes.bytes, outcomes.offsets[nth] as number) !== undefined) continue;
-      if (sent.address.execution.id === this.#run) this.#recorded.add(sent.ids[position] as number);
+      if (sent.address.execution.id === this.#run || this.#parts.isJob)
+        this.#recorded.add(sent.ids[position] as number);
       if (sent.address.execution.generation !== undefined) this.#kept.add(sent.ids[position] as number);
     }
   }

@@ -2,12 +2,14 @@
 import { failureOf } from './simulate.js';
 import { actorFailureOf } from './simulate-actor.js';
 import { graphFailureOf } from './simulate-graph.js';
+import { jobFailureOf } from './simulate-job.js';
 import { streamFailureOf } from './simulate-stream.js';
 
 /** The kinds that take longer get only every nth seed of a long soak, so that each has a like share of its time. */
 const KINDS = [
   { name: 'map', every: 1, failureOf },
   { name: 'graph', every: 1, failureOf: graphFailureOf },
+  { name: 'job', every: 1, failureOf: jobFailureOf },
   { name: 'actor', every: 10, failureOf: actorFailureOf },
   { name: 'stream', every: 10, failureOf: streamFailureOf },
 ];
@@ -16,7 +18,7 @@ const [count = 20_000, first = 1] = process.argv.slice(2, 4).map(Number);
 const names = process.argv[4]?.split(',') ?? KINDS.map(({ name }) => name);
 const kinds = KINDS.filter(({ name }) => names.includes(name));
 if (!(Number.isInteger(count) && count > 0 && Number.isInteger(first) && kinds.length === names.length)) {
-  console.error('Usage: npm run soak -- [count] [first seed] [map,graph,actor,stream]');
+  console.error('Usage: npm run soak -- [count] [first seed] [map,graph,job,actor,stream]');
   process.exit(2);
 }
 

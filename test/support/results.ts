@@ -21,3 +21,9 @@ export function upTo(count: number): number[] {
 export function ascending(numbers: readonly (number | string)[]): number[] {
   return numbers.map(Number).sort((a, b) => a - b);
 }
+
+export async function all<T>(source: AsyncIterable<T>): Promise<T[]> {
+  const found: T[] = [];
+  for await (const one of source) found.push(one);
+  return found;
+}

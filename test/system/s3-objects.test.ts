@@ -6,6 +6,7 @@ import { lines, s3Objects } from 'fanray';
 import { afterAll, beforeAll, expect, test } from 'vitest';
 import { S3Objects } from '../../src/backends/aws/s3-objects.js';
 import { HOST } from '../../src/emulation/loopback.js';
+import { all } from '../support/results.js';
 
 const server = createServer(({ url = '', headers }, reply) => {
   const refuse = (status: number, code: string): unknown =>
@@ -42,11 +43,6 @@ test('an object that is archived, or has changed, is an error that says so', asy
 });
 
 test('a requester-pays bucket is read with the option, which the error without it names', async () => {
-  const all = async (source: AsyncIterable<unknown>): Promise<unknown[]> => {
-    const found = [];
-    for await (const one of source) found.push(one);
-    return found;
-  };
   expect(await all(lines('s3://paid/', { requesterPays: true }))).toEqual(['text']);
   expect(await all(s3Objects('s3://paid/', { requesterPays: true }))).toHaveLength(1);
   await expect(all(lines('s3://paid/'))).rejects.toThrow('requesterPays: true');

@@ -3,6 +3,7 @@
 import { deleteUnder, readRow, swapRow } from '../../backends/ports.js';
 import { sleep } from '../../common/clock.js';
 import { BackendError, FanrayError, quote } from '../../common/errors.js';
+import { NO_WORKER_REMEDY } from '../../driver/admission.js';
 import { checkResources } from '../../driver/capacity.js';
 import type { Engine } from '../../driver/engine.js';
 import { executorMemoryMb } from '../../driver/execution.js';
@@ -17,7 +18,7 @@ import type { Code, Identity } from '../../protocol/archive.js';
 import { DamagedData } from '../../protocol/blob.js';
 import { type JobAddress, jobBlobKey, jobLeaseKey } from '../../protocol/jobs.js';
 import type { Row } from '../../protocol/rows.js';
-import { type JobDefinition, storeJobDefinition } from '../store/definition.js';
+import { deleteJobDefinition, type JobDefinition, storeJobDefinition } from '../store/definition.js';
 import {
   COORDINATOR_SLOTS,
   type InputForm,
@@ -34,8 +35,8 @@ import { JobWatch, readJobs, seemsUnattended } from './job-watch.js';
 /** A coordinator that is alive renews its lease within this time. */
 const CONFIRMING_MS = 3 * JOB_HEARTBEAT_MS;
 
-/** How long `submit` waits for the coordinators to start. Their events stay queued for hours after that. */
-const STARTING_MS = 60_000;
+/** After how long without coordinators `submit` says why it is waiting, and after how long it gives up. */
+const STARTING_MS = { warning: 45_000, most: 300_000 };
 
 export interface Submission extends Pick<JobDefinition, 'name' | 'options'>, Pick<InputReaderHooks, 'resolve'> {
   code: Code & Partial<Identity>;
@@ -69,13 +70,30 @@ export async function submitJob(engine: Engine, submission: Submission): Promise
   const watch = new JobWatch(engine, name, generation, view);
   await watch.requestCoordinator();
   if (earlier?.job !== undefined) await deleteJobBlobs(engine, earlier.job);
-  const giveUpAt = clock.now() + STARTING_MS;
+  await awaitCoordinators(engine, watch);
+}
+
+/** An event may be lost, so the job is not safe until it has both a coordinator and a standby. */
+async function awaitCoordinators({ backend, clock, warn }: Engine, watch: JobWatch): Promise<void> {
+  const startedAt = clock.now();
   const hasStarted = (): boolean => watch.view.lease.hasStandby === true || watch.isEnded;
-  await watch.until(() => hasStarted() || clock.now() > giveUpAt);
-  if (!hasStarted())
-    engine.warn(
-      `The job ${quote(name)} is queued, but its coordinators have not started yet. Lambda may be throttling them.`,
-    );
+  await watch.until(() => hasStarted() || clock.now() - startedAt > STARTING_MS.warning);
+  if (!hasStarted()) warn(`Still waiting for a job's coordinators to start. ${NO_WORKER_REMEDY}`);
+  await watch.until(() => hasStarted() || clock.now() - startedAt > STARTING_MS.most);
+  const { view, job } = watch;
+  if (view.owner !== job.id) return;
+  const error = new BackendError(
+    `No coordinator has started the job in five minutes, so it was withdrawn. ${NO_WORKER_REMEDY}`,
+  );
+  const ending = { state: 'failed', error: { name: error.name, message: error.message } } as const;
+  const row = jobRow(job.generation, {
+    state: 'ended',
+    owner: `${job.id}.withdrawn`,
+    lease: { ...view.lease, ending },
+  });
+  if ((await swapRow(backend.records, row, view))?.owner !== row.owner) return;
+  await deleteJobDefinition(backend.blobs, job);
+  throw error;
 }
 
 /** Gives the lease row that the new job is to replace. A job that nothing coordinates any more is replaced too. */

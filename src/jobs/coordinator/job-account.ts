@@ -11,8 +11,8 @@ import type { JobLeaseHolder } from './lease-holder.js';
 /** What a standby requests in each heartbeat's time. */
 const STANDBY_REQUESTS = addUsage(usageOf('tableWrites', 1), usageOf('tableReads', 1, 2));
 
-/** The time that a new standby is taken to spend on starting, and beside the one that it replaces. */
-const STARTING_MS = 1500;
+/** The time that a new standby is taken to spend on starting, and beside the coordinator that it replaces. */
+const STARTING_MS = 2000;
 
 export class JobAccount {
   readonly counts: Omit<Totals, 'elapsedMs' | 'usage'>;

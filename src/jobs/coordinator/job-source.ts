@@ -144,7 +144,7 @@ export class JobSource implements WorkSource {
     return items;
   }
 
-  #adopt({ attempt, open = [], history, atMs, heartbeatMs, channel }: SentEntry, items: ItemList): void {
+  #adopt({ attempt, open = [], history, atMs, heartbeatMs, channel, silence }: SentEntry, items: ItemList): void {
     const { clock } = this.#engine;
     const agoMs = this.#hooks.elapsedMs() - atMs;
     const batch = new InFlightBatch({ items, history }, clock.now() - agoMs);
@@ -154,7 +154,7 @@ export class JobSource implements WorkSource {
     }
     const { openItems } = batch;
     if (openItems !== undefined) this.#hold(openItems);
-    this.scheduler.adopt(batch, { attempt, heartbeatMs, channel, sentDate: Math.round(clock.date() - agoMs) });
+    this.scheduler.adopt(batch, { attempt, heartbeatMs, channel, silence, sentDate: Math.round(clock.date() - agoMs) });
   }
 
   get #wantsPage(): boolean {

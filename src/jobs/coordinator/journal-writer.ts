@@ -6,7 +6,7 @@ import { Timer } from '../../common/clock.js';
 import { intervalsOf } from '../../common/intervals.js';
 import type { Batch, InFlightBatch } from '../../driver/batch.js';
 import type { Outcomes } from '../../driver/items.js';
-import type { ChannelPosition, Journal } from '../../driver/journal.js';
+import type { Journal, Watched } from '../../driver/journal.js';
 import type { AttemptAddress, RowKey } from '../../protocol/addresses.js';
 import type { BatchEvent } from '../../protocol/events.js';
 import { jobBlobKey } from '../../protocol/jobs.js';
@@ -90,8 +90,8 @@ export class JournalWriter implements Journal {
     this.#add({ is: 'done', attempt: address, items: intervalsOf(items.indices), rows: rows && intervalsOf(rows) });
   }
 
-  read(attempt: AttemptAddress, channel: ChannelPosition): void {
-    this.#add({ is: 'read', attempt, channel });
+  watched(attempt: AttemptAddress, watched: Watched): void {
+    this.#add({ is: 'watched', attempt, ...watched });
   }
 
   ended(attempt: AttemptAddress): void {

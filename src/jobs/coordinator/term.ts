@@ -21,8 +21,7 @@ import { JobAccount } from './job-account.js';
 import { JobWork } from './job-work.js';
 import { JournalWriter } from './journal-writer.js';
 import type { JobLeaseHolder } from './lease-holder.js';
-import { noSuccessor } from './standby.js';
-import { StandbyWatch } from './standby-watch.js';
+import { awaitSuccessor, StandbyWatch } from './succession.js';
 
 /** How long each step of leaving may take, at most. */
 const LEAVING_MS = 3000;
@@ -211,7 +210,7 @@ export class Term {
   }
 
   async #leave(departure: Departure): Promise<void> {
-    const { job, storage, invoker, host } = this.#context;
+    const { storage, host } = this.#context;
     const briefly = (work: Promise<unknown> | undefined): Promise<void> =>
       waitAtMost(storage.clock, this.#patienceMs, work ?? Promise.resolve());
     this.#state = 'closed';
@@ -228,9 +227,7 @@ export class Term {
     this.#account.chargeCoordinators(this.#standby.sent);
     const losses = departure.is === 'time' ? 0 : this.#progress.losses + 1;
     if (!(await this.#holder.write({ losses, holder: undefined }, 'free'))) return this.#afterLoss();
-    if (this.#standby.isReady) return;
-    await invoker.invokeCoordinator({ kind: 'job', job });
-    throw departure.is === 'trouble' ? departure.error : noSuccessor();
+    await awaitSuccessor(this.#context, this.#standby.isReady);
   }
 
   /** Whether the lease was lost because the job was deleted, or submitted anew. Nobody will adopt its attempts then. */

@@ -2,13 +2,13 @@
 
 import { IntervalSet, type Intervals } from '../../common/intervals.js';
 import type { History } from '../../driver/batch.js';
-import type { ChannelPosition } from '../../driver/journal.js';
+import type { Watched } from '../../driver/journal.js';
 import { type AttemptAddress, attemptId } from '../../protocol/addresses.js';
 import type { Totals } from './lease.js';
 
 // Items are given by their indices, and times by the job's own clock.
 
-export interface SentEntry {
+export interface SentEntry extends Watched {
   is: 'sent';
   attempt: AttemptAddress;
   items: Intervals;
@@ -17,7 +17,6 @@ export interface SentEntry {
   history: History;
   atMs: number;
   heartbeatMs: number;
-  channel?: ChannelPosition;
 }
 
 export interface QueuedEntry {
@@ -39,7 +38,7 @@ export type JournalEntry =
   | SentEntry
   | QueuedEntry
   | DoneEntry
-  | { is: 'read'; attempt: AttemptAddress; channel: ChannelPosition }
+  | ({ is: 'watched'; attempt: AttemptAddress } & Watched)
   | { is: 'ended'; attempt: AttemptAddress };
 
 /** A row of the series `journal`. Its totals count its own entries too. */
@@ -62,19 +61,16 @@ export const NO_WORK: OpenWork = { taken: [], entries: [] };
 export function advance(before: OpenWork, more: readonly JournalEntry[]): OpenWork {
   const named = new IntervalSet();
   const ended = new Set<string>();
-  const channels = new Map<string, ChannelPosition>();
+  const watched = new Map<string, Watched>();
   const entries: OpenWork['entries'] = [];
   for (const entry of [...before.entries, ...more].reverse()) {
     const id = entry.is === 'queued' ? '' : attemptId(entry.attempt);
     if (entry.is === 'ended') ended.add(id);
-    else if (entry.is === 'read') {
-      const later = channels.get(id) ?? entry.channel;
-      channels.set(id, { ...later, hasRequests: later.hasRequests || entry.channel.hasRequests });
-    } else {
+    else if (entry.is === 'watched') watched.set(id, merged(entry, watched.get(id)));
+    else {
       const open = named.missing((entry.is === 'sent' && entry.open) || entry.items);
       named.add(open);
-      if (entry.is === 'sent' && !ended.has(id))
-        entries.push({ ...entry, open, channel: channels.get(id) ?? entry.channel });
+      if (entry.is === 'sent' && !ended.has(id)) entries.push({ ...entry, open, ...merged(entry, watched.get(id)) });
       else if (entry.is !== 'done' && open.length > 0)
         entries.push({
           is: 'queued',
@@ -86,4 +82,11 @@ export function advance(before: OpenWork, more: readonly JournalEntry[]): OpenWo
   }
   named.add(before.taken);
   return { taken: named.intervals, entries: entries.reverse() };
+}
+
+function merged(earlier: Watched, { channel = earlier.channel, silence = earlier.silence }: Watched = {}): Watched {
+  return {
+    channel: channel && { ...channel, hasRequests: channel.hasRequests || earlier.channel?.hasRequests === true },
+    silence,
+  };
 }

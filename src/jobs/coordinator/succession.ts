@@ -1,10 +1,14 @@
-// The coordinator's view of its standby. It sends for another if that has died, or has too little time left.
+// How a coordinator sees to it that there is a next one. It sends for a standby whenever there is none that is fit.
 
+import { sleep } from '../../common/clock.js';
 import { isPresumedDead } from '../../common/heartbeat.js';
 import type { Row } from '../../protocol/rows.js';
 import { CoordinatorRequests } from '../coordinator-requests.js';
-import { JOB_HEARTBEAT_MS, standbyOf } from '../store/lease.js';
+import { JOB_HEARTBEAT_MS, readJob, standbyOf } from '../store/lease.js';
 import type { CoordinatorContext } from './host.js';
+import { noSuccessor } from './standby.js';
+
+const SUCCESSOR_POLL_MS = 200;
 
 export class StandbyWatch {
   /** Whether there is a standby that is fit to take over. */
@@ -42,5 +46,28 @@ export class StandbyWatch {
     const sending = this.#requests.request();
     if (sending !== undefined) this.sent++;
     await sending;
+  }
+}
+
+/**
+ * After giving up the lease, a coordinator stays until its successor has a standby too. So one death, or one lost event,
+ * never leaves the job alone.
+ */
+export async function awaitSuccessor(
+  { job, host, plan, storage, invoker }: CoordinatorContext,
+  hasStandby: boolean,
+): Promise<void> {
+  const { clock, records } = storage;
+  const requests = new CoordinatorRequests(invoker, clock, job, plan.windowMs);
+  const askAt = clock.now() + (hasStandby ? 2 * JOB_HEARTBEAT_MS : 0);
+  const giveUpAt = Math.min(plan.deadline, clock.now() + plan.windowMs);
+  if (host.closing !== undefined) return invoker.invokeCoordinator({ kind: 'job', job });
+  for (;;) {
+    const view = await readJob(records, job.generation);
+    if (view?.lease.id !== job.id || view.state === 'ended' || (view.state === 'held' && view.lease.hasStandby)) return;
+    const isLate = clock.now() >= giveUpAt;
+    if (clock.now() >= askAt || isLate) await requests.request();
+    if (isLate) throw noSuccessor();
+    await sleep(clock, SUCCESSOR_POLL_MS);
   }
 }
