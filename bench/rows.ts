@@ -154,6 +154,16 @@ export const ROWS: Row[] = [
       lithops(Math.ceil(2000 / CORES)),
     ],
   },
+  {
+    id: 'job',
+    title: '4,000 of those CPU-bound items, as a job and as a map with a checkpoint',
+    trial: { work: 'spin', count: 4000 },
+    entries: [local, offline].flatMap((entry): Entry[] => [
+      { ...entry, name: `${entry.name}, a map`, stored: 'fresh' },
+      { ...entry, name: `${entry.name}, a job`, stored: 'fresh', mode: 'job' },
+    ]),
+    runs: 3,
+  },
   sleepRow('tail', '1,500 sleeps with a heavy tail, on 8 workers', heavyTail),
   sleepRow('shift', '1,000 sleeps of 10 ms and then 80 of 400 ms, on 8 workers', fastThenSlow),
   {

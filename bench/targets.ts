@@ -75,6 +75,13 @@ export function judge(rows: readonly MeasuredRow[], requestsPerMillion = Number.
     ["A warm map of eight items, time over Piscina's", time('small', PER_ITEM), 'at most', 5],
     ['CPU-bound items, local, against a split by hand', 100 * speed('cpu', BY_HAND), 'at least', 97, '%'],
     ['CPU-bound items, offline, against a split by hand', 100 * speed('cpu', BY_HAND, OFFLINE), 'at least', 90, '%'],
+    [
+      'A job, local, time over a map with a checkpoint',
+      time('job', `${LOCAL}, a map`, `${LOCAL}, a job`),
+      'at most',
+      1.15,
+    ],
+    ['The same offline', time('job', `${OFFLINE}, a map`, `${OFFLINE}, a job`), 'at most', 1.15],
     ['Sleeps with a heavy tail, time over a perfect schedule', overIdeal('tail'), 'at most', 1.15],
     ['Fast items then slow ones, time over a perfect schedule', overIdeal('shift'), 'at most', 1.15],
     ['Small tasks at once, local, against Ray', speed('tasks', 'Ray'), 'at least', 3],

@@ -26,8 +26,9 @@ export interface Trial {
   /**
    * `first`: stop at the first result. `stream`: read through `imap`, and report memory. `at-once` and `in-turn`: a task
    * for each item, all submitted together, or each after the result of the last. `new-actors`: an actor for each item.
+   * `job`: submit the items, and read the job's results.
    */
-  mode?: 'first' | 'stream' | 'at-once' | 'in-turn' | 'new-actors';
+  mode?: 'first' | 'stream' | 'at-once' | 'in-turn' | 'new-actors' | 'job';
   /** The tasks are calls to one actor. */
   isActor?: boolean;
   /** fanray takes its stderr for a terminal, and draws there. */

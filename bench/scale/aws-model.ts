@@ -1,8 +1,11 @@
 import { AWS_TUNING, INLINE_RESULT_BYTES } from '../../src/backends/aws/backend.js';
-import type { Backend, Storage } from '../../src/backends/ports.js';
+import type { Backend, Invoker, Storage } from '../../src/backends/ports.js';
 import { byteCache } from '../../src/common/collections.js';
+import { coordinate } from '../../src/jobs/coordinator/coordinate.js';
+import { COORDINATOR_SLOTS } from '../../src/jobs/store/lease.js';
 import { contiguous, lengthOf } from '../../src/protocol/blob.js';
 import type { BatchEvent, WorkEvent } from '../../src/protocol/events.js';
+import type { JobEvent } from '../../src/protocol/jobs.js';
 import { executeBatch } from '../../src/worker/executor.js';
 import type { Runner } from '../../src/worker/runner.js';
 import { MemoryBlobs, MemoryRecords } from '../../test/simulation/memory-storage.js';
@@ -11,7 +14,7 @@ import { Process, type Time } from '../../test/simulation/time.js';
 import { Link } from './link.js';
 import { Meter } from './meter.js';
 import { PARAMETERS, type Place } from './parameters.js';
-import type { Thread } from './thread.js';
+import { Thread } from './thread.js';
 
 const { latencyMs, driverCpuMs, newEnvironmentsPerSecond } = PARAMETERS;
 const EVENT_AGE_MS = 60_000;
@@ -30,6 +33,8 @@ export interface Job {
   /** The account's limit, which is also the driver's cap. */
   workers: number;
   itemMs: number;
+  /** Given if it is submitted as a job, whose coordinators have this long each, and room beside the workers. */
+  timeoutMs?: number;
 }
 
 /** AWS without faults, but with its quotas and delays. The executors are the real ones, and each item is an echo. */
@@ -41,6 +46,8 @@ export class AwsModel {
   /** When each worker began its first item, and how long they all took from their events to that. */
   readonly firstBusyAt: number[] = [];
   coldMs = 0;
+  /** The thread of each coordinator that has been started. */
+  readonly coordinators: Thread[] = [];
   readonly #time: Time;
   readonly #random: Random;
   readonly #job: Job;
@@ -78,14 +85,14 @@ export class AwsModel {
         const sentAt = this.#time.now;
         this.#time.after(this.#vary(PARAMETERS.eventQueueMs), () => this.#deliver(event as BatchEvent, sentAt, 1000));
       });
-    const { workers } = this.#job;
+    const { workers, timeoutMs } = this.#job;
     return {
       ...this.#storage(request, (ms) => driver.spend(ms)),
       invoker: { invoke },
-      invokeCoordinator: async () => {},
+      invokeCoordinator: (event) => request('invoke', 200, async () => void this.#coordinate(event)),
       tuning: AWS_TUNING,
       concurrency: workers,
-      workerLimit: { count: workers, remedy: 'simulate more' },
+      workerLimit: { count: workers + (timeoutMs ? COORDINATOR_SLOTS : 0), remedy: 'simulate more' },
       memorySizesMb: [PARAMETERS.memoryMb],
       machine: { platform: 'linux', architecture: 'x64', nodeVersion: 'v24' },
       close: async () => {},
@@ -112,7 +119,7 @@ export class AwsModel {
     return {
       blobs: {
         put: (key, blob) =>
-          request('blob', lengthOf([blob].flat()), () => blobs.put(key, blob).finally(() => meter.blob(key, true))),
+          request('blob', lengthOf([blob].flat()), () => blobs.put(key, blob).finally(() => this.#stored(key))),
         get: (key) => read(key, () => blobs.get(key)),
         has: (key) => read(key, () => blobs.has(key)),
         copy: () => Promise.reject(new Error('A map copies no blob.')),
@@ -140,6 +147,30 @@ export class AwsModel {
         },
       },
     };
+  }
+
+  /** A checkpoint's blobs are dropped after a while, only so that the simulation's own memory stays small. */
+  #stored(key: string): void {
+    this.meter.blob(key, true);
+    if (/^checkpoints.*\.(index|results)$/.test(key))
+      this.#time.after(key.endsWith('index') ? 0 : 40_000, () => this.#blobs.all.delete(key));
+  }
+
+  async #coordinate(event: JobEvent): Promise<void> {
+    await this.#clock.sleep(this.#vary(PARAMETERS.eventQueueMs) + this.#vary(PARAMETERS.coldStartMs));
+    const clock = new Thread(this.#time, this.#random);
+    this.coordinators.push(clock);
+    const backend = this.backend(clock);
+    // It pays for each item that it sends, as a script does for each that it reads.
+    const invoke: Invoker['invoke'] = (batch) => {
+      clock.spend((((batch as BatchEvent).input?.bytes?.length ?? 0) * 0.75 * driverCpuMs.item) / (ENTRY_BYTES + 20));
+      return backend.invoker.invoke(batch);
+    };
+    await coordinate(event, {
+      backend: { ...backend, invoker: { invoke } },
+      clock,
+      remainingMs: this.#job.timeoutMs as number,
+    });
   }
 
   #deliver(event: BatchEvent, sentAt: number, waitMs: number): void {

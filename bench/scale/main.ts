@@ -1,17 +1,21 @@
-// npm run bench:scale -- [short | long] [--publish]: the real driver and executors against a model of AWS. All of it is simulated.
+// npm run bench:scale -- [short | long | job] [--publish]: the real driver and executors against a model of AWS. All of it is simulated.
 
 import { parseArgs } from 'node:util';
 import { range } from '../../src/api/map.js';
+import { collectGarbage } from '../../src/common/garbage.js';
 import { createEngine } from '../../src/driver/engine.js';
+import { JobWatch } from '../../src/jobs/client/job-watch.js';
+import { submitJob } from '../../src/jobs/client/submit.js';
+import { HeldInput } from '../../src/map/input.js';
 import type { MapOptions } from '../../src/options/map-options.js';
 import { Reporter } from '../../src/report/reporter.js';
-import { simulatedSession, work } from '../../test/simulation/driver.js';
+import { SIMULATED_CODE, simulatedSession, work } from '../../test/simulation/driver.js';
 import { Random } from '../../test/simulation/random.js';
 import { Time } from '../../test/simulation/time.js';
 import { publish } from '../publish.js';
 import { markdownTable } from '../table.js';
 import { AwsModel, type Job } from './aws-model.js';
-import { PARAMETERS, PLACES } from './parameters.js';
+import { PARAMETERS, PLACES, type Place } from './parameters.js';
 import { Thread } from './thread.js';
 
 const RUN_SECONDS = 600;
@@ -103,9 +107,61 @@ async function longJobs(): Promise<string> {
   );
 }
 
+/** A job of 100 million items, whose script is gone. The timeout is short, so that there are several hand-overs. */
+async function submittedJob(): Promise<string> {
+  const [workers, itemMs, count, timeoutMs] = [10_000, 100, 100_000_000, 300_000];
+  const [time, random] = [new Time(), new Random(1)];
+  const aws = new AwsModel(time, random, { place: PLACES['In the region'] as Place, workers, itemMs, timeoutMs });
+  const script = new Thread(time, random);
+  const engine = createEngine(aws.backend(script), { clock: script, warn: console.error });
+  const description = { kind: 'range', start: 0, step: 1, count } as const;
+  const input = new HeldInput([]);
+  let peakBytes = 0;
+  const measureMemory = (): void => {
+    collectGarbage();
+    const { heapUsed, arrayBuffers } = process.memoryUsage();
+    peakBytes = Math.max(peakBytes, heapUsed + arrayBuffers);
+  };
+  for (let second = 0; second < (count * itemMs) / workers / 1000; second += 20)
+    time.after(1000 * second, measureMemory);
+  const submitting = submitJob(engine, {
+    name: 'job',
+    code: SIMULATED_CODE,
+    options: {},
+    input,
+    description,
+    given: {},
+    settings: {},
+  });
+  await Promise.all([submitting, time.run(Number.POSITIVE_INFINITY)]);
+  const [{ status }] = await Promise.all([JobWatch.open(engine, 'job'), time.run(Number.POSITIVE_INFINITY)]);
+  if (status.completed !== count) throw new Error(`The job was left ${status.state}: ${status.error}`);
+  const totalMs = aws.busyMs.reduce((sum, ms) => sum + ms, 0);
+  const rampSeconds = workers / PARAMETERS.newEnvironmentsPerSecond - 10 + SETTLING_SECONDS;
+  const afterRamp = aws.busyMs.slice(rampSeconds);
+  return markdownTable(
+    [
+      'Time',
+      'Coordinators and standbys',
+      'Workers busy, from ramp-up to the last result',
+      'From the start',
+      'Memory of the whole simulation',
+    ],
+    [
+      [
+        seconds(status.elapsedMs),
+        String(aws.coordinators.length),
+        percent(afterRamp.reduce((sum, ms) => sum + ms, 0) / (workers * 1000 * afterRamp.length)),
+        percent(totalMs / (workers * status.elapsedMs)),
+        `${Math.round(peakBytes / 2 ** 20).toLocaleString('en')} MiB`,
+      ],
+    ],
+  );
+}
+
 const { values, positionals } = parseArgs({ allowPositionals: true, options: { publish: { type: 'boolean' } } });
 console.log(`Simulated, with ${JSON.stringify({ ...PARAMETERS, PLACES }, null, 2)}\n`);
-for (const [name, measure] of Object.entries({ short: shortJobs, long: longJobs })) {
+for (const [name, measure] of Object.entries({ short: shortJobs, long: longJobs, job: submittedJob })) {
   if (positionals.length > 0 && !positionals.includes(name)) continue;
   const table = await measure();
   console.log(`${table}\n`);

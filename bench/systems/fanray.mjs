@@ -1,5 +1,5 @@
 import { randomUUID } from 'node:crypto';
-import { actor, get, imap, init, map, range, remote } from 'fanray';
+import { actor, get, imap, init, map, range, remote, submit } from 'fanray';
 import { FUNCTIONS, measure, settings } from './workloads.mjs';
 
 const given = settings();
@@ -14,6 +14,13 @@ class Squarer {
     this.calls++;
     return x * x;
   }
+}
+
+async function asJob(items) {
+  const results = [];
+  for await (const result of (await submit(FUNCTIONS[work], items, { name: checkpoint })).results())
+    results.push(result);
+  return results;
 }
 
 if (mode === 'first') {
@@ -49,6 +56,6 @@ if (mode === 'first') {
     // A map with a checkpoint has workers of its own.
     warm: (item) =>
       map(FUNCTIONS[work], new Array(4 * workers).fill(item), { batchSize: 1, checkpoint: checkpoint && randomUUID() }),
-    run: (items) => map(FUNCTIONS[work], items, { checkpoint, ...options }),
+    run: (items) => (mode === 'job' ? asJob(items) : map(FUNCTIONS[work], items, { checkpoint, ...options })),
   });
 }

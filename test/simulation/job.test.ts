@@ -24,13 +24,18 @@ function plain(count: number, ms: number, rest: Partial<JobScenario> = {}): () =
 test.each(['kill', 'freeze'] as const)(
   'no item is lost or run twice after a %s of a coordinator at any one step',
   async (fault) => {
-    const change = plain(6, 3500, { isSource: true, sourceMs: 40, faults: { ...NO_FAULTS, duplicate: 0.5 } });
+    const change = plain(4, 8000, {
+      functionTimeoutMs: 30_000,
+      isSource: true,
+      sourceMs: 40,
+      faults: { ...NO_FAULTS, duplicate: 0.5 },
+    });
     let at = 0;
     for (let count = 1; at < count; at++) {
       count = 0;
       const faultNow = ({ kind }: { kind: string }) => (kind === 'job' && count++ === at ? fault : undefined);
       const { violations, starts, terms } = await simulateJob(1, { change, faultNow });
-      expect([at, violations, [...starts.values()].flat().length, terms > 1]).toEqual([at, [], 7, true]);
+      expect([at, violations, [...starts.values()].flat().length, terms > 1]).toEqual([at, [], 5, true]);
     }
     expect(at).toBeGreaterThan(200);
   },

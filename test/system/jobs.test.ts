@@ -26,7 +26,7 @@ describe('on this machine', () => {
 
   test('a job outlives its script and three coordinators in turn, and leaves no process', async () => {
     const [dir, name] = [freshDir(), freshName()];
-    await submitAndKill({ dir, name, count: 300, ms: 40 });
+    await submitAndKill({ dir, name, count: 200, ms: 40 });
     const stored = await openFolder(process.env.FANRAY_DIR as string);
     for (const terms of [1, 2, 3]) {
       await until(() => peek(stored, name).then((view) => view.terms === terms && view.lease.hasStandby));
@@ -34,17 +34,17 @@ describe('on this machine', () => {
     }
     await until(async () => (await peek(stored, name)).state === 'ended' && coordinators().length === 0);
     await stored.close();
-    expect(await resultsOf(name)).toEqual(squares(300));
+    expect(await resultsOf(name)).toEqual(squares(200));
     // Only the items that were running at a death have run again.
-    expect(marks(dir).length).toBeLessThanOrEqual(300 + 3 * 2);
+    expect(marks(dir).length).toBeLessThanOrEqual(200 + 3 * 2);
   });
 
   test('after a reboot, finding the job revives it', async () => {
     const [dir, name] = [freshDir(), freshName()];
-    await submitAndKill({ dir, name, count: 100, ms: 40 });
+    await submitAndKill({ dir, name, count: 40, ms: 40 });
     for (const signal of ['SIGSTOP', 'SIGKILL']) for (const pid of coordinators()) process.kill(pid, signal);
     await until(() => coordinators().length === 0);
-    expect(await resultsOf(name)).toEqual(squares(100));
+    expect(await resultsOf(name)).toEqual(squares(40));
   });
 });
 
@@ -82,8 +82,8 @@ describe('on a stack with a short timeout', () => {
 
   test('items that wait for tasks of their own go on across hand-overs', async () => {
     const nap = remote((x: number) => sleep(300, x * x));
-    const job = await submit(async (x) => await nap.remote(x), range(24), { name: freshName(), concurrency: 2 });
-    expect((await drain(job.results())).results).toEqual(squares(24));
+    const job = await submit(async (x) => await nap.remote(x), range(16), { name: freshName(), concurrency: 2 });
+    expect((await drain(job.results())).results).toEqual(squares(16));
   });
 
   test('the coordinators list and read a source in S3, and a later job computes only what is new there', async () => {

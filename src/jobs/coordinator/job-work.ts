@@ -99,6 +99,13 @@ export class JobWork {
     return completed + failed === this.#parts.input.total && !this.#embedded.isBusy;
   }
 
+  /** Whether work may be under way that items have started. It would end with this coordinator, and be done again. */
+  get hasNestedWork(): boolean {
+    const { attempts, execution } = this.#source.scheduler;
+    const mayStartWork = execution.hasWaited || this.#settings.code.startsWork === 'likely';
+    return this.#embedded.isBusy || (mayStartWork && attempts.size > 0);
+  }
+
   /** Takes over what earlier coordinators have left. */
   async recover(open: OpenWork): Promise<void> {
     const { backend, clock } = this.engine;

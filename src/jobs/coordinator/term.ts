@@ -169,8 +169,10 @@ export class Term {
     if (cancelRow !== undefined || host.closing?.aborted) this.#ending.resolve({ state: 'cancelled' });
     if (host.closing === undefined) await standby.observe(standbyRow);
     if (standby.isReady && !this.#holder.lease.hasStandby) this.#holder.renew();
-    if (standby.isReady && this.#state === 'working' && storage.clock.now() >= plan.handOverAt)
-      this.#departure.resolve({ is: 'time' });
+    if (standby.isReady && this.#state === 'working' && storage.clock.now() >= plan.handOverAt) {
+      this.#work?.stopSending();
+      if (!this.#work?.hasNestedWork) this.#departure.resolve({ is: 'time' });
+    }
     this.#account.chargeCoordinators(standby.sent);
     this.#review();
     this.#work?.checkBudget();

@@ -22,8 +22,11 @@ export interface Postponed {
   isEncoded?: boolean;
 }
 
+/** Gathers such instances. `standInFor` gives what is read for a static member of a class that is unknown. */
+export type Postponements = Postponed[] & { standInFor?(className: string, member: string): unknown };
+
 /** Rebuilds the value that a tree stands for. It shares no memory with the tree. */
-export function fromTree(tree: Tree, revive?: Revive, postponed?: Postponed[]): unknown {
+export function fromTree(tree: Tree, revive?: Revive, postponed?: Postponements): unknown {
   return readTree(tree, { objects: [], revive, postponed });
 }
 
@@ -31,7 +34,7 @@ interface TreeReader {
   /** The objects in the order in which `toTree` first met them. A reference is an index in this list. */
   objects: unknown[];
   revive: Revive | undefined;
-  postponed: Postponed[] | undefined;
+  postponed: Postponements | undefined;
   /** The buffer of each group of views that overlap. */
   buffers?: ArrayBuffer[];
 }
@@ -98,8 +101,10 @@ function readTree(tree: Tree, reader: TreeReader): unknown {
       return readInstance(tree, reader);
     case Tag.staticMember: {
       const known = resolveClass(part as string, tree[2] as Uint8Array | null);
-      if (known === undefined) throw unknownClass(nameIn(part as string));
-      return begin(Reflect.get(known.type, tree[3] as string), reader);
+      const [name, member] = [nameIn(part as string), tree[3] as string];
+      if (known !== undefined) return begin(Reflect.get(known.type, member), reader);
+      if (reader.postponed?.standInFor === undefined) throw unknownClass(name);
+      return begin(reader.postponed.standInFor(name, member), reader);
     }
     case Tag.encoded:
       return readEncoded(tree, reader);
