@@ -30,6 +30,11 @@ const MAGIC = 0x59524e46;
 const CHECKED_FROM = 12;
 const LENGTHS_AT = 16;
 
+/** From format 3 on the checksum covers the version too, as one flipped bit can turn that into another valid one. */
+function crcStartOf(version: number): number {
+  return version < 3 ? 0 : version;
+}
+
 type Sections = readonly (Uint8Array | readonly Uint8Array[])[];
 
 /** A blob in pieces. A backend may be able to store the pieces without joining them, which saves a copy. */
@@ -68,7 +73,7 @@ export function encodeBlobPieces(sections: Sections): Pieces {
   for (const [at, section] of pieces.entries()) header.writeUInt32LE(lengthOf(section), LENGTHS_AT + 4 * at);
   const body = pieces.flat().filter(({ length }) => length > 0);
   header.writeUInt32LE(
-    body.reduce((sum, piece) => crc32(piece, sum), crc32(header.subarray(CHECKED_FROM))),
+    body.reduce((sum, piece) => crc32(piece, sum), crc32(header.subarray(CHECKED_FROM), crcStartOf(FORMAT_VERSION))),
     8,
   );
   return [header, ...body];
@@ -78,8 +83,10 @@ export function encodeBlobPieces(sections: Sections): Pieces {
 export function decodeBlob(blob: Buffer | undefined, what: string): Buffer[] {
   if (blob === undefined) throw new DamagedData(`${what} is missing`);
   if (blob.length < LENGTHS_AT || blob.readUInt32LE(0) !== MAGIC) throw new DamagedData(`${what} is damaged`);
-  checkFormat(blob.readUInt32LE(4), what);
-  if (crc32(blob.subarray(CHECKED_FROM)) !== blob.readUInt32LE(8)) throw new DamagedData(`${what} is damaged`);
+  const version = blob.readUInt32LE(4);
+  checkFormat(version, what);
+  if (crc32(blob.subarray(CHECKED_FROM), crcStartOf(version)) !== blob.readUInt32LE(8))
+    throw new DamagedData(`${what} is damaged`);
   const count = blob.readUInt32LE(CHECKED_FROM);
   let offset = LENGTHS_AT + 4 * count;
   return Array.from({ length: count }, (_, at) => {

@@ -1,4 +1,4 @@
-// Jobs with nobody watching: on this machine, and on a stack with a timeout of 6 s.
+// Jobs with nobody watching: on this machine, and on a stack with a timeout of 9 s.
 import { execFileSync } from 'node:child_process';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BudgetExceededError, getJob, init, lines, range, remote, s3Objects, shutdown, submit } from 'fanray';
@@ -55,7 +55,7 @@ describe('on a stack with a short timeout', () => {
   const requests = { driver: [] as string[], executor: [] as string[] };
   beforeAll(async () => {
     stack = await startProxiedStack(
-      { timeout: 6 },
+      { timeout: 9 },
       ({ role, action, resource }) => void requests[role].push(`${action} ${resource}`),
     );
     stored = await openStack(stack.directEnv);
@@ -70,13 +70,11 @@ describe('on a stack with a short timeout', () => {
 
   test('a job outlives its script and several hand-overs, runs each item once, and then makes no requests', async () => {
     const [dir, name] = [freshDir(), freshName()];
-    await submitAndKill({ dir, name, count: 60, ms: 300 });
+    await submitAndKill({ dir, name, count: 60, ms: 400 });
     await until(async () => (await sleep(200, peek(stored, name))).state === 'ended');
     expect([(await peek(stored, name)).terms > 2, ascending(marks(dir))]).toEqual([true, upTo(60)]);
-    await sleep(2000);
-    const before = requests.executor.length;
-    await sleep(2000);
-    expect(requests.executor.slice(before)).toEqual([]);
+    // A standby polls at least once a second.
+    await until(async () => requests.executor.length === (await sleep(2000).then(() => requests.executor.length)));
     expect(await resultsOf(name)).toEqual(squares(60));
   });
 

@@ -24,7 +24,7 @@ const POLL_MS = { onThisMachine: [10, 100], onAStack: [30, 1000] } as const;
 
 const shownTrouble = new Set<string>();
 
-export function noSuchJob(name: string): FanrayError {
+function noSuchJob(name: string): FanrayError {
   return new FanrayError(`There is no job named ${quote(name)}. listJobs() and \`fanray ls jobs\` list them.`);
 }
 

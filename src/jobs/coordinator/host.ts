@@ -23,7 +23,9 @@ export interface TimePlan {
   handOverAt: number;
   /** It gives up the lease then, even without one. */
   deadline: number;
-  /** The time between the two. */
+  /** It stops waiting for its successor then, as the invocation is about to be ended. */
+  exitAt: number;
+  /** The time from `handOverAt` to `deadline`. */
   windowMs: number;
   /** A standby is worth handing over to if it could work for this long. */
   worthwhileMs: number;
@@ -35,7 +37,8 @@ export function planTime(now: number, remainingMs: number): TimePlan {
   const workingMs = Number.isFinite(remainingMs) ? usableMs(remainingMs) : remainingMs;
   const windowMs = Math.min(LONGEST_WINDOW_MS, 0.4 * workingMs);
   const deadline = now + workingMs;
-  return { handOverAt: deadline - windowMs, deadline, windowMs, worthwhileMs: (workingMs - windowMs) / 3 };
+  const exitAt = now + (workingMs + 2 * remainingMs) / 3;
+  return { handOverAt: deadline - windowMs, deadline, exitAt, windowMs, worthwhileMs: (workingMs - windowMs) / 3 };
 }
 
 /** What all the parts of one coordinator work with. */

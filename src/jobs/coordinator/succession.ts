@@ -9,6 +9,7 @@ import type { CoordinatorContext } from './host.js';
 import { noSuccessor } from './standby.js';
 
 const SUCCESSOR_POLL_MS = 200;
+const LONGEST_STAY_MS = 60_000;
 
 export class StandbyWatch {
   /** Whether there is a standby that is fit to take over. */
@@ -60,7 +61,7 @@ export async function awaitSuccessor(
   const { clock, records } = storage;
   const requests = new CoordinatorRequests(invoker, clock, job, plan.windowMs);
   const askAt = clock.now() + (hasStandby ? 2 * JOB_HEARTBEAT_MS : 0);
-  const giveUpAt = Math.min(plan.deadline, clock.now() + plan.windowMs);
+  const giveUpAt = Math.min(plan.exitAt, clock.now() + LONGEST_STAY_MS);
   if (host.closing !== undefined) return invoker.invokeCoordinator({ kind: 'job', job });
   for (;;) {
     const view = await readJob(records, job.generation);
