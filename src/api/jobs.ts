@@ -1,6 +1,7 @@
 // `submit`, `getJob`, `listJobs` and `readCheckpoint`. None of them is available on a worker.
 
 import { systemClock } from '../common/clock.js';
+import { FanrayError, quote } from '../common/errors.js';
 import { warnOfExtra } from '../common/warnings.js';
 import type { Engine } from '../driver/engine.js';
 import { cancelJob, waitForJob } from '../jobs/client/control.js';
@@ -29,14 +30,14 @@ import { checkMapArguments, type MapInput, type Mappable, type MapResult, wantsI
 import { processSession } from './process-session.js';
 import { currentRuntime } from './runtime.js';
 
-/** A handle of the latest job with a name. `WithArgs` and `Safe` are what `submit` was given of those options. */
+/** A handle of one submission of a job. `WithArgs` and `Safe` are what `submit` was given of those options. */
 export interface Job<Arg = unknown, Result = unknown, WithArgs extends boolean = false, Safe extends boolean = false> {
   /** What was given as the option `name`. */
   readonly name: string;
   /** Says how the job is going. */
   status(): Promise<JobStatus>;
   /**
-   * Resolves to the last status, once the job is done.
+   * Resolves to the final status, once the job is done.
    *
    * @throws the job's `error` if it has failed, and `TaskCancelledError` if it was cancelled.
    */
@@ -86,11 +87,10 @@ export async function submit<Arg, Result, WithArgs extends boolean = false, Safe
       settings: { strict: config.strict, stack: config.stack, region: config.stack ? undefined : config.region },
       resolve: async (handle) => ({ arg: (await session.get([handle as RefTarget]))[0] }),
     };
-    await submitJob(engine, submission);
+    return jobNamed(name, await submitJob(engine, submission));
   } finally {
     void held.close().catch(() => {});
   }
-  return jobNamed(name);
 }
 
 /** A job has no part in the script's run, so it gets the run's budget as its own. A detached process has no terminal. */
@@ -133,8 +133,7 @@ function usableDescription(
 export async function getJob<Arg = unknown, Result = unknown>(name: string): Promise<Job<Arg, Result>> {
   warnOfExtra('getJob', arguments, 1);
   checkValue('getJob: the name', name, aCheckpointName);
-  await JobWatch.open(await currentRuntime().engine(), name);
-  return jobNamed(name);
+  return jobNamed(name, (await JobWatch.open(await currentRuntime().engine(), name)).job.id);
 }
 
 /**
@@ -177,10 +176,15 @@ export function readCheckpoint<Arg = unknown, Result = unknown>(
 
 function jobNamed<Arg, Result, WithArgs extends boolean, Safe extends boolean>(
   name: string,
+  id: string,
 ): Job<Arg, Result, WithArgs, Safe> {
   const open = async (): Promise<[Engine, JobWatch]> => {
     const engine = await currentRuntime().engine();
-    return [engine, await JobWatch.open(engine, name)];
+    const watch = await JobWatch.open(engine, name);
+    if (watch.job.id === id) return [engine, watch];
+    throw new FanrayError(
+      `The job ${quote(name)} has been submitted again since this handle was made. getJob() finds the new one.`,
+    );
   };
   return {
     name,

@@ -10,6 +10,7 @@ import { toJson } from '../common/json.js';
 import { showCount } from '../report/figures.js';
 import { type Command, Exit } from './command.js';
 import { connected, HYPHEN_HELP, WHERE_FLAGS, WHERE_HELP } from './connection.js';
+import { noteOnJob } from './jobs.js';
 
 export const exportItems: Command = {
   summary: "Write a job's or a checkpoint's items to a file",
@@ -48,6 +49,7 @@ ${WHERE_HELP}`,
         .finally(() => rm(draft, { force: true }));
       console.log(`Wrote ${showCount(items)} items to ${quote(file)}, of which ${showCount(failed)} had failed.`);
       if (changes.size > 0) console.error(`fanray: JSON lacks some types, so the file has ${[...changes].join(', ')}.`);
+      await noteOnJob(name, { items, failed });
       return Exit.success;
     });
   },

@@ -12,6 +12,7 @@ import { plainText } from '../report/printer.js';
 import { shortened } from '../report/spans.js';
 import { type Command, Exit } from './command.js';
 import { connected, HYPHEN_HELP, WHERE_FLAGS, WHERE_HELP } from './connection.js';
+import { noteOnJob } from './jobs.js';
 import { jsonArrayOf } from './table.js';
 
 /** Further kinds of error are counted together, and a terminal is shown only the commonest. */
@@ -54,6 +55,7 @@ ${WHERE_HELP}`,
         throw error;
       }
       print(name, groups, switches.has('json'));
+      await noteOnJob(name, { failed: totalOf([...groups.values()]) });
       return Exit.success;
     });
   },
@@ -86,13 +88,17 @@ export function kindOf(message: string, arg: unknown): string {
   return general.replace(/\d+/g, (digits, at: number) => (isStatus(digits, at) ? digits : '*'));
 }
 
+function totalOf(groups: readonly Group[]): number {
+  return groups.reduce((sum, group) => sum + group.count, 0);
+}
+
 function print(name: string, byKind: ReadonlyMap<string, Group>, isJson: boolean): void {
   const groups = [...byKind.values()].sort((a, b) => b.count - a.count);
   if (isJson) {
     console.log(jsonArrayOf(groups.map((group) => toJson(group) as object)));
     return;
   }
-  const total = groups.reduce((sum, group) => sum + group.count, 0);
+  const total = totalOf(groups);
   const oneLine = (text: string): string => shortened(plainText(text.replace(/\s*\n\s*/g, ' ')));
   const lines = [`${total === 0 ? 'No' : showCount(total)} ${total > 1 ? 'items' : 'item'} of ${quote(name)} failed.`];
   for (const { error, count, samples } of groups.slice(0, MOST_GROUPS.shown)) {

@@ -28,6 +28,17 @@ function summaryOf({ completed, failed, total, elapsedMs, costUsd }: JobStatus):
   return `${showCount(completed)}${of} items succeeded and ${showCount(failed)} failed, in ${showDuration(elapsedMs)}${cost}`;
 }
 
+/** Says so if what was read from a checkpoint is not just the outcomes of the job of that name. */
+export async function noteOnJob(name: string, read: { items?: number; failed: number }): Promise<void> {
+  const status = (await JobWatch.find(await currentRuntime().engine(), name))?.status;
+  if (status === undefined) return;
+  const { state, completed, failed, total } = status;
+  if (state !== 'done' || completed + failed !== total)
+    console.error(`fanray: Not every item has ended. The job is ${state}: ${summaryOf(status)}.`);
+  else if (read.failed !== failed || (read.items ?? total) !== total)
+    console.error(`fanray: This includes other runs with that name. In the latest job, ${summaryOf(status)}.`);
+}
+
 export const attach: Command = {
   summary: "Follow a job: its progress, and its workers' output",
   help: `Usage: fanray attach <name> [options]

@@ -22,6 +22,7 @@ export type WarningCode =
   | 'FANRAY_ARGUMENT_NOT_STORED'
   | 'FANRAY_CLASS_UNKNOWN'
   | 'FANRAY_TASK_NOT_AWAITED'
+  | 'FANRAY_JOB_ENVIRONMENT'
   | 'FANRAY_CHECKPOINT_SURROUNDINGS';
 
 export interface Warning {

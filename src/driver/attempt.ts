@@ -180,13 +180,11 @@ export class Attempt implements Watcher {
   }
 
   async #run(storingInput: Promise<string | undefined>): Promise<void> {
-    const { engine, settings, source } = this.#execution;
+    const { engine, source } = this.#execution;
     let end: AttemptEnd | undefined;
     try {
       end = await this.#ended.promise;
       await engine.dispatcher.during(this.#complete(end));
-      settings.journal?.ended(this.address);
-      this.#isJournaled = true;
     } catch (error) {
       source.fail(error);
     }
@@ -333,12 +331,23 @@ export class Attempt implements Watcher {
     trace('batch %s: %s, with %d outcomes', attemptId(this.address), end.kind, completion?.outcomes ?? 0);
     if (completion?.packetCount !== undefined || this.#channel !== undefined)
       await this.#openChannel().receive(completion?.packetCount ?? 0);
-    // The record of the attempt that lost a race is erased, or a replay could give its result and not the one that was
-    // yielded. Under a journal it stays, as a later driver may have chosen that attempt.
-    if (!this.#batch.complete(this, end))
-      return completion?.outcomes && !execution.settings.journal ? eraseAttempt(this.#engine, this.address) : undefined;
+    const wasChosen = this.#adoption !== undefined && this.#batch.settled.size > 0;
+    const hasWon = this.#batch.complete(this, end);
+    if (hasWon) await this.#collect(end);
+    const { journal } = execution.settings;
+    journal?.ended(this.address);
+    this.#isJournaled = true;
+    // Outcomes that do not count are erased, or a replay could give them and not those that were yielded. An earlier
+    // driver may have chosen them, however, and a later one may until the journal says that the attempt has ended.
+    if ((hasWon && !this.#isVoid) || !completion?.outcomes || wasChosen) return;
+    await journal?.flush();
+    await eraseAttempt(this.#engine, this.address);
+  }
+
+  async #collect(end: AttemptEnd): Promise<void> {
+    const execution = this.#execution;
     execution.inFlight.delete(this.#batch);
-    if (completion !== undefined) execution.measure(this.#batch, completion);
+    if (end.kind === 'done') execution.measure(this.#batch, end.completion);
     // The span is recorded as soon as the outcomes are delivered, because whoever waits for them may end the process.
     const onDelivered = (): void => this.#recordSpan(end, true);
     try {

@@ -33,6 +33,8 @@ export interface Journal {
   queued(batch: Batch, delayMs: number): void;
   watched(attempt: AttemptAddress, watched: Watched): void;
   ended(attempt: AttemptAddress): void;
+  /** Resolves once all that it has been told is stored. */
+  flush(): Promise<void>;
 }
 
 /** An attempt that an earlier driver has sent. */

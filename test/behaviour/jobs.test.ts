@@ -198,3 +198,38 @@ test("the warnings of a job's workers reach whoever reads it", async () => {
   await (await submit(fill, [{}], { name: freshName() })).wait();
   await until(() => warnings.includes('FANRAY_ITEM_COPIED')).finally(() => process.off('warning', listener));
 });
+
+test('a function that is written with a second parameter gets the index, as in a map', async () => {
+  const job = await submit((text: string, index?: number) => `${text}${index}`, ['a', 'b'], { name: freshName() });
+  expect((await drain(job.results())).results).toEqual(['a0', 'b1']);
+});
+
+test('a submit whose checkpoint is deleted while it reads its input rejects, and runs nothing', async () => {
+  const [dir, name] = [freshDir(), freshName()];
+  async function* items(): AsyncGenerator<number> {
+    yield 1;
+    await until(() => deleteCheckpoint(name));
+    await (await submit(double, [7], { name })).wait();
+    yield 2;
+  }
+  expect((await rejection(submit((x: number) => mark(dir, x), items(), { name }))).message).toMatch(/not started/);
+  expect([(await drain((await getJob(name)).results())).results, marks(dir)]).toEqual([[14], []]);
+});
+
+test('a rejected first submit leaves no checkpoint, and a handle never gives the results of a later submission', async () => {
+  const name = freshName();
+  await rejection(submit((x: unknown) => x, [1, new WeakMap()], { name }));
+  const first = await submit(double, [1], { name });
+  await first.wait();
+  await (await submit(double, [50], { name })).wait();
+  expect((await rejection(drain(first.results()))).message).toMatch(/submitted again/);
+});
+
+test('results after a gap that timeBudgetMs has left are not dropped in silence', async () => {
+  const stuck = (x: number): Promise<number> => sleep(x === 1 ? 60_000 : 0, x);
+  const name = freshName();
+  await drain(imap(stuck, [0, 2, 3], { checkpoint: name }));
+  const job = await submit(stuck, range(4), { name, timeBudgetMs: 4000 });
+  expect((await rejection(drain(job.results()))).message).toMatch(/item 1 .* 2 later items/);
+  expect((await drain(job.results({ withArgs: true }))).results).toEqual([0, 2, 3].map((x) => [x, x]));
+});

@@ -125,7 +125,7 @@ test.each(backendEnvs())(
     ]);
     expect(await run('export', name, 'out.jsonl')).toMatchObject({
       status: 0,
-      stderr: expect.stringContaining('a BigInt as text'),
+      stderr: expect.stringMatching(/a BigInt as text.*\n.*Not every item has ended/),
     });
     const rows = readFileSync(join(cwd, 'out.jsonl'), 'utf8')
       .trim()

@@ -2,10 +2,10 @@
 import { execFileSync } from 'node:child_process';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BudgetExceededError, getJob, init, lines, range, remote, s3Objects, shutdown, submit } from 'fanray';
-import { afterAll, beforeAll, describe, expect, test } from 'vitest';
+import { afterAll, beforeAll, describe, expect, test, vi } from 'vitest';
 import { greet } from '../../src/backends/aws/hello.js';
 import { freshDir, freshName } from '../support/folders.js';
-import { marks, until } from '../support/marks.mjs';
+import { mark, marks, until, untilMarked } from '../support/marks.mjs';
 import { type ProxiedStack, startProxiedStack } from '../support/proxied-stack.js';
 import { ascending, drain, rejection, upTo } from '../support/results.js';
 import { openFolder, openStack, type Stored } from '../support/stored.js';
@@ -45,6 +45,27 @@ describe('on this machine', () => {
     for (const signal of ['SIGSTOP', 'SIGKILL']) for (const pid of coordinators()) process.kill(pid, signal);
     await until(() => coordinators().length === 0);
     expect(await resultsOf(name)).toEqual(squares(40));
+  });
+
+  test("a revived job keeps its script's AWS profile, and names the variables that it cannot restore", async () => {
+    const [dir, name] = [freshDir(), freshName()];
+    const profile = async (): Promise<string | undefined> => {
+      await untilMarked(dir, 'go');
+      return process.env.AWS_PROFILE;
+    };
+    vi.stubEnv('AWS_PROFILE', 'first').stubEnv(['SOME', 'TOKEN'].join('_'), 'first');
+    const job = await submit(profile, [1], { name });
+    vi.stubEnv('AWS_PROFILE', 'second').stubEnv(['SOME', 'TOKEN'].join('_'), 'second');
+    for (const signal of ['SIGSTOP', 'SIGKILL']) for (const pid of coordinators()) process.kill(pid, signal);
+    await until(() => coordinators().length === 0);
+    const warned = vi.spyOn(process, 'emitWarning').mockReturnValue();
+    await job.status().finally(() => vi.unstubAllEnvs());
+    await sleep(1000);
+    mark(dir, 'go');
+    await job.wait();
+    expect((await drain(job.results())).results).toEqual(['first']);
+    expect(warned.mock.calls.join()).toMatch(/submit it again: SOME_TOKEN\./);
+    warned.mockRestore();
   });
 });
 

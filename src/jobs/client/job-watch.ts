@@ -93,7 +93,7 @@ export class JobWatch {
     const isOver = async (): Promise<boolean> => (await look()) || this.isEnded;
     const poll = async (): Promise<PollResult> => {
       try {
-        await this.#refresh();
+        await this.refresh();
         if (!signal?.aborted && (await isOver())) ended.resolve();
       } catch (error) {
         ended.reject(explainDamage(error));
@@ -115,7 +115,8 @@ export class JobWatch {
     });
   }
 
-  async #refresh(): Promise<void> {
+  /** Reads the lease again. It throws if the job has been deleted or replaced. */
+  async refresh(): Promise<void> {
     const { backend, clock } = this.#engine;
     const view = backend.isLost?.() ? undefined : await readJob(backend.records, this.job.generation);
     if (view?.lease.id !== this.job.id) {

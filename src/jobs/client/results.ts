@@ -3,7 +3,7 @@
 import { LRUCache } from 'lru-cache';
 import { Notifier } from '../../common/async.js';
 import { getOrInsert } from '../../common/collections.js';
-import { CheckpointError } from '../../common/errors.js';
+import { CheckpointError, FanrayError } from '../../common/errors.js';
 import { countIn, eachInterval, intervalsOf, lastWhere, numbersIn } from '../../common/intervals.js';
 import type { Engine } from '../../driver/engine.js';
 import type { ItemList, Outcomes } from '../../driver/items.js';
@@ -15,6 +15,7 @@ import { type AttemptAddress, attemptId } from '../../protocol/addresses.js';
 import { type BatchResults, bytesOfEntries, inInputOrder } from '../../protocol/batch-blobs.js';
 import { DamagedData } from '../../protocol/blob.js';
 import { EntryReader, entryOffsets } from '../../protocol/values/entries.js';
+import { readWithoutClasses } from '../../protocol/values/without-classes.js';
 import type { DoneEntry, JournalRow } from '../store/journal.js';
 import { StoredInput } from '../store/pages.js';
 import { Series } from '../store/series.js';
@@ -87,17 +88,37 @@ export class JobResults implements ResultSource {
     const watch = this.#watch;
     try {
       await watch.until(() => this.#readJournal(), this.#stopped.signal);
+      // Without their arguments, the results after a gap could not be told from those that are missing.
+      if (this.#options.withArgs)
+        for (const [, entry] of [...this.#early].sort(([a], [b]) => a - b)) await this.#fetchAhead(entry);
       await this.#delivered;
       if (this.#journal.next < watch.view.lease.rows.journal)
         throw new DamagedData("A part of the job's journal is missing");
-      const error = failureOf(watch.status);
+      const error = failureOf(watch.status) ?? this.#gap();
       this.sourceFailure = error && { error };
     } catch (error) {
       await this.#delivered.catch(() => {});
-      this.sourceFailure = { error: explained(error) };
+      // Submitting a job again deletes what the earlier one had stored.
+      const cause =
+        error instanceof DamagedData
+          ? await watch.refresh().then(
+              () => error,
+              (other: unknown) => other,
+            )
+          : error;
+      this.sourceFailure = { error: explained(cause) };
     }
     this.#isEnded = true;
     this.#call.onChange();
+  }
+
+  #gap(): Error | undefined {
+    const count = [...this.#early.values()].reduce((sum, { items }) => sum + countIn(items), 0);
+    if (count === 0 || this.#options.withArgs) return undefined;
+    return new FanrayError(
+      `The job ran out of timeBudgetMs before item ${this.#nextIndex} had ended, and ${count} later items have ` +
+        'results. To read those too, pass `withArgs: true` or `keepOrder: false` to results().',
+    );
   }
 
   async #readJournal(): Promise<false> {
@@ -156,7 +177,9 @@ export class JobResults implements ResultSource {
     if (!this.#options.withArgs && outcomes.failed === 0) return outcomes;
     const bytes = Buffer.concat(bytesOfEntries(await this.#input.itemsAt(intervals)));
     const reader = new EntryReader(bytes);
-    const args = Array.from(entryOffsets(bytes).subarray(0, -1), (offset) => reader.read(offset));
+    const args = Array.from(entryOffsets(bytes).subarray(0, -1), (offset) =>
+      this.#options.withArgs ? reader.read(offset) : readWithoutClasses(bytes, offset),
+    );
     const { isIndexed } = this.#watch.view.lease.input;
     return { ...outcomes, items: { ...bare, args: isIndexed ? args.map((pair) => (pair as unknown[])[0]) : args } };
   }

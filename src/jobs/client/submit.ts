@@ -8,7 +8,7 @@ import { checkResources } from '../../driver/capacity.js';
 import type { Engine } from '../../driver/engine.js';
 import { executorMemoryMb } from '../../driver/execution.js';
 import { readExecutions } from '../../map/checkpoint/generation.js';
-import { findGeneration, openGeneration } from '../../map/checkpoint/heads.js';
+import { findGeneration, openGeneration, purgeIfSuperseded, removeCheckpoint } from '../../map/checkpoint/heads.js';
 import { ItemKeys } from '../../map/checkpoint/keys.js';
 import { loadIndex } from '../../map/checkpoint/replay.js';
 import type { HeldInput, InputReaderHooks } from '../../map/input.js';
@@ -19,6 +19,7 @@ import { DamagedData } from '../../protocol/blob.js';
 import { type JobAddress, jobBlobKey, jobLeaseKey } from '../../protocol/jobs.js';
 import type { Row } from '../../protocol/rows.js';
 import { deleteJobDefinition, type JobDefinition, storeJobDefinition } from '../store/definition.js';
+import { describeEnvironment } from '../store/environment.js';
 import {
   COORDINATOR_SLOTS,
   type InputForm,
@@ -47,22 +48,32 @@ export interface Submission extends Pick<JobDefinition, 'name' | 'options'>, Pic
   settings: { strict?: boolean; stack?: string; region?: string };
 }
 
-/** Resolves once the job needs nothing more of this process. */
-export async function submitJob(engine: Engine, submission: Submission): Promise<void> {
+/** Resolves to the job's id, once the job needs nothing more of this process. */
+export async function submitJob(engine: Engine, submission: Submission): Promise<string> {
   const { backend, clock } = engine;
   const { name, code, options, given } = submission;
   executorMemoryMb(backend, options.memoryMb);
   checkResources(options.resources, engine.capacity.totals);
-  const earlier = await findEarlierJob(engine, name);
+  const before = await findGeneration(engine, name).catch(() => undefined);
+  const earlier = await findEarlierJob(engine, name, before);
   await checkRoom(engine, name);
   const generation = await openGeneration(engine, name, code, given.onCodeChange);
   const job = { generation, id: newId(clock.date()) };
   const view = await storeJob(engine, job, submission).catch(async (error: unknown) => {
     await deleteJobBlobs(engine, job);
+    if (generation !== before) await removeIfUnused(engine, name, generation).catch(() => {});
     throw error;
   });
   const row = jobRow(generation, view);
   const stored = await swapRow(backend.records, row, earlier?.partition === row.partition ? earlier : undefined);
+  // Whoever retires the generation after this finds the lease, and stops the job.
+  if ((await findGeneration(engine, name)) !== generation) {
+    await purgeIfSuperseded(engine, name, generation);
+    throw new FanrayError(
+      `The checkpoint ${quote(name)} was deleted or recomputed while submit() was reading the input, so the job was ` +
+        'not started. Give each job a name of its own.',
+    );
+  }
   if (jobViewOf(stored)?.lease.id !== job.id) {
     await deleteJobBlobs(engine, job);
     throw alreadyRunning(name);
@@ -71,6 +82,17 @@ export async function submitJob(engine: Engine, submission: Submission): Promise
   await watch.requestCoordinator();
   if (earlier?.job !== undefined) await deleteJobBlobs(engine, earlier.job);
   await awaitCoordinators(engine, watch);
+  return job.id;
+}
+
+/** An empty checkpoint would only refuse the mended code. */
+async function removeIfUnused(engine: Engine, name: string, generation: string): Promise<void> {
+  const [current, executions, lease] = await Promise.all([
+    findGeneration(engine, name),
+    readExecutions(engine, generation),
+    readRow(engine.backend.records, jobLeaseKey(generation)),
+  ]);
+  if (current === generation && executions.length === 0 && lease === undefined) await removeCheckpoint(engine, name);
 }
 
 /** An event may be lost, so the job is not safe until it has both a coordinator and a standby. */
@@ -97,9 +119,12 @@ async function awaitCoordinators({ backend, clock, warn }: Engine, watch: JobWat
 }
 
 /** Gives the lease row that the new job is to replace. A job that nothing coordinates any more is replaced too. */
-async function findEarlierJob(engine: Engine, name: string): Promise<EarlierJob | undefined> {
+async function findEarlierJob(
+  engine: Engine,
+  name: string,
+  generation: string | undefined,
+): Promise<EarlierJob | undefined> {
   const { backend, clock } = engine;
-  const generation = await findGeneration(engine, name).catch(() => undefined);
   const read = async (): Promise<Row | undefined> =>
     generation === undefined ? undefined : readRow(backend.records, jobLeaseKey(generation));
   const row = await read();
@@ -159,12 +184,14 @@ async function storeJob(engine: Engine, job: JobAddress, submission: Submission)
   const { region, ...rest } = settings;
   const source = description?.kind === 'range' ? undefined : description && { ...description, region, mayReplay };
   const workers = backend.isOnThisMachine ? undefined : backend.workerLimit?.count;
-  const runtime = { ...rest, concurrency: slots.cap, resources: capacity.totals, workers };
-  await storeJobDefinition(backend.blobs, job, { name, options, runtime, source, code });
+  const environment = backend.isOnThisMachine ? describeEnvironment(job.id) : undefined;
+  const runtime = { ...rest, concurrency: slots.cap, resources: capacity.totals, workers, environment };
   const isIndexed = options.isIndexed === true;
   const { total, ...form } = source
     ? { hasPages: true, total: undefined }
     : await storeInput(engine, job, submission, mayReplay);
+  // It may hold secrets, so it comes last, and a script that is stopped while it reads its input leaves none behind.
+  await storeJobDefinition(backend.blobs, job, { name, options, runtime, source, code });
   const { withArgs, safeExceptions, keepOrder, progress } = given;
   const date = Math.floor(clock.date());
   const lease = {

@@ -18,6 +18,7 @@ import type { Output } from '../../report/printer.js';
 import { Reporter } from '../../report/reporter.js';
 import { type RunHead, shortened } from '../../report/spans.js';
 import type { JobDefinition } from '../store/definition.js';
+import { restoreEnvironment } from '../store/environment.js';
 import type { OpenWork } from '../store/journal.js';
 import { COORDINATOR_SLOTS, type JobLease, type JobWarning } from '../store/lease.js';
 import type { StoredInput } from '../store/pages.js';
@@ -78,6 +79,10 @@ export class JobWork {
       if (runtime.strict && warning.code !== 'FANRAY_TROUBLE') throw errorOf(warning);
       parts.warn(warning);
     };
+    const { environment } = runtime;
+    const difference =
+      environment && host.closing === undefined && restoreEnvironment(environment, job.id, code.program.env);
+    if (difference) warn(difference);
     this.#embedded = new EmbeddedSession(engine, { collect: host.collect, warn, onSettled: parts.onChange });
     const options = { ...definition.options, concurrency: undefined };
     const spec = { name: code.name, scheduling: options, depth: 0, holds: [], ship: async () => code };

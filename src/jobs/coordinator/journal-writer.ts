@@ -98,7 +98,6 @@ export class JournalWriter implements Journal {
     this.#add({ is: 'ended', attempt });
   }
 
-  /** Resolves once all the entries so far are stored. */
   flush(): Promise<void> {
     if (this.#failure !== undefined) return Promise.reject(this.#failure.error);
     this.#timer.clear();

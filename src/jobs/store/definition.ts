@@ -5,6 +5,7 @@ import type { Resources } from '../../driver/capacity.js';
 import type { MapOptions, SchedulingOptions } from '../../options/map-options.js';
 import { type Code, decodeCode } from '../../protocol/archive.js';
 import { type JobAddress, jobBlobKey } from '../../protocol/jobs.js';
+import type { JobEnvironment } from './environment.js';
 import { fetchJson, storeJson } from './series.js';
 import type { SourceInS3 } from './sources.js';
 
@@ -13,7 +14,14 @@ export interface JobDefinition {
   name: string;
   options: SchedulingOptions & Pick<MapOptions, 'maxFailures' | 'timeBudgetMs' | 'replayErrors' | 'limit'>;
   /** What the script's runtime had. */
-  runtime: { concurrency: number; resources: Resources; workers?: number; strict?: boolean; stack?: string };
+  runtime: {
+    concurrency: number;
+    resources: Resources;
+    workers?: number;
+    strict?: boolean;
+    stack?: string;
+    environment?: JobEnvironment;
+  };
   /** Given if the coordinators are to read the input. `mayReplay` says that the checkpoint was not empty. */
   source?: SourceInS3 & { region?: string; mayReplay: boolean };
   code: Code;
