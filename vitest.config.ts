@@ -43,6 +43,7 @@ export default defineConfig({
       // These need more than npm, and run only through the scripts that provide it.
       ...(process.env.FANRAY_EMULATOR ? [project('deployed', 'deployed', 'stack')] : []),
       ...(process.env.WITH_VISUAL ? [project('visual', 'visual', 'local')] : []),
+      ...(process.env.WITH_PYTHON ? [project('interop', 'interop', 'local')] : []),
       ...(process.env.OTHER_NODE ? [project('two-nodes', 'two-nodes', 'local')] : []),
     ],
   },

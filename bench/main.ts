@@ -49,7 +49,7 @@ async function countRequests(dir: string): Promise<number> {
 
 function describeSetting(): string {
   const read = (path: string): string => readFileSync(join(PROJECT, path), 'utf8');
-  const peers = read('bench/requirements.txt').match(/^(ray|ray-map|lithops)==.*/gm) ?? [];
+  const peers = read('bench/requirements.txt').match(/^(ray|ray-map|lithops|duckdb)==.*/gm) ?? [];
   const python = withPython ? [spawnSync('python3', ['--version'], { encoding: 'utf8' }).stdout.trim(), ...peers] : [];
   const versions = [
     `Node ${process.version}`,

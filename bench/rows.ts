@@ -222,6 +222,32 @@ export const ROWS: Row[] = [
     trial: { work: 'words' },
     entries: [100, 1000].map((megabytes) => ({ ...local, name: `${megabytes.toLocaleString('en')} MB`, megabytes })),
   },
+  ...(['csv', 'parquet'] as const).map(
+    (format): Row => ({
+      id: format,
+      title: `Reading, filtering, mapping and writing 1 GB of ${format === 'csv' ? 'CSV' : 'Parquet'}`,
+      trial: { work: 'orders', format, megabytes: 1000, limitMs: 400_000 },
+      entries: [
+        local,
+        { name: 'JavaScript, a plain loop', system: 'loop' },
+        { name: 'Ray Data', system: 'ray' },
+        { name: 'DuckDB, in SQL', system: 'duckdb' },
+      ],
+    }),
+  ),
+  {
+    id: 'rows-growth',
+    title: 'Ten times the rows, on this machine',
+    trial: { work: 'orders' },
+    entries: (['csv', 'parquet'] as const).flatMap((format) =>
+      [100, 1000].map((megabytes) => ({
+        ...local,
+        name: `${megabytes.toLocaleString('en')} MB of ${format}`,
+        format,
+        megabytes,
+      })),
+    ),
+  },
   {
     id: 'growth',
     title: 'Ten times the items, through imap on this machine',

@@ -92,6 +92,16 @@ export function judge(rows: readonly MeasuredRow[], requestsPerMillion = Number.
     ['A word count, local, against Ray Data', speed('words', 'Ray Data'), 'at least', 1],
     ['A word count, local, against a plain loop', speed('words', LOOP), 'at least', 1.3],
     ['The same without `associative`', shuffled, 'at least', 0.6],
+    ...Object.entries({ csv: 'CSV', parquet: 'Parquet' }).flatMap(([id, name]): Target[] => [
+      [`Rows of ${name}, local, against Ray Data`, speed(id, 'Ray Data'), 'at least', 1],
+      [`Rows of ${name}, local, against a plain loop`, speed(id, LOOP), 'at least', 1.4],
+      [
+        `Ten times the ${name}, the driver's peak memory`,
+        figure('rows-growth', `1,000 MB of ${id}`, peak) / figure('rows-growth', `100 MB of ${id}`, peak),
+        'at most',
+        1.3,
+      ],
+    ]),
     ['Ten times the text, time', moreText(), 'at most', 11],
     ["Ten times the text, the driver's peak memory", moreText(peak), 'at most', 1],
     ['Ten times the items, time', moreItems(), 'at most', 11],

@@ -8,11 +8,12 @@ import { PROJECT } from '../scripts/project.js';
 import { DUMMY_AWS, environmentWith } from '../src/emulation/loopback.js';
 import { startServer } from '../src/emulation/processes.js';
 import { pythonTool } from '../src/emulation/python-tools.js';
+import { ordersOf } from './orders.js';
 import { textOf } from './text.js';
 
 export const CORES = availableParallelism();
 
-type Peer = 'piscina' | 'ray' | 'ray-map' | 'lithops';
+type Peer = 'piscina' | 'ray' | 'ray-map' | 'lithops' | 'duckdb';
 
 /** Code written by hand, which shows what the work costs with no engine. */
 type Floor = 'python' | 'loop' | 'processes' | 'syncs';
@@ -22,7 +23,7 @@ export type System = 'local' | 'offline' | 'shipping' | Peer | Floor;
 /** What one process is asked to do. */
 export interface Trial {
   system: System;
-  work: 'square' | 'wait' | 'echo' | 'spin' | 'total' | 'shout' | 'words';
+  work: 'square' | 'wait' | 'echo' | 'spin' | 'total' | 'shout' | 'words' | 'orders';
   /**
    * `first`: stop at the first result. `stream`: read through `imap`, and report memory. `at-once` and `in-turn`: a task
    * for each item, all submitted together, or each after the result of the last. `new-actors`: an actor for each item.
@@ -36,8 +37,11 @@ export interface Trial {
   count?: number;
   /** The work is done this many times, and the mean time is given. */
   repeats?: number;
-  /** Of text, for `words`. */
+  /** Of the input, for `words` and `orders`. */
   megabytes?: number;
+  format?: 'csv' | 'parquet';
+  /** How long a run may take. Default: 100 s. */
+  limitMs?: number;
   sleeps?: number[];
   workers?: number;
   /** A peer's batch size. */
@@ -72,7 +76,7 @@ export const ISOLATED = [
 ];
 
 export function isPython(system: System): boolean {
-  return ['ray', 'ray-map', 'lithops', 'python'].includes(system);
+  return ['ray', 'ray-map', 'lithops', 'duckdb', 'python'].includes(system);
 }
 
 const TRIAL_LIMIT_MS = 100_000;
@@ -85,24 +89,24 @@ export async function runTrial(trial: Trial, bench: Bench): Promise<Measurement>
   for (let tries = 1; ; tries++) {
     const measurement = await tryTrial(trial, bench);
     if (measurement !== undefined) return measurement;
-    const hung = `${trial.system} had not finished ${trial.work} after ${TRIAL_LIMIT_MS / 1000} s.`;
+    const hung = `${trial.system} had not finished ${trial.work} after ${(trial.limitMs ?? TRIAL_LIMIT_MS) / 1000} s.`;
     if (!isPython(trial.system) || tries === PEER_TRIES) throw new TrialTooLong(hung);
     console.error(`${hung} Trying again.`);
   }
 }
 
 async function tryTrial(trial: Trial, { dir, offlineEnv }: Bench): Promise<Measurement | undefined> {
-  const { system } = trial;
+  const { system, work, megabytes, format } = trial;
   const file = join(mkdtempSync(join(dir, 't')), 'settings.json');
-  const text = trial.megabytes === undefined ? undefined : textOf(trial.megabytes, dir);
+  const text = megabytes && (format ? await ordersOf(megabytes, format, dir) : textOf(megabytes, dir));
   writeFileSync(file, JSON.stringify({ workers: CORES, text, ...trial }));
   const script = (name: string): string => join(PROJECT, 'bench/systems', name);
   const python = isPython(system) ? await pythonTool('python', 'bench/requirements.txt') : undefined;
   const hasOwnScript = ['piscina', 'processes', 'syncs', 'shipping'].includes(system);
   const loader = system === 'shipping' ? ['--import', 'tsx'] : [];
   const [command = '', ...args] = python
-    ? [...ISOLATED, python, script(text ? 'words.py' : 'peers.py')]
-    : [process.execPath, ...loader, script(`${hasOwnScript ? system : text ? 'words' : 'fanray'}.mjs`)];
+    ? [...ISOLATED, python, script(text ? `${work}.py` : 'peers.py')]
+    : [process.execPath, ...loader, script(`${hasOwnScript ? system : text ? work : 'fanray'}.mjs`)];
   const env = environmentWith({
     ...DUMMY_AWS,
     ...(system === 'offline' && offlineEnv),
@@ -122,7 +126,9 @@ async function tryTrial(trial: Trial, { dir, offlineEnv }: Bench): Promise<Measu
     if (line === 'first') measurement = { ms: performance.now() - startedAt };
     else if (line.startsWith('{"ms"')) measurement = JSON.parse(line);
   });
-  const [status] = await once(child, 'close', { signal: AbortSignal.timeout(TRIAL_LIMIT_MS) }).catch(() => []);
+  const [status] = await once(child, 'close', { signal: AbortSignal.timeout(trial.limitMs ?? TRIAL_LIMIT_MS) }).catch(
+    () => [],
+  );
   await stop();
   if (status === undefined) return undefined;
   if (status !== 0 || measurement === undefined) throw new Error(`${system} failed at ${trial.work}:\n${said}`);

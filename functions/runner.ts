@@ -7,6 +7,7 @@ import { makeActorClass, reviveActor } from '../src/api/actors.js';
 import { makeRemote } from '../src/api/tasks.js';
 import { codecExtensions } from '../src/protocol/values/classes.js';
 import { WORKER_GLOBAL } from '../src/protocol/worker-global.js';
+import { makeBatched } from '../src/shipping/batched.js';
 import { makePerWorker, makeRegistration } from '../src/shipping/setup.js';
 import { makeStreamed } from '../src/streams/worker/serve.js';
 import type { Session } from '../src/tasks/session.js';
@@ -45,6 +46,7 @@ const makers = {
   actor: makeActorClass,
   served: (type: unknown) => makeServed(session, type),
   streamed: (...parts: unknown[]) => makeStreamed(session, ...parts),
+  batched: makeBatched,
   perWorker: makePerWorker,
   registered: makeRegistration,
 };

@@ -16,6 +16,7 @@ await bundle({
     cli: 'src/cli/main.ts',
     'functions/executor': 'functions/executor.ts',
     'functions/hide-files': 'functions/hide-files.ts',
+    'functions/parquet': 'src/files/parquet/library.ts',
     'functions/secrets': 'functions/secrets.ts',
     'functions/local-executor': 'functions/local-executor.ts',
     'functions/local-actor': 'functions/local-actor.ts',
@@ -45,6 +46,8 @@ await build({
   target: 'es2023',
   outdir: 'dist/timeline',
 });
+
+writeFileSync('dist/parquet.cjs', "module.exports = require('./functions/parquet.cjs');\n");
 
 const licences = BUNDLED_PACKAGES.map((name) => {
   const file = readdirSync(`node_modules/${name}`).find((one) => one.startsWith('LICENSE'));

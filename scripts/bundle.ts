@@ -3,8 +3,22 @@ import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
 import { type BuildOptions, build, type Plugin } from 'esbuild';
 
-/** Every process loads these. Finding and loading them as packages would take a third of a runner's start. */
-export const BUNDLED_PACKAGES = ['lru-cache', 'msgpackr'];
+export const BUNDLED_PACKAGES = [
+  // Every process loads these. Finding and loading them as packages would take a third of a runner's start.
+  ...['lru-cache', 'msgpackr'],
+  // These run only when they are first needed. Some come only as ES modules, which not every test runner can load.
+  ...['papaparse', 'picomatch', 'hyparquet', 'hyparquet-compressors', 'hyparquet-writer', 'fzstd', 'hysnappy'],
+];
+
+/** The libraries for Parquet are large, so each bundle loads them from a file beside it. */
+const parquetStaysOutside: Plugin = {
+  name: 'Parquet stays outside',
+  setup({ onResolve, onLoad }) {
+    onResolve({ filter: /\/library\.js$/ }, () => ({ path: 'library', namespace: 'parquet' }));
+    onResolve({ filter: /^\.\/parquet\.cjs$/ }, () => ({ external: true }));
+    onLoad({ filter: /./, namespace: 'parquet' }, () => ({ contents: "module.exports = require('./parquet.cjs');" }));
+  },
+};
 
 const otherPackagesStayOutside: Plugin = {
   name: 'other packages stay outside',
@@ -25,7 +39,7 @@ export async function bundle({ plugins = [], ...options }: BuildOptions): Promis
     outExtension: { '.js': '.cjs' },
     define: { 'import.meta.dirname': '__dirname', 'import.meta.url': '__filename' },
     ...options,
-    plugins: [otherPackagesStayOutside, ...plugins],
+    plugins: [otherPackagesStayOutside, parquetStaysOutside, ...plugins],
     write: false,
   });
   for (const { path, text } of outputFiles) {

@@ -1,8 +1,9 @@
 // npm run bench:scale -- [short | long | job] [--publish]: the real driver and executors against a model of AWS. All of it is simulated.
 
 import { parseArgs } from 'node:util';
+import { setFlagsFromString } from 'node:v8';
+import { runInNewContext } from 'node:vm';
 import { range } from '../../src/api/map.js';
-import { collectGarbage } from '../../src/common/garbage.js';
 import { createEngine } from '../../src/driver/engine.js';
 import { JobWatch } from '../../src/jobs/client/job-watch.js';
 import { submitJob } from '../../src/jobs/client/submit.js';
@@ -117,8 +118,10 @@ async function submittedJob(): Promise<string> {
   const description = { kind: 'range', start: 0, step: 1, count } as const;
   const input = new HeldInput([]);
   let peakBytes = 0;
+  setFlagsFromString('--expose-gc');
+  const collectNow: () => void = runInNewContext('gc');
   const measureMemory = (): void => {
-    collectGarbage();
+    collectNow();
     const { heapUsed, arrayBuffers } = process.memoryUsage();
     peakBytes = Math.max(peakBytes, heapUsed + arrayBuffers);
   };

@@ -16,11 +16,21 @@ export {
   TaskTimeoutError,
   WorkerCrashedError,
 } from '../common/errors.js';
+export type { Timestamp } from '../common/timestamps.js';
 export type { CheckpointInfo } from '../map/checkpoint/heads.js';
 export type { MapIterable } from '../map/map-call.js';
 export type { ActorConstructor, ActorOptions, CallOptions } from '../options/actor-options.js';
 export type { Credentials, InitOptions } from '../options/init-options.js';
 export type { MapOptions, ReportOptions } from '../options/map-options.js';
+export type {
+  BadRow,
+  CellType,
+  CsvOptions,
+  RowFormat,
+  RowsOptions,
+  WriteRowsOptions,
+  WrittenRows,
+} from '../options/row-options.js';
 export type { Cost, CostLine, MapStats, Prices } from '../options/stats.js';
 export type { RunOptions, StreamOptions } from '../options/stream-options.js';
 export type { ActorInfo } from '../protocol/actors.js';
@@ -55,8 +65,10 @@ export {
   replicasOf,
   savedState,
 } from './actors.js';
+export { type BatchedOptions, batched } from './batched.js';
 export { imap, type MapInput, type Mappable, type MapResult, map, type Range, range } from './map.js';
 export { Pool, type PoolMapOptions, type PoolOptions } from './pool.js';
+export { rows, writeRows } from './rows.js';
 export { fromModule, type PerWorkerOptions, perWorker, registerClass, setup } from './shipping.js';
 export { stream } from './stream.js';
 export {

@@ -26,6 +26,7 @@ import { aCheckpointName, type MapOptions, schedulingOf } from '../options/map-o
 import { checkValue, overlay } from '../options/rules.js';
 import type { DriverSession } from '../tasks/driver/driver-session.js';
 import type { RefTarget } from '../tasks/session.js';
+import { withBatching } from './batched.js';
 import { checkMapArguments, type MapInput, type Mappable, type MapResult, wantsIndex } from './map.js';
 import { processSession } from './process-session.js';
 import { currentRuntime } from './runtime.js';
@@ -73,7 +74,9 @@ export async function submit<Arg, Result, WithArgs extends boolean = false, Safe
   const runtime = currentRuntime();
   const { config } = runtime;
   const session = processSession() as DriverSession;
-  const scheduling = schedulingOf('map', withRuntimeDefaults(given, config), { isIndexed: withIndex || undefined });
+  const scheduling = schedulingOf('map', withRuntimeDefaults(withBatching(fn, given), config), {
+    isIndexed: withIndex || undefined,
+  });
   const description = usableDescription(input, limit, config);
   const spec = session.parts.mapSpec(fn, scheduling, given, input);
   const held = new HeldInput(description === undefined ? input : []);

@@ -12,6 +12,7 @@ import { show } from '../options/rules.js';
 import { checkShippable, type ModuleFunction, type Shippable } from '../shipping/from-module.js';
 import { nameOf } from '../shipping/names.js';
 import type { ObjectRef } from '../tasks/session.js';
+import { withBatching } from './batched.js';
 import { currentSession } from './current-session.js';
 
 /** The items of a map. One that is a ref arrives as its value. */
@@ -70,13 +71,17 @@ export function createMapCall(
   caller: string,
   fn: unknown,
   input: unknown,
-  given: MapOptions = {},
+  options: MapOptions = {},
   groupOptions: GroupOptions = {},
 ): MapCall {
   checkMapArguments(caller, fn, input);
-  checkMapOptions(caller, given);
+  checkMapOptions(caller, options);
+  const given = withBatching(fn, options);
   const withIndex = given.withIndex ?? (!groupOptions.spreads && wantsIndex(fn));
-  const scheduling = schedulingOf('map', given, { ...groupOptions, isIndexed: withIndex || undefined });
+  const scheduling = schedulingOf('map', given, {
+    ...groupOptions,
+    isIndexed: withIndex || undefined,
+  });
   return currentSession().map(fn, scheduling, input as InputSource, { ...given, withIndex });
 }
 

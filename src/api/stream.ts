@@ -3,7 +3,10 @@
 import { leavable } from '../common/async.js';
 import { FanrayError } from '../common/errors.js';
 import { warn, warnOfExtra } from '../common/warnings.js';
+import { pathOf, placeReadBy } from '../files/files.js';
+import { readSettingsOf, TEXT_RULES, writeSettingsOf } from '../files/rows/settings.js';
 import { HeldInput, isEager, isSource } from '../map/input.js';
+import { WRITING_RULES, type WriteRowsOptions, type WrittenRows } from '../options/row-options.js';
 import { aBoolean, anInteger, checkOptions, checkValue, oneOf, show } from '../options/rules.js';
 import { checkRunOptions, checkStreamOptions, type RunOptions, type StreamOptions } from '../options/stream-options.js';
 import { checkShippable, isModuleFunction, type Shippable } from '../shipping/from-module.js';
@@ -17,8 +20,6 @@ import {
   type StreamOutput,
 } from '../streams/graph.js';
 import { checkOpening, expectRun, noteAwaited, noteRun } from '../streams/step-checks.js';
-import { pathOf } from '../streams/text/files.js';
-import { anEncoding } from '../streams/text/form.js';
 import type { ReduceOptions, Sink, Stream, StreamSources } from '../streams/types.js';
 import { currentSession } from './current-session.js';
 import { startStream } from './process-session.js';
@@ -41,7 +42,12 @@ export const stream: StreamSources = {
     warnOfExtra('stream.from', arguments, 1);
     if (isSource(items)) {
       const held = isEager(items) ? new HeldInput(items) : undefined;
-      return streamOf({ kind: 'items', inputs: [], items: () => held ?? new HeldInput(items) });
+      return streamOf({
+        kind: 'items',
+        inputs: [],
+        items: () => held ?? new HeldInput(items),
+        itemsPath: placeReadBy(items),
+      });
     }
     const hint = (items as unknown) instanceof Promise ? ' Await it first.' : '';
     throw new TypeError(`stream.from: expected an iterable or an async iterable, but got ${show(items)}.${hint}`);
@@ -50,13 +56,18 @@ export const stream: StreamSources = {
   textFile(place, options = {}) {
     warnOfExtra('stream.textFile', arguments, 2);
     const path = pathOf('stream.textFile', place);
-    checkOptions('stream.textFile', options, {
-      encoding: anEncoding,
-      requesterPays: aBoolean,
-      chunkBytes: anInteger(1, 2 ** 28),
-    });
+    checkOptions('stream.textFile', options, TEXT_RULES);
     const step: Step = { kind: 'text', inputs: [], text: { ...options, given: String(place), path } };
     return streamOf({ kind: 'read', inputs: [{ step }] });
+  },
+  rows(place, options = {}) {
+    warnOfExtra('stream.rows', arguments, 2);
+    const path = pathOf('stream.rows', place);
+    const settings = readSettingsOf('stream.rows', options);
+    const { chunkBytes, requesterPays, onBadRow } = options;
+    const text = { given: String(place), path, chunkBytes, requesterPays };
+    const rows = { settings, onBadRow: onBadRow === 'error' ? undefined : onBadRow };
+    return streamOf({ kind: 'read', inputs: [{ step: { kind: 'text', inputs: [], text, rows } }] });
   },
   source(type: unknown, ...args: unknown[]): Stream<never> {
     if (isInstanceWith(type, 'fetch')) {
@@ -147,6 +158,17 @@ class StreamBuilder {
     const step = this.#step('sink', fn, args);
     expectRun(step);
     return sinkOf(step, step);
+  }
+
+  async writeRows(place: string | URL, options: WriteRowsOptions & RunOptions = {}): Promise<WrittenRows> {
+    warnOfExtra('writeRows', arguments, 2);
+    const path = pathOf('writeRows', place);
+    checkRunOptions(options, 'writeRows', WRITING_RULES);
+    const settings = writeSettingsOf('writeRows', path, options);
+    const write = { given: String(place), path, settings, overwrite: options.overwrite ?? false };
+    const running = Object.entries(options).filter(([name]) => !Object.hasOwn(WRITING_RULES, name));
+    const [written] = await runStream({ kind: 'write', inputs: this.#outputs, write }, Object.fromEntries(running));
+    return written as WrittenRows;
   }
 
   async toArray(options: StreamOptions = {}): Promise<unknown[]> {

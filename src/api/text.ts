@@ -2,17 +2,17 @@
 
 import type { S3Object } from '../backends/ports.js';
 import { warnOfExtra } from '../common/warnings.js';
+import { Files, isInS3, pathOf, placeOf, readsFrom } from '../files/files.js';
+import { linesOf } from '../files/text/block.js';
+import { anEncoding } from '../files/text/form.js';
+import { readBlocks } from '../files/text/reading.js';
 import { described } from '../jobs/store/sources.js';
 import { aBoolean, checkOptions, show } from '../options/rules.js';
-import { linesOf } from '../streams/text/block.js';
-import { Files, isInS3, pathOf, placeOf } from '../streams/text/files.js';
-import { anEncoding } from '../streams/text/form.js';
-import { readBlocks } from '../streams/text/reading.js';
 import type { BucketOptions, LinesOptions } from '../streams/types.js';
 import { currentSession } from './current-session.js';
 
 /**
- * Yields the lines of a file, a folder, an S3 object or an S3 prefix. They are read by whoever iterates, as they are
+ * Yields the lines of a file, a folder, a pattern with wildcards, or a place in S3. They are read by whoever iterates, as they are
  * asked for.
  *
  * @example
@@ -33,7 +33,10 @@ export function lines(place: string | URL, options: LinesOptions = {}): AsyncIte
       }
     },
   };
-  return described(source, isInS3(path) ? { kind: 'lines', path, encoding, requesterPays } : undefined);
+  return described(
+    readsFrom(source, path),
+    isInS3(path) ? { kind: 'lines', path, encoding, requesterPays } : undefined,
+  );
 }
 
 /**

@@ -117,6 +117,9 @@ export interface Objects {
   find(place: ObjectPlace): Promise<S3Object | undefined>;
   /** Rejects if the object is no longer the one with that `etag`. */
   read(place: ObjectPlace, etag: string, from: number, to: number): Promise<Buffer>;
+  /** Uploads a file of this machine. The object appears whole or not at all. */
+  write(place: ObjectPlace, file: string): Promise<void>;
+  delete(place: ObjectPlace): Promise<void>;
 }
 
 /** The delays and sizes that suit a backend. */

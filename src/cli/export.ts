@@ -1,12 +1,10 @@
 // `fanray export`, which writes a checkpoint's items to a file.
 
-import { randomUUID } from 'node:crypto';
-import { createWriteStream, existsSync } from 'node:fs';
-import { rename, rm } from 'node:fs/promises';
-import { pipeline } from 'node:stream/promises';
 import { readCheckpoint } from '../api/jobs.js';
-import { FanrayError, quote } from '../common/errors.js';
-import { toJson } from '../common/json.js';
+import { writeRows } from '../api/rows.js';
+import { describeThrown, quote, type TaskError } from '../common/errors.js';
+import { pathOf } from '../files/files.js';
+import { formatByName } from '../files/rows/formats.js';
 import { showCount } from '../report/figures.js';
 import { type Command, Exit } from './command.js';
 import { connected, HYPHEN_HELP, WHERE_FLAGS, WHERE_HELP } from './connection.js';
@@ -16,8 +14,9 @@ export const exportItems: Command = {
   summary: "Write a job's or a checkpoint's items to a file",
   help: `Usage: fanray export <name> <file> [--overwrite] [options]
 
-Writes JSON Lines: { arg, value } for each item that has succeeded, and { arg, error } for each that has failed. The
-file appears whole or not at all.
+Writes a row { arg, value } for each item that has succeeded, and { arg, error } for each that has failed. The file's
+name ends in .jsonl, .csv, .tsv or .parquet, and it may be in S3. It appears whole or not at all. In CSV, the fields of an
+object get columns of their own, such as value.price.
 ${HYPHEN_HELP}
 
   --overwrite        Replace the file if it exists
@@ -26,31 +25,42 @@ ${WHERE_HELP}`,
   switches: ['overwrite'],
   operands: [2],
   async run({ flags, switches, operands: [name = '', file = ''] }) {
-    if (!/\.(jsonl|ndjson)$/i.test(file))
-      throw new TypeError(`export writes JSON Lines, so ${quote(file)} must end in .jsonl.`);
-    if (existsSync(file) && !switches.has('overwrite'))
-      throw new FanrayError(`${quote(file)} exists. Pass --overwrite to replace it.`);
+    const format = formatByName(pathOf('export', file));
+    if (format === undefined) throw new TypeError(`${quote(file)} must end in .jsonl, .csv, .tsv or .parquet.`);
     return connected(flags, async () => {
-      const changes = new Set<string>();
-      let [items, failed] = [0, 0];
-      async function* lines(): AsyncGenerator<string> {
+      let failed = 0;
+      async function* entries(): AsyncGenerator<object> {
         for await (const { arg, value, error } of readCheckpoint(name)) {
-          items++;
           failed += Number(error !== undefined);
-          const row = error
-            ? { arg, error: { name: error.name, message: error.message, cause: error.cause } }
-            : { arg, value };
-          yield `${JSON.stringify(toJson(row, (how) => changes.add(how)))}\n`;
+          const row = error ? { arg, error: fieldsOf(error, format === 'jsonl') } : { arg, value };
+          yield format === 'csv' ? flattened(row) : row;
         }
       }
-      const draft = `${file}.${randomUUID()}.draft`;
-      await pipeline(lines(), createWriteStream(draft))
-        .then(() => rename(draft, file))
-        .finally(() => rm(draft, { force: true }));
-      console.log(`Wrote ${showCount(items)} items to ${quote(file)}, of which ${showCount(failed)} had failed.`);
-      if (changes.size > 0) console.error(`fanray: JSON lacks some types, so the file has ${[...changes].join(', ')}.`);
-      await noteOnJob(name, { items, failed });
+      const { rows } = await writeRows(file, entries(), { overwrite: switches.has('overwrite') }).catch(
+        (error: Error) => {
+          error.message = error.message.replace('`overwrite: true`', '--overwrite');
+          throw error;
+        },
+      );
+      console.log(`Wrote ${showCount(rows)} items to ${quote(file)}, of which ${showCount(failed)} had failed.`);
+      await noteOnJob(name, { items: rows, failed });
       return Exit.success;
     });
   },
 };
+
+/** Anything can be thrown, but a column has one type. */
+function fieldsOf(error: TaskError, isAnyType: boolean): object {
+  const { name, message, cause } = error;
+  return { name, message, cause: isAnyType || !('cause' in error) ? cause : describeThrown(cause) };
+}
+
+function flattened(row: object): object {
+  const isRecord = (value: unknown): value is object =>
+    Object(value) === value && Object.getPrototypeOf(value) === Object.prototype;
+  return Object.fromEntries(
+    Object.entries(row).flatMap(([name, value]) =>
+      isRecord(value) ? Object.entries(value).map(([field, part]) => [`${name}.${field}`, part]) : [[name, value]],
+    ),
+  );
+}

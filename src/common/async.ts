@@ -70,3 +70,13 @@ export function leavable<T>(generator: AsyncGenerator<T>, leave: () => void): As
     },
   };
 }
+
+/** Puts values that were read ahead back in front of the rest. */
+export async function* preceded<T>(first: Iterable<T>, rest: AsyncGenerator<T>): AsyncGenerator<T> {
+  try {
+    yield* first;
+    yield* rest;
+  } finally {
+    await rest.return(undefined);
+  }
+}

@@ -7,7 +7,7 @@ import { hostname, tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { isAlive } from './process.js';
 
-const NAME = /^fanray-([0-9a-f]{6})-(\d+)-/;
+const NAME = /^\.?fanray-([0-9a-f]{6})-(\d+)-/;
 const PID_NAMESPACE = '/proc/self/ns/pid';
 
 /** Nothing shows whether another machine's process is alive, so its folder is left until it has been unused this long. */
@@ -26,9 +26,9 @@ function machineId(parent: string): string {
 }
 
 /** A new folder in `parent`, named for this process. */
-export function newOwnedFolder(parent = tmpdir()): string {
+export function newOwnedFolder(parent = tmpdir(), isHidden = false): string {
   mkdirSync(parent, { recursive: true });
-  return mkdtempSync(join(parent, `fanray-${machineId(parent)}-${process.pid}-`));
+  return mkdtempSync(join(parent, `${isHidden ? '.' : ''}fanray-${machineId(parent)}-${process.pid}-`));
 }
 
 export async function removeOrphanedFolders(parent = tmpdir()): Promise<void> {

@@ -9,8 +9,9 @@ import { packageFile } from '../runtime/package-files.js';
  */
 export async function bundleExecutor(): Promise<Record<string, Uint8Array>> {
   const { outputFiles } = await build({
-    entryPoints: ['executor', 'runner', 'secrets'].map((name) => packageFile(`dist/functions/${name}.cjs`)),
+    entryPoints: ['executor', 'runner', 'secrets', 'parquet'].map((name) => packageFile(`dist/functions/${name}.cjs`)),
     outdir: 'lambda',
+    external: ['./parquet.cjs'],
     write: false,
     bundle: true,
     platform: 'node',
@@ -27,6 +28,7 @@ export async function bundleExecutor(): Promise<Record<string, Uint8Array>> {
     'executor.js': contentOf('executor.js'),
     'package.json': Buffer.from('{ "type": "commonjs" }\n'),
     'runner.cjs': contentOf('runner.js'),
+    'parquet.cjs': contentOf('parquet.js'),
     'secrets.cjs': contentOf('secrets.js'),
   };
 }

@@ -24,22 +24,22 @@ export function grantsFor({ buckets, kmsKeys, secrets }: StackParameters): Recor
       ? ownArn('secretsmanager', `secret:${name.slice(SECRETS_MANAGER.length)}-??????`)
       : [],
   );
-  // A driver lists the text that its workers are to read, and looks at how each large object starts.
+  // A driver lists what its workers are to read, and looks at how each large object starts. A script writes rows too.
   const shared = (): Statement[] => [
     ...allow(['s3:ListBucket'], inBuckets('')),
     ...allow(['kms:Decrypt', 'kms:GenerateDataKey'], [...kmsKeys]),
+    ...allow(['s3:GetObject', 's3:PutObject', 's3:AbortMultipartUpload', 's3:DeleteObject'], inBuckets('/*')),
   ];
   return {
     worker: [
       ...shared(),
-      ...allow(['s3:GetObject', 's3:PutObject', 's3:AbortMultipartUpload', 's3:DeleteObject'], inBuckets('/*')),
       ...allow(
         ['ssm:GetParameter'],
         parameters.map((name) => ownArn('ssm', `parameter/${name.replace(/^\//, '')}`)),
       ),
       ...allow(['secretsmanager:GetSecretValue'], managed),
     ],
-    driver: [...shared(), ...allow(['s3:GetObject'], inBuckets('/*'))],
+    driver: shared(),
   };
 }
 

@@ -97,7 +97,12 @@ export function nextBatchSize(facts: SizingFacts): number {
   const fair = Math.min(most, itemsIn(targetMs(facts)), window / (2 * concurrency));
   // A batch that is mostly overhead gains nothing, so quick items are not spread thinly once enough have been measured.
   const worthwhile = Math.min(most, itemsIn(tuning.overheadMs), 16 * estimate.measured, window / 8);
-  return Math.max(shorten(Math.max(least, Math.floor(fair))), Math.floor(worthwhile));
+  // On thousands of workers, a tail of short batches takes longer to send than to run. So they stay long enough for the
+  // driver to keep its slots full, or near the end for it to send the rest in about the time that one of them takes.
+  const remainingMs = (tail?.remaining ?? 0) / itemsIn(1);
+  const spacingMs = tuning.spacingMs / 2;
+  const sendable = Math.min(fair, itemsIn(Math.min(concurrency * spacingMs, Math.sqrt(remainingMs * spacingMs))));
+  return Math.max(shorten(Math.max(least, Math.floor(fair))), Math.floor(Math.max(worthwhile, sendable)));
 }
 
 /**

@@ -9,11 +9,12 @@ import { systemClock as clock } from '../common/clock.js';
 import { describeThrown, quote } from '../common/errors.js';
 import type { LocalHead, Message } from '../protocol/messages.js';
 import { splitEntries } from '../protocol/values/entries.js';
+import { batchingOf, newBatched } from '../shipping/batched.js';
 import { isModuleFunction, type ModuleFunction, type Shippable } from '../shipping/from-module.js';
 import { functionById, registerFunction } from '../shipping/in-process.js';
 import { secondParameterOf } from '../shipping/parameters.js';
 import { wrapperSpecOf } from '../shipping/wrapper-spec.js';
-import type { SourceTask, StageTask } from '../streams/messages.js';
+import type { StreamWork } from '../streams/messages.js';
 import type { StreamProgram } from '../streams/program.js';
 import { makeStreamed } from '../streams/worker/serve.js';
 import { scopedSession } from '../tasks/session.js';
@@ -158,6 +159,8 @@ const lastStages = new WeakMap<StreamProgram, Promise<unknown>>();
 async function makeFunction(session: WorkerSession, fn: Shippable): Promise<UserFunction> {
   if (isModuleFunction(fn)) return loadExport(fn);
   const { maker, functions = [], data } = wrapperSpecOf(fn) ?? {};
+  const batching = batchingOf(fn);
+  if (batching) return newBatched(await makeFunction(session, functions[0] as Shippable), batching.size);
   if (maker !== 'served' && maker !== 'initialized' && maker !== 'streamed') return fn as UserFunction;
   const made = (await Promise.all(functions.map((part) => makeFunction(session, part)))) as [
     UserFunction,
@@ -170,7 +173,7 @@ async function makeFunction(session: WorkerSession, fn: Shippable): Promise<User
   if (program.every(({ instance }) => instance === undefined)) return serve;
   // An instance that cannot be copied is used itself, and must not be in two tasks at once.
   return (assignment, ...inputs) => {
-    if ((assignment as StageTask | SourceTask).kind !== 'stage') return serve(assignment, ...inputs);
+    if ((assignment as StreamWork).kind !== 'stage') return serve(assignment, ...inputs);
     const running = Promise.allSettled([lastStages.get(program)]).then(() => serve(assignment, ...inputs));
     lastStages.set(program, running);
     return running;

@@ -1,7 +1,7 @@
 // The options of a stream's run.
 
 import { MAP_RULES, type MapOptions, type ReportOptions, rulesFor } from './map-options.js';
-import { anInteger, checkOptions } from './rules.js';
+import { anInteger, checkOptions, type Rule } from './rules.js';
 
 /** The options of a stream's `toArray` and `values`. */
 export interface StreamOptions
@@ -35,8 +35,13 @@ export interface RunOptions extends StreamOptions, Pick<MapOptions, 'onCodeChang
 
 const RULES = { ...rulesFor('stream'), epochSize: anInteger(1) };
 
-export function checkRunOptions(options: RunOptions): void {
-  checkOptions('run', options, { ...RULES, checkpoint: MAP_RULES.checkpoint, onCodeChange: MAP_RULES.onCodeChange });
+export function checkRunOptions(options: RunOptions, caller = 'run', more: Record<string, Rule> = {}): void {
+  checkOptions(caller, options, {
+    ...RULES,
+    ...more,
+    checkpoint: MAP_RULES.checkpoint,
+    onCodeChange: MAP_RULES.onCodeChange,
+  });
 }
 
 export function checkStreamOptions(caller: string, options: StreamOptions): void {

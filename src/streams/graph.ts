@@ -1,13 +1,15 @@
 // The graph of steps that the methods of a stream build.
 
+import type { ReadSettings, WriteSettings } from '../files/rows/settings.js';
 import type { HeldInput } from '../map/input.js';
+import type { BadRow } from '../options/row-options.js';
 import { isModuleFunction, type Shippable } from '../shipping/from-module.js';
 
 /** The steps that take a function, or a class with a method of that name. */
 export type StepMethod = 'map' | 'flatMap' | 'filter' | 'keyBy' | 'partitionBy' | 'reduce' | 'sink';
 
-/** `read` turns parts of files into lines, and `pass` does nothing. */
-export type WorkKind = StepMethod | 'read' | 'pass';
+/** `read` turns parts of files into lines or rows, `write` turns rows into parts, and `pass` does nothing. */
+export type WorkKind = StepMethod | 'read' | 'write' | 'pass';
 
 /** Where elements come from: the script's iterable, a class on workers, or files. */
 export type SourceKind = 'items' | 'source' | 'text';
@@ -28,6 +30,11 @@ export interface Step {
   readonly args?: readonly unknown[];
   /** `given` is the place as the user wrote it. */
   readonly text?: { given: string; path: string; chunkBytes?: number; encoding?: string; requesterPays?: boolean };
+  /** Given if the files are read as rows. */
+  readonly rows?: { settings: ReadSettings; onBadRow?: (row: BadRow) => unknown };
+  /** The place that the script's iterable reads, if that is known. */
+  readonly itemsPath?: string;
+  readonly write?: { given: string; path: string; settings: WriteSettings; overwrite: boolean };
 }
 
 /** A step's output, with the route that the user has chosen for it. */

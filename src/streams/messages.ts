@@ -1,6 +1,10 @@
 // The arguments and results of a stream's tasks. An `id` is that of a step, by which a worker finds the step's
 // function.
 
+import type { ColumnType } from '../files/parquet/column-types.js';
+import type { WriteSettings } from '../files/rows/settings.js';
+import type { FileTask } from '../files/rows/tasks.js';
+import type { BadRow } from '../options/row-options.js';
 import type { ObjectRef } from '../tasks/session.js';
 import type { Step, WorkKind } from './graph.js';
 import type { Slice } from './pieces.js';
@@ -15,7 +19,7 @@ interface StreamTask {
  */
 export interface StageTask extends StreamTask {
   kind: 'stage';
-  steps: { id: number; kind: WorkKind; reduce?: Step['reduce'] }[];
+  steps: { id: number; kind: WorkKind; reduce?: Step['reduce']; write?: WriteSettings; skipsBadRows?: boolean }[];
   slots: string[];
   slices: Slice[];
   rank: number;
@@ -44,7 +48,12 @@ export interface StageResult extends StageCost {
   /** `to` is the instance that its router chose. */
   pieces: { to: number; count: number; ref: ObjectRef<Buffer> }[];
   states: [slot: string, ref: ObjectRef<Buffer>][];
+  badRows: BadRow[];
+  /** The file that its `write` has made, if there were any rows. */
+  part?: { ref: ObjectRef<Buffer>; rows: number; schema: ColumnType };
 }
+
+export type StreamWork = StageTask | SourceTask | FileTask;
 
 /**
  * One instance of a source class, for as long as its worker lasts. The task's further argument is its state, if any.
@@ -74,8 +83,9 @@ export interface SourceNote {
 }
 
 /**
- * Names one part of an instance's state: that of a class, or the values of a `reduce`. It is part of the stored format.
+ * Names one part of an instance's state: that of a class, or the values of a `reduce`. A `part` is a file that is yet to be
+ * published, and its index is its number. It is part of the stored format.
  */
-export function slotOf(id: number, index: number, part: 'own' | 'keyed'): string {
+export function slotOf(id: number, index: number, part: 'own' | 'keyed' | 'part'): string {
   return `${id}/${index}/${part}`;
 }

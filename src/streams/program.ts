@@ -20,8 +20,9 @@ export function signatureOf({ step, inputs }: PlanNode): string {
 export function shippableOf(nodes: readonly PlanNode[]): Shippable {
   const functions: Shippable[] = [];
   const program: StreamProgram = nodes.map((node) => {
-    const { fn, args, instance, text } = node.step;
-    const what = signatureOf(node) + (text ? JSON.stringify([text.given, text.encoding ?? null]) : '');
+    const { fn, args, instance, text, rows, write } = node.step;
+    const files = [text && [text.given, text.encoding ?? null], rows?.settings, write && [write.given, write.settings]];
+    const what = signatureOf(node) + files.map((part) => JSON.stringify(part)).join('');
     return { what, ...(fn && { fn: functions.push(fn) - 1 }), ...(args && { args }), ...(instance && { instance }) };
   });
   const standIn = Object.defineProperty(() => {}, 'name', { value: 'stream' });

@@ -1,5 +1,6 @@
 // The public types of streams.
 
+import type { RowsOptions, WriteRowsOptions, WrittenRows } from '../options/row-options.js';
 import type { RunOptions, StreamOptions } from '../options/stream-options.js';
 import type { ModuleFunction } from '../shipping/from-module.js';
 import type { Context } from '../tasks/session.js';
@@ -138,6 +139,15 @@ export interface Stream<T> extends AsyncIterable<T> {
   disableChain(): this;
   /** Calls `fn` on workers for each element. Nothing starts until `run` is called on the result. */
   sink<Args extends unknown[] = []>(fn: StepFunction<'sink', (value: T) => unknown, Args>, ...args: Args): Sink;
+  /**
+   * Runs the stream. Workers write its elements as numbered parts in a folder or under a prefix in S3, each row exactly once.
+   *
+   * @example
+   * ```ts
+   * await stream.rows('orders/').filter(({ state }) => state === 'late').writeRows('late/', { format: 'csv' });
+   * ```
+   */
+  writeRows(folder: string | URL, options?: WriteRowsOptions & RunOptions): Promise<WrittenRows>;
   /** Runs the stream, and resolves to all its elements. */
   toArray(options?: StreamOptions): Promise<T[]>;
   /** What `for await` reads, with options. */
@@ -181,8 +191,10 @@ export interface StreamSources {
   from<T>(iterable: Iterable<T> | AsyncIterable<T>): Stream<Awaited<T>>;
   /** A stream of these values. */
   of<T>(...values: T[]): Stream<Awaited<T>>;
-  /** The lines of a file, a folder, an S3 object or an S3 prefix. */
+  /** The lines of a file, a folder, a pattern with wildcards, or a place in S3. */
   textFile(place: string | URL, options?: TextFileOptions): Stream<string>;
+  /** The rows that `rows` would yield, in the same order, read by workers in parallel. */
+  rows<T extends object = Record<string, unknown>>(place: string | URL, options?: RowsOptions): Stream<T>;
   /** Instances of the class run on workers, each made with these arguments. */
   source<T, Args extends unknown[]>(
     type: (new (...args: Args) => StreamSource<T>) | ModuleFunction<new (...args: Args) => StreamSource<T>>,

@@ -2,40 +2,16 @@ import { randomBytes } from 'node:crypto';
 import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { lines, map, s3Objects, stream } from 'fanray';
-import { afterAll, beforeAll, expect, inject, test } from 'vitest';
-import { greet } from '../../src/backends/aws/hello.js';
-import { forEachConcurrently } from '../../src/common/async.js';
+import { expect, test } from 'vitest';
 import { Random } from '../simulation/random.js';
-import { freshDir, freshName, writeFiles } from '../support/folders.js';
+import { freshDir, writeFiles } from '../support/folders.js';
 import { outputs, randomPipeline } from '../support/pipelines.js';
+import { usePlaces } from '../support/places.js';
 import { upTo } from '../support/results.js';
-import { openStack, type Stored } from '../support/stored.js';
 import { LINES, savedWays } from '../support/texts.js';
 
-let stored: Stored;
-let bucket: string;
-
-// The stack's bucket stands for the user's, which this machine's workers can read too.
-beforeAll(async () => {
-  const { FANRAY_STACK: stack = '', ...endpoints } = inject('stackEnv');
-  Object.assign(process.env, endpoints);
-  stored = await openStack(inject('adminEnv'));
-  ({ bucket } = await greet(stack, {}));
-});
-afterAll(() => stored.close());
-
-async function upload(files: Record<string, string | Buffer>): Promise<string> {
-  const prefix = `texts/${freshName()}/`;
-  await forEachConcurrently(Object.entries(files), ([name, bytes]) =>
-    stored.blobs.put(prefix + name, Buffer.from(bytes)),
-  );
-  return `s3://${bucket}/${prefix}`;
-}
-
-const PLACES = [
-  ['a folder', async (files: Record<string, string | Buffer>) => `${writeFiles(freshDir(), files)}/`],
-  ['an S3 prefix', upload],
-] as const;
+const PLACES = usePlaces();
+const [, [, upload]] = PLACES;
 
 test.each(PLACES)('a word count is the same for each way of saving a text, in %s', async (_, save) => {
   const ways = savedWays(LINES);

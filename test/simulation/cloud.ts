@@ -68,6 +68,8 @@ interface Caller {
 
 /** Lambda, S3 and DynamoDB, with the faults that the scenario asks for. */
 export class Cloud {
+  /** How many events of coordinators have failed at each of Lambda's deliveries. */
+  spentJobEvents = 0;
   readonly #parts: CloudParts;
   #running = 0;
 
@@ -204,6 +206,7 @@ export class Cloud {
       // Any other event has expired by then, or has been claimed.
       if (executor.isAlive && event.kind === 'job' && retryMs !== undefined)
         time.after(retryMs, () => this.#deliver(event, time.now, 1000, failures + 1));
+      else if (executor.isAlive && event.kind === 'job') this.spentJobEvents++;
       end();
     };
     const step = (): void => {

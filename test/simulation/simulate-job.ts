@@ -152,8 +152,17 @@ export async function simulateJob(seed: number, { change, sabotage, faultNow }: 
     const cancel = async (other: Engine): Promise<void> => cancelJob(other, await JobWatch.open(other, NAME));
     if (cancelAfterMs !== undefined) time.after(cancelAfterMs, () => startScript(cancel));
   });
+  let revivals = 0;
+  /** If all coordinators have died, and each of Lambda's retries too, only a look at the job can bring it back. */
+  async function statusAtRest(): Promise<JobStatus | undefined> {
+    const status = await inScript(peek);
+    if (status?.state !== 'running' || cloud.spentJobEvents <= revivals) return status;
+    revivals++;
+    await inScript(async (engine) => (await JobWatch.open(engine, NAME)).until(() => false));
+    return statusAtRest();
+  }
+  const first = await statusAtRest();
   const [spentUsd, endedAtMs] = [bill.usd, ledger.jobEndedAtMs];
-  const first = await inScript(peek);
   // An executor whose clock runs a tenth slow reports that much less time.
   // The budget keeps back enough for one takeover near its end, and each further one may add its own cost.
   const countedUsd =
@@ -166,13 +175,21 @@ export async function simulateJob(seed: number, { change, sabotage, faultNow }: 
     ledger.driverStarts();
     await inScript(submit);
   }
-  const last = wasStopped ? await inScript(peek) : first;
+  const last = wasStopped ? await statusAtRest() : first;
   ledger.check(last?.state === 'done', `the job was left ${last?.state}: ${last?.error}`);
   if (last?.state === 'done') await inScript(checkResults);
   // A write that was given up on may arrive after the delete.
   const left = scenario.faults.straggle > 0 ? [] : [...blobs.all.keys()].filter((key) => key.includes('.definition.'));
   ledger.check(left.length === 0, `the definition was left: ${left}`);
-  return { violations: ledger.violations, first, spentUsd, endedAtMs, starts: ledger.starts, terms: ledger.terms };
+  return {
+    violations: ledger.violations,
+    first,
+    spentUsd,
+    endedAtMs,
+    starts: ledger.starts,
+    terms: ledger.terms,
+    revivals,
+  };
 }
 
 export async function jobFailureOf(seed: number, variation?: Variation): Promise<string | undefined> {

@@ -1,4 +1,6 @@
 // npm run soak -- [count] [first seed] [kinds]
+import { decoderFailureOf } from './fuzz-decoders.js';
+import { splittingFailureOf } from './fuzz-splitting.js';
 import { failureOf } from './simulate.js';
 import { actorFailureOf } from './simulate-actor.js';
 import { graphFailureOf } from './simulate-graph.js';
@@ -10,6 +12,8 @@ const KINDS = [
   { name: 'map', every: 1, failureOf },
   { name: 'graph', every: 1, failureOf: graphFailureOf },
   { name: 'job', every: 1, failureOf: jobFailureOf },
+  { name: 'splitting', every: 1, failureOf: splittingFailureOf },
+  { name: 'decoders', every: 1, failureOf: decoderFailureOf },
   { name: 'actor', every: 10, failureOf: actorFailureOf },
   { name: 'stream', every: 10, failureOf: streamFailureOf },
 ];
@@ -18,7 +22,7 @@ const [count = 20_000, first = 1] = process.argv.slice(2, 4).map(Number);
 const names = process.argv[4]?.split(',') ?? KINDS.map(({ name }) => name);
 const kinds = KINDS.filter(({ name }) => names.includes(name));
 if (!(Number.isInteger(count) && count > 0 && Number.isInteger(first) && kinds.length === names.length)) {
-  console.error('Usage: npm run soak -- [count] [first seed] [map,graph,job,actor,stream]');
+  console.error('Usage: npm run soak -- [count] [first seed] [map,graph,job,splitting,decoders,actor,stream]');
   process.exit(2);
 }
 

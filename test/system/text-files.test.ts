@@ -3,10 +3,10 @@ import { join } from 'node:path';
 import { gzipSync } from 'node:zlib';
 import { lines } from 'fanray';
 import { expect, test } from 'vitest';
-import { linesOf, MAX_LINE_BYTES } from '../../src/streams/text/block.js';
-import { Files } from '../../src/streams/text/files.js';
-import { formOf } from '../../src/streams/text/form.js';
-import { readByteRange } from '../../src/streams/text/reading.js';
+import { Files } from '../../src/files/files.js';
+import { linesOf, MAX_LINE_BYTES } from '../../src/files/text/block.js';
+import { formOf } from '../../src/files/text/form.js';
+import { readByteRange } from '../../src/files/text/reading.js';
 import { freshDir, writeFiles } from '../support/folders.js';
 import { LINES, savedWays } from '../support/texts.js';
 

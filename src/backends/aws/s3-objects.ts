@@ -1,7 +1,15 @@
-// Reads the user's own buckets, which may be in any region.
+// Reads and writes the user's own buckets, which may be in any region.
 
+import { createReadStream, statSync } from 'node:fs';
 import type { IncomingMessage } from 'node:http';
-import { GetObjectCommand, HeadObjectCommand, ListObjectsV2Command, S3Client } from '@aws-sdk/client-s3';
+import {
+  DeleteObjectCommand,
+  GetObjectCommand,
+  HeadObjectCommand,
+  ListObjectsV2Command,
+  S3Client,
+} from '@aws-sdk/client-s3';
+import { Upload } from '@aws-sdk/lib-storage';
 import { systemClock } from '../../common/clock.js';
 import { getOrInsert } from '../../common/collections.js';
 import { BackendError, quote } from '../../common/errors.js';
@@ -12,13 +20,16 @@ import type { AwsAccess } from './clients.js';
 import { metered } from './metering.js';
 import { readResponseBody, s3Config } from './s3-blobs.js';
 
+/** S3 takes an object in at most so many parts. */
+const PART = { leastBytes: 16 * 2 ** 20, most: 10_000 };
+
 const CHANGED = 'It changed while it was being read. Read it once nothing writes to it';
 
 /** The advice for each name of error. The general advice in aws-errors.ts is about fanray's own bucket. */
 const REMEDIES = new Map([
   [
     'AccessDenied',
-    "It takes s3:ListBucket and s3:GetObject, which a stack's `buckets` parameter grants, and under a KMS key kms:Decrypt. " +
+    "It takes s3:ListBucket and s3:GetObject, and to write s3:PutObject and s3:DeleteObject, which a stack's `buckets` parameter grants, and under a KMS key kms:Decrypt. " +
       'For a bucket whose readers pay, pass `requesterPays: true`',
   ],
   ['InvalidObjectState', 'The object is archived: restore it first'],
@@ -77,6 +88,21 @@ export class S3Objects implements Objects {
       if (ETag === etag && bytes.length === to - from) return bytes;
       throw new BackendError(`Could not read ${quote(urlOf(place))}. ${CHANGED}.`);
     });
+  }
+
+  async write(place: ObjectPlace, file: string): Promise<void> {
+    const partSize = Math.max(PART.leastBytes, Math.ceil(statSync(file).size / PART.most));
+    await this.#send('write', place, (client) => {
+      const Body = createReadStream(file);
+      const upload = new Upload({ client, params: { ...bucketOf(place), Key: place.key, Body }, partSize });
+      return upload.done().finally(() => Body.destroy());
+    });
+  }
+
+  async delete(place: ObjectPlace): Promise<void> {
+    await this.#send('delete', place, (client) =>
+      client.send(new DeleteObjectCommand({ ...bucketOf(place), Key: place.key })),
+    );
   }
 
   #send<T>(verb: string, place: ObjectPlace, send: (client: S3Client) => Promise<T>): Promise<T> {

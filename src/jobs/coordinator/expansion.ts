@@ -1,10 +1,11 @@
 // Reads a source in S3 into pages, while work on the first pages goes on. A successor goes on after the last page.
 
+import type { Warning } from '../../common/warnings.js';
 import type { Engine } from '../../driver/engine.js';
+import { Files } from '../../files/files.js';
 import { ItemKeys } from '../../map/checkpoint/keys.js';
 import { loadIndex } from '../../map/checkpoint/replay.js';
 import { HeldInput } from '../../map/input.js';
-import { Files } from '../../streams/text/files.js';
 import type { JobDefinition } from '../store/definition.js';
 import { PageWriter } from '../store/page-writer.js';
 import type { StoredInput } from '../store/pages.js';
@@ -18,20 +19,21 @@ interface Expansion {
   definition: JobDefinition;
   input: StoredInput;
   signal: AbortSignal;
+  warn(warning: Warning): void;
   onPage(): void;
 }
 
 /** Resolves once the whole source is stored. It rejects if `signal` aborts before that. */
 export async function expandSource(
   { job, host }: CoordinatorContext,
-  { engine, definition: { source, options }, input, signal, onPage }: Expansion,
+  { engine, definition: { source, options }, input, signal, warn, onPage }: Expansion,
 ): Promise<void> {
   if (source === undefined || input.total !== undefined) return;
-  const { readSource = sourceReader(new Files({ access: { region: source.region } })) } = host;
+  const { readSource = sourceReader({ files: new Files({ access: { region: source.region } }), warn }) } = host;
   const earlier = [...input.pages];
   const keys = new ItemKeys();
-  // Equal lines are told apart by how many came before. No object comes twice, and no item together with its index.
-  if (source.kind === 'lines' && !options.isIndexed) {
+  // Equal lines and rows are told apart by how many came before. No object comes twice, and no item together with its index.
+  if (source.kind !== 'objects' && !options.isIndexed) {
     for (const { first, count } of earlier) {
       signal.throwIfAborted();
       keys.restore((await input.itemsAt([first, count])).keys);

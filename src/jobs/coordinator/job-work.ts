@@ -32,7 +32,7 @@ import type { JournalWriter } from './journal-writer.js';
 const RECORDING_MS = 1000;
 
 /** A budget keeps back what the coordinators use in this time, for a takeover and for stopping the job. */
-const RESERVED_MS = 35_000;
+const RESERVED_MS = 50_000;
 
 const UNAWAITED: JobWarning = {
   code: 'FANRAY_TASK_NOT_AWAITED',
@@ -75,10 +75,7 @@ export class JobWork {
     this.#parts = parts;
     const engine = this.#createEngine();
     this.engine = engine;
-    const warn: WorkParts['warn'] = (warning) => {
-      if (runtime.strict && warning.code !== 'FANRAY_TROUBLE') throw errorOf(warning);
-      parts.warn(warning);
-    };
+    const warn = this.#warn;
     const { environment } = runtime;
     const difference =
       environment && host.closing === undefined && restoreEnvironment(environment, job.id, code.program.env);
@@ -129,7 +126,7 @@ export class JobWork {
       this.#source.wake();
       onChange();
     };
-    const expanding = expandSource(this.#context, { engine, definition, input, signal, onPage });
+    const expanding = expandSource(this.#context, { engine, definition, input, signal, warn: this.#warn, onPage });
     this.#expanding = expanding.catch((error: unknown) => signal.aborted || fail(error));
     if (this.#source.scheduler.attempts.size > 0) await this.#nextPoll();
     this.#source.start();
@@ -210,6 +207,11 @@ export class JobWork {
     poller.watch(watcher);
     return polled.promise;
   }
+
+  readonly #warn: WorkParts['warn'] = (warning) => {
+    if (this.#parts.definition.runtime.strict && warning.code !== 'FANRAY_TROUBLE') throw errorOf(warning);
+    this.#parts.warn(warning);
+  };
 
   readonly #onOutcomes = (outcomes: Outcomes): void => {
     const { account, journal, definition, onChange, fail } = this.#parts;

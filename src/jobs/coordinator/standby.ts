@@ -17,6 +17,9 @@ import { JobLeaseHolder } from './lease-holder.js';
 /** A new standby polls often, as it has most likely been sent for to take over. */
 const POLL_MS = [30, JOB_HEARTBEAT_MS] as const;
 
+/** An event that Lambda has delivered again finds an old lease. It is alone until it takes over, so it does that sooner. */
+const ABANDONED = { ageMs: 55_000, silentMs: 3 * JOB_HEARTBEAT_MS };
+
 export function noSuccessor(): BackendError {
   return new BackendError(
     "A job's coordinator ran out of time before its successor had started. Lambda may be throttling it.",
@@ -33,6 +36,7 @@ export class Standby {
   #polledAt = 0;
   #renewedAt = Number.NEGATIVE_INFINITY;
   #count = 0;
+  #hasSeenHeartbeat = false;
 
   constructor(context: CoordinatorContext) {
     const { storage, invoker, job, plan } = context;
@@ -72,7 +76,9 @@ export class Standby {
       throw noSuccessor();
     }
     const { holder: process } = view.lease;
-    if (view.state === 'free' || isPresumedDead(silentMs, JOB_HEARTBEAT_MS) || (process && hasEnded(process))) {
+    const isAbandoned = silentMs > ABANDONED.silentMs && storage.clock.date() - view.lease.date > ABANDONED.ageMs;
+    const isDead = isPresumedDead(silentMs, JOB_HEARTBEAT_MS) || (process && hasEnded(process));
+    if (view.state === 'free' || isDead || (isAbandoned && !this.#hasSeenHeartbeat)) {
       const holder = new JobLeaseHolder(this.#context, view, silentMs);
       if (await holder.claim()) return this.#outcome.resolve(holder);
     }
@@ -86,6 +92,7 @@ export class Standby {
     const now = this.#context.storage.clock.now();
     const passedMs = this.#watched === undefined ? 0 : Math.min(now - this.#polledAt, 2 * JOB_HEARTBEAT_MS);
     const before = this.#watched ?? earlier?.watched;
+    this.#hasSeenHeartbeat ||= this.#watched !== undefined && this.#watched.owner !== owner;
     this.#polledAt = now;
     this.#watched = { owner, silentMs: before?.owner === owner ? before.silentMs + passedMs : 0 };
     return this.#watched.silentMs;

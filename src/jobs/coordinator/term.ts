@@ -104,6 +104,8 @@ export class Term {
     });
     const ending = await this.#ending.promise;
     this.#work?.stopSending();
+    // A successor that finds an ending collects nothing more, so the outcomes that have led to it are stored first.
+    await this.#journal.flush();
     // Only the holder of the lease may stop workers, and a coordinator that was frozen does not know whether it still is.
     if (this.#state === 'closed' || !(await this.#holder.write({ ending }))) return { is: 'lost' };
     await this.#work?.stop();

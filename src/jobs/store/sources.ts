@@ -1,14 +1,19 @@
 // The inputs that a job is told of, so that the script does not have to read them.
 
-import { linesOf } from '../../streams/text/block.js';
-import { type Files, placeOf, type TextFile } from '../../streams/text/files.js';
-import { readBlocks } from '../../streams/text/reading.js';
+import { type ListedFile, placeOf } from '../../files/files.js';
+import { badRowError } from '../../files/rows/bad-rows.js';
+import { listRowFiles } from '../../files/rows/formats.js';
+import { readFileRows } from '../../files/rows/reading.js';
+import type { ReadSettings, RowsHost } from '../../files/rows/settings.js';
+import { linesOf } from '../../files/text/block.js';
+import { readBlocks } from '../../files/text/reading.js';
 import type { NumberRange } from './lease.js';
 
 export interface SourceInS3 {
-  kind: 'objects' | 'lines';
+  kind: 'objects' | 'lines' | 'rows';
   path: string;
   encoding?: string;
+  settings?: ReadSettings;
   requesterPays?: boolean;
 }
 
@@ -28,7 +33,7 @@ export function descriptionOf(source: object): SourceDescription | undefined {
 
 /** A place in a source: after so many items of one file. An object that is only listed counts as a file of one item. */
 export interface SourcePosition {
-  file: TextFile;
+  file: ListedFile;
   items: number;
 }
 
@@ -39,23 +44,39 @@ export interface SourceChunk extends SourcePosition {
 
 export type ReadSource = (source: SourceInS3, from: SourcePosition | undefined) => AsyncIterable<SourceChunk>;
 
-export function sourceReader(files: Files): ReadSource {
-  async function* linesIn(file: TextFile, encoding: string | undefined, skipped = 0): AsyncGenerator<SourceChunk> {
+export function sourceReader(host: RowsHost): ReadSource {
+  const { files } = host;
+  async function* valuesIn(
+    file: ListedFile,
+    { kind, encoding, settings = {} }: SourceInS3,
+  ): AsyncGenerator<readonly unknown[]> {
+    if (kind === 'lines') for await (const block of readBlocks(files, file, encoding)) yield linesOf(block);
+    else
+      for await (const parsed of readFileRows(host, file, settings)) {
+        if (!Array.isArray(parsed)) throw badRowError(parsed);
+        yield parsed;
+      }
+  }
+  async function* chunksIn(file: ListedFile, source: SourceInS3, skipped = 0): AsyncGenerator<SourceChunk> {
     let items = 0;
-    for await (const block of readBlocks(files, file, encoding)) {
-      const lines = linesOf(block);
-      yield { file, items: Math.max(items, skipped), values: lines.slice(Math.max(0, skipped - items)) };
-      items += lines.length;
+    for await (const values of valuesIn(file, source)) {
+      yield { file, items: Math.max(items, skipped), values: values.slice(Math.max(0, skipped - items)) };
+      items += values.length;
     }
   }
-  return async function* ({ kind, path, encoding, requesterPays }, from) {
+  return async function* (source, from) {
+    const { kind, path, settings = {}, requesterPays } = source;
     const after = from?.file.name;
     if (kind === 'objects') {
       for await (const object of (await files.objects()).list(placeOf(path, requesterPays), after))
         yield { file: { path: object.url, name: object.key, size: object.size }, items: 0, values: [object] };
       return;
     }
-    if (from !== undefined) yield* linesIn(from.file, encoding, from.items);
-    for await (const file of files.list(path, requesterPays, after)) yield* linesIn(file, encoding);
+    if (from !== undefined) yield* chunksIn(from.file, source, from.items);
+    const listed =
+      kind === 'rows'
+        ? listRowFiles(host, { path, requesterPays, after }, settings)
+        : files.list(path, requesterPays, after);
+    for await (const file of listed) yield* chunksIn(file, source);
   };
 }

@@ -2,6 +2,7 @@
 
 import { SerializationError } from '../../common/errors.js';
 import { type PrivateField, sharedInspector } from '../../common/object-inspector.js';
+import { timestampOf } from '../../common/timestamps.js';
 import { DamagedData } from '../blob.js';
 import { codecByName, codecExtensions, constructBare, nameIn, resolveClass, unknownClass } from './classes.js';
 import type { Revive } from './handles.js';
@@ -65,7 +66,7 @@ function readTree(tree: Tree, reader: TreeReader): unknown {
     case Tag.nullPrototypeObject:
       return readFields(begin(Object.create(null), reader), tree, 1, reader);
     case Tag.date:
-      return begin(new Date(part as number), reader);
+      return begin(timestampOf(part as number, Number(tree[2] ?? 0)), reader);
     case Tag.regExp: {
       const pattern = new RegExp(readTree(part as Tree, reader) as string, tree[2] as string);
       pattern.lastIndex = tree[3] as number;

@@ -27,6 +27,14 @@ export function firstLayout(count: number): Layout {
   return roots[count];
 }
 
+/** Gives a function that makes objects with any keys, from as many values. */
+export function objectMaker(keys: readonly string[]): Make {
+  if (keys.length > MOST_LAYOUT_KEYS || keys.includes('__proto__'))
+    return (values) => Object.fromEntries(keys.map((key, at) => [key, values[at]]));
+  const layout = keys.reduce((before, key) => before.with(key), firstLayout(keys.length));
+  return (values) => layout.make(values);
+}
+
 /** A list of keys, none of which is `__proto__`. */
 export class Layout {
   /** Its last key in UTF-8, or only the start of one that is longer than a short text. */

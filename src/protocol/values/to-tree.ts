@@ -3,6 +3,7 @@
 import { isDeepStrictEqual, types } from 'node:util';
 import { describeThrown, quote } from '../../common/errors.js';
 import { type PrivateField, sharedInspector } from '../../common/object-inspector.js';
+import { extraNanosecondsOf } from '../../common/timestamps.js';
 import { readBlob } from './blobs.js';
 import { type ClassCodec, classOf, codecExtensions, codecOf, constructBare, type KnownClass } from './classes.js';
 import { actorAddressOf, type Handle, handleOf } from './handles.js';
@@ -241,7 +242,11 @@ class TreeBuilder {
       return this.#binary(value, String(name), new Uint8Array(value.buffer, value.byteOffset, value.byteLength));
     }
     if (name === 'ArrayBuffer' && types.isArrayBuffer(value)) return this.#binary(value, name, new Uint8Array(value));
-    if (name === 'Date' && types.isDate(value)) return this.#bare(value, [Tag.date, value.getTime()]);
+    if (name === 'Date' && types.isDate(value)) {
+      const extra = Object.keys(value).length === 1 ? extraNanosecondsOf(value) : 0;
+      const time = value.getTime();
+      return extra === 0 ? this.#bare(value, [Tag.date, time]) : this.#begin(value, [Tag.date, time, extra]);
+    }
     if (name === 'URL' && value instanceof URL) return this.#bare(value, [Tag.url, value.href]);
     if (name === 'RegExp' && types.isRegExp(value)) {
       return this.#bare(value, [Tag.regExp, this.#value(value.source), value.flags, Number(value.lastIndex)]);

@@ -14,11 +14,12 @@ import type { StreamCheckpoint, StreamSnapshot } from './checkpoint.js';
 import { ClassSource } from './class-source.js';
 import type { EpochSource, EpochSourceParts, SourceOutput } from './epoch-source.js';
 import { type EpochResult, Epochs, needsSorting } from './epochs.js';
+import { FileSource } from './file-source.js';
 import { IterableSource } from './iterable-source.js';
+import { PartFolder } from './part-folder.js';
 import { StreamProgress } from './progress.js';
 import { growthFor } from './sizing.js';
 import type { StreamTasks } from './tasks.js';
-import { TextSource } from './text-source.js';
 
 /**
  * Limits the epochs that have begun and are not yet read or committed, which gives the sources backpressure. The limit
@@ -29,7 +30,7 @@ const WINDOW = { steady: 4, growing: 2 };
 const SOURCE_TYPES: Record<SourceKind, new (parts: EpochSourceParts) => EpochSource> = {
   items: IterableSource,
   source: ClassSource,
-  text: TextSource,
+  text: FileSource,
 };
 
 export interface CoordinatorParts {
@@ -71,10 +72,23 @@ export class EpochCoordinator {
     parts.stop.addEventListener('abort', () => this.#changed.notify());
   }
 
+  /** The only element of a stream that ends in `writeRows` says what it has written. */
   async *run(): AsyncGenerator<unknown[]> {
-    const { stages, tasks, checkpoint, snapshot } = this.#parts;
-    this.#parts.stop.throwIfAborted();
+    const { stages, checkpoint, snapshot, stop } = this.#parts;
+    const end = stages.at(-1)?.nodes.at(-1) as PlanNode;
+    const folder = end.step.write && new PartFolder(this.#parts, end);
+    stop.throwIfAborted();
     await this.#checkEnded();
+    await folder?.open();
+    yield* this.#runEpochs(folder);
+    if (folder === undefined) return;
+    const written = await folder.finish();
+    await checkpoint?.commit(snapshot);
+    yield [written];
+  }
+
+  async *#runEpochs(folder: PartFolder | undefined): AsyncGenerator<unknown[]> {
+    const { stages, tasks, checkpoint, snapshot } = this.#parts;
     this.#openSources();
     if (this.#sources.size === 0) return;
     const progress = new StreamProgress(this.#parts, [...this.#sources.keys()], snapshot);
@@ -90,11 +104,19 @@ export class EpochCoordinator {
       const pieces = await Promise.all(epochResult.output.map(({ value }) => tasks.read(value)));
       for (const elements of openSlices(pieces, epochResult.output, needsSorting(stages.at(-1) as Stage)))
         yield valuesOf(elements);
+      for (const { tellBadRows, part } of epochResult.reports) {
+        await tellBadRows();
+        if (part !== undefined) folder?.add(part);
+      }
       progress.add(epoch.taken);
       const replaced = this.#advance(epoch, epochResult);
       // If the next epoch is ready to be committed too, one commit serves both.
       const isOvertaken = next?.isWhole && next.outcome !== undefined && !('error' in next.outcome);
-      if (epoch.isWhole && !isOvertaken) await checkpoint?.commit(snapshot);
+      if (epoch.isWhole && !isOvertaken) {
+        await folder?.claim();
+        await checkpoint?.commit(snapshot);
+        await folder?.publish();
+      }
       tasks.free([...epochResult.spent, ...replaced]);
       isLast = epoch.isLast;
       this.#open.shift();

@@ -2,9 +2,10 @@
 
 import { TaskTimeoutError } from '../../common/errors.js';
 import type { EncodedValue } from '../../tasks/driver/value-store.js';
-import { isClassStep, isRouter, isSourceStep, type WorkKind } from '../graph.js';
+import { isClassStep, isRouter, isSourceStep, type Step, type WorkKind } from '../graph.js';
 import { type StageCost, type StageTask, slotOf } from '../messages.js';
 import { type PlanNode, rankOf, type Stage } from '../plan.js';
+import type { WrittenPart } from './part-folder.js';
 import { type Piece, partition } from './partition.js';
 import type { StreamTasks } from './tasks.js';
 
@@ -17,6 +18,16 @@ export interface EpochResult {
   /** The values that can be freed once the epoch is committed. */
   spent: EncodedValue[];
   cost: StageCost;
+  /** In the stream's order, the rows that were skipped and the files that were written. */
+  reports: StageReport[];
+}
+
+interface StageReport {
+  stage: Stage;
+  rank: number;
+  /** Tells the script of the rows that were skipped. */
+  tellBadRows(): Promise<void>;
+  part: WrittenPart | undefined;
 }
 
 /** Runs epochs through the stages. Each instance takes them one at a time and in order, so several can be under way. */
@@ -39,6 +50,7 @@ export class Epochs {
       output: [],
       states: new Map(),
       spent: [],
+      reports: [],
       cost: { workMs: 0, overheadMs: 0, timeShare: 0, bytes: 0 },
     };
     const outputs = new Map<Stage, Promise<Piece[]>>();
@@ -71,6 +83,9 @@ export class Epochs {
     const all = await Promise.all(outputs.values());
     epochResult.output = all.at(-1) as Piece[];
     for (const piece of all.flat()) if (!piece.isShared) epochResult.spent.push(piece.value);
+    epochResult.reports.sort(
+      (a, b) => this.#stages.indexOf(a.stage) - this.#stages.indexOf(b.stage) || a.rank - b.rank,
+    );
     return epochResult;
   }
 
@@ -106,6 +121,15 @@ export class Epochs {
     }
     for (const part of ['workMs', 'overheadMs', 'timeShare', 'bytes'] as const)
       epochResult.cost[part] = Math.max(epochResult.cost[part], result[part]);
+    const { badRows, part } = result;
+    epochResult.reports.push({
+      stage,
+      rank: place.rank,
+      async tellBadRows() {
+        for (const row of badRows) await rowsReadBy(stage.nodes[0] as PlanNode)?.onBadRow?.(row);
+      },
+      part: part && { rows: part.rows, schema: part.schema, value: this.#tasks.valueOf(part.ref) },
+    });
     return result.pieces.map(({ to, count, ref }) => ({
       value: this.#tasks.valueOf(ref),
       by: index,
@@ -129,7 +153,11 @@ function describe(stage: Stage): Omit<StageTask, 'index' | 'rank' | 'isLast' | '
   const isCombined = reducer?.step.reduce?.isFinal && reducer.step.reduce.isAssociative && !isScattered;
   return {
     kind: 'stage',
-    steps: nodes.map(({ id, step: { kind, reduce } }) => ({ id, kind: kind as WorkKind, reduce })),
+    steps: nodes.map((node) => {
+      const { kind, reduce, write } = node.step;
+      const skipsBadRows = rowsReadBy(node)?.onBadRow !== undefined;
+      return { id: node.id, kind: kind as WorkKind, reduce, write: write?.settings, skipsBadRows };
+    }),
     parallelism,
     isScattered,
     isSorted: needsSorting(stage),
@@ -138,8 +166,17 @@ function describe(stage: Stage): Omit<StageTask, 'index' | 'rank' | 'isLast' | '
   };
 }
 
+function rowsReadBy({ inputs }: PlanNode): Step['rows'] {
+  return inputs[0]?.node.step.rows;
+}
+
 function nameOf({ nodes }: Stage): string {
-  const kinds = nodes.map(({ step: { kind } }) => (kind === 'read' ? 'textFile' : kind === 'pass' ? 'from' : kind));
+  const methods: Partial<Record<Step['kind'], string>> = {
+    read: rowsReadBy(nodes[0] as PlanNode) ? 'rows' : 'textFile',
+    write: 'writeRows',
+    pass: 'from',
+  };
+  const kinds = nodes.map(({ step: { kind } }) => methods[kind] ?? kind);
   return `The stream's ${kinds.join(' → ')}`;
 }
 

@@ -1,7 +1,11 @@
 // Runs a stream's stages and sources as ordinary tasks.
 
 import { TaskCancelledError } from '../../common/errors.js';
+import { warn } from '../../common/warnings.js';
 import type { Engine } from '../../driver/engine.js';
+import { Files, isInS3 } from '../../files/files.js';
+import type { RowsHost } from '../../files/rows/settings.js';
+import { type FileTask, runFileTask } from '../../files/rows/tasks.js';
 import type { SchedulingOptions } from '../../options/map-options.js';
 import { newId } from '../../protocol/addresses.js';
 import type { Code } from '../../protocol/archive.js';
@@ -13,11 +17,14 @@ import type { Task } from '../../tasks/driver/task.js';
 import type { EncodedValue } from '../../tasks/driver/value-store.js';
 import { pack, packCall } from '../../tasks/messages.js';
 import { type ObjectRef, refTargetOf } from '../../tasks/session.js';
-import type { SourceTask, StageResult, StageTask } from '../messages.js';
+import type { SourceTask, StageResult, StageTask, StreamWork } from '../messages.js';
 
 /** The tasks and the stored values of one run of a stream, which all end with it. */
 export class StreamTasks {
   readonly session: DriverSession;
+  readonly host: RowsHost;
+  /** Whether workers are on this machine. */
+  readonly areHere: boolean;
   readonly #spec: TaskSpec;
   readonly #id: string;
   readonly #specs = new Map<string, TaskSpec>();
@@ -28,6 +35,8 @@ export class StreamTasks {
 
   constructor(session: DriverSession, engine: Engine, spec: TaskSpec, code: Code) {
     this.session = session;
+    this.host = { files: new Files(session), warn };
+    this.areHere = engine.backend.isOnThisMachine === true;
     this.#spec = { ...spec, ship: async () => code };
     this.#id = newId(engine.clock.date());
   }
@@ -35,6 +44,21 @@ export class StreamTasks {
   async runStage(name: string, task: StageTask, inputs: readonly EncodedValue[]): Promise<StageResult> {
     const scheduling = { ...this.#spec.scheduling, group: this.#id };
     return (await this.#start(name, scheduling, task, inputs).ref) as StageResult;
+  }
+
+  /**
+   * Whether workers can read and write a place themselves. Workers on this machine do not get the region and the
+   * credentials that were passed to `init`.
+   */
+  isShared(path: string): boolean {
+    const { region, credentials } = this.session.access ?? {};
+    return isInS3(path) ? !this.areHere || (region ?? credentials) === undefined : this.areHere;
+  }
+
+  async runOnFile(task: FileTask, where: 'driver' | 'worker', input?: EncodedValue): Promise<unknown> {
+    if (where === 'driver') return runFileTask(this.host, task, input && (await this.read(input)));
+    const scheduling = { ...this.#spec.scheduling, group: this.#id };
+    return this.#start(`The stream's ${task.kind} of a file`, scheduling, task, input ? [input] : []).ref;
   }
 
   /**
@@ -82,12 +106,7 @@ export class StreamTasks {
     this.free([...this.#values, ...running.flatMap(({ stream }) => stream.unread)]);
   }
 
-  #start(
-    name: string,
-    scheduling: SchedulingOptions,
-    work: StageTask | SourceTask,
-    inputs: readonly EncodedValue[],
-  ): DriverObject {
+  #start(name: string, scheduling: SchedulingOptions, work: StreamWork, inputs: readonly EncodedValue[]): DriverObject {
     if (this.#isClosed) throw ended();
     const { table, scheduler } = this.session;
     const spec = this.#specs.get(name) ?? { ...this.#spec, name, scheduling };

@@ -3,9 +3,6 @@
 
 import { show } from '../../options/rules.js';
 import { idOf, type KeyId } from '../keys.js';
-import { linesOf } from '../text/block.js';
-import type { Files } from '../text/files.js';
-import { blocksOf, type TextPart } from '../text/part.js';
 import type { KeyedState } from './keyed-state.js';
 import type { Apply } from './operator.js';
 
@@ -79,14 +76,7 @@ export function reducing(fn: Apply, state: Pick<KeyedState, 'find'>, next: Push 
   };
 }
 
-export function reading(files: Files, next: Push): Push {
-  return async (parts) => {
-    for (const part of parts as TextPart[])
-      for await (const block of blocksOf(files, part)) await pushAll(linesOf(block), next);
-  };
-}
-
-function pushAll(values: readonly unknown[], next: Push): ReturnType<Push> {
+export function pushAll(values: readonly unknown[], next: Push): ReturnType<Push> {
   for (let at = 0; at < values.length; at++) {
     const waiting = pushOne(values[at], next);
     if (waiting !== undefined) return waiting.then(() => pushEach(values.slice(at + 1), next));

@@ -1,10 +1,12 @@
 // The function that a worker runs for every task of a stream.
 
 import { memoize } from '../../common/collections.js';
+import { runFileTask } from '../../files/rows/tasks.js';
 import type { WorkerSession } from '../../tasks/worker/worker-session.js';
-import type { SourceTask, StageTask } from '../messages.js';
+import type { StreamWork } from '../messages.js';
 import type { StreamProgram } from '../program.js';
 import type { StreamSource } from '../types.js';
+import { rowsHostOf } from './file-steps.js';
 import { instantiate, type StepDefinition } from './operator.js';
 import { runSource } from './source.js';
 import { StageRun } from './stage.js';
@@ -13,7 +15,7 @@ import { StageRun } from './stage.js';
 export function makeStreamed(
   session: WorkerSession,
   ...parts: unknown[]
-): (task: StageTask | SourceTask, ...inputs: Buffer[]) => unknown {
+): (task: StreamWork, ...inputs: Buffer[]) => unknown {
   return (task, ...inputs) => runStreamTask(session, parts, task, inputs);
 }
 
@@ -24,9 +26,10 @@ const definitionsOf = memoize((program: StreamProgram, parts: readonly unknown[]
 export function runStreamTask(
   session: WorkerSession,
   parts: readonly unknown[],
-  task: StageTask | SourceTask,
+  task: StreamWork,
   inputs: readonly Buffer[],
 ): unknown {
+  if (task.kind !== 'stage' && task.kind !== 'source') return runFileTask(rowsHostOf(session), task, inputs[0]);
   const definitions = definitionsOf(parts.at(-1) as StreamProgram, parts);
   const definitionOf = (id: number): StepDefinition => definitions[id] as StepDefinition;
   session.channel.context.place = { actorId: undefined, index: task.index, parallelism: task.parallelism };

@@ -1,24 +1,18 @@
 // Runs one instance of a stage for one epoch, from its state and input to its next state and output.
 
+import type { RowsHost } from '../../files/rows/settings.js';
+import type { BadRow } from '../../options/row-options.js';
 import { thaw } from '../../protocol/values/list.js';
+import { batchingOf } from '../../shipping/batched.js';
 import { pack } from '../../tasks/messages.js';
 import type { ObjectRef } from '../../tasks/session.js';
 import type { WorkerSession } from '../../tasks/worker/worker-session.js';
 import { isClassStep } from '../graph.js';
 import { type StageResult, type StageTask, slotOf } from '../messages.js';
 import { freezeElement, openSlices } from '../pieces.js';
-import { Files } from '../text/files.js';
-import {
-  filtering,
-  flatMapping,
-  keying,
-  mapping,
-  type Push,
-  partitioning,
-  pushEach,
-  reading,
-  reducing,
-} from './chain.js';
+import { filtering, flatMapping, keying, mapping, type Push, partitioning, pushEach, reducing } from './chain.js';
+import { PartWriter, reading, rowsHostOf } from './file-steps.js';
+import { grouping } from './grouping.js';
 import { KeyedState } from './keyed-state.js';
 import { type Apply, type Operator, type OperatorHost, openOperator, type StepDefinition } from './operator.js';
 import { ShuffleWriter } from './shuffle-writer.js';
@@ -32,6 +26,9 @@ export class StageRun {
   readonly #saved: Map<string, Buffer | undefined>;
   readonly #pieces: readonly Buffer[];
   readonly #operators = new Map<number, Operator>();
+  readonly #host: RowsHost;
+  readonly #badRows: BadRow[] = [];
+  #partWriter: PartWriter | undefined;
   #reduced: { id: number; state: KeyedState; atEnd: Push | undefined } | undefined;
 
   constructor(
@@ -41,6 +38,7 @@ export class StageRun {
     inputs: readonly Buffer[],
   ) {
     this.#session = session;
+    this.#host = rowsHostOf(session);
     this.#task = task;
     this.#definitionOf = definitionOf;
     this.#saved = new Map(task.slots.map((slot, at) => [slot, inputs[at]]));
@@ -58,15 +56,19 @@ export class StageRun {
     );
     let workMs: number;
     let pieces: ReturnType<ShuffleWriter['finish']>;
+    let part: Awaited<ReturnType<PartWriter['finish']>>;
     try {
       await this.#open();
       const openedAt = clock.now();
       await this.#work(shuffleWriter);
       pieces = shuffleWriter.finish();
+      part = await this.#partWriter?.finish();
       workMs = clock.now() - openedAt;
     } catch (error) {
       await Promise.allSettled([...this.#operators.values()].map((operator) => operator.close?.(true)));
       throw error;
+    } finally {
+      this.#partWriter?.close();
     }
     const states: [string, Buffer | undefined][] = [];
     for (const [id, operator] of this.#operators)
@@ -80,7 +82,13 @@ export class StageRun {
         ref: this.#put(bytes, "one instance's output of one epoch"),
       })),
       states: states.flatMap(([slot, bytes]) => (bytes ? [[slot, this.#put(bytes, "one instance's state")]] : [])),
-      bytes: pieces.reduce((sum, { bytes }) => sum + bytes.length, 0),
+      badRows: this.#badRows,
+      part: part && {
+        rows: part.rows,
+        schema: part.schema,
+        ref: this.#put(part.bytes, "one instance's file of one epoch"),
+      },
+      bytes: pieces.reduce((sum, { bytes }) => sum + bytes.length, part?.bytes.length ?? 0),
       workMs,
       timeShare: workMs / (deadline - startedAt),
       overheadMs: clock.now() - startedAt - workMs,
@@ -89,17 +97,14 @@ export class StageRun {
 
   async #open(): Promise<void> {
     const { steps, index, isLast } = this.#task;
-    const warned = new Set<string>();
     const host: OperatorHost = {
       constants: this.#session.channel.context.constants,
       context: () => ({ ...this.#session.context(), isLast }),
-      warn: (warning) => {
-        if (!warned.has(warning.message)) this.#session.channel.notify({ kind: 'warning', ...warning });
-        warned.add(warning.message);
-      },
+      warn: this.#host.warn,
     };
-    for (const { id, kind } of steps) {
-      if (kind === 'read' || kind === 'pass') continue;
+    for (const { id, kind, write } of steps) {
+      if (write !== undefined) this.#partWriter = await PartWriter.open(this.#host, write);
+      if (kind === 'read' || kind === 'write' || kind === 'pass') continue;
       this.#operators.set(
         id,
         await openOperator(this.#definitionOf(id), kind, this.#saved.get(slotOf(id, index, 'own')), host),
@@ -109,7 +114,15 @@ export class StageRun {
 
   async #work(shuffleWriter: ShuffleWriter): Promise<void> {
     const { steps, slices, isSorted, isLast } = this.#task;
-    const push = steps.reduceRight((next, step) => this.#link(step, next), shuffleWriter.push);
+    const flushes: (() => Promise<void>)[] = [];
+    const push = steps.reduceRight((next, step) => {
+      const fn = this.#operators.get(step.id)?.apply as Apply;
+      const batching = step.kind === 'reduce' ? undefined : batchingOf(fn);
+      if (batching === undefined) return this.#link(step, fn, next);
+      const grouped = grouping(batching, (one) => this.#link(step, one, next), shuffleWriter);
+      flushes.unshift(grouped.flush);
+      return grouped.push;
+    }, shuffleWriter.push);
     const isKeyed = steps[0]?.kind === 'reduce';
     for (const input of openSlices(this.#pieces, slices, isSorted)) {
       shuffleWriter.input = input;
@@ -121,16 +134,18 @@ export class StageRun {
     }
     shuffleWriter.input = undefined;
     if (isLast && this.#reduced?.atEnd) await pushEach(this.#reduced.state.values(), this.#reduced.atEnd);
+    for (const flush of flushes) await flush();
   }
 
-  #link({ id, kind, reduce }: StageStep, next: Push): Push {
+  #link({ id, kind, reduce, skipsBadRows }: StageStep, fn: Apply, next: Push): Push {
     const { steps, index, ways } = this.#task;
-    const fn = this.#operators.get(id)?.apply as Apply;
     switch (kind) {
       case 'pass':
         return next;
       case 'read':
-        return reading(new Files(this.#session), next);
+        return reading(this.#host, skipsBadRows ? this.#badRows : undefined, next);
+      case 'write':
+        return (this.#partWriter as PartWriter).push;
       case 'map':
         return mapping(fn, next);
       case 'sink':

@@ -84,11 +84,33 @@ export function linesOf(block: Block): string[] {
   const { form, bytes } = block;
   if (bytes.length > MAX_LINE_BYTES)
     for (const line of splitBytes(block)) if (line.bytes.length > MAX_LINE_BYTES) throw tooLong(form, line.offset);
-  const text = decode(bytes, form);
-  if (text === undefined) throw invalid(block);
+  const text = textOf(block);
   const lines = text.split(text.includes('\r') ? /\r\n?|\n/ : '\n');
   if (lines.at(-1) === '') lines.pop();
   return lines;
+}
+
+/** `line` is the number of the block's first line, if that is known. */
+export function textOf(block: Block, line?: number): string {
+  const text = decode(block.bytes, block.form);
+  if (text === undefined) throw invalid(block, line);
+  return text;
+}
+
+/** One character for each code unit, which is enough to find ASCII characters and their offsets. */
+export function unitsOf({ form: { encoding }, bytes }: Pick<Block, 'form' | 'bytes'>): string {
+  if (encoding === 'utf-16be')
+    return Buffer.from(bytes.subarray(0, bytes.length & ~1))
+      .swap16()
+      .toString('utf16le');
+  return bytes.toString(encoding === 'utf-16le' ? 'utf16le' : 'latin1');
+}
+
+export function countBreaks(text: string): number {
+  let count = 0;
+  for (let at = text.indexOf('\n'); at !== -1; at = text.indexOf('\n', at + 1)) count++;
+  for (let at = text.indexOf('\r'); at !== -1; at = text.indexOf('\r', at + 1)) if (text[at + 1] !== '\n') count++;
+  return count;
 }
 
 function decode(bytes: Buffer, { encoding }: Form): string | undefined {
@@ -111,18 +133,20 @@ function* splitBytes({ form, offset, bytes }: Block): Generator<Block> {
   }
 }
 
-function invalid(block: Block): FanrayError {
+function invalid(block: Block, firstLine: number | undefined): FanrayError {
   const { form } = block;
   let { offset } = block;
   for (const line of splitBytes(block)) {
     offset = line.offset;
     if (decode(line.bytes, form) === undefined) break;
   }
+  const before = unitsOf({ form, bytes: block.bytes.subarray(0, offset - block.offset) });
+  const which = firstLine === undefined ? 'the line that' : `line ${firstLine + countBreaks(before)}, which`;
   const remedy =
     form.start > 0
       ? 'Its byte-order mark says that it is, whatever the option `encoding` does, so the file is damaged'
       : "If it is text, set the option `encoding` to what it was saved as, such as 'windows-1252'";
   return new FanrayError(
-    `${quote(form.path)} is not valid ${form.encoding}, in the line that starts at byte ${offset}. ${remedy}.`,
+    `${quote(form.path)} is not valid ${form.encoding}, in ${which} starts at byte ${offset}. ${remedy}.`,
   );
 }

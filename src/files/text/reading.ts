@@ -1,8 +1,9 @@
 // Reads a file as blocks of whole lines, by byte range or from start to end.
 
+import { preceded } from '../../common/async.js';
 import { FanrayError, quote } from '../../common/errors.js';
+import type { Files, ListedFile } from '../files.js';
 import { type Block, breakEnd, lastBreakEnd, MAX_LINE_BYTES, nextBreak, tooLong, unitOf } from './block.js';
-import type { Files, TextFile } from './files.js';
 import { type Form, formOf, isGzip } from './form.js';
 import { gunzip } from './gunzip.js';
 
@@ -15,7 +16,7 @@ const OVERHANG_BYTES = 16 * 1024;
  */
 export async function readByteRange(
   files: Files,
-  file: TextFile,
+  file: ListedFile,
   form: Form,
   range: [from: number, to: number],
 ): Promise<Block> {
@@ -41,7 +42,15 @@ export async function readByteRange(
 }
 
 /** All the lines of a file, which may be gzip, from its start and with little of it in memory. */
-export async function* readBlocks(files: Files, file: TextFile, encoding: string | undefined): AsyncGenerator<Block> {
+export function readBlocks(files: Files, file: ListedFile, encoding: string | undefined): AsyncGenerator<Block> {
+  return blocksIn(files.chunks(file), file.path, encoding);
+}
+
+export async function* blocksIn(
+  chunks: AsyncGenerator<Buffer>,
+  path: string,
+  encoding: string | undefined,
+): AsyncGenerator<Block> {
   let form: Form | undefined;
   let pending: Buffer[] = [];
   let pendingBytes = 0;
@@ -50,7 +59,7 @@ export async function* readBlocks(files: Files, file: TextFile, encoding: string
   let enoughBytes = 4;
   const take = (isEnd: boolean): Block => {
     const all = pending.length === 1 ? (pending[0] as Buffer) : Buffer.concat(pending);
-    form ??= formOf(file.path, all, encoding);
+    form ??= formOf(path, all, encoding);
     const start = offset === 0 ? form.start : 0;
     const end = Math.max(start, isEnd ? all.length : lastBreakEnd(all, form));
     if (all.length - end > MAX_LINE_BYTES + 3) throw tooLong(form, offset + end);
@@ -61,7 +70,7 @@ export async function* readBlocks(files: Files, file: TextFile, encoding: string
     enoughBytes = pendingBytes > OVERHANG_BYTES ? 2 * pendingBytes : 0;
     return block;
   };
-  for await (const chunk of unpacked(files.chunks(file), file.path)) {
+  for await (const chunk of unpacked(chunks, path)) {
     pending.push(chunk);
     pendingBytes += chunk.length;
     if (pendingBytes >= enoughBytes) yield take(false);
@@ -72,12 +81,9 @@ export async function* readBlocks(files: Files, file: TextFile, encoding: string
 async function* unpacked(chunks: AsyncGenerator<Buffer>, path: string): AsyncGenerator<Buffer> {
   const { done, value: first } = await chunks.next();
   if (done) return;
-  async function* all(): AsyncGenerator<Buffer> {
-    yield first;
-    yield* chunks;
-  }
+  const all = preceded([first], chunks);
   try {
-    yield* isGzip(first) ? gunzip(all()) : all();
+    yield* isGzip(first) ? gunzip(all) : all;
   } catch (error) {
     if (!(error as NodeJS.ErrnoException).code?.startsWith('Z_')) throw error;
     throw new FanrayError(

@@ -1,0 +1,73 @@
+// Tells which files of a place hold rows, and in which format.
+
+import { basename } from 'node:path';
+import { FanrayError, quote } from '../../common/errors.js';
+import type { RowFormat } from '../../options/row-options.js';
+import type { ListedFile } from '../files.js';
+import type { ReadSettings, RowsHost } from './settings.js';
+
+/** An empty file of this name is in a folder while a stream has written only some of its parts. */
+export const UNFINISHED = '_UNFINISHED';
+
+/** Hadoop, Spark and pyarrow leave these beside their parts. Only S3 lists names that start with a dot. */
+const MARKER = /^(\.|_SUCCESS$|_(common_)?metadata$|_(started|committed)_)/;
+
+const EXTENSIONS: [RegExp, RowFormat][] = [
+  [/\.(csv|tsv)(\.gz)?$/i, 'csv'],
+  [/\.(jsonl|ndjson)(\.gz)?$/i, 'jsonl'],
+  [/\.(parquet|pq)$/i, 'parquet'],
+];
+
+/** The first bytes of files that people take for tables, in hexadecimal. */
+const UNREADABLE: [RegExp, string][] = [
+  [/^504b0304/, 'a zip archive or an Excel workbook. Unpack it, or save it as CSV'],
+  [/^d0cf11e0/, 'an Excel workbook. Save it as CSV'],
+  [/^(28b52ffd|fd377a58|04224d18|425a683.3141)/, 'compressed, but not with gzip. Unpack it'],
+  [/^4152524f57310000/, 'an Arrow file. Save it as Parquet'],
+];
+
+export function formatByName(path: string): RowFormat | undefined {
+  return EXTENSIONS.find(([pattern]) => pattern.test(path))?.[1];
+}
+
+/** Whether a file with these first bytes is Parquet. It throws if the file is known to be neither that nor text. */
+export function isParquet(path: string, head: Buffer, { format }: ReadSettings): boolean {
+  const [, what] = UNREADABLE.find(([pattern]) => pattern.test(head.toString('hex', 0, 8))) ?? [];
+  if (what !== undefined) throw new FanrayError(`${quote(path)} is ${what}.`);
+  // The magic number is followed by the header of a page or of the footer, and not by text.
+  const isMarked = head.toString('hex', 0, 5) === '5041523115';
+  const named = format ?? formatByName(path);
+  if (!isMarked || named === undefined || named === 'parquet') return isMarked || named === 'parquet';
+  throw new FanrayError(`${quote(path)} is Parquet, and not ${named}. Set the option \`format\` to 'parquet'.`);
+}
+
+export function textFormatOf(path: string, start: string, { format }: ReadSettings): RowFormat {
+  const isJson = /^\s*(\{\s*["}]|\[\s*[{[\]])/.test(start) || /\.json(\.gz)?$/i.test(path);
+  return format ?? formatByName(path) ?? (isJson ? 'jsonl' : 'csv');
+}
+
+/** Lists the files of a place but for markers. Any text passes for CSV, so a README among the files is refused. */
+export async function* listRowFiles(
+  { files, warn }: RowsHost,
+  { path, requesterPays, after }: { path: string; requesterPays?: boolean; after?: string },
+  { format }: ReadSettings,
+): AsyncGenerator<ListedFile> {
+  const seen: { known?: string; other?: string } = {};
+  for await (const file of files.list(path, requesterPays, after)) {
+    const name = basename(file.path);
+    if (name === UNFINISHED)
+      warn({
+        code: 'FANRAY_ROWS_MIXED',
+        message: `The stream that writes the folder of ${quote(file.path)} has not finished, so some rows are missing. Run it to its end.`,
+      });
+    if (name === UNFINISHED || (file.path !== path && MARKER.test(name))) continue;
+    const isKnown = formatByName(name) !== undefined || /\.json(\.gz)?$/i.test(name);
+    seen[isKnown ? 'known' : 'other'] ??= file.path;
+    if (format === undefined && seen.known !== undefined && seen.other !== undefined)
+      throw new FanrayError(
+        `${quote(seen.other)} is not named as a file of rows, though ${quote(seen.known)} is. Choose the files with a ` +
+          'wildcard such as *.csv, or set the option `format` to read them all.',
+      );
+    yield file;
+  }
+}

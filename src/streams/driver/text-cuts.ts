@@ -1,0 +1,38 @@
+// Cuts a file of lines. The driver reads only what workers cannot.
+
+import { formOf, HEAD_BYTES, isGzip } from '../../files/text/form.js';
+import type { TextPart } from '../../files/text/part.js';
+import { readBlocks, readByteRange } from '../../files/text/reading.js';
+import { type Cut, type Cutting, WHOLE_GZIP_BYTES } from './cuts.js';
+
+export async function* cutText(cutting: Cutting, encoding: string | undefined): AsyncGenerator<Cut> {
+  const { tasks, quota, file } = cutting;
+  const { files } = tasks.host;
+  const [size, start] = [file.size as number, cutting.from.offset];
+  const isShared = tasks.isShared(file.path);
+  const whole: Cut = { bytes: size, isLast: true, content: { part: { kind: 'whole', file, encoding } } };
+  if (isShared && start === 0 && size <= quota.size) return yield whole;
+  const head = await files.read(file, 0, HEAD_BYTES);
+  if (isGzip(head) && isShared && start === 0 && size <= WHOLE_GZIP_BYTES) return yield whole;
+  if (isGzip(head)) return yield* unpack(cutting, encoding);
+  const form = formOf(file.path, head, encoding);
+  for (let from = start; from < size; ) {
+    const range: [number, number] = [from, Math.min(size, from + quota.size)];
+    const part: TextPart = isShared
+      ? { kind: 'range', file, form, range }
+      : { kind: 'block', block: await readByteRange(files, file, form, range) };
+    const isLast = range[1] === size;
+    yield { bytes: range[1] - from, isLast, content: { part, offset: isLast ? undefined : range[1] } };
+    from = range[1];
+  }
+}
+
+/** Offsets are in the unpacked text, and at the start of a line. */
+async function* unpack({ tasks, file, from }: Cutting, encoding: string | undefined): AsyncGenerator<Cut> {
+  for await (const { form, offset, bytes: all } of readBlocks(tasks.host.files, file, encoding)) {
+    const bytes = all.subarray(Math.max(0, from.offset - offset));
+    const end = offset + all.length;
+    const part: TextPart = { kind: 'block', block: { form, offset: end - bytes.length, bytes } };
+    if (bytes.length > 0) yield { bytes: bytes.length, content: { part, offset: end } };
+  }
+}
