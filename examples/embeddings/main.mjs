@@ -1,24 +1,28 @@
-// Embeds each line of a file with a small model, which every worker loads once: node main.mjs <file>
-// It needs `npm install @huggingface/transformers`, and prints one vector on each line, as JSON.
-import { readFile } from 'node:fs/promises';
+// Embeds the column `text` of a CSV file, and writes the rows with their vectors as Parquet:
+// node main.mjs texts.csv vectors.parquet
+// It needs `npm install @huggingface/transformers`. Run again, it computes only the rows that are new or unfinished.
 import { pipeline } from '@huggingface/transformers';
-import { imap, perWorker } from 'fanray';
+import { batched, imap, perWorker, rows, writeRows } from 'fanray';
 
-const [file] = process.argv.slice(2);
-if (file === undefined) {
-  console.error('Usage: node main.mjs <file with one text on each line>');
+const [from, to] = process.argv.slice(2);
+if (to === undefined) {
+  console.error('Usage: node main.mjs <CSV with a column named text> <Parquet file to write>');
   process.exit(2);
 }
 
 const model = perWorker(() => pipeline('feature-extraction', 'Xenova/all-MiniLM-L6-v2', { dtype: 'fp32' }));
 
-async function embed(text) {
+async function embedMany(batch) {
   const extract = await model();
-  const { data } = await extract(text, { pooling: 'mean', normalize: true });
-  return Array.from(data);
+  const texts = batch.map(({ text }) => text);
+  const { data, dims } = await extract(texts, { pooling: 'mean', normalize: true });
+  return batch.map((row, at) => ({ ...row, embedding: data.slice(at * dims[1], (at + 1) * dims[1]) }));
 }
 
-const texts = (await readFile(file, 'utf8')).split(/\r?\n/).filter(Boolean);
-// Workers download the model. Behind a company's proxy, they need the same certificates as this script.
-const env = { NODE_EXTRA_CA_CERTS: process.env.NODE_EXTRA_CA_CERTS };
-for await (const vector of imap(embed, texts, { env })) console.log(JSON.stringify(vector));
+const embedded = imap(batched(embedMany, { size: 32 }), rows(from, { types: { text: 'string' } }), {
+  checkpoint: 'embeddings',
+  // Workers download the model. Behind a company's proxy, they need the same certificates as this script.
+  env: { NODE_EXTRA_CA_CERTS: process.env.NODE_EXTRA_CA_CERTS },
+});
+const written = await writeRows(to, embedded, { overwrite: true });
+console.log(`Wrote ${written.rows} rows, of which ${embedded.stats.replayed} came from the checkpoint.`);

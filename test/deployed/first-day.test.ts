@@ -1,12 +1,14 @@
 // A new user's first steps, with real installs. Only those, and the download of a model, reach beyond loopback.
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import { rows } from 'fanray';
 import sharp from 'sharp';
 import { beforeAll, expect, inject, test } from 'vitest';
 import { PROJECT } from '../../scripts/project.js';
 import { freshDir, writeFiles } from '../support/folders.js';
 import { tarball } from '../support/installed.js';
 import { output } from '../support/programs.js';
+import { all } from '../support/results.js';
 
 const NESTED = `import { map, range, remote } from 'fanray';
 const leaf = remote((x) => x + 1);
@@ -15,11 +17,14 @@ const upper = remote(async (x) => 1 + (await lower.remote(x)));
 console.log((await map(async (x) => await upper.remote(x), range(12))).join());
 `;
 
-const LOOP = `import { readFileSync } from 'node:fs';
-import { pipeline } from '@huggingface/transformers';
+const TEXTS = ['A cat sits on the mat.', 'Prices rose in May, and in June.', 'Ça va très bien.'];
+
+const LOOP = `import { pipeline } from '@huggingface/transformers';
 const extract = await pipeline('feature-extraction', 'Xenova/all-MiniLM-L6-v2', { dtype: 'fp32' });
-for (const text of readFileSync('texts.txt', 'utf8').split('\\n'))
-  console.log(JSON.stringify(Array.from((await extract(text, { pooling: 'mean', normalize: true })).data)));
+const vectors = [];
+for (const text of ${JSON.stringify(TEXTS)})
+  vectors.push(Array.from((await extract(text, { pooling: 'mean', normalize: true })).data));
+console.log(JSON.stringify(vectors));
 `;
 
 const cwd = freshDir();
@@ -49,7 +54,7 @@ beforeAll(async () => {
     'images/wide.png': await sharp({ create }).png().toBuffer(),
     'embeddings.mjs': example('embeddings/main.mjs'),
     'loop.mjs': LOOP,
-    'texts.txt': 'A cat sits on the mat.\nPrices rose in May.\nÇa va très bien.',
+    'texts.csv': `text\n"${TEXTS.join('"\n"')}"`,
   });
   await run(`npm install '${tarball()}' tsx sharp @huggingface/transformers@4`);
   await run(/npm install .*/.exec(await run('npx fanray init'))?.[0] as string);
@@ -65,12 +70,12 @@ test('the thumbnails example runs', async () => {
 }, 300_000);
 
 test("the embeddings example gives the plain loop's vectors", async () => {
-  const vectors = await offline('node embeddings.mjs texts.txt');
-  expect(
-    vectors
-      .trim()
-      .split('\n')
-      .map((line) => JSON.parse(line).length),
-  ).toEqual([384, 384, 384]);
-  expect(vectors).toBe(await run('node loop.mjs'));
+  const embed = 'node embeddings.mjs texts.csv vectors.parquet';
+  expect(await offline(`sh -c '${embed} && ${embed}'`)).toMatch(/3 rows, of which 0 .*\n.*3 rows, of which 3 /);
+  const expected: number[][] = JSON.parse(await run('node loop.mjs'));
+  // A batch pads its shorter texts, which changes the last digits.
+  expect(await all(rows(join(cwd, 'vectors.parquet')))).toEqual(
+    TEXTS.map((text, at) => ({ text, embedding: expected[at]?.map((value) => expect.closeTo(value, 4)) })),
+  );
+  expect(expected[0]).toHaveLength(384);
 }, 900_000);

@@ -3,9 +3,11 @@ import { once } from 'node:events';
 import { existsSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import type { Readable } from 'node:stream';
+import { rows } from 'fanray';
 import { expect, inject, test } from 'vitest';
 import { backendEnvs, installedProject } from '../support/installed.js';
 import { type Ended, output, start } from '../support/programs.js';
+import { all } from '../support/results.js';
 
 function fanray(cwd: string, args: string[], env = {}): Promise<Ended> {
   return start(process.execPath, ['node_modules/fanray/dist/cli.cjs', ...args], { cwd, env }).ended;
@@ -125,13 +127,19 @@ test.each(backendEnvs())(
     ]);
     expect(await run('export', name, 'out.jsonl')).toMatchObject({
       status: 0,
-      stderr: expect.stringMatching(/a BigInt as text.*\n.*Not every item has ended/),
+      stderr: expect.stringContaining('Not every item has ended'),
     });
-    const rows = readFileSync(join(cwd, 'out.jsonl'), 'utf8')
-      .trim()
-      .split('\n')
-      .map((line) => JSON.parse(line));
-    expect(rows).toMatchObject([{ error: { name: 'TaskError' } }, { value: '18446744073709551616' }, { error: {} }]);
+    await run('export', name, 'deep/out.csv');
+    expect(await all(rows(join(cwd, 'out.jsonl')))).toMatchObject([
+      { error: { name: 'TaskError' } },
+      { value: 2n ** 64n },
+      { error: {} },
+    ]);
+    expect((await all(rows(join(cwd, 'deep/out.csv'))))[1]).toMatchObject({
+      'error.name': '',
+      value: String(2n ** 64n),
+    });
+    expect((await run('export', name, 'out.parquet')).stderr).toContain('"value" has a BigInt of more than 64 bits');
     expect(await run('export', name, 'out.jsonl')).toMatchObject({
       status: 1,
       stderr: expect.stringContaining('--overwrite'),

@@ -19,7 +19,7 @@ export interface RecordBlock extends Block, Position {
 }
 
 /** Walks through whole lines of CSV. A quote opens a cell only at the cell's start, so `5" pipe` is plain text. */
-export class RecordSplitter {
+class RecordSplitter {
   /** Where the last record that was found ends, without its line break. */
   contentEnd = 0;
   readonly #text: string;
