@@ -7,7 +7,7 @@ import { stringifyExactly } from '../rows/json-lines.js';
 import { MAX_COLUMNS, type Row } from '../rows/settings.js';
 
 /** Any of the usual delimiters is quoted, and spaces at the ends too, so that a reader which guesses is not misled. */
-const NEEDS_QUOTES = /[",;\t|\r\n]|^[\s{[]|\s$|^sep=/;
+const NEEDS_QUOTES = { anywhere: /[",;\t|\r\n]/, atStart: /^([\s{[]|sep=)/ };
 
 const FORMULA = /^[\t\r]|^\s*[=+\-@]/;
 
@@ -105,7 +105,10 @@ export class CsvEncoder implements Encoder {
 
   #quoted(text: string): string {
     const needsQuotes =
-      NEEDS_QUOTES.test(text) || (this.#unusual.length > 0 && this.#unusual.some((one) => text.includes(one)));
-    return needsQuotes ? `"${text.replaceAll('"', '""')}"` : text;
+      NEEDS_QUOTES.anywhere.test(text) ||
+      NEEDS_QUOTES.atStart.test(text) ||
+      text.endsWith(' ') ||
+      (this.#unusual.length > 0 && this.#unusual.some((one) => text.includes(one)));
+    return needsQuotes ? `"${text.includes('"') ? text.replaceAll('"', '""') : text}"` : text;
   }
 }

@@ -91,13 +91,14 @@ async function readColumn(
   const pages: { columnData: ArrayLike<unknown>; rowStart: number }[] = [];
   const options = { metadata, rowStart, rowEnd, compressors, parsers: PARSERS, utf8: false };
   await parquetRead({ ...options, file: { byteLength: offset, slice }, onChunk: (page) => pages.push(page) });
-  const column: unknown[] = [];
+  const column = new Array<unknown>(rowEnd - rowStart);
+  let count = 0;
   for (const { columnData: data, rowStart: first } of pages)
     for (let at = Math.max(0, rowStart - first); at < Math.min(data.length, rowEnd - first); at++) {
       if (data[at] === undefined) throw new Error('a value is missing');
-      column.push(convert ? convert(data[at]) : data[at]);
+      column[count++] = convert ? convert(data[at]) : data[at];
     }
-  if (column.length !== rowEnd - rowStart) throw new Error('it has too few values');
+  if (count !== rowEnd - rowStart) throw new Error('it has too few values');
   return column;
 }
 

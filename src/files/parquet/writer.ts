@@ -10,6 +10,18 @@ type Library = typeof import('./library.js');
 /** A row group ends at whichever of these comes first. */
 const GROUP = { rows: 100_000, bytes: 32 * 2 ** 20 };
 
+const SAMPLED_TEXTS = 500;
+
+/**
+ * The library gives each text an ArrayBuffer of its own, which takes several times as long as Node's pool does. Texts
+ * that repeat are left to it, as it encodes only those of its dictionary.
+ */
+function encodedIfVaried(values: unknown[]): unknown[] {
+  const sample = values.slice(0, SAMPLED_TEXTS).filter((value) => typeof value === 'string');
+  if (new Set(sample).size < 0.95 * SAMPLED_TEXTS) return values;
+  return values.map((text) => (text === null ? null : Buffer.from(text as string)));
+}
+
 export class ParquetEncoder implements Encoder {
   readonly #library: Library;
   readonly #parts: EncoderParts;
@@ -62,7 +74,7 @@ export class ParquetEncoder implements Encoder {
     if (signature !== this.#file?.signature) {
       this.#endFile();
       this.#parts.begin();
-      const bytes = new ByteWriter();
+      const bytes = new ByteWriter(this.#tally.bytes + 1024);
       this.#file = { signature, bytes, writer: new ParquetWriter({ writer: bytes, schema, createdBy: 'fanray' }) };
     }
     const columns = this.#root.parts.size > 0 ? [...this.#root.parts] : [[NO_FIELDS, undefined] as const];
@@ -71,7 +83,7 @@ export class ParquetEncoder implements Encoder {
       while (values.length < this.#count) values.push(null);
       return {
         name,
-        data: finish ? values.map(finish) : values,
+        data: finish ? values.map(finish) : encodedIfVaried(values),
         offsetIndex: false,
         encoding: column?.hasNegativeZero ? ('PLAIN' as const) : undefined,
       };
