@@ -11,6 +11,9 @@ import { pythonTool } from '../src/emulation/python-tools.js';
 import { ordersOf } from './orders.js';
 import { textOf } from './text.js';
 
+/** Without these Ray sends usage figures, and looks for a route to the internet to learn its own address. */
+const RAY_ON_LOOPBACK = { RAY_USAGE_STATS_ENABLED: '0', RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER: '0' };
+
 export const CORES = availableParallelism();
 
 type Peer = 'piscina' | 'ray' | 'ray-map' | 'lithops' | 'duckdb';
@@ -111,7 +114,7 @@ async function tryTrial(trial: Trial, { dir, offlineEnv }: Bench): Promise<Measu
     ...DUMMY_AWS,
     ...(system === 'offline' && offlineEnv),
     FANRAY_CONCURRENCY: String(CORES),
-    ...(python && { PATH: `${dirname(python)}:${process.env.PATH}`, RAY_USAGE_STATS_ENABLED: '0', HOME: dir }),
+    ...(python && { PATH: `${dirname(python)}:${process.env.PATH}`, ...RAY_ON_LOOPBACK, HOME: dir }),
     FANRAY_DIR: join(dir, 'fanray'),
     TMPDIR: dir,
     // Where this is set, each process of Node first reads all the system's certificates.

@@ -13,6 +13,7 @@ import { makeStreamed } from '../src/streams/worker/serve.js';
 import type { Session } from '../src/tasks/session.js';
 import { makeInitialized } from '../src/tasks/worker/calling.js';
 import { WorkerSession } from '../src/tasks/worker/worker-session.js';
+import { makeRetrying } from '../src/worker/failure-judge.js';
 import { bundleSupport, FunctionLoader } from '../src/worker/function-loader.js';
 import { defineClass } from '../src/worker/linker.js';
 import { newRunnerContext, serveAssignments, warnFrom } from '../src/worker/runner-service.js';
@@ -47,6 +48,7 @@ const makers = {
   served: (type: unknown) => makeServed(session, type),
   streamed: (...parts: unknown[]) => makeStreamed(session, ...parts),
   batched: makeBatched,
+  retrying: makeRetrying,
   perWorker: makePerWorker,
   registered: makeRegistration,
 };

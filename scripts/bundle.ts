@@ -5,7 +5,7 @@ import { type BuildOptions, build, type Plugin } from 'esbuild';
 
 export const BUNDLED_PACKAGES = [
   // Every process loads these. Finding and loading them as packages would take a third of a runner's start.
-  ...['lru-cache', 'msgpackr'],
+  ...['lru-cache', 'msgpackr', 'tinyqueue'],
   // These run only when they are first needed. Some come only as ES modules, which not every test runner can load.
   ...['papaparse', 'picomatch', 'hyparquet', 'hyparquet-compressors', 'hyparquet-writer', 'fzstd', 'hysnappy'],
 ];

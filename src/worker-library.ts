@@ -20,5 +20,6 @@ export const listCheckpoints = driverOnly('listCheckpoints');
 export const deleteCheckpoint = driverOnly('deleteCheckpoint');
 export const readCheckpoint = driverOnly('readCheckpoint');
 export const submit = driverOnly('submit');
+export const estimate = driverOnly('estimate');
 export const getJob = driverOnly('getJob');
 export const listJobs = driverOnly('listJobs');

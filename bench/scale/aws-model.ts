@@ -1,4 +1,5 @@
-import { AWS_TUNING, INLINE_RESULT_BYTES } from '../../src/backends/aws/backend.js';
+import { INLINE_RESULT_BYTES } from '../../src/backends/aws/backend.js';
+import { AWS_TUNING } from '../../src/backends/aws/tuning.js';
 import type { Backend, Invoker, Storage } from '../../src/backends/ports.js';
 import { byteCache } from '../../src/common/collections.js';
 import { coordinate } from '../../src/jobs/coordinator/coordinate.js';

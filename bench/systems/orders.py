@@ -40,7 +40,7 @@ def main():
         started = time.perf_counter()
         run(given["text"], folder, given)
         ms = 1000 * (time.perf_counter() - started)
-        found = duckdb.sql(f"select count(*), sum(total) from '{folder}/*.{given['format']}'").fetchone()
+        found = duckdb.sql(f"select count(*), sum(total) from '{folder}/*.{given['format']}'").fetchall()[0]
     if found != (expected["rows"], expected["total"]):
         sys.exit("The result is wrong.")
     print(json.dumps({"ms": ms}), flush=True)

@@ -28,13 +28,23 @@ export function batched<Item, Result>(
     | ((items: Item[]) => ArrayLike<Result> | PromiseLike<ArrayLike<Result>>)
     | ModuleFunction<(items: Item[]) => ArrayLike<Result> | PromiseLike<ArrayLike<Result>>>,
   options: BatchedOptions,
-): (item: Item) => Promise<Awaited<Result>> {
+): (item: Item) => Promise<Awaited<Result>>;
+/** A function that gives nothing can be a stream's `sink`. */
+export function batched<Item>(
+  fn: (items: Item[]) => undefined | PromiseLike<void>,
+  options: BatchedOptions,
+): (item: Item) => Promise<void>;
+export function batched(fn: unknown, options: BatchedOptions): (item: unknown) => Promise<unknown> {
   warnOfExtra('batched', arguments, 2);
   checkShippable('batched(fn, { size })', fn);
   const rule = anInteger(1, MOST_AT_ONCE);
   checkOptions('batched', options ?? {}, { size: rule }, { batchSize: 'size' });
   checkValue('batched: the option `size`', options?.size, rule);
-  return newBatched(fn, options.size) as (item: Item) => Promise<Awaited<Result>>;
+  return newBatched(fn, options.size);
+}
+
+export function isBatched(fn: unknown): true | undefined {
+  return batchingOf(fn) && true;
 }
 
 /** The items of one call run at once, so for such a function `itemConcurrency` counts calls. */

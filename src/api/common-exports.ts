@@ -8,6 +8,7 @@ export {
   CheckpointError,
   FanrayError,
   GetTimeoutError,
+  RetryLater,
   SerializationError,
   ShippingError,
   TaskCancelledError,
@@ -21,6 +22,7 @@ export type { CheckpointInfo } from '../map/checkpoint/heads.js';
 export type { MapIterable } from '../map/map-call.js';
 export type { ActorConstructor, ActorOptions, CallOptions } from '../options/actor-options.js';
 export type { Credentials, InitOptions } from '../options/init-options.js';
+export type { Limit } from '../options/limits.js';
 export type { MapOptions, ReportOptions } from '../options/map-options.js';
 export type {
   BadRow,

@@ -22,11 +22,13 @@ import {
   type JobResultsOptions,
   type JobWaitOptions,
 } from '../options/job-options.js';
+import { hasFunctions } from '../options/limits.js';
 import { aCheckpointName, type MapOptions, schedulingOf } from '../options/map-options.js';
 import { checkValue, overlay } from '../options/rules.js';
+import { withRetryIf } from '../shipping/retrying.js';
 import type { DriverSession } from '../tasks/driver/driver-session.js';
 import type { RefTarget } from '../tasks/session.js';
-import { withBatching } from './batched.js';
+import { isBatched, withBatching } from './batched.js';
 import { checkMapArguments, type MapInput, type Mappable, type MapResult, wantsIndex } from './map.js';
 import { processSession } from './process-session.js';
 import { currentRuntime } from './runtime.js';
@@ -65,20 +67,30 @@ export interface Job<Arg = unknown, Result = unknown, WithArgs extends boolean =
 export async function submit<Arg, Result, WithArgs extends boolean = false, Safe extends boolean = false>(
   fn: Mappable<Arg, Result>,
   input: MapInput<Arg>,
-  options: JobOptions & { withArgs?: WithArgs; safeExceptions?: Safe },
+  options: JobOptions<NoInfer<Arg>> & { withArgs?: WithArgs; safeExceptions?: Safe },
 ): Promise<Job<Arg, Result, NoInfer<WithArgs>, NoInfer<Safe>>> {
   warnOfExtra('submit', arguments, 3);
   checkMapArguments('submit', fn, input);
-  const given = checkJobOptions(options);
-  const { checkpoint: name, withIndex = wantsIndex(fn), maxFailures, timeBudgetMs, replayErrors, limit } = given;
+  const given = checkJobOptions(options as JobOptions);
+  const {
+    checkpoint: name,
+    withIndex = wantsIndex(fn),
+    maxFailures,
+    maxFailureRate,
+    timeBudgetMs,
+    replayErrors,
+    limit,
+  } = given;
   const runtime = currentRuntime();
   const { config } = runtime;
   const session = processSession() as DriverSession;
   const scheduling = schedulingOf('map', withRuntimeDefaults(withBatching(fn, given), config), {
     isIndexed: withIndex || undefined,
+    isBatched: isBatched(fn),
   });
-  const description = usableDescription(input, limit, config);
-  const spec = session.parts.mapSpec(fn, scheduling, given, input);
+  // Only the script can call the functions of `limits`, so it must read the items.
+  const description = hasFunctions(given.limits) ? undefined : usableDescription(input, limit, config);
+  const spec = session.parts.mapSpec(withRetryIf(fn, given.retryIf), scheduling, given, input);
   const held = new HeldInput(description === undefined ? input : []);
   held.begin();
   try {
@@ -86,7 +98,7 @@ export async function submit<Arg, Result, WithArgs extends boolean = false, Safe
     const engine = await runtime.engine();
     const submission: Submission = {
       ...{ name, given, description, input: held, code: await spec.ship(engine) },
-      options: { ...scheduling, maxFailures, timeBudgetMs, replayErrors, limit },
+      options: { ...scheduling, maxFailures, maxFailureRate, timeBudgetMs, replayErrors, limit },
       settings: { strict: config.strict, stack: config.stack, region: config.stack ? undefined : config.region },
       resolve: async (handle) => ({ arg: (await session.get([handle as RefTarget]))[0] }),
     };

@@ -7,12 +7,14 @@ import { warn, warnOfExtra } from '../common/warnings.js';
 import { described } from '../jobs/store/sources.js';
 import { type InputSource, isSource } from '../map/input.js';
 import { gatherResults, iterateResults, type MapCall, type MapIterable } from '../map/map-call.js';
+import { unwrapping } from '../options/limits.js';
 import { checkMapOptions, type GroupOptions, type MapOptions, schedulingOf } from '../options/map-options.js';
 import { show } from '../options/rules.js';
 import { checkShippable, type ModuleFunction, type Shippable } from '../shipping/from-module.js';
 import { nameOf } from '../shipping/names.js';
+import { withRetryIf } from '../shipping/retrying.js';
 import type { ObjectRef } from '../tasks/session.js';
-import { withBatching } from './batched.js';
+import { isBatched, withBatching } from './batched.js';
 import { currentSession } from './current-session.js';
 
 /** The items of a map. One that is a ref arrives as its value. */
@@ -42,10 +44,10 @@ export type MapResult<Arg, Result, WithArgs extends boolean, Safe extends boolea
 export async function map<Arg, Result, WithArgs extends boolean = false, Safe extends boolean = false>(
   fn: Mappable<Arg, Result>,
   input: MapInput<Arg>,
-  options?: MapOptions & { withArgs?: WithArgs; safeExceptions?: Safe },
+  options?: MapOptions<NoInfer<Arg>> & { withArgs?: WithArgs; safeExceptions?: Safe },
 ): Promise<MapResult<Arg, Result, NoInfer<WithArgs>, NoInfer<Safe>>[]> {
   warnOfExtra('map', arguments, 3);
-  return gatherResults(createMapCall('map', fn, input, options), systemClock);
+  return gatherResults(createMapCall('map', fn, input, options as MapOptions), systemClock);
 }
 
 /**
@@ -60,10 +62,10 @@ export async function map<Arg, Result, WithArgs extends boolean = false, Safe ex
 export function imap<Arg, Result, WithArgs extends boolean = false, Safe extends boolean = false>(
   fn: Mappable<Arg, Result>,
   input: MapInput<Arg>,
-  options?: MapOptions & { withArgs?: WithArgs; safeExceptions?: Safe },
+  options?: MapOptions<NoInfer<Arg>> & { withArgs?: WithArgs; safeExceptions?: Safe },
 ): MapIterable<MapResult<Arg, Result, NoInfer<WithArgs>, NoInfer<Safe>>> {
   warnOfExtra('imap', arguments, 3);
-  return iterateResults(createMapCall('imap', fn, input, options), systemClock);
+  return iterateResults(createMapCall('imap', fn, input, options as MapOptions), systemClock);
 }
 
 /** Checks the arguments of a map, and takes the snapshot of its function. */
@@ -81,8 +83,13 @@ export function createMapCall(
   const scheduling = schedulingOf('map', given, {
     ...groupOptions,
     isIndexed: withIndex || undefined,
+    isBatched: isBatched(fn),
   });
-  return currentSession().map(fn, scheduling, input as InputSource, { ...given, withIndex });
+  return currentSession().map(withRetryIf(fn, given.retryIf), scheduling, input as InputSource, {
+    ...given,
+    withIndex,
+    limits: groupOptions.spreads ? unwrapping(given.limits, (args) => args) : given.limits,
+  });
 }
 
 export function checkMapArguments(caller: string, fn: unknown, input: unknown): asserts fn is Shippable {

@@ -27,6 +27,8 @@ export interface PoolOptions<InitArgs extends readonly unknown[] = []>
     | 'retryDelayMs'
     | 'crashRetries'
     | 'rateLimit'
+    | 'limits'
+    | 'retryIf'
     | 'memoryMb'
     | 'resources'
     | 'env'

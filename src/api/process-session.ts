@@ -17,6 +17,7 @@ import type { Shippable } from '../shipping/from-module.js';
 import { keepInProcess } from '../shipping/in-process.js';
 import { nameOf } from '../shipping/names.js';
 import { secondParameterOf } from '../shipping/parameters.js';
+import { withoutRetryIf } from '../shipping/retrying.js';
 import { prepareShipment, type Shipment, shipSnapshot, snapshotInScript } from '../shipping/ship.js';
 import { StreamRun } from '../streams/driver/stream-run.js';
 import type { Step, StreamOutput } from '../streams/graph.js';
@@ -61,10 +62,25 @@ function newSession(host: Host): DriverSession {
     mapSpec(fn, scheduling, options, source) {
       // What has travelled earlier must not decide a checkpoint's identity.
       const earlier = options.checkpoint === undefined ? classesNeedingBundles : [];
-      return specOf(fn, scheduling, prepareShipment(fn, options, [...classesIn(source), ...earlier], source));
+      const classes = [...classesIn(source), ...earlier];
+      const shipment = prepareShipment(fn, options, classes, source);
+      const bare = options.checkpoint === undefined ? undefined : withoutRetryIf(fn);
+      return specOf(
+        fn,
+        scheduling,
+        bare ? identifiedBy(shipment, prepareShipment(bare, options, classes, source)) : shipment,
+      );
     },
     ...(host.isInProcess && inProcessSpecs()),
   });
+}
+
+function identifiedBy(shipment: Shipment, other: Shipment): Shipment {
+  const ship = async (...args: Parameters<Shipment>): ReturnType<Shipment> => {
+    const [code, { id, formerId, surroundings, hasSetup }] = await Promise.all([shipment(...args), other(...args)]);
+    return { ...code, id, formerId, surroundings, hasSetup };
+  };
+  return Object.assign(ship, { holds: shipment.holds });
 }
 
 function inProcessSpecs(): Pick<DriverParts, 'taskSpec' | 'mapSpec'> {
@@ -75,7 +91,10 @@ function inProcessSpecs(): Pick<DriverParts, 'taskSpec' | 'mapSpec'> {
       specs.set(scheduling, (specs.get(scheduling) ?? new WeakMap()).set(fn, spec));
       return spec;
     },
-    mapSpec: (fn, scheduling, options) => specOf(fn, scheduling, keepInProcess(fn, options)),
+    mapSpec(fn, scheduling, options) {
+      const [shipment, bare] = [keepInProcess(fn, options), withoutRetryIf(fn)];
+      return specOf(fn, scheduling, bare ? identifiedBy(shipment, keepInProcess(bare, options)) : shipment);
+    },
   };
 }
 

@@ -6,7 +6,9 @@ import { systemClock } from '../common/clock.js';
 import { withoutOwnVariables } from '../common/environment.js';
 import { TaskCancelledError, TaskError } from '../common/errors.js';
 import { warn, warnOfExtra } from '../common/warnings.js';
+import type { MapCall } from '../map/map-call.js';
 import { gatherResults, iterateResults, type MapIterable } from '../map/map-call.js';
+import { demandReader } from '../options/limits.js';
 import {
   checkMapOptions,
   type MapOptions,
@@ -15,8 +17,10 @@ import {
   schedulingOf,
 } from '../options/map-options.js';
 import { aBoolean, aDuration, anInteger, checkOptions, overlay, show } from '../options/rules.js';
+import { handleOf } from '../protocol/values/handles.js';
 import { checkShippable, isModuleFunction, type ModuleFunction, type Shippable } from '../shipping/from-module.js';
 import { learnName, nameOf, plainNameOf } from '../shipping/names.js';
+import { withRetryIf } from '../shipping/retrying.js';
 import { type Notes, withWrapperSpec } from '../shipping/wrapper-spec.js';
 import { pack } from '../tasks/messages.js';
 import { type Context, type ObjectRef, type ObjectStream, type RefTarget, refTargetOf } from '../tasks/session.js';
@@ -45,17 +49,17 @@ export interface Remote<F extends TaskFunction, Plain, WithArgs extends boolean,
   remote(...args: RemoteArgs<Parameters<F>>): RemoteResult<ReturnType<F>>;
   /** A copy with these options laid over its own. */
   options<NewWithArgs extends boolean = WithArgs, NewSafe extends boolean = Safe>(
-    options: MapOptions & { withArgs?: NewWithArgs; safeExceptions?: NewSafe },
+    options: MapOptions<Parameters<F>[0]> & { withArgs?: NewWithArgs; safeExceptions?: NewSafe },
   ): Plain & Remote<F, Plain, NoInfer<NewWithArgs>, NoInfer<NewSafe>>;
   /** `map`, with its options as the defaults. */
   map<NewWithArgs extends boolean = WithArgs, NewSafe extends boolean = Safe>(
     input: MapInput<Parameters<F>[0]>,
-    options?: MapOptions & { withArgs?: NewWithArgs; safeExceptions?: NewSafe },
+    options?: MapOptions<Parameters<F>[0]> & { withArgs?: NewWithArgs; safeExceptions?: NewSafe },
   ): Promise<MapResult<Parameters<F>[0], ReturnType<F>, NoInfer<NewWithArgs>, NoInfer<NewSafe>>[]>;
   /** `imap`, with its options as the defaults. */
   imap<NewWithArgs extends boolean = WithArgs, NewSafe extends boolean = Safe>(
     input: MapInput<Parameters<F>[0]>,
-    options?: MapOptions & { withArgs?: NewWithArgs; safeExceptions?: NewSafe },
+    options?: MapOptions<Parameters<F>[0]> & { withArgs?: NewWithArgs; safeExceptions?: NewSafe },
   ): MapIterable<MapResult<Parameters<F>[0], ReturnType<F>, NoInfer<NewWithArgs>, NoInfer<NewSafe>>>;
 }
 
@@ -87,7 +91,7 @@ export function remote<F extends TaskFunction, WithArgs extends boolean = false,
  */
 export function remote<F extends TaskFunction, WithArgs extends boolean = false, Safe extends boolean = false>(
   fn: ModuleFunction<F>,
-  options?: MapOptions & { withArgs?: WithArgs; safeExceptions?: Safe },
+  options?: MapOptions<NoInfer<Parameters<F>[0]>> & { withArgs?: WithArgs; safeExceptions?: Safe },
 ): Remote<F, unknown, NoInfer<WithArgs>, NoInfer<Safe>>;
 export function remote(fn: unknown, options: MapOptions = {}): object {
   warnOfExtra('remote', arguments, 2);
@@ -102,13 +106,15 @@ export function remote(fn: unknown, options: MapOptions = {}): object {
  */
 export function makeRemote(fn: Shippable, options: MapOptions, notes: Notes = {}): object {
   learnName(fn, notes.name);
-  const hasLimits = (options.concurrency ?? options.rateLimit ?? options.maxCostUsd) !== undefined;
+  const hasLimits = (options.concurrency ?? options.rateLimit ?? options.limits ?? options.maxCostUsd) !== undefined;
   const group = (): string | undefined => (hasLimits ? (notes.group ?? currentSession().groupOf(fn)) : undefined);
   let scheduling: SchedulingOptions | undefined;
   const over = (caller: string, more: MapOptions = {}): MapOptions => {
     checkMapOptions(caller, more);
     return overlay(options, more);
   };
+  const mapCall = (caller: string, input: unknown, more?: MapOptions): MapCall =>
+    createMapCall(caller, fn, input, over(caller, more), { group: options.limits && group() });
   function plain(this: unknown, ...args: unknown[]): unknown {
     if (isModuleFunction(fn)) throw new TypeError(`${nameOf(fn)} can only be run on workers, with .remote().`);
     return Reflect.apply(fn, this, args);
@@ -124,11 +130,11 @@ export function makeRemote(fn: Shippable, options: MapOptions, notes: Notes = {}
     options: (more: MapOptions) => makeRemote(fn, over('options', more), notes),
     async map(input: unknown, more?: MapOptions) {
       warnOfExtra('map', arguments, 2);
-      return gatherResults(createMapCall('map', fn, input, over('map', more)), systemClock);
+      return gatherResults(mapCall('map', input, more), systemClock);
     },
     imap(input: unknown, more?: MapOptions) {
       warnOfExtra('imap', arguments, 2);
-      return iterateResults(createMapCall('imap', fn, input, over('imap', more)), systemClock);
+      return iterateResults(mapCall('imap', input, more), systemClock);
     },
   };
   return withWrapperSpec(Object.assign(plain, methods), fn, () => ({
@@ -154,8 +160,14 @@ export function startTask(
       `${nameOf(fn)} has the option \`checkpoint\`, but a task is not kept in one. Use .map(), or leave it out.`,
     );
   }
+  refuseRefs(fn, options.limits, args);
   const session = currentSession();
-  const target = session.submit(fn, scheduling, args);
+  const target = session.submit(
+    withRetryIf(fn, options.retryIf),
+    scheduling,
+    args,
+    demandReader(options.limits)?.(...args),
+  );
   if (signal === undefined && onError === undefined) return target.ref;
   const stop = (): void => void session.cancel(target, true).catch(() => {});
   const forget = signal && onAbort(signal, stop);
@@ -168,6 +180,17 @@ export function startTask(
   });
   if (signal?.aborted) stop();
   return target.ref;
+}
+
+/** A task's key and weight are needed when it is submitted, and a ref has no value by then. */
+function refuseRefs(fn: Shippable, limits: MapOptions['limits'], args: readonly unknown[]): void {
+  for (const reader of limits?.flatMap(({ key, weight }) => [key, weight]) ?? []) {
+    if (reader === undefined || args.slice(0, reader.length || args.length).every((arg) => handleOf(arg) === undefined))
+      continue;
+    throw new TypeError(
+      `${nameOf(fn)} was given a ref as an argument that its \`limits\` read. Await the ref first, or pass the key or the weight as an earlier argument.`,
+    );
+  }
 }
 
 const TASK_RULES = rulesFor('task');

@@ -7,11 +7,13 @@ import { type RowKey, rowId } from '../protocol/addresses.js';
 import type { BatchResults, EntryPieces } from '../protocol/batch-blobs.js';
 import type { Pieces } from '../protocol/blob.js';
 import type { WorkEvent } from '../protocol/events.js';
+import type { Grant } from '../protocol/grants.js';
 import type { JobEvent } from '../protocol/jobs.js';
 import type { Row, Write } from '../protocol/rows.js';
 
 /** A batch whose executor is inside its driver. Nothing of it is stored, checked or copied on the way. */
 export interface SharedBatch {
+  grant?: Grant;
   readonly args: EntryPieces;
   /** The executor sets this before it completes the attempt. */
   results?: BatchResults;

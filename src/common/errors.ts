@@ -153,6 +153,45 @@ export class GetTimeoutError extends FanrayError {
   }
 }
 
+/**
+ * Throw this when a service asks you to wait. The item is tried again without using up `retries`, and nothing of its key
+ * starts until then. With no keys in `limits`, nothing of the call does.
+ *
+ * @example
+ * ```ts
+ * await map(async (url) => {
+ *   const response = await fetch(url);
+ *   if (response.status === 429) throw new RetryLater({ afterMs: 5000 });
+ *   return response.text();
+ * }, urls);
+ * ```
+ */
+export class RetryLater extends FanrayError {
+  static {
+    brand(RetryLater, 'RetryLater');
+  }
+
+  /** How long to wait. Without it, the call slows down and recovers by degrees. */
+  readonly afterMs: number | undefined;
+
+  constructor(options: { afterMs?: number; cause?: unknown } = {}) {
+    const { afterMs, cause, ...others } = Object(options) as typeof options;
+    // A header that is missing or cannot be read gives NaN, and a date in the past a negative time.
+    const isKnown = typeof afterMs === 'number' && !Number.isNaN(afterMs);
+    if (
+      typeof options !== 'object' ||
+      Object.keys(others).length > 0 ||
+      (!isKnown && typeof (afterMs ?? 0) !== 'number')
+    )
+      throw new TypeError('RetryLater takes { afterMs }, with a number of milliseconds.');
+    super(
+      isKnown ? `Asked to try again in ${Math.max(0, afterMs)} ms` : 'Asked to try again later',
+      cause === undefined ? {} : { cause },
+    );
+    this.afterMs = isKnown ? Math.max(0, afterMs) : undefined;
+  }
+}
+
 /** JSON leaves out an error's name and message, and throws on a cycle or a BigInt. */
 function forJson(value: unknown, outer: readonly unknown[]): unknown {
   if (typeof value === 'bigint') return String(value);

@@ -10,6 +10,7 @@ import { type AttemptAddress, attemptBlobKey, attemptId, runsInDriver } from '..
 import { encodeInput } from '../protocol/batch-blobs.js';
 import { DamagedData, lengthOf, type PayloadRef } from '../protocol/blob.js';
 import { type BatchEvent, MAX_EVENT_BYTES } from '../protocol/events.js';
+import type { GrantHead, PauseHead } from '../protocol/grants.js';
 import {
   type AttemptRecord,
   cancelWrite,
@@ -44,7 +45,6 @@ export class Attempt implements Watcher {
   readonly #invocation: Invocation;
   readonly #cost: InvocationCost;
   readonly #ended = deferred<AttemptEnd>();
-  readonly #returnTokens: (() => void) | undefined;
   readonly #adoption: Adoption | undefined;
   #sending: Promise<unknown> | undefined;
   #shared: SharedBatch | undefined;
@@ -59,6 +59,8 @@ export class Attempt implements Watcher {
   #isClosing = false;
   #isRecorded = false;
   #isJournaled = false;
+  /** Whether this driver has made sure that no executor ever claims it. */
+  #isWithdrawn = false;
   /** Whether its items have asked for something that no driver has done. Their outcomes then do not count. */
   #isVoid = false;
 
@@ -73,7 +75,7 @@ export class Attempt implements Watcher {
     this.#engine = engine;
     this.#batch = batch;
     this.#heartbeatMs = event.heartbeatMs;
-    this.#returnTokens = settings.rate?.take(batch.keptCount);
+    if (batch.holding !== undefined) batch.holding.onPause = (head) => this.pause(head);
     this.#invocation = new Invocation(engine, settings.slots, settings.options.resources, overlap, execution.nesting);
     const factors = { ...execution.costFactors(batch.keptCount, batch.history), sentDate: adoption?.sentDate };
     this.#cost = settings.scope.startInvocation(factors, (error) => source.fail(error));
@@ -104,6 +106,11 @@ export class Attempt implements Watcher {
     else this.#writeCancel().catch((error: unknown) => this.fail(error));
   }
 
+  /** Asks the executor to start no more items, or no more of some keys. */
+  pause(head: PauseHead): void {
+    if (this.#invocation.state.is !== 'released') this.#openChannel().pause(head);
+  }
+
   /** Stops watching the attempt, and leaves its executor at work. Resolves once this driver has no more to do for it. */
   async abandon(): Promise<void> {
     await this.#sending;
@@ -116,6 +123,10 @@ export class Attempt implements Watcher {
 
   isPaused(): boolean {
     return !this.#isCancelled && this.#invocation.workerState === 'paused';
+  }
+
+  isUrgent(): boolean {
+    return this.#batch.holding?.isOpen === true;
   }
 
   observe(row: Row | undefined, watchedMs: number): boolean {
@@ -160,7 +171,7 @@ export class Attempt implements Watcher {
     source.counts.invocations++;
     source.onCountsChange?.();
     const kept = sliceItems(this.#batch.items, 0, this.#batch.keptCount);
-    this.#shared = runsInDriver(this.address.execution) ? { args: kept } : undefined;
+    this.#shared = runsInDriver(this.address.execution) ? { args: kept, grant: this.#batch.holding?.grant } : undefined;
     const storing = this.#shared === undefined ? this.#storeInput(event, kept) : undefined;
     this.#sending = Promise.all([storing?.input, prepared, settings.journal?.sent(event, this.#batch)])
       .then(([input]) => this.#send({ ...event, input }))
@@ -188,6 +199,7 @@ export class Attempt implements Watcher {
     } catch (error) {
       source.fail(error);
     }
+    this.#batch.holding?.end(true);
     this.#recordSpan(end, false);
     const inputKey = await storingInput;
     if (inputKey !== undefined) engine.sweeper.add(inputKey);
@@ -197,7 +209,7 @@ export class Attempt implements Watcher {
 
   /** `key` is given if the input is too large for the event, and so goes to a blob. */
   #storeInput(event: BatchEvent, items: ItemList): { input: Promise<PayloadRef>; key: string | undefined } {
-    const blob = encodeInput(batchInputOf(items));
+    const blob = encodeInput({ ...batchInputOf(items), grant: this.#batch.holding?.grant });
     const key = attemptBlobKey(this.address, 'input');
     // The input travels in base64, which takes four characters for three bytes.
     const inlineBytes = ((MAX_EVENT_BYTES - JSON.stringify(event).length) * 3) / 4;
@@ -238,17 +250,13 @@ export class Attempt implements Watcher {
   }
 
   #onHeartbeat(heartbeat: HeartbeatBody): void {
-    const { keptCount, allStarted, packetCount, usageReport } = heartbeat;
+    const { keptCount, packetCount, usageReport } = heartbeat;
     const batch = this.#batch;
     this.#heartbeat = heartbeat;
     const earlier = this.#heartbeatsSeen++ === 0 ? this.#adoption?.silence : undefined;
     this.#silentMs = earlier?.count === heartbeat.count ? earlier.ms : 0;
     this.#cost.update(usageReport);
     if (packetCount !== undefined) void this.#openChannel().receive(packetCount);
-    if (allStarted) {
-      this.#returnTokens?.();
-      this.#engine.dispatcher.wake();
-    }
     if (keptCount === undefined || keptCount < 1 || keptCount >= batch.keptCount || batch.isRace) return;
     trace('batch %s: hands back %d items', attemptId(this.address), batch.keptCount - keptCount);
     const items = batch.handBack(keptCount);
@@ -270,6 +278,7 @@ export class Attempt implements Watcher {
       handleRequests,
       onResults: (results) => collectAhead(this.#execution, this.#batch, results, this.#channel),
       onPrinted: (printed) => scope.print(printed, (position) => this.#labelOf(position)),
+      onGrantMessage: (head) => this.#onGrantMessage(head),
       onRead: (channel) => journal?.watched(this.address, { channel }),
       adopted: this.#adoption && {
         packetCount: this.#adoption.channel?.packetCount ?? 0,
@@ -278,6 +287,19 @@ export class Attempt implements Watcher {
       fail: (error) => this.#execution.source.fail(error),
     });
     return this.#channel;
+  }
+
+  #onGrantMessage(head: GrantHead): void {
+    const [execution, batch] = [this.#execution, this.#batch];
+    if (head.kind === 'refused') execution.limited.refuse(batch, head);
+    else if (head.kind === 'freed') batch.holding?.free(head.positions);
+    // What an earlier driver had done about the unstarted items is not known, so they come back when the batch ends.
+    else if (this.#adoption === undefined && batch.holding?.isOpen) {
+      batch.holding.close(head);
+      const items = batch.returnAllBut(new Set(head.starts.map(([position]) => position)));
+      if (items !== undefined && !execution.isStopped) execution.resend({ items, history: batch.history });
+      execution.source.onBatchChange?.();
+    }
   }
 
   #giveUp(): void {
@@ -305,6 +327,7 @@ export class Attempt implements Watcher {
       this.#isClosing = false;
       // The executor may have stored results, and died before it could record them.
       if (isWritten && write !== withdrawWrite) sweepResults(this.#engine, this.address);
+      this.#isWithdrawn = isWritten && write === withdrawWrite && this.#invocation.state.is === 'sent';
       if (isWritten) this.#end(end);
     };
     backend.records.put(write(this.address, clock.date())).then(onWritten, (error: unknown) => this.fail(error));
@@ -320,7 +343,6 @@ export class Attempt implements Watcher {
   #release(isLost: boolean): boolean {
     if (!this.#invocation.release()) return false;
     this.#engine.poller.unwatch(this);
-    this.#returnTokens?.();
     this.#cost.end(isLost);
     return true;
   }
@@ -331,6 +353,8 @@ export class Attempt implements Watcher {
     trace('batch %s: %s, with %d outcomes', attemptId(this.address), end.kind, completion?.outcomes ?? 0);
     if (completion?.packetCount !== undefined || this.#channel !== undefined)
       await this.#openChannel().receive(completion?.packetCount ?? 0);
+    // An event that was never claimed has started nothing. A row that someone else has revoked proves no such thing.
+    this.#batch.holding?.end(end.kind !== 'unclaimed' || !this.#isWithdrawn);
     const wasChosen = this.#adoption !== undefined && this.#batch.settled.size > 0;
     const hasWon = this.#batch.complete(this, end);
     if (hasWon) await this.#collect(end);
@@ -379,14 +403,17 @@ export class Attempt implements Watcher {
   #recordSpan(end: AttemptEnd | undefined, counts: boolean): void {
     if (this.#isRecorded) return;
     this.#isRecorded = true;
-    const { keptCount, history, failures, settled } = this.#batch;
+    const { keptCount, history, failures, settled, returnedCount } = this.#batch;
     const completion = end?.kind === 'done' ? end.completion : undefined;
     const failed = counts ? failures : undefined;
     const error = completion?.problem?.message ?? (failed && describeThrown(failed.first));
     const fate = end?.kind === 'done' ? undefined : (end?.kind ?? 'lost');
     this.#execution.settings.scope.record({
       ...this.#cost.timing(),
-      items: completion && !this.#isCancelled ? Math.min(keptCount, completion.outcomes + settled.size) : keptCount,
+      items:
+        completion && !this.#isCancelled
+          ? Math.min(keptCount, completion.outcomes + settled.size) - returnedCount
+          : keptCount,
       first: this.#numberAt(0),
       attempt: attemptNumber(history) > 1 ? attemptNumber(history) : undefined,
       failed: failed?.count,

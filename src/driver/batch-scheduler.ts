@@ -1,10 +1,13 @@
 // Decides when an execution sends its next batch, and which items go into that.
 
 import { Timer } from '../common/clock.js';
+import { FanrayError } from '../common/errors.js';
 import { BUDGET_WATCH_MS } from '../report/account.js';
+import { type WaitCause, WaitReport } from '../report/waits.js';
 import { Attempt } from './attempt.js';
 import { type Batch, InFlightBatch, NO_HISTORY } from './batch.js';
 import { AUTO_BATCH_BYTES, MAX_BATCH_BYTES } from './batch-size.js';
+import { failWithoutRunning } from './collect.js';
 import type { Dispatchable } from './dispatcher.js';
 import type { Engine } from './engine.js';
 import { Execution, type ExecutionSettings, type WorkSource } from './execution.js';
@@ -17,9 +20,12 @@ export class BatchScheduler implements Dispatchable {
   readonly depth: number;
   readonly #attempts = new Set<Attempt>();
   readonly #recheck: Timer;
+  readonly #waits: WaitReport;
+  readonly #failing = new Set<Promise<void>>();
 
   constructor(engine: Engine, settings: ExecutionSettings, source: WorkSource) {
-    this.execution = new Execution(engine, settings, source);
+    this.execution = new Execution(engine, settings, source, (batch, error) => this.#giveUp(batch, error));
+    this.#waits = new WaitReport(engine.clock, settings.scope);
     this.depth = settings.depth;
     this.#recheck = new Timer(engine.clock);
     engine.dispatcher.add(this);
@@ -30,12 +36,12 @@ export class BatchScheduler implements Dispatchable {
   }
 
   get isDelayed(): boolean {
-    const { resendQueue, settings } = this.execution;
-    return resendQueue.isDelayed || (this.#hasWork && settings.rate?.available === 0);
+    const { resendQueue, limited } = this.execution;
+    return resendQueue.isDelayed || (this.#hasWork && (limited.waitMs ?? 0) > 0);
   }
 
   get isStarved(): boolean {
-    return this.#hasWork && this.#room === 0;
+    return this.#hasWork && (this.#room === 0 || (this.depth > 0 && this.execution.limited.isBlocked));
   }
 
   /** With no `crashRetries`, the user has asked that an item is never started twice. */
@@ -46,7 +52,11 @@ export class BatchScheduler implements Dispatchable {
 
   starve(): void {
     const { engine, settings, source } = this.execution;
-    source.fail(engine.capacity.shortage(settings.code.name, settings.options.resources));
+    const { name } = settings.code;
+    const blocked =
+      `${name} cannot start, as all that its \`limits\` allow at once is held by work that is waiting for it. Return the ` +
+      'refs instead of awaiting them, or start the nested work from a loop in the script.';
+    source.fail(this.#room > 0 ? new FanrayError(blocked) : engine.capacity.shortage(name, settings.options.resources));
   }
 
   trySend(): boolean {
@@ -54,9 +64,8 @@ export class BatchScheduler implements Dispatchable {
     const { slots, options } = execution.settings;
     const room = slots.used < slots.cap ? this.#room : 0;
     const allowed = room === 0 ? 0 : this.#allowedItems();
-    if (allowed === 0) return false;
-    const next = this.#nextBatch(Math.min(execution.batchSize, allowed));
-    const batch = next ? new InFlightBatch(next, execution.engine.clock.now()) : this.#straggler(allowed);
+    const batch = allowed === 0 ? undefined : this.#choose(allowed, Math.min(room, options.itemConcurrency));
+    this.#waits.set(batch === undefined && slots.used < slots.cap ? this.#cause(room, allowed) : undefined);
     if (batch === undefined) return false;
     this.#track(new Attempt(execution, batch, Math.min(room, batch.keptCount, options.itemConcurrency)));
     return true;
@@ -66,18 +75,21 @@ export class BatchScheduler implements Dispatchable {
   adopt(batch: InFlightBatch, adoption: Adoption): void {
     const { execution } = this;
     const overlap = Math.min(batch.keptCount, execution.settings.options.itemConcurrency);
+    execution.limited.adopt(batch);
     this.#track(new Attempt(execution, batch, overlap, adoption));
   }
 
   /** Sends no more, and leaves what is in flight to another driver. */
   async abandon(): Promise<void> {
     this.stopSending();
-    await Promise.all([...this.#attempts].map((attempt) => attempt.abandon()));
+    await Promise.all([...this.#failing, ...[...this.#attempts].map((attempt) => attempt.abandon())]);
   }
 
   stopSending(): void {
     this.execution.engine.dispatcher.remove(this);
     this.execution.resendQueue.close();
+    this.execution.limited.close();
+    this.#waits.set(undefined);
     this.#recheck.clear();
   }
 
@@ -87,7 +99,7 @@ export class BatchScheduler implements Dispatchable {
     execution.isStopped = true;
     this.stopSending();
     for (const attempt of this.#attempts) attempt.cancel();
-    await Promise.all([...this.#attempts].map(({ finished }) => finished));
+    await Promise.all([...this.#failing, ...[...this.#attempts].map(({ finished }) => finished)]);
     await execution.releaseCaptured();
     await execution.engine.sweeper.flush();
   }
@@ -98,7 +110,8 @@ export class BatchScheduler implements Dispatchable {
   }
 
   get #hasWork(): boolean {
-    return this.execution.resendQueue.count > 0 || this.execution.source.hasWork;
+    const { resendQueue, limited, source } = this.execution;
+    return resendQueue.count + limited.count > 0 || source.hasWork;
   }
 
   /** How many items the free workers and resources could start now. */
@@ -107,18 +120,46 @@ export class BatchScheduler implements Dispatchable {
     return engine.capacity.roomFor(settings.options.resources, this.execution.nesting);
   }
 
-  /** How many items the budgets and the rate limit allow now. If they allow none, it waits for them or gives up. */
+  /** How many items the budgets allow now. If they allow none, it waits for them or gives up. */
   #allowedItems(): number {
     const { execution } = this;
-    const { slots, rate, scope } = execution.settings;
+    const { slots, scope } = execution.settings;
     // A batch that waits for nested work holds no slot. It gets no leeway, which would keep that work from being sent.
     const leewayMs = Math.min(slots.used, this.#attempts.size) * execution.leewayMs;
-    const { count: afforded, exceeded } = scope.affords(execution.costFactors(1), leewayMs);
-    const allowed = Math.min(afforded, rate?.available ?? afforded);
+    const { count: allowed, exceeded } = scope.affords(execution.costFactors(1), leewayMs);
     if (allowed > 0 || !this.#hasWork) return allowed;
     if (exceeded !== undefined && this.#attempts.size === 0) execution.source.onBudgetSpent(exceeded);
-    else this.#recheckIn(afforded === 0 ? BUDGET_WATCH_MS : rate?.refillMs);
+    else this.#recheckIn(BUDGET_WATCH_MS);
     return 0;
+  }
+
+  /** No batch is sent twice under limits, which a second copy would only use up. */
+  #choose(allowed: number, lanes: number): InFlightBatch | undefined {
+    const { execution } = this;
+    if (execution.settings.limiter.isActive) {
+      const batch = execution.limited.next(allowed, lanes);
+      const waitMs = batch === undefined ? execution.limited.waitMs : undefined;
+      this.#recheckIn(waitMs === undefined ? undefined : Math.max(1, waitMs));
+      return batch;
+    }
+    const next = this.#nextBatch(Math.min(execution.batchSize, allowed));
+    return next ? new InFlightBatch(next, execution.engine.clock.now()) : this.#straggler(allowed);
+  }
+
+  /** Why a slot is left free, unless there is simply nothing to send. */
+  #cause(room: number, allowed: number): WaitCause | undefined {
+    const { resendQueue, limited, inFlight } = this.execution;
+    if (allowed === 0 && this.#hasWork) return { text: room === 0 ? 'workers or resources' : 'room in the budget' };
+    return limited.cause ?? (resendQueue.isDelayed && inFlight.size === 0 ? { text: 'the time to retry' } : undefined);
+  }
+
+  #giveUp(batch: Batch, error: Error): void {
+    const { engine, source } = this.execution;
+    const failing = engine.dispatcher
+      .during(failWithoutRunning(this.execution, batch, { kind: 'final', detail: error }))
+      .catch((thrown: unknown) => source.fail(thrown))
+      .finally(() => this.#failing.delete(failing));
+    this.#failing.add(failing);
   }
 
   /** Items that are to be sent again go before new ones. */
@@ -137,7 +178,7 @@ export class BatchScheduler implements Dispatchable {
 
   /** Finds a slow batch to send a second copy of, on a slot that nothing else needs. */
   #straggler(allowed: number): InFlightBatch | undefined {
-    const { engine, settings, stragglers, inFlight } = this.execution;
+    const { engine, stragglers, inFlight } = this.execution;
     const allowance = stragglers?.allowance(inFlight.size, engine.backend.tuning.batchMs[0]);
     if (allowance === undefined) return undefined;
     let soonestMs = Number.POSITIVE_INFINITY;
@@ -147,7 +188,7 @@ export class BatchScheduler implements Dispatchable {
       batch.isRace = soonestMs <= 0;
       if (batch.isRace) return batch;
     }
-    this.#recheckIn(Number.isFinite(soonestMs) ? soonestMs : settings.rate?.refillMs);
+    this.#recheckIn(Number.isFinite(soonestMs) ? soonestMs : undefined);
     return undefined;
   }
 

@@ -105,17 +105,6 @@ export function nextBatchSize(facts: SizingFacts): number {
   return Math.max(shorten(Math.max(least, Math.floor(fair))), Math.floor(Math.max(worthwhile, sendable)));
 }
 
-/**
- * A batch holds its rate limit's tokens until its last item starts. So automatic batches stay short, and leave tokens
- * for other slots.
- */
-export function rateLimitedSize(facts: SizingFacts, tokens: number): number {
-  const { estimate, concurrency, batchSize } = facts;
-  const quick = estimate === undefined ? 1 : (50 * estimate.items) / estimate.ms;
-  const most = batchSize === 'auto' ? Math.min(quick, tokens / Math.min(concurrency, 4)) : tokens;
-  return Math.max(1, Math.floor(Math.min(nextBatchSize(facts), most)));
-}
-
 /** How long a batch may run before it hands back the items that it has not started. */
 export function handBackAfterMs(count: number, facts: SizingFacts): number | undefined {
   const { batchSize, estimate, tuning } = facts;

@@ -4,8 +4,10 @@ import type { Clock } from '../common/clock.js';
 import { countFrom } from '../common/collections.js';
 import type { ResolvedOptions } from '../options/map-options.js';
 import type { WillRetry } from '../protocol/batch-blobs.js';
+import type { PauseHead } from '../protocol/grants.js';
 import type { Completion } from '../protocol/records.js';
 import { firstIndex, type ItemList, pickItems, sliceItems } from './items.js';
+import type { Holding } from './limits/holding.js';
 
 /** What has happened to a batch's items so far. It is the same for all the items of one batch. */
 export interface History {
@@ -15,6 +17,10 @@ export interface History {
   storageFailures: number;
   /** The size of executor that they need, since they ran out of memory on a smaller one. */
   memoryMb?: number;
+  /** How often a service has asked that they be tried later. */
+  refusals?: number;
+  /** Under limits, the most of them that may share a batch, as one of them may have killed a worker. */
+  mostItems?: number;
 }
 
 export interface Batch {
@@ -25,11 +31,12 @@ export interface Batch {
 export const NO_HISTORY: History = { failures: 0, crashes: 0, storageFailures: 0 };
 
 export function willRetry({ failures, crashes }: History, options: ResolvedOptions): WillRetry {
-  return { failure: failures < options.retries, crash: crashes < options.crashRetries };
+  const failure = failures < options.retries;
+  return { failure, timeout: failure && !options.sparesTimeouts, crash: crashes < options.crashRetries };
 }
 
-export function attemptNumber({ failures, crashes }: History): number {
-  return failures + crashes + 1;
+export function attemptNumber({ failures, crashes, refusals = 0 }: History): number {
+  return failures + crashes + refusals + 1;
 }
 
 /**
@@ -37,6 +44,11 @@ export function attemptNumber({ failures, crashes }: History): number {
  * row. `lost`: the executor died while it worked.
  */
 export type AttemptEnd = { kind: 'done'; completion: Completion } | { kind: 'unclaimed' } | { kind: 'lost' };
+
+interface BatchAttempt {
+  cancel(): void;
+  pause(head: PauseHead): void;
+}
 
 /**
  * A batch that has one attempt in flight, or two that race. The end of exactly one attempt decides what becomes of its
@@ -46,7 +58,7 @@ export class InFlightBatch implements Batch {
   readonly items: ItemList;
   readonly history: History;
   readonly sentAt: number;
-  readonly attempts = new Set<{ cancel(): void }>();
+  readonly attempts = new Set<BatchAttempt>();
   /** The items from this position on have been handed back, and belong to another batch now. */
   keptCount: number;
   /** The positions of the items whose outcomes were sent ahead of the rest, or that an earlier driver has dealt with. */
@@ -55,7 +67,12 @@ export class InFlightBatch implements Batch {
   isRace = false;
   /** How many items have failed, finally or not, and what the first of them threw. */
   failures: { count: number; first: unknown } | undefined;
+  /** Given if it runs under limits. */
+  holding: Holding | undefined;
+  /** How many of `settled` the executor has given back unstarted. */
+  returnedCount = 0;
   #isDecided = false;
+  #isPaused = false;
 
   constructor({ items, history }: Batch, sentAt: number) {
     this.items = items;
@@ -76,6 +93,22 @@ export class InFlightBatch implements Batch {
     return items;
   }
 
+  /** Gives up all but the items that have started, and returns them. */
+  returnAllBut(started: ReadonlySet<number>): ItemList | undefined {
+    const positions = countFrom(0, this.keptCount).filter(
+      (position) => !started.has(position) && !this.settled.has(position),
+    );
+    for (const position of positions) this.settled.add(position);
+    this.returnedCount += positions.length;
+    return positions.length === 0 ? undefined : pickItems(this.items, positions);
+  }
+
+  /** Tells its executors to start no more items. */
+  pause(): void {
+    if (!this.#isPaused) for (const attempt of this.attempts) attempt.pause({ kind: 'pause' });
+    this.#isPaused = true;
+  }
+
   #openBetween(from: number, to: number): ItemList | undefined {
     if (this.settled.size === 0) return sliceItems(this.items, from, to);
     const positions = countFrom(from, to - from).filter((position) => !this.settled.has(position));
@@ -83,7 +116,7 @@ export class InFlightBatch implements Batch {
   }
 
   /** Returns whether this attempt's end is the one that counts. If it is, the other attempt is cancelled. */
-  complete(attempt: { cancel(): void }, end: AttemptEnd): boolean {
+  complete(attempt: BatchAttempt, end: AttemptEnd): boolean {
     this.attempts.delete(attempt);
     const hasResults = end.kind === 'done' && end.completion.outcomes > 0;
     if (this.#isDecided || (!hasResults && this.attempts.size > 0)) return false;

@@ -2,6 +2,7 @@
 
 import { fetchPayload, payloadOf, storeResults } from '../backends/payloads.js';
 import { backoffMs } from '../common/clock.js';
+import { fillCounting } from '../common/collections.js';
 import { BackendError, ShippingError } from '../common/errors.js';
 import { trace } from '../common/trace.js';
 import { type AttemptAddress, attemptBlobKey } from '../protocol/addresses.js';
@@ -9,7 +10,7 @@ import { type BatchResults, decodeResults, isRetried, type WillRetry } from '../
 import { DamagedData } from '../protocol/blob.js';
 import { isOutOfMemory, withMemoryAdvice } from '../protocol/memory.js';
 import { type Completion, completeWrite, type Problem, tombstoneWrite } from '../protocol/records.js';
-import { failureKindAt, readEntry } from '../protocol/values/entries.js';
+import { type Failure, failureKindAt, readEntry } from '../protocol/values/entries.js';
 import { readWithoutClasses } from '../protocol/values/without-classes.js';
 import { NO_WORKER_REMEDY } from './admission.js';
 import { type AttemptEnd, attemptNumber, type Batch, type History, type InFlightBatch, willRetry } from './batch.js';
@@ -32,6 +33,8 @@ const MISSING_FILE_REMEDY =
   'If a package loads files of its own, name it in the option `external`. Name your own data files in `include`.';
 
 const EXECUTOR_DIED = 'the worker that ran it died or stopped answering, most likely because it ran out of memory';
+
+const FAILED_AT_ONCE = 4096;
 
 /** Marks a position that has no final outcome. */
 const NONE = 0xffff_ffff;
@@ -66,13 +69,23 @@ export async function collect(
     execution.resend({ items, history });
   } else if (items.args.length > 1) {
     // Nothing says which item took the executor down, so no item is charged with a crash until it has run alone.
-    resendSplit(execution, items, history);
+    resendSplit(execution, items, history, 'few');
   } else if (willRetry(history, settings.options).crash) {
     retry(execution, items, afterCrash(execution, history, true));
   } else {
     const detail = withMemoryAdvice(EXECUTOR_DIED, execution.sizeFor(history));
-    const outcomes = failedOutcome(items, { kind: 'crash', detail }, attemptNumber(history));
-    const address = await storeAlone(execution, { items, history }, Uint32Array.of(0), outcomes.bytes);
+    await failWithoutRunning(execution, { items, history }, { kind: 'crash', detail });
+  }
+}
+
+/** Gives items a final outcome that the driver has decided on. */
+export async function failWithoutRunning(execution: Execution, batch: Batch, failure: Failure): Promise<void> {
+  // An item that is given up on has had no attempt beyond its last refusal.
+  const attempts = Math.max(1, attemptNumber(batch.history) - Number(failure.kind === 'final'));
+  for (const items of splitItems(batch.items, Math.ceil(batch.items.args.length / FAILED_AT_ONCE))) {
+    const outcomes = failedOutcome(items, failure, attempts);
+    const positions = fillCounting(new Uint32Array(items.args.length), 0);
+    const address = await storeAlone(execution, { ...batch, items }, positions, outcomes.bytes);
     execution.source.deliver({ ...outcomes, origin: address && { address } });
   }
 }
@@ -125,13 +138,20 @@ async function storeAlone(
   return address;
 }
 
-/** Queues items as several batches, so that free workers can share them. */
-export function resendSplit(execution: Execution, items: ItemList, history: History): void {
-  const { settings } = execution;
-  // Under a rate limit the suspects of a runner's crash come back here. Each gets its own batch, as only an item that
-  // ran alone is blamed.
-  const pieces = settings.rate === undefined ? Math.min(16, Math.max(2, settings.slots.cap)) : items.args.length;
-  for (const piece of splitItems(items, pieces)) execution.resend({ items: piece, history });
+/**
+ * Queues items as several batches, so that free workers can share them. Under limits, waiting items are put together
+ * again, so those that are `suspects` of a crash are marked to stay few or alone.
+ */
+export function resendSplit(execution: Execution, items: ItemList, history: History, suspects?: 'few' | 'alone'): void {
+  const { slots, limiter } = execution.settings;
+  const pieces = Math.min(16, Math.max(2, slots.cap));
+  if (!limiter.isActive) for (const piece of splitItems(items, pieces)) execution.resend({ items: piece, history });
+  else if (suspects === undefined) execution.resend({ items, history });
+  else
+    execution.resend({
+      items,
+      history: { ...history, mostItems: suspects === 'alone' ? 1 : Math.ceil(items.args.length / pieces) },
+    });
 }
 
 export function sweepResults({ sweeper }: Engine, address: AttemptAddress): void {
@@ -163,7 +183,9 @@ async function collectCompleted(
     await eraseAttempt(execution.engine, address);
     problem = { kind: 'damaged', message: error.message };
   }
-  if (problem === undefined) return unfinished && resendSplit(execution, unfinished, batch.history);
+  // Under a grant the unstarted items have come back already, so these were running when their runner died.
+  const suspects = batch.holding?.isClosed ? 'alone' : batch.holding && 'few';
+  if (problem === undefined) return unfinished && resendSplit(execution, unfinished, batch.history, suspects);
   const history = { ...batch.history, storageFailures: batch.history.storageFailures + 1 };
   await recover(execution, problem, history.storageFailures);
   if (unfinished !== undefined) execution.resend({ items: unfinished, history });
@@ -211,7 +233,7 @@ function deliverOrRetry(
   const { items, history } = batch;
   const { options } = execution.settings;
   const sorted = sortOutcomes(items, batch.keptCount, results, willRetry(history, options));
-  const { final, failuresToRetry, crashesToRetry } = sorted;
+  const { final, failuresToRetry, crashesToRetry, refused } = sorted;
   if (sorted.firstFailure !== undefined) {
     batch.failures ??= { count: 0, first: readWithoutClasses(results.outcomes.bytes, sorted.firstFailure) };
     batch.failures.count += (final?.failed ?? 0) + failuresToRetry.length + crashesToRetry.length;
@@ -220,7 +242,12 @@ function deliverOrRetry(
     ?.settle(results)
     .map(([position, objects]) => [items.indices[position] as number, objects] as const);
   const holds = held?.length ? new Map(held) : undefined;
+  if (final !== undefined) execution.limited.noteOutcomes(final);
   if (final !== undefined) execution.source.deliver({ ...final, holds, origin: address && { address } });
+  if (refused.length > 0) {
+    execution.source.counts.retries += refused.length;
+    execution.limited.defer({ items: pickItems(items, refused), history });
+  }
   if (failuresToRetry.length > 0) {
     const failures = history.failures + 1;
     const delayMs = options.retryDelayMs ?? backoffMs(failures, 200, 20_000, execution.engine.clock.random());
@@ -237,6 +264,8 @@ interface Sorted {
   final: Outcomes | undefined;
   failuresToRetry: number[];
   crashesToRetry: number[];
+  /** A service has asked that these be tried later. */
+  refused: number[];
   handedBack: number[];
   /** Whether any of the crashes that will be retried was for lack of memory. */
   lacksMemory: boolean;
@@ -254,6 +283,7 @@ function sortOutcomes(items: ItemList, kept: number, results: BatchResults, will
     final: undefined,
     failuresToRetry: [],
     crashesToRetry: [],
+    refused: [],
     handedBack: [],
     lacksMemory: false,
   };
@@ -270,10 +300,12 @@ function sortOutcomes(items: ItemList, kept: number, results: BatchResults, will
   for (let position = 0; position < kept; position++) {
     const offset = offsets[position] as number;
     const kind = offset === NONE ? undefined : failureKindAt(bytes, offset);
-    if (kind !== undefined) sorted.firstFailure ??= offset;
+    if (kind !== undefined && kind !== 'later') sorted.firstFailure ??= offset;
     if (offset === NONE) sorted.handedBack.push(position);
     else if (kind !== undefined && isRetried(kind, willRetry)) {
-      (kind === 'crash' ? sorted.crashesToRetry : sorted.failuresToRetry).push(position);
+      (kind === 'crash' ? sorted.crashesToRetry : kind === 'later' ? sorted.refused : sorted.failuresToRetry).push(
+        position,
+      );
       sorted.lacksMemory ||= kind === 'crash' && isOutOfMemory(readEntry(bytes, offset));
       offsets[position] = NONE;
     } else {

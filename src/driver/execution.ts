@@ -14,6 +14,7 @@ import { PROTOCOL_VERSION } from '../protocol/blob.js';
 import type { BatchEvent, Calling } from '../protocol/events.js';
 import { type ExecutorSize, sizeAmong } from '../protocol/memory.js';
 import type { Completion } from '../protocol/records.js';
+import type { HeedsStatus } from '../protocol/refusals.js';
 import type { CostFactors } from '../report/invocation-cost.js';
 import type { ReportScope } from '../report/report-scope.js';
 import {
@@ -33,7 +34,6 @@ import {
   heartbeatMsFor,
   MAX_BATCH_BYTES,
   nextBatchSize,
-  rateLimitedSize,
   type SizingFacts,
 } from './batch-size.js';
 import type { Nesting, Slots } from './capacity.js';
@@ -41,7 +41,10 @@ import type { CapturedUse } from './code-store.js';
 import type { Engine } from './engine.js';
 import type { ItemList, Outcomes } from './items.js';
 import type { Journal } from './journal.js';
-import { RateLimit, StragglerWatch } from './pacing.js';
+import { LimitedSender } from './limits/limited-sender.js';
+import { Limiter } from './limits/limiter.js';
+import { StragglerWatch } from './stragglers.js';
+import { WaitingAdvice } from './waiting-advice.js';
 import type { Caller, RequestHandler } from './worker-channel.js';
 
 export const MAX_PARTITIONS = 64;
@@ -61,9 +64,13 @@ export interface Placement {
   calling: Calling;
   /** How many tasks the execution is nested in. */
   depth: number;
-  /** `slots` and `rate` are given if other executions share them. */
+  /** `slots` and `limiter` are given if other executions share them. */
   slots?: Slots;
-  rate?: RateLimit;
+  limiter?: Limiter;
+  sparesTimeouts?: boolean;
+  isBatched?: boolean;
+  /** Is told of each batch that has completed. */
+  onMeasured?(items: ItemList, completion: Completion): void;
   itemsPerRunner?: number;
   poolId?: string;
   /** The objects of the refs that the function has captured, which must live as long as the execution. */
@@ -78,6 +85,10 @@ export interface ExecutionSettings extends Placement {
   options: ResolvedOptions;
   scope: ReportScope;
   slots: Slots;
+  limiter: Limiter;
+  heedsStatus: HeedsStatus;
+  /** Whether the user has said how many items a worker runs at once. */
+  hasItemConcurrency: boolean;
   /** The most items that may have been read and not yet yielded. */
   window: number;
   /** The size of the executor to use. Without it, the default one is used. */
@@ -120,8 +131,11 @@ export function planExecution(
   placement: Placement & { scope: ReportScope },
   generation?: string,
 ): ExecutionSettings {
-  const options = withDefaults({ ...given, resources: given.resources && { ...given.resources } });
-  const { concurrency, batchSize, itemConcurrency, rateLimit } = options;
+  const options = {
+    ...withDefaults({ ...given, resources: given.resources && { ...given.resources } }),
+    sparesTimeouts: placement.sparesTimeouts,
+  };
+  const { concurrency, batchSize, itemConcurrency } = options;
   const slots = placement.slots ?? (concurrency === undefined ? engine.slots : { cap: concurrency, used: 0 });
   // One partition takes about a thousand writes a second, and each attempt in flight makes a few.
   const partitions = Math.min(MAX_PARTITIONS, Math.ceil(slots.cap / 100));
@@ -138,7 +152,9 @@ export function planExecution(
     options,
     slots,
     window: options.window ?? Math.max(2 ** 18, itemsPerSlot * slots.cap),
-    rate: placement.rate ?? (rateLimit === undefined ? undefined : new RateLimit(rateLimit, engine.clock)),
+    limiter: placement.limiter ?? new Limiter(options, engine),
+    heedsStatus: options.limits ? 'always' : options.retries > 0 ? 'for short pauses' : undefined,
+    hasItemConcurrency: given.itemConcurrency !== undefined,
     memoryMb: executorMemoryMb(engine.backend, options.memoryMb),
   };
 }
@@ -174,6 +190,8 @@ export class Execution {
   /** The batches whose items have no outcome yet. */
   readonly inFlight = new Set<InFlightBatch>();
   readonly stragglers: StragglerWatch | undefined;
+  readonly limited: LimitedSender;
+  readonly #advice: WaitingAdvice;
   /** The size of the results that are being downloaded. */
   fetchingBytes = 0;
   isStopped = false;
@@ -187,7 +205,13 @@ export class Execution {
   #prepared: Promise<unknown> | undefined;
   #captured: CapturedUse | undefined;
 
-  constructor(engine: Engine, settings: ExecutionSettings, source: WorkSource) {
+  /** `giveUp` fails items without running them again. */
+  constructor(
+    engine: Engine,
+    settings: ExecutionSettings,
+    source: WorkSource,
+    giveUp: (batch: Batch, error: Error) => void,
+  ) {
     this.engine = engine;
     this.settings = settings;
     this.source = source;
@@ -195,6 +219,8 @@ export class Execution {
     this.stragglers = settings.options.speculate ? new StragglerWatch() : undefined;
     this.#startedAt = engine.clock.now() - (settings.earlierMs ?? 0);
     this.#runnerOptions = runnerOptionsOf(settings.options);
+    this.limited = new LimitedSender(this, giveUp);
+    this.#advice = new WaitingAdvice(settings);
   }
 
   get isCheckpointed(): boolean {
@@ -221,8 +247,7 @@ export class Execution {
 
   /** How many items the next batch would have. */
   get batchSize(): number {
-    const { rate } = this.settings;
-    return rate === undefined ? nextBatchSize(this.#facts()) : rateLimitedSize(this.#facts(), rate.capacity);
+    return nextBatchSize(this.#facts());
   }
 
   /** Queues items to be sent again. */
@@ -255,11 +280,15 @@ export class Execution {
   }
 
   /** Learns from a batch that has completed. */
-  measure(batch: InFlightBatch, { busyMs, bytes, ...completion }: Completion): void {
+  measure(batch: InFlightBatch, completion: Completion): void {
+    const { busyMs, bytes } = completion;
+    this.limited.measure(batch, completion.itemsMs);
     // Without a checkpoint, the record does not count the outcomes that were sent ahead.
-    const items = completion.outcomes + (this.isCheckpointed ? 0 : batch.settled.size);
+    const items = completion.outcomes + (this.isCheckpointed ? 0 : batch.settled.size - batch.returnedCount);
     if (items === 0) return;
-    const sentCount = batch.isRace ? batch.keptCount : batch.items.args.length;
+    this.settings.onMeasured?.(batch.items, completion);
+    if (!this.hasWaited && this.source.hasWork) this.#advice.add(items, completion);
+    const sentCount = batch.isRace ? batch.keptCount : batch.items.args.length - batch.returnedCount;
     // Fewer items than may overlap take as long as a full set would.
     const ms = busyMs * Math.min(1, items / this.settings.options.itemConcurrency);
     this.#estimate = addMeasurement(this.#estimate, { items, ms, bytes }, items < sentCount);
@@ -287,8 +316,8 @@ export class Execution {
   }
 
   /** The event of a new attempt, without its input. `overlap` is how many of the items may run at once. */
-  eventFor({ history, keptCount, isRace }: InFlightBatch, overlap: number): BatchEvent {
-    const { code, calling, itemsPerRunner, rate, options, scope } = this.settings;
+  eventFor({ history, keptCount, isRace, holding }: InFlightBatch, overlap: number): BatchEvent {
+    const { code, calling, itemsPerRunner, heedsStatus, options, scope } = this.settings;
     const facts = this.#facts();
     const heartbeatMs = heartbeatMsFor(facts.tuning, facts.inFlight);
     return {
@@ -304,12 +333,14 @@ export class Execution {
       calling,
       itemConcurrency: overlap,
       itemsPerRunner,
-      handBackAfterMs: options.handBack && !isRace ? handBackAfterMs(keptCount, facts) : undefined,
+      handBackAfterMs:
+        options.handBack && !isRace && holding === undefined ? handBackAfterMs(keptCount, facts) : undefined,
       handBackAfterBytes: options.batchSize === 'auto' ? 2 * AUTO_BATCH_BYTES : MAX_BATCH_BYTES,
       // Sending ahead costs requests as a heartbeat does. Two attempts that race could send different results for one
       // item.
       sendAheadAfterMs: options.speculate ? undefined : heartbeatMs / 5,
-      isRateLimited: rate !== undefined,
+      mayPause: (holding ?? heedsStatus) !== undefined || code.mayAskForPause,
+      heedsStatus,
       size: this.sizeFor(history),
       itemAttempt: attemptNumber(history),
       willRetry: willRetry(history, options),
@@ -334,7 +365,10 @@ export class Execution {
       inFlight: this.engine.poller.watcherCount,
       itemConcurrency,
       window,
-      tail: unread === undefined ? undefined : { batches, minSize, remaining: unread + this.resendQueue.count },
+      tail:
+        unread === undefined
+          ? undefined
+          : { batches, minSize, remaining: unread + this.resendQueue.count + this.limited.count },
     };
   }
 }

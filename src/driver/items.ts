@@ -2,6 +2,7 @@
 
 import { concatArrays } from '../common/collections.js';
 import { intervalsOf } from '../common/intervals.js';
+import type { Demand } from '../options/limits.js';
 import type { AttemptAddress } from '../protocol/addresses.js';
 import { type BatchInput, bytesOfEntries, type EntryPieces, KEY_BYTES } from '../protocol/batch-blobs.js';
 import { type Failure, failureEntry } from '../protocol/values/entries.js';
@@ -13,6 +14,8 @@ export interface ItemList extends EntryPieces {
   args: unknown[];
   /** Each item's checkpoint key. Empty without a checkpoint. */
   keys: Buffer;
+  /** What each item needs of the limits, if those have keys or weights. */
+  demands?: Demand[];
 }
 
 /** Pieces this small cost more to keep apart than to copy. */
@@ -39,6 +42,7 @@ export function sliceItems(items: ItemList, from: number, to = items.args.length
     pieces: items.pieces,
     offsets: items.offsets.subarray(from, to + 1),
     keys: items.keys.subarray(from * KEY_BYTES, to * KEY_BYTES),
+    demands: items.demands?.slice(from, to),
   };
 }
 
@@ -67,7 +71,8 @@ export function joinItems(lists: readonly ItemList[]): ItemList {
   const args = concatArrays(lists.map((list) => list.args));
   const all = lists.flatMap((list) => bytesOfEntries(list));
   const pieces = (offsets[count] as number) < all.length * SMALL_PIECE_BYTES ? [Buffer.concat(all)] : all;
-  return { indices, args, pieces, offsets, keys: Buffer.concat(lists.map(({ keys }) => keys)) };
+  const demands = lists[0]?.demands && concatArrays(lists.map((list) => list.demands ?? []));
+  return { indices, args, pieces, offsets, keys: Buffer.concat(lists.map(({ keys }) => keys)), demands };
 }
 
 /** Copies offsets, so that they go on from the one that `target` starts with. */
@@ -142,7 +147,9 @@ export interface Outcomes {
   holds?: ReadonlyMap<number, readonly unknown[]>;
 }
 
-/** The outcome of a single item that failed without an executor reporting it. */
-export function failedOutcome(item: ItemList, failure: Failure, attempts: number): Outcomes {
-  return { items: item, bytes: failureEntry(failure), offsets: Uint32Array.of(0), failed: 1, attempts };
+/** The outcomes of items that have all failed alike, without an executor reporting it. */
+export function failedOutcome(items: ItemList, failure: Failure, attempts: number): Outcomes {
+  const [entry, failed] = [failureEntry(failure), items.args.length];
+  const offsets = Uint32Array.from(items.indices, (_, at) => at * entry.length);
+  return { items, bytes: Buffer.alloc(failed * entry.length, entry), offsets, failed, attempts };
 }

@@ -57,7 +57,12 @@ export interface Watcher {
   fail(error: unknown): void;
   /** Whether the work waits for a reader, who may never come. Such work does not keep the process alive. */
   isPaused(): boolean;
+  /** Whether other work waits for its next change, which may come at any time. */
+  isUrgent?(): boolean;
 }
+
+/** The longest wait between polls while a watcher is urgent. */
+const URGENT_MS = 60;
 
 /** Each attempt in flight adds this to the shortest time from one poll to the next, which bounds the rows read each second. */
 const MS_PER_WATCHER = 0.25;
@@ -74,6 +79,7 @@ export class Poller {
   readonly #watchers = new Set<Watcher>();
   readonly #loop: PollingLoop;
   #polledAt = 0;
+  #hasUrgent = false;
   /** How long the last poll took. */
   #readMs = 0;
   #heartbeats = 0;
@@ -88,7 +94,7 @@ export class Poller {
       poll: () => this.#poll(),
       waitRange: () => [
         Math.max(tuning.pollMs[0], this.#watchers.size * MS_PER_WATCHER - this.#readMs),
-        tuning.pollMs[1],
+        this.#hasUrgent ? Math.max(tuning.pollMs[0], URGENT_MS) : tuning.pollMs[1],
       ],
       isBackground: () => this.#areAllPaused(),
     });
@@ -138,8 +144,10 @@ export class Poller {
     this.#polledAt = now;
     this.#readMs = now - startedAt;
     let result: PollResult = 'unchanged';
+    this.#hasUrgent = false;
     for (const watcher of watchers) {
       if (!this.#watchers.has(watcher)) continue;
+      this.#hasUrgent ||= watcher.isUrgent?.() === true;
       const key = 'sort' in watcher.address ? watcher.address : attemptRowKey(watcher.address);
       try {
         if (watcher.observe(rows.get(rowId(key)), watchedMs)) result = 'changed';

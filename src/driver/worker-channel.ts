@@ -5,6 +5,7 @@ import type { AttemptAddress } from '../protocol/addresses.js';
 import type { Code } from '../protocol/archive.js';
 import type { BatchResults } from '../protocol/batch-blobs.js';
 import { DamagedData, explainDamage } from '../protocol/blob.js';
+import type { GrantHead, PauseHead } from '../protocol/grants.js';
 import type { ExecutorHead, Message } from '../protocol/messages.js';
 import type { Printed } from '../protocol/printed.js';
 import { entryOffsets, failureKindAt } from '../protocol/values/entries.js';
@@ -43,6 +44,7 @@ export interface ChannelOwner extends Omit<Caller, 'reply'> {
   /** Takes outcomes that were sent ahead of the rest of their batch. */
   onResults?(results: Omit<BatchResults, 'itemAttempt'>): Promise<void>;
   onPrinted?(printed: Printed): void;
+  onGrantMessage?(head: GrantHead): void;
   onRead?(position: ChannelPosition): void;
   /**
    * Given if an earlier driver has read the channel, and may have replied. `giveUp` is called if the items need replies,
@@ -106,6 +108,10 @@ export class WorkerChannel {
     return holds;
   }
 
+  pause(head: PauseHead): void {
+    if (this.#owner.adopted === undefined) this.#outbox.post({ head, values: [] });
+  }
+
   /** Ends the channel under an invocation that goes on. Its items must not hear that their work has been cancelled. */
   abandon(): Promise<void> {
     this.#isMuted = true;
@@ -132,6 +138,8 @@ export class WorkerChannel {
           const outcomes = { bytes, offsets: entryOffsets(bytes) };
           await this.#owner.onResults?.({ positions: Uint32Array.from(head.positions), outcomes });
         } else if (head.kind === 'printed') this.#owner.onPrinted?.(head);
+        else if (head.kind === 'closed' || head.kind === 'freed' || head.kind === 'refused')
+          this.#owner.onGrantMessage?.(head);
         else this.#handle(message);
       }
       this.#owner.onRead?.({ packetCount: this.#inbox.packetCount, hasRequests: this.#hasRequests });

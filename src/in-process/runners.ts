@@ -20,6 +20,7 @@ import { makeStreamed } from '../streams/worker/serve.js';
 import { scopedSession } from '../tasks/session.js';
 import { makeInitialized } from '../tasks/worker/calling.js';
 import { WorkerSession } from '../tasks/worker/worker-session.js';
+import { makeRetrying } from '../worker/failure-judge.js';
 import { type ItemFunction, ItemLoop, type LoopHost } from '../worker/item-loop.js';
 import {
   type Assignment,
@@ -161,12 +162,14 @@ async function makeFunction(session: WorkerSession, fn: Shippable): Promise<User
   const { maker, functions = [], data } = wrapperSpecOf(fn) ?? {};
   const batching = batchingOf(fn);
   if (batching) return newBatched(await makeFunction(session, functions[0] as Shippable), batching.size);
-  if (maker !== 'served' && maker !== 'initialized' && maker !== 'streamed') return fn as UserFunction;
+  if (maker !== 'served' && maker !== 'initialized' && maker !== 'streamed' && maker !== 'retrying')
+    return fn as UserFunction;
   const made = (await Promise.all(functions.map((part) => makeFunction(session, part)))) as [
     UserFunction,
     UserFunction,
   ];
   if (maker === 'served') return makeServed(session, made[0]) as UserFunction;
+  if (maker === 'retrying') return makeRetrying(made[0] as (...args: unknown[]) => unknown, made[1]);
   if (maker === 'initialized') return makeInitialized(...made, data as unknown[]);
   const program = data as StreamProgram;
   const serve = makeStreamed(session, ...made, program) as UserFunction;

@@ -6,6 +6,7 @@ import { type Clock, coalesce } from '../common/clock.js';
 import { fillCounting } from '../common/collections.js';
 import { setImmediate } from '../common/timers.js';
 import type { ItemList } from '../driver/items.js';
+import { type Demand, demandReader } from '../options/limits.js';
 import type { MapOptions } from '../options/map-options.js';
 import { EntryWriter, entryOf, entryOffsets, type Failure, listEntry } from '../protocol/values/entries.js';
 import { type Handle, handleOf } from '../protocol/values/handles.js';
@@ -231,12 +232,15 @@ export class InputReader {
   readonly #writer: EntryWriter;
   /** Runs only if the source really waits, and then passes on what has been read so far. */
   readonly #flushSoon: () => void;
+  readonly #demandOf: ReturnType<typeof demandReader>;
   #args: unknown[] = [];
+  #demands: Demand[] = [];
   #isReading = false;
 
   constructor(input: HeldInput, hooks: InputReaderHooks) {
     this.#input = input;
     this.#hooks = hooks;
+    this.#demandOf = demandReader(hooks.options.limits);
     this.#writer = new EntryWriter(hooks.onHandles, hooks.hasClass);
     this.#flushSoon = coalesce(hooks.clock, () => this.isEnded || this.#flush());
   }
@@ -318,7 +322,13 @@ export class InputReader {
     this.isWaiting = false;
     const { withIndex } = this.#hooks.options;
     const sent = withIndex ? [arg, this.count] : arg;
-    let isPlain = false;
+    let [isPlain, demand]: [boolean, Demand?] = [false];
+    try {
+      demand = this.#demandOf?.(arg);
+    } catch (error) {
+      this.#fail(arg, { kind: 'final', detail: error });
+      return;
+    }
     try {
       if (entry === undefined) isPlain = this.#writer.value(sent);
       else this.#writer.entry(withIndex ? Buffer.concat(listEntry([entry, entryOf(this.count)])) : entry);
@@ -332,6 +342,7 @@ export class InputReader {
     }
     this.#hooks.keys?.add(sent, isPlain);
     this.#args.push(arg);
+    if (demand !== undefined) this.#demands.push(demand);
     this.count++;
   }
 
@@ -353,6 +364,7 @@ export class InputReader {
       pieces: [bytes],
       offsets: entryOffsets(bytes, args.length),
       keys: this.#hooks.keys?.take() ?? NO_BYTES,
+      demands: this.#demandOf && this.#demands.splice(0),
     });
   }
 

@@ -12,6 +12,7 @@ import type { Cost, MapStats } from '../options/stats.js';
 import { EntryReader, entryAt, type FailureKind, failureKindAt, readEntry } from '../protocol/values/entries.js';
 import type { Revive } from '../protocol/values/handles.js';
 import type { Activity } from '../runtime/runtime.js';
+import { tooManyFailures } from './failure-limits.js';
 import type { HeldInput } from './input.js';
 import { MapProgress } from './progress.js';
 import { type Delivery, itemError, type ReorderBuffer } from './results.js';
@@ -78,6 +79,7 @@ export class MapCall implements Activity {
   /** The reader waits for this before it learns of the end. */
   #leaving: Promise<void> | undefined;
   #failures = 0;
+  #lastError: TaskError | undefined;
 
   constructor(request: MapRequest) {
     // The callbacks run in the asynchronous context of the call, and not of whichever call woke the engine.
@@ -134,6 +136,7 @@ export class MapCall implements Activity {
       result = readEntry(bytes, offsets[taken] as number, this.#request.revive);
       const kind = delivery.failed > 0 ? failureKindAt(bytes, offsets[taken] as number) : undefined;
       if (kind !== undefined) result = this.#errorOf(delivery, kind, result);
+      else if (this.#lastError !== undefined) this.#checkFailures();
     } catch (error) {
       this.#end({ error });
     }
@@ -149,7 +152,7 @@ export class MapCall implements Activity {
     const { reorderBuffer } = results;
     const { bytes, offsets, taken: from, failed } = reorderBuffer.current as Delivery;
     const { options, revive } = this.#request;
-    if (failed > 0 || options.withArgs || options.limit !== undefined) {
+    if (failed > 0 || options.withArgs || options.limit !== undefined || options.maxFailureRate !== undefined) {
       taken.push(this.take());
       return 1;
     }
@@ -237,14 +240,24 @@ export class MapCall implements Activity {
 
   /** Returns a failed item's error if it is to be yielded, and otherwise throws. */
   #errorOf({ items, taken, attempts, isUnsendable }: Delivery, kind: FailureKind, detail: unknown): TaskError {
-    const { onError, safeExceptions, maxFailures = Number.POSITIVE_INFINITY } = this.#request.options;
+    const { onError, safeExceptions } = this.#request.options;
     const index = items.indices[taken] as number;
     const error = itemError({ kind, detail }, { index, arg: items.args[taken], attempts, isUnsendable });
     this.progress.call(onError, error);
     if (!safeExceptions) throw kind === 'value' ? error.cause : error;
-    if (++this.#failures <= maxFailures) return error;
-    error.message += ` (That is ${this.#failures} failed, and maxFailures is ${maxFailures}.)`;
-    throw error;
+    this.#failures++;
+    this.#lastError = error;
+    this.#checkFailures();
+    return error;
+  }
+
+  /** Throws the last item's error if the item that is being yielded makes the failures too many. */
+  #checkFailures(): void {
+    const ended = (this.#results as ResultSource).reorderBuffer.yielded + 1;
+    const tally = tooManyFailures(this.#request.options, this.#failures, ended);
+    if (tally === undefined || this.#lastError === undefined) return;
+    this.#lastError.message += ` (${tally})`;
+    throw this.#lastError;
   }
 
   #end(failure?: { error: unknown }, patienceMs = LEAVE_MS): void {

@@ -4,7 +4,8 @@ import { aCheckpointName, checkMapOptions, MAP_RULES, type MapOptions } from './
 import { checkOptions, checkValue } from './rules.js';
 
 /** The options of `submit`. `withArgs`, `safeExceptions`, `keepOrder` and `progress` become the defaults for reading it. */
-export interface JobOptions extends Omit<MapOptions, 'onError' | 'onProgress' | 'signal' | 'checkpoint'> {
+export interface JobOptions<Arg = unknown>
+  extends Omit<MapOptions<Arg>, 'onError' | 'onProgress' | 'signal' | 'checkpoint'> {
   /** Any text. It is also the name of the job's checkpoint. */
   name: string;
 }

@@ -1,8 +1,10 @@
 // Every option of a map is declared here: its type and comment, and then its row in the table. Tasks, pools, streams
 // and actors take their own options from the same table.
 
+import { types } from 'node:util';
 import { variablesOf } from '../common/environment.js';
-import type { TaskError } from '../common/errors.js';
+import { type TaskError, TaskTimeoutError } from '../common/errors.js';
+import { aListOfLimits, idOf, type Limit, rulesOf } from './limits.js';
 import {
   aBoolean,
   aConcurrency,
@@ -36,8 +38,8 @@ export interface ReportOptions {
   maxCostUsd?: number;
 }
 
-/** The options of `map`, `imap` and `remote`. */
-export interface MapOptions extends ReportOptions {
+/** The options of `map`, `imap` and `remote`. `Arg` is the type of the items, which the functions of `limits` get. */
+export interface MapOptions<Arg = unknown> extends ReportOptions {
   /** The most batches in flight. Given here, the call has a cap of its own. Default: the runtime's. */
   concurrency?: number;
   /**
@@ -75,7 +77,10 @@ export interface MapOptions extends ReportOptions {
   timeoutMs?: number;
   /** Further attempts after a throw or a timeout. Default: 0. */
   retries?: number;
-  /** The wait before each of those. Default: about 200 ms, doubling up to 20 s. */
+  /** Only errors for which this is true are retried. It runs on the worker, and gets what was thrown. Default: all are. */
+  // biome-ignore lint/suspicious/noExplicitAny: Anything can be thrown, and callers look at fields such as `status`.
+  retryIf?: (error: any) => unknown;
+  /** The wait before each retry. Default: about 200 ms, doubling up to 20 s. */
   retryDelayMs?: number;
   /**
    * Further attempts for an item that was found to have killed its worker. Finding it may take a few more runs.
@@ -84,6 +89,8 @@ export interface MapOptions extends ReportOptions {
   crashRetries?: number;
   /** With `safeExceptions`: throw once more items than this have failed. Default: no limit. */
   maxFailures?: number;
+  /** With `safeExceptions`: throw once more than this fraction has failed, of at least 100 items. Default: no limit. */
+  maxFailureRate?: number;
   /**
    * A name, any text. A later run with the same name replays stored results and computes only the rest. Default: none.
    */
@@ -100,6 +107,8 @@ export interface MapOptions extends ReportOptions {
   timeBudgetMs?: number;
   /** The most items started in any second, over all workers. Default: no limit. */
   rateLimit?: number;
+  /** Limits by key and by weight, over all workers, which count retries too. Default: none. */
+  limits?: readonly Limit<Arg>[];
   /** Run on the smallest deployed executor with at least this much memory. Default: the stack's first executor. */
   memoryMb?: number;
   /** What each running item or task holds of the amounts named in `init`. Default: nothing. */
@@ -126,6 +135,18 @@ export const aCheckpointName: Rule = {
 };
 
 const aBatchSize = either(anInteger(1, 10_000_000), oneOf('auto'));
+
+const aFraction: Rule = {
+  expected: 'a fraction from 0 to 1',
+  isType: (value) => typeof value === 'number',
+  inRange: (value: number) => value >= 0 && value <= 1,
+};
+
+const aPlainFunction: Rule = {
+  ...aFunction,
+  expected: 'a function that is not async',
+  inRange: (fn) => !types.isAsyncFunction(fn),
+};
 
 const aSignal: Rule = {
   expected: 'an AbortSignal',
@@ -176,9 +197,11 @@ const DECLARATIONS = {
   onError: { rule: aFunction, alsoFor: ['task'] },
   timeoutMs: { rule: aDuration(1), sentTo: 'runner', alsoFor: ['task'] },
   retries: { rule: anInteger(0), sentTo: 'driver', alsoFor: ['task', 'stream'], default: 0 },
+  retryIf: { rule: aPlainFunction, alsoFor: ['task'] },
   retryDelayMs: { rule: aDuration(0), sentTo: 'driver', alsoFor: ['task', 'stream'] },
   crashRetries: { rule: anInteger(0), sentTo: 'driver', alsoFor: ['task', 'stream'], default: 2 },
   maxFailures: { rule: anInteger(0), default: Number.POSITIVE_INFINITY },
+  maxFailureRate: { rule: aFraction },
   checkpoint: { rule: aCheckpointName },
   onCodeChange: { rule: oneOf('error', 'reuse', 'recompute') },
   replayErrors: { rule: aBoolean, default: false },
@@ -186,6 +209,7 @@ const DECLARATIONS = {
   limit: { rule: anInteger(0), default: Number.POSITIVE_INFINITY },
   timeBudgetMs: { rule: aDuration(0) },
   rateLimit: { rule: aPositiveNumber, sentTo: 'driver', alsoFor: ['task'] },
+  limits: { rule: aListOfLimits, sentTo: 'driver', alsoFor: ['task'] },
   memoryMb: { rule: aPositiveNumber, sentTo: 'driver', alsoFor: ['task', 'stream', 'actor'] },
   resources: { rule: amounts, sentTo: 'driver', alsoFor: ['task', 'actor'] },
   env: { rule: variables, sentTo: 'driver', alsoFor: ['task', 'stream', 'actor'] },
@@ -223,14 +247,20 @@ type NamesWith<Fields> = {
   [Name in OptionName]-?: (typeof DECLARATIONS)[Name] extends Fields ? Name : never;
 }[OptionName];
 
-export type ResolvedOptions = MapOptions & Required<Pick<MapOptions, NamesWith<{ default: unknown }>>>;
+export type ResolvedOptions = MapOptions &
+  Pick<GroupOptions, 'sparesTimeouts'> &
+  Required<Pick<MapOptions, NamesWith<{ default: unknown }>>>;
 
 export type RunnerOptions = Pick<MapOptions, NamesWith<{ sentTo: 'runner' }>>;
 
 /** How calls belong together, beyond what users' options can say. */
 export interface GroupOptions {
-  /** Calls of one group share their `concurrency`, `rateLimit` and `maxCostUsd`. */
+  /** Calls of one group share their `concurrency`, `rateLimit`, `limits` and `maxCostUsd`. */
   group?: string;
+  /** Calls of no group share their `limits` if they were given the same array. */
+  limitsId?: string;
+  /** The function takes many items at once. */
+  isBatched?: boolean;
   /** Set for the calls of a pool that shares its runners with no other call. */
   poolId?: string;
   itemsPerRunner?: number;
@@ -238,6 +268,8 @@ export interface GroupOptions {
   spreads?: boolean;
   /** Each item of the map travels with its index. */
   isIndexed?: boolean;
+  /** `retryIf` has said no to a timeout, which no worker can show it. */
+  sparesTimeouts?: boolean;
 }
 
 /** The options that a caller passes on to the driver. */
@@ -271,7 +303,25 @@ export function withDefaults(options: MapOptions): ResolvedOptions {
 export function schedulingOf(use: 'task' | 'map', options: MapOptions, group: GroupOptions = {}): SchedulingOptions {
   const isUsed = ({ sentTo, alsoFor }: Declaration): unknown => sentTo && (use === 'map' || alsoFor?.includes(use));
   const given = tabulate<MapOptions>((row, name) => (isUsed(row) ? options[name] : undefined));
-  return JSON.parse(JSON.stringify({ ...given, env: options.env && variablesOf(options.env), ...group }));
+  const { env, limits } = options;
+  const converted = {
+    env: env && variablesOf(env),
+    limits: limits && rulesOf(limits),
+    limitsId: limits && group.group === undefined ? idOf(limits) : undefined,
+    sparesTimeouts: sparesTimeouts(options),
+  };
+  return JSON.parse(JSON.stringify({ ...given, ...converted, ...group }));
+}
+
+function sparesTimeouts({ retryIf, timeoutMs }: MapOptions): true | undefined {
+  if (retryIf === undefined || timeoutMs === undefined) return undefined;
+  try {
+    return retryIf(new TaskTimeoutError(`It timed out, as it ran for longer than its timeoutMs of ${timeoutMs}.`))
+      ? undefined
+      : true;
+  } catch {
+    return true;
+  }
 }
 
 export function runnerOptionsOf(options: MapOptions): RunnerOptions {

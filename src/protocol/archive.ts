@@ -36,6 +36,8 @@ export interface Code {
   classes?: ReadonlySet<string>;
   /** Whether it starts tasks, maps or calls of actors, as far as its text shows. It is absent if the text shows none. */
   startsWork?: 'likely' | 'unknown';
+  /** Whether its text names `RetryLater`. */
+  mayAskForPause?: boolean;
 }
 
 /** What tells a checkpoint whether its results came from this code. */

@@ -3,6 +3,7 @@
 import { type Intervals, numbersIn } from '../common/intervals.js';
 import { type AttemptAddress, attemptBlobKey } from './addresses.js';
 import { DamagedData, decodeBlob, encodeBlob, encodeBlobPieces, type Pieces } from './blob.js';
+import type { Grant } from './grants.js';
 import { entryOffsets, type FailureKind, failureKindAt, storedEntry } from './values/entries.js';
 
 /** An item's checkpoint key: a 16-byte digest of its argument, then its occurrence number. */
@@ -45,6 +46,8 @@ export function bytesOfEntries({ pieces, offsets }: EntryPieces, first = 0, end 
 }
 
 export interface BatchInput {
+  /** Given if the items are under limits. */
+  grant?: Grant;
   args: EntryPieces;
   /** The items' checkpoint keys, and their places in the input. Both are empty without a checkpoint. */
   keys: Buffer;
@@ -70,21 +73,23 @@ export interface BatchResults {
 
 export interface WillRetry {
   failure: boolean;
+  timeout: boolean;
   crash: boolean;
 }
 
 /** A value that cannot be carried would be refused again, so it is never retried. */
 export function isRetried(kind: FailureKind, willRetry: WillRetry): boolean {
-  return kind === 'crash' ? willRetry.crash : kind !== 'value' && willRetry.failure;
+  if (kind === 'crash' || kind === 'timeout') return willRetry[kind];
+  return kind === 'later' || (kind === 'throw' && willRetry.failure);
 }
 
-export function encodeInput({ args, keys, indices }: BatchInput): Pieces {
-  return encodeBlobPieces([bytesOfEntries(args), keys, Buffer.from(JSON.stringify(indices))]);
+export function encodeInput({ args, keys, ...rest }: BatchInput): Pieces {
+  return encodeBlobPieces([bytesOfEntries(args), keys, Buffer.from(JSON.stringify(rest))]);
 }
 
 export function decodeInput(blob: Buffer | undefined, attempt: AttemptAddress): BatchInput {
-  const [bytes, keys, indices] = decodeBlob(blob, attemptBlobKey(attempt, 'input')) as [Buffer, Buffer, Buffer];
-  return { args: { pieces: [bytes], offsets: entryOffsets(bytes) }, keys, indices: JSON.parse(indices.toString()) };
+  const [bytes, keys, rest] = decodeBlob(blob, attemptBlobKey(attempt, 'input')) as [Buffer, Buffer, Buffer];
+  return { args: { pieces: [bytes], offsets: entryOffsets(bytes) }, keys, ...JSON.parse(rest.toString()) };
 }
 
 /** `input` is given if a checkpoint is to keep the results. */

@@ -9,6 +9,7 @@ import type { PayloadRef } from './blob.js';
 import type { JobEvent } from './jobs.js';
 import type { ExecutorSize } from './memory.js';
 import type { Logs } from './printed.js';
+import type { HeedsStatus } from './refusals.js';
 
 /** The one synchronous call: it turns a stack's name into all that a driver needs. */
 export interface HelloEvent {
@@ -103,16 +104,15 @@ export interface BatchEvent extends InvocationEvent {
   handBackAfterBytes: number;
   /** Once an item has taken this long, and far longer than those before it, their outcomes are sent ahead. */
   sendAheadAfterMs?: number;
-  /**
-   * Under a rate limit, the executor sends a heartbeat as soon as every item has started, and reruns no item itself.
-   */
-  isRateLimited: boolean;
+  /** Whether the driver may tell the executor to pause, and whether a status of 429 or 503 asks for a pause. */
+  mayPause?: boolean;
+  heedsStatus?: HeedsStatus;
   /** Absent on the driver's own machine. */
   size?: ExecutorSize;
   /** Which attempt this is for the batch's items, from one. */
   itemAttempt: number;
-  /** Whether the driver will try again after a throw or a timeout, and after a crash. */
-  willRetry: { failure: boolean; crash: boolean };
+  /** Whether the driver will try again after a throw, a timeout and a crash. */
+  willRetry: { failure: boolean; timeout: boolean; crash: boolean };
 }
 
 /** Asks an executor to take an actor's lease, and to run its calls until it is idle or time is short. */

@@ -3,6 +3,7 @@
 
 import { type AttemptAddress, attemptBlobKey, channelPartition, type RowKey, SCRATCH_PREFIX } from './addresses.js';
 import { decodeBlob, encodeBlobPieces, type Pieces } from './blob.js';
+import type { GrantHead } from './grants.js';
 import type { Printed } from './printed.js';
 import { splitEntries } from './values/entries.js';
 
@@ -25,6 +26,7 @@ export type ExecutorHead =
   /** Outcomes that should not wait for the rest of their batch. They are the message's values. */
   | { kind: 'results'; positions: number[] }
   | ({ kind: 'printed' } & Printed)
+  | GrantHead
   /** These items were running when their runner ended. */
   | { kind: 'interrupted'; positions: number[] };
 
@@ -34,8 +36,8 @@ export type LocalHead =
   | { kind: 'fetched'; requestId: string; path?: string; problem?: string }
   /** The running item has asked for its `AbortSignal`, so it gets a moment between `abort` and being killed. */
   | { kind: 'listening' }
-  /** Under a rate limit: the function has been called for the assignment's last item, and is being awaited. */
-  | { kind: 'all-called' }
+  /** Under a grant: no more items will start. */
+  | { kind: 'gate-closed' }
   | { kind: 'abort'; cause: 'timeout' | 'stopped' };
 
 export interface ChannelAddress {

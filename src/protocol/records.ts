@@ -17,8 +17,6 @@ export interface HeartbeatBody {
   count: number;
   /** Items from this position on are handed back: the executor will not start them. */
   keptCount?: number;
-  /** Every item that the executor keeps has started. */
-  allStarted?: boolean;
   /** How many packets the executor has written to its channel. */
   packetCount?: number;
   usageReport?: UsageReport;
@@ -43,6 +41,10 @@ export interface Completion {
   first?: number;
   /** How long the runner worked on the items. */
   busyMs: number;
+  /** How much of that its process spent computing, if its items were awaited. */
+  cpuMs?: number;
+  /** Under a grant, the time of all the items together, without their waits for the limits. */
+  itemsMs?: number;
   /** The checkpoint's index blob in base64, where it is small enough to save a request. */
   index?: string;
   /** The results blob in base64, where no checkpoint keeps it and it is small enough to save a request. */

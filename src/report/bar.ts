@@ -13,6 +13,8 @@ export interface ProgressReading {
   isBytes?: boolean;
   /** Absent where work is free. */
   costUsd?: number;
+  /** What holds work back, and for how much longer if that is known. */
+  waitingFor?: { text: string; ms?: number };
 }
 
 /** The figures that come from watching the work over time. `tookMs` is set once the work has ended. */
@@ -26,7 +28,7 @@ const NAME_CHARS = 28;
 
 /** One line of at most `columns` characters. Where that is too few, the least important parts go first. */
 export function barLine(reading: ProgressReading, { perSecond, tookMs }: ProgressRate, columns: number): string {
-  const { done, failed, replayed, inFlight, isBytes, costUsd } = reading;
+  const { done, failed, replayed, inFlight, isBytes, costUsd, waitingFor } = reading;
   const settled = done + failed;
   const total = (reading.total ?? -1) >= settled ? reading.total : undefined;
   const amount = (count: number): string => (isBytes ? `${showRoughly(count)}B` : showCount(count));
@@ -49,6 +51,8 @@ export function barLine(reading: ProgressReading, { perSecond, tookMs }: Progres
         : `in ${showDuration(tookMs)}`,
     ],
     [3, costUsd !== undefined && showUsd(costUsd)],
+    // With nothing in flight, it is the one thing that the user wants to know.
+    [inFlight === 0 ? 1 : 5, isGoing && waitingFor !== undefined && waitText(waitingFor)],
   ];
   let line = '';
   for (let rank = parts.length; rank >= 0 && (line === '' || line.length > columns); rank--)
@@ -56,4 +60,8 @@ export function barLine(reading: ProgressReading, { perSecond, tookMs }: Progres
   const width = Math.min(BAR.most, BAR.least + columns - line.length);
   const filled = Math.floor((width * settled) / (total || 1));
   return line.replace(/\0+/, () => '█'.repeat(filled) + '░'.repeat(width - filled)).slice(0, columns);
+}
+
+function waitText({ text, ms = 0 }: NonNullable<ProgressReading['waitingFor']>): string {
+  return `waiting ${ms > 0 ? `${showDuration(Math.ceil(ms / 1000) * 1000)} ` : ''}for ${text}`;
 }

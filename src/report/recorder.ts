@@ -69,7 +69,7 @@ export class Recorder {
     const head = this.#head;
     head.startedAt = Math.min(head.startedAt, span.sent);
     head.endedAt = Math.max(head.endedAt, span.start + span.ms);
-    head.batches += Number(span.kind !== 'call');
+    head.batches += Number(span.kind !== 'call' && span.kind !== 'wait');
     head.failed += span.failed ?? 0;
     this.#flushSoon();
     if (span.kind === 'call' && this.#joinsLast(span)) return;

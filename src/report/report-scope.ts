@@ -41,6 +41,8 @@ export class ReportScope implements ProgressSource {
   total: number | undefined;
   /** Whether it counts bytes, and not items. */
   isBytes = false;
+  /** Is set while work that could be sent is held back. */
+  waitingFor: (() => ProgressReading['waitingFor']) | undefined;
   readonly #sink: ReportSink;
   /**
    * The nearest scope that has settings of its own. Nested work is filed under that scope, so that it can share
@@ -142,7 +144,7 @@ export class ReportScope implements ProgressSource {
     let inFlight = this.kind === 'actor' ? this.#pending : 0;
     if (this.kind !== 'actor') for (const { items } of this.account.holds) inFlight += items;
     const costUsd = this.#sink.prices && totalUsd(this.account.cost);
-    return { name, done, failed, replayed, inFlight, total, isBytes, costUsd };
+    return { name, done, failed, replayed, inFlight, total, isBytes, costUsd, waitingFor: this.waitingFor?.() };
   }
 
   /**

@@ -2,10 +2,10 @@
 
 import type { Cost } from '../options/stats.js';
 
-export type SpanKind = 'map' | 'task' | 'stream' | 'actor' | 'call';
+export type SpanKind = 'map' | 'task' | 'stream' | 'actor' | 'call' | 'wait';
 
 /**
- * One run event: a batch, an activation of an actor, or some calls of one method in a row. Times are milliseconds since
+ * One run event: a batch, an activation of an actor, some calls of one method in a row, or a wait for a limit. Times are milliseconds since
  * the epoch.
  */
 export interface Span {
@@ -28,6 +28,8 @@ export interface Span {
   /** Absent if it ran to its end. */
   fate?: 'lost' | 'cancelled' | 'unclaimed';
   usd?: number;
+  /** Of a wait, words that follow "waiting for". */
+  cause?: string;
 }
 
 /** What is stored of a run beside its spans. */

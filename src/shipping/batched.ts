@@ -2,6 +2,10 @@
 
 import { setImmediate } from '../common/timers.js';
 import { show } from '../options/rules.js';
+import { refusalOf } from '../protocol/refusals.js';
+import { EntryWriter, readEntry } from '../protocol/values/entries.js';
+import type { Handle } from '../protocol/values/handles.js';
+import { hasEveryClass } from '../protocol/values/to-tree.js';
 import type { Shippable } from './from-module.js';
 import { plainNameOf } from './names.js';
 import { type Notes, withWrapperSpec } from './wrapper-spec.js';
@@ -9,11 +13,12 @@ import { type Notes, withWrapperSpec } from './wrapper-spec.js';
 export interface Batching {
   size: number;
   /** Calls the user's function once, and resolves to one result for each item. */
-  call(items: readonly unknown[]): Promise<ArrayLike<unknown>>;
+  call(items: readonly unknown[], needsResults?: boolean): Promise<ArrayLike<unknown>>;
 }
 
 interface Waiting {
-  item: unknown;
+  /** Gives the item, and from the second time on a copy of it as it was. */
+  take(): unknown;
   resolve(result: unknown): void;
   reject(error: unknown): void;
 }
@@ -22,6 +27,35 @@ const batchings = new WeakMap<object, Batching>();
 
 /** These are the function's own fault and no item's, so smaller batches would only hide them. */
 const wrongResults = new WeakSet<object>();
+
+/** A service that asks for a pause is not objecting to any one item. */
+function isAboutAll(error: unknown): boolean {
+  const refusal = refusalOf(error, 'always', 0);
+  return refusal !== undefined && !refusal.isFailure;
+}
+
+/** A call that throws may have changed its items, and they must not be changed twice. */
+function takerOf(item: unknown): Waiting['take'] {
+  if (Object(item) !== item) return () => item;
+  const refs = new Map<string, unknown>();
+  const keepRefs = (handles: readonly Handle[]): void => {
+    for (const handle of handles) refs.set(handle.name(), Reflect.get(handle, 'ref'));
+  };
+  const writer = new EntryWriter(keepRefs, hasEveryClass);
+  try {
+    writer.value(item);
+  } catch {
+    // It has not come from a map, but from a direct call.
+    return () => item;
+  }
+  const entry = writer.take();
+  let isTaken = false;
+  return () => {
+    if (isTaken) return readEntry(entry, 0, (name) => refs.get(name));
+    isTaken = true;
+    return item;
+  };
+}
 
 export function batchingOf(fn: unknown): Batching | undefined {
   return batchings.get(fn as object);
@@ -33,9 +67,10 @@ export function makeBatched(fn: Shippable, _: unknown, { size }: Notes): (item: 
 }
 
 export function newBatched(fn: Shippable, size: number): (item: unknown) => Promise<unknown> {
-  const call: Batching['call'] = async (items) => {
+  const call: Batching['call'] = async (items, needsResults = true) => {
     if (typeof fn !== 'function') throw new TypeError('What fromModule() names can be called only on a worker.');
     const results: unknown = await (fn as (items: unknown[]) => unknown)([...items]);
+    if (!needsResults) return [];
     const isList = Array.isArray(results) || ArrayBuffer.isView(results);
     const { length } = Object(results) as ArrayLike<unknown>;
     if (isList && length === items.length) return results as ArrayLike<unknown>;
@@ -48,10 +83,11 @@ export function newBatched(fn: Shippable, size: number): (item: unknown) => Prom
   /** A batch that throws is halved, until each item that makes it throw is alone. */
   const settle = async (batch: readonly Waiting[]): Promise<void> => {
     try {
-      const results = await call(batch.map(({ item }) => item));
+      const results = await call(batch.map(({ take }) => take()));
       for (const [at, { resolve }] of batch.entries()) resolve(results[at]);
     } catch (error) {
-      if (batch.length === 1 || wrongResults.has(error as object)) for (const { reject } of batch) reject(error);
+      if (batch.length === 1 || wrongResults.has(error as object) || isAboutAll(error))
+        for (const { reject } of batch) reject(error);
       else for (const half of [batch.slice(0, batch.length >> 1), batch.slice(batch.length >> 1)]) await settle(half);
     }
   };
@@ -70,7 +106,7 @@ export function newBatched(fn: Shippable, size: number): (item: unknown) => Prom
   const flushSoon = (): void => void setImmediate(() => running === 0 && gathered.length > 0 && flush());
   const one = (item: unknown): Promise<unknown> =>
     new Promise((resolve, reject) => {
-      if (gathered.push({ item, resolve, reject }) === size) flush();
+      if (gathered.push({ take: takerOf(item), resolve, reject }) === size) flush();
       else if (gathered.length === 1) flushSoon();
     });
   Object.defineProperty(one, 'name', { value: plainNameOf(fn) ?? 'batched' });

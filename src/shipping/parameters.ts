@@ -22,7 +22,7 @@ export function secondParameterOf(fn: Shippable): SecondParameter | undefined {
     return {
       name: script.textOf(parameter),
       place: script.placeOf(parameter),
-      isInMapCall: /map|submit/i.test(calleeName(ancestors.at(-1)) ?? ''),
+      isInMapCall: /map|submit|estimate/i.test(calleeName(ancestors.at(-1)) ?? ''),
       third: third && script.textOf(third),
     };
   });

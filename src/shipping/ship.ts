@@ -184,7 +184,7 @@ export function shipSnapshot(copy: ClosureSnapshot, options: ShippingOptions, fo
         ...filesOf(of, options),
       });
     };
-    const { archives, contentsId, reads, readsArguments, mayStartWork } = await build(closure, false);
+    const { archives, contentsId, reads, readsArguments, mayStartWork, mayAskForPause } = await build(closure, false);
     const { root, labels, moduleClasses = [], bareImports = [] } = closure;
     watchVariables(likelyVariables(reads));
     const surroundings = surroundingsOf(snapshot, { ...reads, argv: readsArguments }, given, machine);
@@ -205,6 +205,7 @@ export function shipSnapshot(copy: ClosureSnapshot, options: ShippingOptions, fo
         ...(conditions.length > 0 && { conditions }),
       },
       startsWork: mayStartWork ? 'likely' : undefined,
+      mayAskForPause: mayAskForPause || undefined,
       captured: blob?.hash,
       blobs: blob === undefined ? archives : [...archives, blob],
       files: Object.values(filesOf(closure, options)).flat(),

@@ -1,6 +1,7 @@
 // What a worker sends to the driver, which does all the scheduling, and how values and arguments are encoded for that.
 
 import type { Warning } from '../common/warnings.js';
+import type { Demand } from '../options/limits.js';
 import type { SchedulingOptions } from '../options/map-options.js';
 import type { MapStats } from '../options/stats.js';
 import type { ActorCreation, AdminRequest, MethodCall } from '../protocol/actors.js';
@@ -15,7 +16,15 @@ import { type Packed, type PackedCall, type RefTarget, refTargetOf } from './ses
 export type WorkerNotification =
   /** Its value is the blob of a function that later messages name. */
   | { kind: 'code'; id: string; name: string; holds: string[] }
-  | { kind: 'submit'; id: string; code: string; scheduling: SchedulingOptions; needs: string[]; holds: string[] }
+  | {
+      kind: 'submit';
+      id: string;
+      code: string;
+      scheduling: SchedulingOptions;
+      demand?: Demand;
+      needs: string[];
+      holds: string[];
+    }
   | { kind: 'put'; id: string; holds: string[] }
   /** The worker has no more use for an object that it made, and has given its ref to nobody. */
   | { kind: 'release'; id: string }

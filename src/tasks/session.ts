@@ -5,6 +5,7 @@ import type { AwsAccess } from '../backends/aws/clients.js';
 import { leavable } from '../common/async.js';
 import type { InputSource } from '../map/input.js';
 import type { MapCall } from '../map/map-call.js';
+import type { Demand } from '../options/limits.js';
 import type { MapOptions, SchedulingOptions } from '../options/map-options.js';
 import type { ActorCreation, AdminRequest, MethodCall } from '../protocol/actors.js';
 import { HANDLE, type Handle, handleOf } from '../protocol/values/handles.js';
@@ -66,7 +67,7 @@ export interface Session {
   /** Absent where functions have no source to read, as in a simulation. */
   readonly secondParameterOf?: (fn: Shippable) => SecondParameter | undefined;
   /** Takes the snapshot of `fn` and `args` now, and throws if they cannot be sent. */
-  submit(fn: Shippable, scheduling: SchedulingOptions, args: readonly unknown[]): RefTarget;
+  submit(fn: Shippable, scheduling: SchedulingOptions, args: readonly unknown[], demand?: Demand): RefTarget;
   map(fn: Shippable, scheduling: SchedulingOptions, source: InputSource, options: MapOptions): MapCall;
   put(value: Packed): RefTarget;
   get(targets: readonly RefTarget[], timeoutMs?: number): Promise<unknown[]>;

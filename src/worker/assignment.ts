@@ -31,6 +31,7 @@ export interface AssignmentEnd {
   started: number;
   hasLeakedHandles: boolean;
   busyMs: number;
+  cpuMs?: number;
   isReusable: boolean;
 }
 
@@ -44,8 +45,9 @@ export interface AssignmentHooks {
   onOutcomes?(items: readonly number[] | { first: number; count: number }, entries: Buffer): void;
   /** No item from this number on has started. With `isFinal`, none of them will start in this assignment. */
   onStarted?(started: number, isFinal: boolean): void;
-  /** The function has been called for every item. */
-  onAllCalled?(): void;
+  /** Under a grant: the item at this place among the arguments starts as the next, and then no more will start. */
+  onAdmitted?(place: number): void;
+  onGateClosed?(): void;
   /** An item has run for `slowAfterMs`, and for far longer than those before it. */
   onSlow?(): void;
   slowAfterMs?: number;
@@ -107,6 +109,8 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
   const watchSilence = (limitMs: number): void => {
     cancelSilence = after(fetches > 0 ? limitMs : reportedAt + limitMs - clock.now(), () => {
       discountSleep();
+      // A runner with no item running is waiting for its limits.
+      if (assignment.grant !== undefined && last?.started === finishedCount) reportedAt = clock.now();
       if (fetches === 0 && clock.now() - reportedAt >= limitMs) kill('timeout');
       else watchSilence(limitMs);
     });
@@ -138,7 +142,7 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
     const head = received.head as LocalHead;
     if (head.kind === 'fetch') void fetch(head.requestId, head.key);
     else if (head.kind === 'listening') isListening = true;
-    else if (head.kind === 'all-called') hooks.onAllCalled?.();
+    else if (head.kind === 'gate-closed') hooks.onGateClosed?.();
     else hooks.onMessage(received);
   };
 
@@ -176,6 +180,7 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
         started,
         hasLeakedHandles,
         busyMs: busyMs + (interruption ? clock.now() - reportedAt : 0),
+        cpuMs: last?.cpuMs,
         isReusable,
       });
     };
@@ -186,6 +191,7 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
       reports++;
       if (last === undefined) begin();
       last = received;
+      if (received.admitted !== undefined) hooks.onAdmitted?.(received.admitted);
       if (received.outcomes.length > 0) {
         const items = received.finished;
         const count = typeof items === 'number' ? items : items.length;

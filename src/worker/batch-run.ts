@@ -1,27 +1,22 @@
 // Runs the items of one batch. If a runner dies, it goes on in another, and finds the item that is to blame.
 
-import { Timer } from '../common/clock.js';
 import { fillCounting } from '../common/collections.js';
 import { trace } from '../common/trace.js';
 import { attemptId } from '../protocol/addresses.js';
-import { bytesOfEntries, type EntryPieces } from '../protocol/batch-blobs.js';
+import { type BatchInput, bytesOfEntries, type EntryPieces } from '../protocol/batch-blobs.js';
 import type { BatchEvent } from '../protocol/events.js';
+import type { Grant } from '../protocol/grants.js';
 import { withMemoryAdvice } from '../protocol/memory.js';
-import type { ExecutorHead } from '../protocol/messages.js';
+import type { ExecutorHead, Message } from '../protocol/messages.js';
 import type { HeartbeatBody } from '../protocol/records.js';
 import { type Failure, failureEntry, splitEntries } from '../protocol/values/entries.js';
 import { type AssignmentEnd, runAssignment } from './assignment.js';
 import type { DriverChannel } from './driver-channel.js';
+import { GrantUse } from './grant-use.js';
 import { type ExecutorHost, FAIR_SHARE, STARTING_SHARE, usableMs } from './invocation.js';
 import { timeoutFailure } from './item-loop.js';
 import { LogBuffer } from './log-buffer.js';
 import { type Assignment, LoadFailure, type RunnerRequest } from './runner.js';
-
-/**
- * A runner reports an item just before it calls the function. If the call holds the thread, nothing says that it has
- * begun, so it is taken to have begun after this long.
- */
-const CALLED_WITHIN_MS = 100;
 
 export interface BatchControl {
   /** When the items must have stopped, so that their results can be stored before the function's timeout. */
@@ -35,6 +30,9 @@ export interface BatchControl {
 export class BatchRun {
   outcomes: Buffer[] = [];
   busyMs = 0;
+  cpuMs: number | undefined;
+  readonly grantUse: GrantUse | undefined;
+  readonly #grant: Grant | undefined;
   readonly #event: BatchEvent;
   readonly #args: EntryPieces;
   readonly #host: ExecutorHost;
@@ -42,7 +40,6 @@ export class BatchRun {
   /** Aborts at the deadline, and when the attempt is stopped. */
   readonly #cutOff = new AbortController();
   readonly #logBuffer: LogBuffer;
-  readonly #allStartedTimer: Timer;
   /** No item starts after this time. */
   readonly #lastStart: number;
   /** An item has at most one outcome, so this has room for the positions of all. */
@@ -57,14 +54,17 @@ export class BatchRun {
   #keptCount: number;
   /** The items that were running together when a runner died or blocked. They run again one by one, at no charge. */
   #suspects: number[] = [];
+  /** Whether a service has asked for a pause. The driver then decides what runs next. */
+  #isPaused = false;
 
-  constructor(event: BatchEvent, args: EntryPieces, host: ExecutorHost, control: BatchControl) {
+  constructor(event: BatchEvent, { args, grant }: BatchInput, host: ExecutorHost, control: BatchControl) {
     const { clock } = host;
     this.#event = event;
     this.#args = args;
     this.#host = host;
     this.#control = control;
-    this.#allStartedTimer = new Timer(clock);
+    this.#grant = grant;
+    this.grantUse = grant && new GrantUse(clock, (head) => this.#notify(head));
     this.#lastStart = clock.now() + (control.deadline - clock.now()) * STARTING_SHARE;
     this.#keptCount = args.offsets.length - 1;
     this.#positions = new Uint32Array(this.#keptCount);
@@ -88,7 +88,7 @@ export class BatchRun {
       for (let goesOn = !stop.aborted; goesOn; goesOn = this.#goesOn()) await this.#runAssignment();
     } finally {
       cancelDeadline?.();
-      this.#allStartedTimer.clear();
+      this.grantUse?.close();
       stop.removeEventListener('abort', cutOff);
       if (runners.drain !== undefined) await runners.drain();
       this.#logBuffer.close();
@@ -96,6 +96,8 @@ export class BatchRun {
   }
 
   #goesOn(): boolean {
+    // What the runner had used of the grant has gone with it, so the suspects of a crash go back to the driver.
+    if (this.#grant !== undefined || this.#isPaused) return false;
     const { handBackAfterMs = Number.POSITIVE_INFINITY, handBackAfterBytes } = this.#event;
     const mayStartMore = this.busyMs < handBackAfterMs && this.#bytes < handBackAfterBytes;
     const hasWork = this.#suspects.length > 0 || (this.#next < this.#keptCount && mayStartMore);
@@ -119,25 +121,36 @@ export class BatchRun {
     if (runner === undefined) return;
     if (stop.aborted) return runners.release(runner);
     const wasWarm = runner.warm;
-    let hasSentMessages = false;
+    let [hasSentMessages, admitted] = [false, 0];
+    const onReply = (reply: Message): void => {
+      this.#isPaused ||= reply.head.kind === 'pause';
+      runner.send(reply);
+    };
+    if (this.#event.mayPause) channel.listen(onReply, true);
     const end = await runAssignment(runner, this.#assignment(isRerun), {
       clock,
       stop,
       channel,
       onMessage: ({ head, values }) => {
-        hasSentMessages = true;
+        if (head.kind === 'refused') this.#isPaused = true;
+        else hasSentMessages = true;
         channel.send({ head: { ...head, item: positions[head.item ?? -1] }, values });
-        if (head.requestId !== undefined) channel.listen((reply) => runner.send(reply));
+        if (head.requestId !== undefined) channel.listen(onReply);
       },
-      onOutcomes: (items, entries) =>
-        this.#keep(
+      onOutcomes: (items, entries) => {
+        const ended =
           'first' in items
             ? positions.subarray(items.first, items.first + items.count)
-            : items.map((item) => positions[item] as number),
-          entries,
-        ),
+            : items.map((item) => positions[item] as number);
+        this.#keep(ended, entries);
+        this.grantUse?.ended([...ended]);
+      },
       onStarted: (started, isFinal) => isRerun || this.#onStarted(this.#next + started, isFinal),
-      onAllCalled: this.#announceAllStarted,
+      onAdmitted: (position) => {
+        positions[admitted++] = position;
+        this.grantUse?.started(position);
+      },
+      onGateClosed: () => this.grantUse?.close(),
       onSlow: () => this.#sendAhead(),
       slowAfterMs: this.#event.sendAheadAfterMs,
     });
@@ -145,6 +158,7 @@ export class BatchRun {
     if (end.isReusable) runners.release(runner);
     else runner.kill();
     this.busyMs += end.busyMs;
+    if (end.cpuMs !== undefined) this.cpuMs = (this.cpuMs ?? 0) + end.cpuMs;
     if (end.started === 0 && end.interruption?.cause === 'died' && !wasWarm)
       throw new LoadFailure(`the process ${end.interruption.how}`);
     const unfinished = end.unfinished.map((item) => positions[item] as number).filter((at) => at < this.#keptCount);
@@ -161,18 +175,17 @@ export class BatchRun {
     if (failure !== undefined) this.#keep(unfinished.splice(0), failureEntry(failure));
     this.#suspects = isRerun ? [...unfinished, ...positions.slice(end.started)] : unfinished;
     if (!isRerun) this.#next += end.started;
-    // Only the driver can keep to a rate limit, so under one the suspects are handed back.
-    if (this.#event.isRateLimited) this.#suspects = [];
     if (this.#suspects.length > 0 && this.#event.calling === 'task') this.#sendAhead();
   }
 
   #assignment(isRerun: boolean): Assignment {
-    const { attempt, options, calling, itemAttempt, itemsPerRunner, itemConcurrency, isRateLimited } = this.#event;
+    const { attempt, options, calling, itemAttempt, itemsPerRunner, itemConcurrency, heedsStatus } = this.#event;
     const { handBackAfterMs = Number.POSITIVE_INFINITY, handBackAfterBytes } = this.#event;
     const now = this.#host.clock.now();
     const remainingMs = this.#control.deadline - now;
     const untilHandBack = isRerun ? Number.POSITIVE_INFINITY : handBackAfterMs - this.busyMs;
     const leftMs = Math.max(0, Math.min(this.#lastStart - now, untilHandBack));
+    const grant = this.#grant && { ...this.#grant, openMs: Math.min(this.#grant.openMs, this.#lastStart - now) };
     return {
       args: isRerun
         ? [Buffer.concat(this.#suspects.flatMap((position) => bytesOfEntries(this.#args, position, position + 1)))]
@@ -185,11 +198,12 @@ export class BatchRun {
       remainingMs: Number.isFinite(remainingMs) ? remainingMs : undefined,
       idPrefix: `${attemptId(attempt)}-${this.#assignmentCount++}`,
       isCheckpointed: attempt.execution.generation !== undefined,
-      handBackAfterMs: Number.isFinite(leftMs) ? leftMs : undefined,
+      handBackAfterMs: Number.isFinite(leftMs) && grant === undefined ? leftMs : undefined,
       handBackAfterBytes: handBackAfterBytes - (isRerun ? 0 : this.#bytes),
       // A task's result must not be stuck in the runner behind another task that blocks the thread.
-      reportsEachItem: isRerun || calling === 'task' || isRateLimited,
-      isRateLimited,
+      reportsEachItem: isRerun || calling === 'task',
+      grant,
+      heedsStatus,
     };
   }
 
@@ -199,11 +213,7 @@ export class BatchRun {
       this.#control.announce({ keptCount: started });
     }
     if (isFinal && this.#event.calling === 'task') this.#sendAhead();
-    if (this.#event.isRateLimited && started >= this.#keptCount)
-      this.#allStartedTimer.setIfClear(CALLED_WITHIN_MS, this.#announceAllStarted);
   }
-
-  readonly #announceAllStarted = (): void => this.#control.announce({ allStarted: true });
 
   /** Sends the outcomes so far, because someone may be waiting for them and the batch will take a while yet. */
   #sendAhead(): void {

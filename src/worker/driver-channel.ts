@@ -14,6 +14,9 @@ import type { ExecutorHost } from './invocation.js';
 /** Replies seldom pile up, and a key that is absent costs a read too. */
 const PACKETS_PER_POLL = 2;
 
+/** A pause reaches a batch within this time. Polling for it costs about 2% of a default worker's time. */
+const PAUSE_POLL_MS = [400, 400] as const;
+
 export class DriverChannel {
   readonly #attempt: AttemptAddress;
   readonly #host: ExecutorHost;
@@ -25,6 +28,7 @@ export class DriverChannel {
   #listener: ((message: Message) => void) | undefined;
   #unwatch: (() => void) | undefined;
   #storedCount = 0;
+  #awaitsReplies = false;
 
   constructor({ attempt, messageMs }: InvocationEvent, host: ExecutorHost, hooks: Omit<OutboxSettings, 'spacingMs'>) {
     this.#attempt = attempt;
@@ -32,7 +36,10 @@ export class DriverChannel {
     this.#onError = hooks.onError;
     this.#outbox = new Outbox({ attempt, to: 'driver' }, host, { ...hooks, spacingMs: messageMs.spacing });
     this.#inbox = new Inbox({ attempt, to: 'worker' }, host);
-    this.#loop = new PollingLoop(host.clock, { poll: () => this.#poll(), waitRange: () => messageMs.poll });
+    this.#loop = new PollingLoop(host.clock, {
+      poll: () => this.#poll(),
+      waitRange: () => (this.#awaitsReplies ? messageMs.poll : PAUSE_POLL_MS),
+    });
   }
 
   /** Sends a message, with each large value moved to a blob of its own. */
@@ -78,8 +85,9 @@ export class DriverChannel {
     );
   }
 
-  /** Polls for replies until `stopListening`. It is called whenever a request has been sent. */
-  listen(listener: (message: Message) => void): void {
+  /** Polls for replies until `stopListening`. It is called whenever a request has been sent, and also if the driver may pause the batch. */
+  listen(listener: (message: Message) => void, isOnlyForPauses = false): void {
+    this.#awaitsReplies = !isOnlyForPauses;
     const partition = channelPartition(this.#attempt);
     this.#listener = listener;
     this.#unwatch ??= this.#host.records.watch?.((key) => key.partition === partition && this.#loop.hint());

@@ -98,15 +98,17 @@ class BatchExecutor {
     const { blobs, shared } = this.#host;
     const stop = this.#stop.signal;
     const input = shared
-      ? { args: shared.args, keys: NO_KEYS, indices: [] }
+      ? { args: shared.args, grant: shared.grant, keys: NO_KEYS, indices: [] }
       : decodeInput(event.input && (await fetchPayload(blobs, event.input)), event.attempt);
     const { args } = input;
     trace('batch %s: running %d items', attemptId(event.attempt), args.offsets.length - 1);
     const control = { deadline: this.#deadline, stop, channel, announce: this.#announce };
-    const run = new BatchRun(event, args, this.#host, control);
+    const run = new BatchRun(event, input, this.#host, control);
     const problem = await run.run().then(() => undefined, problemOf);
-    const { positions, busyMs } = run;
-    if (positions.length === 0 || (stop.aborted && !this.#isCheckpointed)) return { ...NO_OUTCOMES, problem };
+    const { positions, busyMs, cpuMs } = run;
+    const times = { busyMs, cpuMs: cpuMs && Number(cpuMs.toFixed(2)), itemsMs: run.grantUse?.totalMs };
+    if (positions.length === 0 || (stop.aborted && !this.#isCheckpointed))
+      return { ...NO_OUTCOMES, itemsMs: times.itemsMs, problem };
     const isTasks = event.calling === 'task';
     const outcomes = isTasks ? await channel.storeLarge(run.outcomes.flatMap(splitEntries)) : run.outcomes;
     if (shared !== undefined) {
@@ -114,11 +116,11 @@ class BatchExecutor {
       const bytes = isTasks ? Buffer.concat(outcomes) : contiguous(outcomes);
       const entries = { bytes, offsets: entryOffsets(bytes, positions.length) };
       shared.results = { outcomes: entries, positions, itemAttempt: event.itemAttempt };
-      return { outcomes: positions.length, bytes: bytes.length, busyMs, problem };
+      return { outcomes: positions.length, bytes: bytes.length, ...times, problem };
     }
     const finished = { ...event, input, positions, outcomes };
     const inlineBytes = isTasks ? INLINE_BYTES : this.#isCheckpointed ? 0 : this.#host.inlineResultBytes;
-    return { ...(await storeResults(blobs, event.attempt, finished, inlineBytes)), busyMs, problem };
+    return { ...(await storeResults(blobs, event.attempt, finished, inlineBytes)), ...times, problem };
   }
 
   async #record(completion: Completion): Promise<void> {

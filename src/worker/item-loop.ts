@@ -2,12 +2,15 @@
 
 import { type Clock, coalesce } from '../common/clock.js';
 import { contiguous } from '../protocol/blob.js';
+import type { GrantHead, Refusal } from '../protocol/grants.js';
 import type { LocalHead } from '../protocol/messages.js';
 import { SHAPE_LIMIT, shapeOf } from '../protocol/shape.js';
 import { EntryReader, EntryWriter, entryOffsets, type Failure, readEntry } from '../protocol/values/entries.js';
 import { type Handle, type Revive, Stored } from '../protocol/values/handles.js';
 import { hasEveryClass } from '../protocol/values/to-tree.js';
 import { refuseHandles, type UnserializableError } from '../protocol/values/unserializable.js';
+import { FailureJudge } from './failure-judge.js';
+import { Gate } from './gate.js';
 import type { Assignment, RunnerReport } from './runner.js';
 import type { RunnerContext } from './runner-context.js';
 
@@ -40,6 +43,8 @@ export interface LoopHost {
   /** Is called once all the items have run, while the runner can still send messages to the driver. */
   afterItems?(): Promise<void> | undefined;
   onThrown?(thrown: unknown): void;
+  /** The time for which the process has computed so far. */
+  cpuMs?(): number;
   /** Where items overlap, starts each one in a context that tells later which item is running. */
   overlapping?: { run(item: number, start: ItemFunction, arg: unknown): unknown };
   /** How many items this process has finished, over all its assignments. */
@@ -81,6 +86,13 @@ export class ItemLoop {
   readonly #awaited = new Set<(failure: Failure) => void>();
   /** An item that really waits is not quick, so the outcomes before it are reported without waiting for it. */
   readonly #reportSoon: () => void;
+  readonly #judge: FailureJudge;
+  readonly #gate: Gate | undefined;
+  /** Under a grant, the place among the arguments of each item that has been admitted. */
+  readonly #admitted: number[] = [];
+  readonly #cpuMsAtStart: number | undefined;
+  #hasAwaited = false;
+  #isPaused = false;
   /** The items that have finished since the last report. They are listed only if they overlap. */
   #finished: number[] = [];
   #finishedCount = 0;
@@ -112,6 +124,15 @@ export class ItemLoop {
     this.#offsets = entryOffsets(this.#args);
     this.#startedAt = host.clock.now();
     this.#reportedAt = this.#startedAt;
+    this.#cpuMsAtStart = host.cpuMs?.();
+    this.#judge = new FailureJudge(fn, assignment.heedsStatus, host.clock);
+    this.#gate =
+      assignment.grant &&
+      new Gate(
+        assignment.grant,
+        host.clock,
+        () => this.#ended || host.context.notify<LocalHead>({ kind: 'gate-closed' }),
+      );
     this.#reportSoon = coalesce(host.clock, () => {
       if (this.#finishedCount > 0 || this.#announced > this.#next) this.flush();
     });
@@ -120,7 +141,9 @@ export class ItemLoop {
   async run(): Promise<void> {
     const overlap = Math.min(this.#assignment.itemConcurrency, this.#offsets.length - 1);
     this.#host.context.beginAssignment(this.#assignment);
+    this.#host.context.onPause = (scopes) => this.#pause(scopes);
     await Promise.all(Array.from({ length: overlap }, () => this.#drain()));
+    this.#gate?.close();
     const finishing = this.#ended ? undefined : this.#host.afterItems?.();
     if (finishing !== undefined) {
       this.flush();
@@ -134,6 +157,7 @@ export class ItemLoop {
   /** Starts and reports nothing more: the process is about to be killed, and what its items do now is no outcome. */
   halt(): void {
     this.#ended = true;
+    this.#gate?.close();
   }
 
   /** Reports exactly what has started and finished. */
@@ -168,33 +192,52 @@ export class ItemLoop {
     const { context, clock } = this.#host;
     const { itemConcurrency } = this.#assignment;
     const overlapping = itemConcurrency > 1 ? this.#host.overlapping : undefined;
-    while (this.#mayStart()) {
+    const gate = this.#gate;
+    for (;;) {
+      const place = gate === undefined ? (this.#mayStart() ? this.#next : undefined) : this.#admit(gate);
+      if (typeof place !== 'number') return place;
       const item = this.#next++;
       const startedAt = this.#timeoutMs === undefined ? 0 : clock.now();
       let value: unknown;
       try {
         context.beginItem(itemConcurrency === 1 ? item : undefined, startedAt);
-        const arg = this.#reader.read(this.#offsets[item] as number);
+        const arg = this.#reader.read(this.#offsets[place] as number);
         if (item === 0 && this.#host.itemsRun === 0) this.#first = arg;
         this.#isInFunction = true;
         value = overlapping === undefined ? start(arg) : overlapping.run(item, start, arg);
         this.#isInFunction = false;
+        gate?.called();
         if (typeof (value as PromiseLike<unknown> | undefined)?.then === 'function')
           return this.#await(item, value, startedAt);
       } catch (thrown) {
         this.#isInFunction = false;
+        gate?.called();
         this.#fail(item, { kind: 'throw', detail: thrown });
         continue;
       }
       this.#succeed(item, value);
     }
-    return undefined;
+  }
+
+  /** Gives the place of the next item and announces it, or else a wait, or nothing once no item may start. */
+  #admit(gate: Gate): number | Promise<void> | undefined {
+    const isFull = this.#reportedBytes >= this.#assignment.handBackAfterBytes;
+    if (this.#next >= this.#allowed || this.#abandoned || this.#ended || isFull) gate.close();
+    const place = gate.admit();
+    if (typeof place === 'number') this.#report(this.#admitted.push(place), undefined, place);
+    else if (this.#finishedCount > 0) this.flush();
+    return place;
+  }
+
+  #pause(scopes: readonly number[] | undefined): void {
+    this.#isPaused = true;
+    this.#gate?.pause(scopes);
   }
 
   #mayStart(): boolean {
     const next = this.#next;
     const count = this.#offsets.length - 1;
-    if (next === count || next >= this.#allowed || this.#abandoned || this.#ended) return false;
+    if (next === count || next >= this.#allowed || this.#abandoned || this.#ended || this.#isPaused) return false;
     const isLarge = this.#writer.length > REPORT_BYTES;
     if (this.#stride >= UNTIMED_FROM_STRIDE && next % UNTIMED_ITEMS !== 0 && next < this.#announced && !isLarge)
       return true;
@@ -222,10 +265,10 @@ export class ItemLoop {
   }
 
   #await(item: number, promise: unknown, startedAt: number): Promise<void> {
-    const { clock, context } = this.#host;
-    const { itemConcurrency, isRateLimited } = this.#assignment;
+    const { clock } = this.#host;
+    const { itemConcurrency } = this.#assignment;
     const timeoutMs = this.#timeoutMs;
-    if (isRateLimited && item === this.#offsets.length - 2) context.notify<LocalHead>({ kind: 'all-called' });
+    this.#hasAwaited = true;
     this.#reportSoon();
     return new Promise((resolve) => {
       let cancelTimer: (() => void) | undefined;
@@ -239,6 +282,7 @@ export class ItemLoop {
       const abandon = (failure?: Failure): void =>
         end(() => {
           this.#abandoned = true;
+          this.#gate?.close();
           if (failure !== undefined) this.#fail(item, failure);
         });
       this.#awaited.add(abandon);
@@ -258,6 +302,7 @@ export class ItemLoop {
 
   #succeed(item: number, value: unknown): void {
     this.#writing = item;
+    this.#judge.unavailable = 0;
     if (item === 0 && value === undefined) this.#checkItemUnchanged();
     try {
       this.#writer.value(value);
@@ -275,7 +320,11 @@ export class ItemLoop {
     const item = calling === 'indexed' ? (this.#first as unknown[] | undefined)?.[0] : this.#first;
     if (calling === 'task' || typeof item !== 'object' || item === null || item instanceof Stored) return;
     const leavesOf = (value: unknown): string => JSON.stringify([...shapeOf(value, SHAPE_LIMIT).leaves]);
-    if (leavesOf(this.#first) === leavesOf(readEntry(this.#args, 0, this.#host.hooks.revive))) return;
+    if (
+      leavesOf(this.#first) ===
+      leavesOf(readEntry(this.#args, this.#offsets[this.#admitted[0] ?? 0] as number, this.#host.hooks.revive))
+    )
+      return;
     const message =
       "A function changed its item and returned nothing. It has only a copy, so the script's own is as it was. Return the item, and use the map's results.";
     this.#host.context.notify({ kind: 'warning', code: 'FANRAY_ITEM_COPIED', message });
@@ -283,17 +332,29 @@ export class ItemLoop {
 
   #fail(item: number, failure: Failure): void {
     if (failure.kind === 'throw') this.#host.onThrown?.(failure.detail);
-    this.#writer.failure(failure);
+    const judged = failure.kind === 'throw' ? this.#judge.judge(failure.detail) : { failure };
+    if (judged.refusal !== undefined && !this.#ended) this.#refuse(item, judged.refusal);
+    this.#writer.failure(judged.failure);
     this.#finish(item);
+  }
+
+  /** This runner stops at once, and the driver tells the others. */
+  #refuse(item: number, refusal: Refusal): void {
+    const { clock, context } = this.#host;
+    const perSecond = (1000 * this.#next) / Math.max(1000, clock.now() - this.#startedAt);
+    context.notify<GrantHead>({ kind: 'refused', item, perSecond, ...refusal });
+    this.#isPaused = true;
+    this.#gate?.pauseLike(this.#admitted[item] as number);
   }
 
   #finish(item: number): void {
     if (this.#assignment.itemConcurrency > 1) this.#finished.push(item);
     this.#finishedCount++;
     this.#host.context.endItem();
+    this.#gate?.ended(this.#admitted[item] as number);
   }
 
-  #report(announced: number, end?: RunnerReport['end']): void {
+  #report(announced: number, end?: RunnerReport['end'], admitted?: number): void {
     const host = this.#host;
     if (announced > this.#next + 1) host.stalls?.hold();
     else host.stalls?.release();
@@ -310,6 +371,8 @@ export class ItemLoop {
       finished,
       outcomes,
       busyMs: host.clock.now() - this.#startedAt,
+      cpuMs: end && this.#hasAwaited && host.cpuMs ? host.cpuMs() - (this.#cpuMsAtStart as number) : undefined,
+      admitted,
       hasLeakedHandles,
       end,
     });

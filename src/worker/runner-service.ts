@@ -74,6 +74,10 @@ export function serveAssignments(context: RunnerContext, hooks: RunnerHooks, loa
       files?.check(warn);
       return flushLogThreads();
     },
+    cpuMs() {
+      const { user, system } = process.cpuUsage();
+      return (user + system) / 1000;
+    },
     onThrown: (thrown) => files?.noteThrown(thrown),
     stalls: new StallWatch(() => isSending || loop?.flushIfInFunction()),
     overlapping: overlappingItem,

@@ -3,8 +3,10 @@ import type { RunnerOptions } from '../options/map-options.js';
 import type { AttemptAddress } from '../protocol/addresses.js';
 import { lengthOf, type PayloadRef } from '../protocol/blob.js';
 import type { Calling, Program } from '../protocol/events.js';
+import type { Grant } from '../protocol/grants.js';
 import type { Message, MessageHead } from '../protocol/messages.js';
 import type { Logs, OutputFd } from '../protocol/printed.js';
+import type { HeedsStatus } from '../protocol/refusals.js';
 import type { Usage } from '../protocol/usage.js';
 import type { Spooled } from './spool.js';
 
@@ -29,7 +31,9 @@ export interface Assignment {
   handBackAfterBytes: number;
   /** Whether the runner reports each item as it starts, however quick the items are. */
   reportsEachItem: boolean;
-  isRateLimited?: boolean;
+  /** Under a grant the items start in any order, and are numbered in the order in which they do. */
+  grant?: Grant;
+  heedsStatus?: HeedsStatus;
 }
 
 /** What a runner reports before it starts items, and when its assignment ends. */
@@ -41,6 +45,10 @@ export interface RunnerReport {
   outcomes: Buffer;
   /** The time spent on the assignment so far. */
   busyMs: number;
+  /** In the last report, how much of that the process spent computing, if any item was awaited. */
+  cpuMs?: number;
+  /** Under a grant, the place among the arguments of the item that is about to start. */
+  admitted?: number;
   /** Earlier items left something running, which could be the cause if this process dies or blocks. */
   hasLeakedHandles: boolean;
   /**

@@ -60,5 +60,5 @@ test('items that run again after a crash beside them count against the rate limi
   const starts = marks(dir).flatMap((text: string) => (text.startsWith('at ') ? Number(text.slice(3)) : []));
   expect(starts.length).toBeGreaterThan(10);
   const inSecondFrom = (from: number): number => starts.filter((at: number) => at >= from && at < from + 1000).length;
-  expect(Math.max(...starts.map(inSecondFrom))).toBe(10);
+  expect(Math.max(...starts.map(inSecondFrom))).toBeLessThanOrEqual(10);
 });

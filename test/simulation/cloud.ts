@@ -1,5 +1,5 @@
 import { hostActor } from '../../src/actors/host/host-actor.js';
-import { AWS_TUNING } from '../../src/backends/aws/backend.js';
+import { AWS_TUNING } from '../../src/backends/aws/tuning.js';
 import { type Backend, type Storage, TransientError } from '../../src/backends/ports.js';
 import { retryingStorage } from '../../src/backends/retrying.js';
 import { byteCache } from '../../src/common/collections.js';

@@ -34,7 +34,7 @@ export function simulatedRunners(executor: Process, work: Work): Runners {
   let idle: Runner | undefined;
   return {
     async acquire() {
-      const runner = idle ?? (await executor.sleep(60).then(() => new SimulatedRunner(executor, work)));
+      const runner: Runner = idle ?? (await executor.sleep(60).then(() => new SimulatedRunner(executor, work)));
       idle = undefined;
       return runner;
     },

@@ -5,6 +5,7 @@ import { failureOf } from './simulate.js';
 import { actorFailureOf } from './simulate-actor.js';
 import { graphFailureOf } from './simulate-graph.js';
 import { jobFailureOf } from './simulate-job.js';
+import { limitsFailureOf } from './simulate-limits.js';
 import { streamFailureOf } from './simulate-stream.js';
 
 /** The kinds that take longer get only every nth seed of a long soak, so that each has a like share of its time. */
@@ -12,6 +13,7 @@ const KINDS = [
   { name: 'map', every: 1, failureOf },
   { name: 'graph', every: 1, failureOf: graphFailureOf },
   { name: 'job', every: 1, failureOf: jobFailureOf },
+  { name: 'limits', every: 1, failureOf: limitsFailureOf },
   { name: 'splitting', every: 1, failureOf: splittingFailureOf },
   { name: 'decoders', every: 1, failureOf: decoderFailureOf },
   { name: 'actor', every: 10, failureOf: actorFailureOf },
@@ -22,7 +24,7 @@ const [count = 20_000, first = 1] = process.argv.slice(2, 4).map(Number);
 const names = process.argv[4]?.split(',') ?? KINDS.map(({ name }) => name);
 const kinds = KINDS.filter(({ name }) => names.includes(name));
 if (!(Number.isInteger(count) && count > 0 && Number.isInteger(first) && kinds.length === names.length)) {
-  console.error('Usage: npm run soak -- [count] [first seed] [map,graph,job,splitting,decoders,actor,stream]');
+  console.error('Usage: npm run soak -- [count] [first seed] [map,graph,job,limits,splitting,decoders,actor,stream]');
   process.exit(2);
 }
 

@@ -6,7 +6,6 @@ import {
   handBackAfterMs,
   heartbeatMsFor,
   nextBatchSize,
-  rateLimitedSize,
   type SizingFacts,
   tailBatchSize,
 } from '../../src/driver/batch-size.js';
@@ -76,11 +75,6 @@ test('recent batches count the most, and one that overran replaces the rest', ()
   const batch = { items: 10, ms: 1000, bytes: 10 };
   expect(addMeasurement(before, batch, false)).toEqual({ items: 90, ms: 1080, bytes: 90, measured: 110 });
   expect(addMeasurement(before, batch, true)).toEqual({ ...batch, measured: 10 });
-});
-
-test('under a rate limit a batch leaves tokens for other slots, and always has an item', () => {
-  expect([0, 8, 1000].map((tokens) => rateLimitedSize(facts(), tokens))).toEqual([1, 2, 5]);
-  expect(rateLimitedSize(facts({ batchSize: 50 }), 8)).toBe(8);
 });
 
 test('a batch hands items back once it is far over its time, and a batch of tasks always has a limit', () => {

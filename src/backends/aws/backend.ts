@@ -4,28 +4,18 @@ import { InvokeCommand, LambdaClient } from '@aws-sdk/client-lambda';
 import { type Clock, systemClock } from '../../common/clock.js';
 import { type ExecutorEvent, eventLifeMs, type HelloReply, type WorkEvent } from '../../protocol/events.js';
 import type { JobEvent } from '../../protocol/jobs.js';
-import type { Backend, BackendTuning, InvokeOptions } from '../ports.js';
+import type { Backend, InvokeOptions } from '../ports.js';
 import { request } from './aws-errors.js';
 import { type AwsAccess, clientConfig } from './clients.js';
 import { DynamoRecords } from './dynamo-records.js';
 import { checkProtocol, type Greeting, greet } from './hello.js';
 import { metered } from './metering.js';
 import { S3Blobs } from './s3-blobs.js';
+import { AWS_TUNING } from './tuning.js';
 
 const DEFAULT_CONCURRENCY = 100;
 
 const LIMIT_REMEDY = "raise the account's Lambda concurrency, or the stack's `reservedConcurrency`";
-
-// A batch's requests cost as much as a quarter of a second of compute, so long runs get batches of seconds.
-export const AWS_TUNING: BackendTuning = {
-  batchMs: [500, 10_000],
-  overheadMs: 100,
-  spacingMs: 4,
-  pollMs: [15, 1000],
-  heartbeatMs: 2000,
-  messageMs: 40,
-  actorPollMs: [15, 250],
-};
 
 /** Results this small cost less in their record than in the bucket, and reach the driver two requests sooner. */
 export const INLINE_RESULT_BYTES = 2048;

@@ -19,7 +19,7 @@ export function traceOf({ head, lanes, spans }: Timeline): string {
             { ...waiting, ph: 'e' },
           ]
         : []),
-      { ...on, ph: 'X', name, cat: kind, dur: 1000 * ms, args },
+      { ...on, ph: 'X', name: args.cause ? `waiting for ${args.cause}` : name, cat: kind, dur: 1000 * ms, args },
       ...(coldMs ? [{ ...on, ph: 'X', name: 'cold start', cat: 'cold', dur: 1000 * Math.min(coldMs, ms) }] : []),
     ];
   });

@@ -59,7 +59,7 @@ function barOf(watch: JobWatch): ProgressSource {
     isBusy: true,
     read() {
       const { name, completed: done, failed, replayed, total, costUsd } = watch.status;
-      const { open, prices } = watch.view.lease;
+      const { open, prices, waitingFor } = watch.view.lease;
       return {
         name: plainText(name),
         done,
@@ -67,6 +67,7 @@ function barOf(watch: JobWatch): ProgressSource {
         replayed,
         total,
         inFlight: open?.items ?? 0,
+        waitingFor,
         costUsd: prices && costUsd,
       };
     },

@@ -214,7 +214,7 @@ async function storeJob(engine: Engine, job: JobAddress, submission: Submission)
 async function storeInput(
   engine: Engine,
   job: JobAddress,
-  { input, description, code, options, resolve }: Submission,
+  { input, description, code, options, given, resolve }: Submission,
   mayReplay: boolean,
 ): Promise<Omit<InputForm, 'isIndexed'> & { total: number }> {
   const { isIndexed = false, limit, replayErrors } = options;
@@ -222,7 +222,12 @@ async function storeInput(
   const writer = new PageWriter(engine, job, { index });
   if (description?.kind !== 'range') {
     const hasClass: InputReaderHooks['hasClass'] = ({ id }) => code.classes?.has(id) ?? false;
-    await writer.writeAll(input, { keys: new ItemKeys(), options: { withIndex: isIndexed, limit }, hasClass, resolve });
+    await writer.writeAll(input, {
+      keys: new ItemKeys(),
+      options: { withIndex: isIndexed, limit, limits: given.limits },
+      hasClass,
+      resolve,
+    });
     return { hasPages: true, total: writer.count };
   }
   const { start, step } = description;

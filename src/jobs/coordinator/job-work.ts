@@ -9,6 +9,7 @@ import { createEngine, type Engine } from '../../driver/engine.js';
 import { type ExecutionSettings, planExecution } from '../../driver/execution.js';
 import type { Outcomes } from '../../driver/items.js';
 import { markExecutionEnded, registerExecution } from '../../map/checkpoint/generation.js';
+import { tooManyFailures } from '../../map/failure-limits.js';
 import { itemError } from '../../map/results.js';
 import { jobLeaseKey } from '../../protocol/jobs.js';
 import { failureKindAt } from '../../protocol/values/entries.js';
@@ -66,6 +67,7 @@ export class JobWork {
   readonly #stopped = new AbortController();
   #expanding: Promise<unknown> | undefined;
   #registering: Promise<void> | undefined;
+  #lastFailure = 'Too many items have failed';
 
   constructor(context: CoordinatorContext, parts: WorkParts) {
     const { job, host } = context;
@@ -101,6 +103,11 @@ export class JobWork {
     return completed + failed === this.#parts.input.total && !this.#embedded.isBusy;
   }
 
+  /** What holds the job back, if anything does. */
+  get waitingFor(): JobLease['waitingFor'] {
+    return this.#settings.scope.waitingFor?.();
+  }
+
   /** Whether work may be under way that items have started. It would end with this coordinator, and be done again. */
   get hasNestedWork(): boolean {
     const { attempts, execution } = this.#source.scheduler;
@@ -117,11 +124,10 @@ export class JobWork {
 
   async start(): Promise<void> {
     const { definition, input, onChange, fail } = this.#parts;
-    const { rate, earlierMs = 0 } = this.#settings;
+    const { limiter, earlierMs = 0 } = this.#settings;
     const { engine } = this;
     const { signal } = this.#stopped;
-    // Nothing says when the last items were started, so the rate limit's first period is left unused.
-    if (this.#parts.account.counts.invocations > 0 && earlierMs > 0) rate?.take(rate.capacity)();
+    if (this.#parts.account.counts.invocations > 0 && earlierMs > 0) limiter.holdForOnePeriod();
     const onPage = (): void => {
       this.#source.wake();
       onChange();
@@ -215,17 +221,15 @@ export class JobWork {
 
   readonly #onOutcomes = (outcomes: Outcomes): void => {
     const { account, journal, definition, onChange, fail } = this.#parts;
-    const { maxFailures = Number.POSITIVE_INFINITY } = definition.options;
     const { counts } = account;
     const { length } = outcomes.items.args;
     journal.done(outcomes);
     counts.completed += length - outcomes.failed;
     counts.failed += outcomes.failed;
     if (outcomes.origin?.rows !== undefined) counts.replayed += length;
-    if (outcomes.failed > 0 && counts.failed > maxFailures) {
-      const tally = `That is ${counts.failed} failed, and maxFailures is ${maxFailures}.`;
-      fail(new TaskError(`${firstError(outcomes).message} (${tally})`));
-    }
+    const tally = tooManyFailures(definition.options, counts.failed, counts.completed + counts.failed);
+    if (outcomes.failed > 0) this.#lastFailure = firstError(outcomes).message;
+    if (tally !== undefined) fail(new TaskError(`${this.#lastFailure} (${tally})`));
     onChange();
   };
 }

@@ -178,6 +178,8 @@ export class Term {
     this.#account.chargeCoordinators(standby.sent);
     this.#review();
     this.#work?.checkBudget();
+    // A wait whose end is known is no lack of progress.
+    if ((this.#work?.waitingFor?.ms ?? 0) > 0) this.#progress.atMs = this.#account.elapsedMs;
     const idleMs = this.#account.elapsedMs - this.#progress.atMs;
     checkProgress({ losses: this.#progress.losses, idleMs }, host.remainingMs, this.#definition?.options);
   }
@@ -194,6 +196,7 @@ export class Term {
     return {
       totals: { ...totals, ...counts },
       open,
+      waitingFor: this.#work?.waitingFor,
       total: this.#input.total ?? this.#holder.lease.total,
       hasStandby: this.#standby.isReady || this.#context.host.closing !== undefined,
       rows: { journal: this.#journal.series.next, output: this.#output.series.next },

@@ -12,7 +12,8 @@ import type { SourceInS3 } from './sources.js';
 /** This is part of the stored format. */
 export interface JobDefinition {
   name: string;
-  options: SchedulingOptions & Pick<MapOptions, 'maxFailures' | 'timeBudgetMs' | 'replayErrors' | 'limit'>;
+  options: SchedulingOptions &
+    Pick<MapOptions, 'maxFailures' | 'maxFailureRate' | 'timeBudgetMs' | 'replayErrors' | 'limit'>;
   /** What the script's runtime had. */
   runtime: {
     concurrency: number;
@@ -35,8 +36,8 @@ function keyOf(job: JobAddress, part = 'json'): string {
 
 /** Blobs under `code/` expire, so a job has its own copy of its code. */
 export async function storeJobDefinition(blobs: Blobs, job: JobAddress, definition: JobDefinition): Promise<void> {
-  const { name, program, captured, files, startsWork, blobs: all } = definition.code;
-  const code = { name, program, captured, files, startsWork };
+  const { name, program, captured, files, startsWork, mayAskForPause, blobs: all } = definition.code;
+  const code = { name, program, captured, files, startsWork, mayAskForPause };
   const stored: StoredDefinition = { ...definition, code, hashes: all.map(({ hash }) => hash) };
   await Promise.all([
     storeJson(blobs, stored, keyOf(job), 0),

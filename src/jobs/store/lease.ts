@@ -80,6 +80,7 @@ export interface JobLease {
   /** On this machine, the coordinator's process. */
   holder?: ProcessId;
   hasStandby?: boolean;
+  waitingFor?: { text: string; ms?: number };
   /** The open work as of so many rows of the journal. */
   snapshot?: { payload: PayloadRef; rows: number };
   /** How many rows the journal and the output have, at least. */

@@ -49,7 +49,11 @@ export function encodePage(items: ItemList | undefined, hits: readonly Hits[]): 
     items: intervalsOf(items.indices),
     rows: intervalsOf(rows),
   }));
-  return encodeBlobPieces([Buffer.from(JSON.stringify(stored)), ...(items ? [bytesOfEntries(items), items.keys] : [])]);
+  const demands = items?.demands ? [Buffer.from(JSON.stringify(items.demands))] : [];
+  return encodeBlobPieces([
+    Buffer.from(JSON.stringify(stored)),
+    ...(items ? [bytesOfEntries(items), items.keys, ...demands] : []),
+  ]);
 }
 
 /** The items are left encoded, so their `args` are empty. */
@@ -139,8 +143,14 @@ export class StoredInput {
   #load(page: PageRef): Promise<Page> {
     return getOrInsert(this.#cache, page, async () => {
       const key = page.key as string;
-      const [hits, bytes, keys] = decodeBlob(await this.#storage.blobs.get(key), `The blob ${key}`);
-      return { hits: JSON.parse(String(hits)), items: bytes && listOf(page.first, bytes, keys as Buffer) };
+      const [hits, bytes, keys, demands] = decodeBlob(await this.#storage.blobs.get(key), `The blob ${key}`);
+      return {
+        hits: JSON.parse(String(hits)),
+        items: bytes && {
+          ...listOf(page.first, bytes, keys as Buffer),
+          demands: demands && JSON.parse(String(demands)),
+        },
+      };
     });
   }
 }

@@ -21,11 +21,12 @@ const BYTES = 4;
 const STORED = 5;
 const LIST = 6;
 const FIRST_FAILURE = 16;
-const FAILURE_KINDS = ['throw', 'timeout', 'crash', 'value'] as const;
+// `final` is a throw that must not be retried, and `later` one by which a service has asked for a pause.
+const FAILURE_KINDS = ['throw', 'timeout', 'crash', 'value', 'final', 'later'] as const;
 
 export type FailureKind = (typeof FAILURE_KINDS)[number];
 
-/** How an item failed. `detail` is what was thrown for `throw`, and otherwise a text that says what happened. */
+/** How an item failed. `detail` is what was thrown, or for a timeout, a crash and a value a text that says what happened. */
 export interface Failure {
   kind: FailureKind;
   detail: unknown;

@@ -40,6 +40,7 @@ export interface BuiltProgram {
   /** Whether any code, a package's too, may read the arguments. */
   readsArguments: boolean;
   mayStartWork: boolean;
+  mayAskForPause: boolean;
 }
 
 interface Cached {
@@ -110,6 +111,7 @@ async function build(request: ProgramRequest, files: FileSet): Promise<BuiltProg
     reads: readsOf([module.code, ...ownTexts]),
     readsArguments: packages.length > 0 || mentionsArguments(code),
     mayStartWork: mayStartWork([module.code, ...ownTexts]),
+    mayAskForPause: [module.code, ...ownTexts].some((text) => text.includes('RetryLater')),
   };
 }
 

@@ -7,6 +7,7 @@ import { type Warning, warn } from '../../common/warnings.js';
 import { HeldInput, type InputReaderHooks, type InputSource } from '../../map/input.js';
 import { MapCall } from '../../map/map-call.js';
 import { openPipeline, type PipelineRequest } from '../../map/pipeline.js';
+import { type Demand, hasFunctions } from '../../options/limits.js';
 import type { MapOptions, SchedulingOptions } from '../../options/map-options.js';
 import { newId } from '../../protocol/addresses.js';
 import { classesNeedingBundles } from '../../protocol/values/classes.js';
@@ -59,12 +60,12 @@ export class DriverSession implements HandlerSession {
     this.actors = parts.makeActors(this);
   }
 
-  submit(fn: Shippable, scheduling: SchedulingOptions, args: readonly unknown[]): DriverObject {
+  submit(fn: Shippable, scheduling: SchedulingOptions, args: readonly unknown[], demand?: Demand): DriverObject {
     const spec = this.parts.taskSpec(fn, scheduling);
     const before = classesNeedingBundles.size;
     const call = packCall(args, spec.name);
     const final = classesNeedingBundles.size === before ? spec : this.parts.taskSpec(fn, scheduling);
-    return this.scheduler.submit(final, call, this.own(call.needs)).object;
+    return this.scheduler.submit(final, call, this.own(call.needs), undefined, demand).object;
   }
 
   put({ entry, holds }: Packed): DriverObject {
@@ -144,11 +145,12 @@ export class DriverSession implements HandlerSession {
   }
 
   /** A large value goes to the worker by way of its blob, unless the driver needs it too. */
-  #resolver({ withArgs, checkpoint }: MapOptions): InputReaderHooks['resolve'] {
+  #resolver({ withArgs, checkpoint, limits }: MapOptions): InputReaderHooks['resolve'] {
     return async (handle) => {
       const target = handle as RefTarget;
       const value = (await this.#values([target]))[0] as EncodedValue;
-      const staysInBlob = storedKeyOf(value.entry) !== undefined && !withArgs && checkpoint === undefined;
+      const staysInBlob =
+        storedKeyOf(value.entry) !== undefined && !withArgs && checkpoint === undefined && !hasFunctions(limits);
       return staysInBlob ? { arg: target.ref, entry: value.entry } : { arg: await this.#decode(value) };
     };
   }

@@ -8,8 +8,9 @@ import { TaskCancelledError } from '../../common/errors.js';
 import { checkResources, type Slots } from '../../driver/capacity.js';
 import type { Engine } from '../../driver/engine.js';
 import { type Placement, planExecution } from '../../driver/execution.js';
-import { RateLimit } from '../../driver/pacing.js';
+import { Limiter } from '../../driver/limits/limiter.js';
 import type { Caller, RequestHandler } from '../../driver/worker-channel.js';
+import type { Demand } from '../../options/limits.js';
 import type { SchedulingOptions } from '../../options/map-options.js';
 import type { Code } from '../../protocol/archive.js';
 import type { ReportScope } from '../../report/report-scope.js';
@@ -34,6 +35,7 @@ export interface TaskSpec {
   scope?: ReportScope;
   shipped?: Promise<[Engine, Code]>;
   taskQueue?: TaskQueue;
+  onMeasured?: Placement['onMeasured'];
 }
 
 /** A task can start others, which can start others, this many levels down. */
@@ -53,7 +55,7 @@ export class Scheduler implements TaskHost {
   readonly #taskQueues = new Map<string, TaskQueue>();
   readonly #pendingIo = new Set<Promise<unknown>>();
   readonly #slots = new WeakTable<Slots>();
-  readonly #rates = new WeakTable<RateLimit>();
+  readonly #limiters = new WeakTable<Limiter>();
   /** Set while the scheduler is an activity of the runtime, which it is for as long as it has tasks, I/O or blobs. */
   #registration: Deferred<void> | undefined;
 
@@ -64,13 +66,13 @@ export class Scheduler implements TaskHost {
   }
 
   /** `id` is given by the worker that made the call. */
-  submit(spec: TaskSpec, call: EncodedValue, needs: readonly DriverObject[], id?: string): Task {
+  submit(spec: TaskSpec, call: EncodedValue, needs: readonly DriverObject[], id?: string, demand?: Demand): Task {
     // The task must hold `call` itself, because that object keeps the blob of large arguments alive.
     const held = spec.holds.length === 0 ? call : { entry: call.entry, holds: [call, spec.holds] };
     spec.scope ??= (spec.parent ?? this.#parts.host.report.root).part('task', spec.name, spec.scheduling);
     return counted(
       spec.scope,
-      this.admit(spec.name, held, needs, id, (task) => this.#enqueue(task, spec)),
+      this.admit(spec.name, held, needs, id, (task) => this.#enqueue(Object.assign(task, { demand }), spec)),
     );
   }
 
@@ -127,8 +129,19 @@ export class Scheduler implements TaskHost {
   }
 
   /** Says how an execution with these options is called, and which limits it shares with others. */
-  place(engine: Engine, { scheduling, depth }: TaskSpec, isTasks: boolean): Placement {
-    const { group, concurrency: cap, rateLimit, itemsPerRunner, poolId, spreads, isIndexed } = scheduling;
+  place(engine: Engine, { scheduling, depth, onMeasured }: TaskSpec, isTasks: boolean): Placement {
+    const {
+      group,
+      concurrency: cap,
+      rateLimit,
+      limits,
+      itemsPerRunner,
+      poolId,
+      spreads,
+      isIndexed,
+      sparesTimeouts,
+      isBatched,
+    } = scheduling;
     if (depth > MAX_NESTING) {
       throw new RangeError(
         `Tasks and maps can be nested ${MAX_NESTING} levels deep, and this one would be deeper. Check that the ` +
@@ -136,17 +149,28 @@ export class Scheduler implements TaskHost {
       );
     }
     checkResources(scheduling.resources, engine.capacity.totals);
-    const shared = <T extends object>(table: WeakTable<T>, limit: number | undefined, make: (limit: number) => T) =>
-      group === undefined || limit === undefined
-        ? undefined
-        : getOrInsert(table, `${group} ${limit}`, () => make(limit));
+    const shared = <T extends object>(
+      table: WeakTable<T>,
+      id: string | undefined,
+      limit: unknown,
+      make: () => T,
+    ): T | undefined =>
+      id === undefined || limit === undefined ? undefined : getOrInsert(table, `${id} ${JSON.stringify(limit)}`, make);
     return {
       calling: isTasks ? 'task' : spreads ? 'spread' : isIndexed ? 'indexed' : 'item',
       depth,
       itemsPerRunner,
       poolId,
-      slots: shared(this.#slots, cap, (cap) => ({ cap, used: 0 })),
-      rate: shared(this.#rates, rateLimit, (perSecond) => new RateLimit(perSecond, engine.clock)),
+      slots: shared(this.#slots, group, cap, () => ({ cap: cap as number, used: 0 })),
+      limiter: shared(
+        this.#limiters,
+        group ?? scheduling.limitsId,
+        (rateLimit ?? limits) && [rateLimit, limits],
+        () => new Limiter(scheduling, engine),
+      ),
+      sparesTimeouts,
+      isBatched,
+      onMeasured,
       handleRequests: (caller) => this.#parts.handleRequests(engine, caller),
     };
   }

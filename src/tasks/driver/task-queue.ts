@@ -116,8 +116,16 @@ export class TaskQueue implements WorkSource, TaskTransport {
     }
     if (args.length === 0) return undefined;
     this.#queued -= args.length;
+    const demands = args[0]?.demand && args.map(({ demand }) => demand ?? []);
     const indices = Float64Array.from(args, () => this.#sent++);
-    return { indices, args, pieces: [Buffer.concat(pieces)], offsets: Uint32Array.from(offsets), keys: NO_KEYS };
+    return {
+      indices,
+      args,
+      pieces: [Buffer.concat(pieces)],
+      offsets: Uint32Array.from(offsets),
+      keys: NO_KEYS,
+      demands,
+    };
   }
 
   hasRoomFor(): boolean {

@@ -2,6 +2,7 @@
 
 import { FanrayError, TaskCancelledError, TaskError } from '../../common/errors.js';
 import { failureError } from '../../map/results.js';
+import type { Demand } from '../../options/limits.js';
 import { failureKindAt, listEntry, readEntry } from '../../protocol/values/entries.js';
 import { serializationError } from '../../protocol/values/unserializable.js';
 import type { ReportScope } from '../../report/report-scope.js';
@@ -51,6 +52,7 @@ export class Task implements Cancellable, Producer {
    */
   inputs: readonly EncodedValue[] | undefined;
   transport: TaskTransport | undefined;
+  demand: Demand | undefined;
   outlivesFailure = false;
   /** Whether a batch has taken it from its queue. */
   isSent = false;

@@ -88,7 +88,10 @@ export class WorkerRequestHandler implements RequestHandler {
         this.#functions.set(head.id, { name: head.name, blob: value(head.holds), specs: new Map() });
         return;
       case 'submit':
-        this.#started(head, scheduler.submit(this.#specOf(head), value(head.holds), this.#find(head.needs), head.id));
+        this.#started(
+          head,
+          scheduler.submit(this.#specOf(head), value(head.holds), this.#find(head.needs), head.id, head.demand),
+        );
         return;
       case 'create-actor':
         actors.create(head.creation, this.#specOf(head), value(head.holds), this.#find(head.needs));

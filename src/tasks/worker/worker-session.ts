@@ -4,6 +4,7 @@
 import { byteCache } from '../../common/collections.js';
 import { HeldInput, type InputSource } from '../../map/input.js';
 import { MapCall } from '../../map/map-call.js';
+import { type Demand, hasFunctions } from '../../options/limits.js';
 import type { MapOptions, SchedulingOptions } from '../../options/map-options.js';
 import { sha256 } from '../../protocol/addresses.js';
 import type { CodeBlob } from '../../protocol/archive.js';
@@ -91,11 +92,14 @@ export class WorkerSession implements Session, RunnerHooks {
     this.channel.notify({ kind: 'holds', item, holds: this.share(handles) });
   }
 
-  submit(fn: Shippable, scheduling: SchedulingOptions, args: readonly unknown[]): RefTarget {
+  submit(fn: Shippable, scheduling: SchedulingOptions, args: readonly unknown[], demand?: Demand): RefTarget {
     const made = this.newTarget();
     const code = this.sendCode(fn);
     const call = packCall(args, nameOf(fn));
-    this.channel.notify({ kind: 'submit', id: made.name(), code, scheduling, ...this.shareCall(call) }, call.entry);
+    this.channel.notify(
+      { kind: 'submit', id: made.name(), code, scheduling, demand, ...this.shareCall(call) },
+      call.entry,
+    );
     return made;
   }
 
@@ -160,6 +164,10 @@ export class WorkerSession implements Session, RunnerHooks {
         'A map that a worker calls cannot have a `checkpoint`. Give one to the map that the script calls.',
       );
     }
+    if (hasFunctions(options.limits))
+      throw new TypeError(
+        'A map that a worker calls cannot have `limits` with a `key` or a `weight`. Call it from the script, or use tasks.',
+      );
     const { channel } = this;
     const id = this.#context.newId();
     const code = this.sendCode(fn);

@@ -18,6 +18,7 @@ export function hasFailed({ failed, error, fate }: PlacedSpan): boolean {
 
 function lookOf(span: PlacedSpan): Look {
   if (hasFailed(span)) return 'failed';
+  if (span.kind === 'wait') return 'queued';
   if (span.fate !== undefined) return 'cancelled';
   if (span.attempt !== undefined) return 'retry';
   return span.kind === 'actor' ? 'awake' : 'running';

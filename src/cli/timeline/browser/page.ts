@@ -4,7 +4,7 @@ import { element } from './elements.js';
 import { addGestures } from './gestures.js';
 import { LaneChart, LOOKS } from './lane-chart.js';
 import { LoadChart, stepsOf } from './load-chart.js';
-import { costTable, describe, failureTable, tiles, workTable } from './summary.js';
+import { costTable, describe, failureTable, tiles, waitTable, workTable } from './summary.js';
 import { View } from './view.js';
 
 const NAMES: Record<string, string> = { awake: 'actor awake', cold: 'cold start', cost: "workers' cost so far" };
@@ -12,7 +12,7 @@ const NAMES: Record<string, string> = { awake: 'actor awake', cold: 'cold start'
 const timeline: Timeline = JSON.parse(document.getElementById('timeline')?.textContent ?? '');
 const { head, spans, gaps } = timeline;
 const isPaid = head.stack !== undefined;
-const steps = stepsOf(spans);
+const steps = stepsOf(spans.filter(({ kind }) => kind !== 'wait'));
 const load = new LoadChart(steps);
 const lanes = new LaneChart(timeline);
 const charts = element('div', 'charts', load.canvas, lanes.box);
@@ -57,7 +57,7 @@ document.body.append(
   element('div', 'controls', legend, element('div', '', ...addGestures(charts, view))),
   charts,
   element('p', '', 'Point at a bar for its details. Drag to zoom in, and double-click to see the whole run.'),
-  element('div', 'tables', workTable(timeline), ...(isPaid ? [costTable(timeline)] : [])),
+  element('div', 'tables', workTable(timeline), ...waitTable(timeline), ...(isPaid ? [costTable(timeline)] : [])),
   ...failureTable(timeline, goTo),
   tip,
 );

@@ -47,7 +47,7 @@ export function tiles({ head, lanes, spans }: Timeline, peak: number): HTMLEleme
 
 export function workTable({ spans, head }: Timeline): HTMLElement {
   const byName = new Map<string, PlacedSpan[]>();
-  for (const span of spans) {
+  for (const span of spans.filter(({ kind }) => kind !== 'wait')) {
     if (!byName.has(span.name)) byName.set(span.name, []);
     byName.get(span.name)?.push(span);
   }
@@ -73,6 +73,14 @@ export function workTable({ spans, head }: Timeline): HTMLElement {
     ...(isPaid ? ["Workers' cost"] : []),
   ];
   return table(titled('Work', byName.size), heads, rows);
+}
+
+export function waitTable({ spans }: Timeline): HTMLElement[] {
+  const totals = new Map<string, number>();
+  for (const { cause, ms } of spans) if (cause !== undefined) totals.set(cause, (totals.get(cause) ?? 0) + ms);
+  const longest = [...totals].sort(([, a], [, b]) => b - a).slice(0, MOST_ROWS);
+  const rows = longest.map(([cause, ms]) => [cause, showDuration(ms)]);
+  return rows.length === 0 ? [] : [table(titled('Waits', totals.size), ['Waiting for', 'Time'], rows)];
 }
 
 export function costTable({ head: { cost } }: Timeline): HTMLElement {
@@ -101,6 +109,8 @@ export function failureTable({ spans }: Timeline, onPick: (span: PlacedSpan) => 
 /** The lines of a span's tooltip. */
 export function describe(span: PlacedSpan, lanes: readonly string[]): HTMLElement[] {
   const { name, kind, lane, items, first, sent, start, ms, coldMs, attempt, failed, error, fate, usd } = span;
+  if (kind === 'wait')
+    return [element('b', '', name), element('div', '', `Waited ${showDuration(ms)} for ${span.cause}`)];
   const noun = `${kind === 'map' ? 'item' : kind === 'call' ? 'call' : 'task'}${items === 1 ? '' : 's'}`;
   const from = items === 1 ? ', number' : ' from number';
   const what =

@@ -1,0 +1,140 @@
+// Decides which waiting items go into one batch under limits, and what share of each limit the batch gets.
+//
+// Passing a share from one batch to the next leaves it unused for a round trip. So a batch gets as much as it can use,
+// with enough items to use that for several seconds.
+
+import { TOKEN_SLACK } from '../../protocol/grants.js';
+import type { Bucket, Rate } from './bucket.js';
+import type { Portion } from './holding.js';
+
+/** How long a batch starts items. That grows to `usualMs` as the run goes on, and further for slow items. */
+const OPEN = { leastMs: 5000, usualMs: 10_000, itemTimes: 5, mostMs: 30_000 };
+
+/** Where batches share a rate, each gets a little less than it could use, so that its share is really used. */
+const SHARE_OF_NEED = 0.7;
+
+/** A batch gets more items than it is expected to start. The rest come back at no cost. */
+const SPARE_ITEMS = 1.5;
+
+/** A batch is sent so long before its first item can start. */
+export const LEAD_MS = 30;
+
+export interface PlanFacts {
+  now: number;
+  /** How long the run has lasted. */
+  ageMs: number;
+  /** How many items a worker runs at once, and how many workers there may be. */
+  lanes: number;
+  workers: number;
+  /** How long an item takes, once that is known. */
+  itemMs: number | undefined;
+  /** The size that the batch would have with no limits, and the largest that it may have. */
+  usualCount: number;
+  mostCount: number;
+  mostBytes: number;
+  /** Given if the batch must give up its unstarted items sooner than usual. */
+  mostOpenMs?: number;
+  /** Whether its starts must not be spread, as items that start together share one call of the function. */
+  startsTogether?: boolean;
+}
+
+interface Planned {
+  /** How many items the batch may have of the bucket, by its `concurrency`, and how many it has. */
+  mostCount: number;
+  count: number;
+  rates: { rate: Rate; isUnweighted?: boolean; share: number; mostWeight: number; weight: number; largest: number }[];
+}
+
+export class BatchPlan {
+  readonly openMs: number;
+  count = 0;
+  #bytes = 0;
+  #mostCount: number;
+  readonly #facts: PlanFacts;
+  readonly #planned = new Map<Bucket, Planned>();
+
+  constructor(facts: PlanFacts) {
+    const { itemMs = 0, lanes, usualCount, mostCount, mostOpenMs = OPEN.mostMs } = facts;
+    this.#facts = facts;
+    this.openMs = Math.min(
+      mostOpenMs,
+      Math.max(OPEN.leastMs, Math.min(OPEN.usualMs, facts.ageMs), OPEN.itemTimes * itemMs),
+    );
+    this.#mostCount = Math.min(mostCount, Math.max(lanes, usualCount));
+  }
+
+  get isFull(): boolean {
+    return this.count >= this.#mostCount || this.#bytes >= this.#facts.mostBytes;
+  }
+
+  /** Adds an item if its buckets allow it. Otherwise gives the bucket that does not. */
+  add(buckets: readonly Bucket[], weightOf: (limit: number) => number, bytes: number): Bucket | undefined {
+    const planned: Planned[] = [];
+    for (const [limit, bucket] of buckets.entries()) {
+      const weight = weightOf(limit);
+      const own = this.#planned.get(bucket) ?? this.#plan(bucket, weight);
+      if (own === undefined || own.count >= own.mostCount || !own.rates.every((part) => this.#fits(part, weight)))
+        return bucket;
+      planned.push(own);
+    }
+    for (const [limit, bucket] of buckets.entries()) {
+      const own = planned[limit] as Planned;
+      if (own.count++ === 0) this.#widen(bucket);
+      this.#planned.set(bucket, own);
+      for (const part of own.rates) {
+        const amount = part.isUnweighted ? 1 : weightOf(limit);
+        [part.weight, part.largest] = [part.weight + amount, Math.max(part.largest, amount)];
+      }
+    }
+    this.count++;
+    this.#bytes += bytes;
+    return undefined;
+  }
+
+  portions(): Map<Bucket, Portion> {
+    const { lanes, startsTogether } = this.#facts;
+    const portionOf = (bucket: Bucket, { count, rates }: Planned): Portion => ({
+      concurrency: Math.min(bucket.room, lanes, count),
+      rates: new Map(
+        rates.map(({ rate, isUnweighted, share, weight, largest }) => {
+          const pace = rate.isPaced && !startsTogether ? rate.periodMs / Math.max(share, largest) : 0;
+          return [rate, { tokens: Math.max(largest, Math.min(share, weight)), spacingMs: pace, isUnweighted }];
+        }),
+      ),
+    });
+    return new Map(Array.from(this.#planned, ([bucket, planned]) => [bucket, portionOf(bucket, planned)]));
+  }
+
+  /** An item that is heavier than the share makes that larger, if the tokens are there. */
+  #fits({ rate, isUnweighted, share, mostWeight, weight }: Planned['rates'][number], given: number): boolean {
+    const [amount, { now }] = [(isUnweighted ? 1 : given) - TOKEN_SLACK, this.#facts];
+    return weight + amount <= mostWeight && (amount <= share || amount <= rate.freeBy(now + this.openMs, now));
+  }
+
+  /** Gives nothing if the bucket is not ready for an item of this weight. */
+  #plan(bucket: Bucket, weight: number): Planned | undefined {
+    const { now, lanes, workers } = this.#facts;
+    if (bucket.readyAt(weight, now) > now + LEAD_MS || (bucket.backoff?.pausedUntil ?? now) > now) return undefined;
+    const itemMs = bucket.itemMs ?? this.#facts.itemMs;
+    const waves = itemMs === undefined ? 1 : Math.max(1, (SPARE_ITEMS * this.openMs) / itemMs);
+    const meanWeight = bucket.waiting.weight / Math.max(1, bucket.waiting.count);
+    const rates = bucket.rates(now).map(([rate, { isUnweighted }]) => {
+      const [first, mean] = isUnweighted ? [1, 1] : [weight, meanWeight];
+      const need =
+        itemMs === undefined || !rate.isPaced ? Number.POSITIVE_INFINITY : (lanes * mean * rate.periodMs) / itemMs;
+      const wanted = Math.max(first, Math.floor(SHARE_OF_NEED * need), Math.ceil(rate.capacity / workers));
+      const share = Math.min(wanted, rate.freeBy(now + Math.max(LEAD_MS, this.openMs), now));
+      const periods = Math.max(1, Math.ceil(this.openMs / rate.periodMs));
+      return { rate, isUnweighted, share, mostWeight: share * periods, weight: 0, largest: 0 };
+    });
+    return { mostCount: Math.ceil(Math.min(bucket.room, lanes) * waves), count: 0, rates };
+  }
+
+  /** While a limit decides how long the run takes, a long batch makes it no longer. */
+  #widen(bucket: Bucket): void {
+    const { itemMs, lanes, mostCount, now } = this.#facts;
+    if (itemMs === undefined) return;
+    const busyMs = Math.min(SPARE_ITEMS * this.openMs, bucket.drainMs(itemMs, now));
+    this.#mostCount = Math.min(mostCount, Math.max(this.#mostCount, Math.ceil((lanes * busyMs) / itemMs)));
+  }
+}

@@ -1,0 +1,157 @@
+// Decides in a runner which item starts next and when, so that a batch keeps within its grant.
+
+import { Notifier } from '../common/async.js';
+import { type Clock, Timer } from '../common/clock.js';
+import { type Grant, type ItemGroup, type RateShare, TOKEN_SLACK } from '../protocol/grants.js';
+
+/** A start that is late by up to this much is made up for by those after it. */
+const CATCH_UP_MS = 50;
+
+/** A share of a rate, as it is being used. */
+class Rate {
+  readonly #share: RateShare;
+  /** Soonest first. */
+  readonly #cooling: { at: number; tokens: number }[];
+  #free: number;
+  #pacedAt: number;
+
+  constructor(share: RateShare, now: number) {
+    this.#share = share;
+    this.#cooling = share.cooling.map(([afterMs, tokens]) => ({ at: now + afterMs, tokens }));
+    this.#free = share.cooling.reduce((left, [, tokens]) => left - tokens, share.tokens);
+    this.#pacedAt = now;
+  }
+
+  readyAt(weight: number, now: number): number {
+    while ((this.#cooling[0]?.at ?? Number.POSITIVE_INFINITY) <= now) this.#free += this.#cooling.shift()?.tokens ?? 0;
+    let [lacking, at] = [(this.#share.isUnweighted ? 1 : weight) - this.#free, this.#pacedAt];
+    for (let nth = 0; lacking > TOKEN_SLACK; nth++) {
+      const next = this.#cooling[nth];
+      if (next === undefined) return Number.POSITIVE_INFINITY;
+      [lacking, at] = [lacking - next.tokens, Math.max(at, next.at)];
+    }
+    return at;
+  }
+
+  use(weight: number, now: number): void {
+    const { periodMs, spacingMs, isUnweighted } = this.#share;
+    const [tokens, at] = [isUnweighted ? 1 : weight, now + periodMs];
+    this.#free -= tokens;
+    this.#cooling.splice(this.#cooling.findLastIndex((other) => other.at <= at) + 1, 0, { at, tokens });
+    this.#pacedAt = Math.max(this.#pacedAt, now - CATCH_UP_MS) + tokens * spacingMs;
+  }
+}
+
+interface OpenShare {
+  scope: number | undefined;
+  room: number;
+  rates: Rate[];
+}
+
+interface OpenGroup extends Omit<ItemGroup, 'shares'> {
+  shares: OpenShare[];
+  /** How many of its items have started. */
+  next: number;
+}
+
+export class Gate {
+  readonly #clock: Clock;
+  readonly #closesAt: number;
+  readonly #onClose: () => void;
+  readonly #changed = new Notifier();
+  readonly #timer: Timer;
+  readonly #deadline: Timer;
+  readonly #groupAt = new Map<number, OpenGroup>();
+  /** The groups that have items left, and are not paused. The one that started an item last is at the end. */
+  readonly #groups = new Set<OpenGroup>();
+  /** The group of the item that `admit` has given last, which has yet to use its tokens. */
+  #admitted: OpenGroup | undefined;
+  #isClosed = false;
+
+  /** `onClose` is called once no more items will start. The first item may start however late it is. */
+  constructor({ shares, groups, openMs }: Grant, clock: Clock, onClose: () => void) {
+    const now = clock.now();
+    const open = shares.map(({ scope, concurrency = Number.POSITIVE_INFINITY, rates }) => ({
+      scope,
+      room: concurrency,
+      rates: rates.map((rate) => new Rate(rate, now)),
+    }));
+    for (const group of groups)
+      this.#groups.add({ ...group, shares: group.shares.map((at) => open[at] as OpenShare), next: 0 });
+    this.#clock = clock;
+    this.#closesAt = now + openMs;
+    this.#onClose = onClose;
+    this.#timer = new Timer(clock);
+    this.#deadline = new Timer(clock);
+    this.#deadline.set(openMs, () => this.#groupAt.size > 0 && this.close());
+  }
+
+  /** Gives the position of an item that may start now, or a promise for when to ask again, or nothing once it is closed. */
+  admit(): number | Promise<void> | undefined {
+    const now = this.#clock.now();
+    const closesAt = this.#groupAt.size === 0 ? Number.MAX_VALUE : this.#closesAt;
+    let [soonest, waitsForRoom] = [Number.POSITIVE_INFINITY, false];
+    for (const group of now < closesAt ? this.#groups : []) {
+      const readyAt = this.#readyAt(group, now);
+      if (readyAt > closesAt) this.#groups.delete(group);
+      else if (group.shares.some(({ room }) => room === 0)) waitsForRoom = true;
+      else if (readyAt <= now) return this.#admit(group);
+      else soonest = Math.min(soonest, readyAt);
+    }
+    if (!waitsForRoom && soonest === Number.POSITIVE_INFINITY) return void this.close();
+    if (Number.isFinite(soonest)) this.#timer.set(soonest - now, () => this.#changed.notify());
+    return this.#changed.wait();
+  }
+
+  /** The function has been called for the item that was admitted last. That may have taken a while, and so counts from now. */
+  called(): void {
+    const [group, now] = [this.#admitted as OpenGroup, this.#clock.now()];
+    for (const [at, { rates }] of group.shares.entries())
+      for (const rate of rates) rate.use(group.weights[at]?.[group.next - 1] ?? 1, now);
+    if (this.#groups.size === 0) this.close();
+  }
+
+  ended(position: number): void {
+    for (const share of (this.#groupAt.get(position) as OpenGroup).shares) share.room++;
+    this.#changed.notify();
+  }
+
+  /** Starts no more of what a refusal of this item is about. */
+  pauseLike(position: number): void {
+    this.pause((this.#groupAt.get(position) as OpenGroup).shares.flatMap(({ scope }) => scope ?? []));
+  }
+
+  pause(scopes: readonly number[] | undefined): void {
+    for (const group of this.#groups)
+      if (scopes === undefined || group.shares.some(({ scope }) => scopes.includes(scope as number)))
+        this.#groups.delete(group);
+    if (this.#groups.size === 0) this.close();
+  }
+
+  close(): void {
+    if (this.#isClosed) return;
+    this.#isClosed = true;
+    this.#groups.clear();
+    this.#timer.clear();
+    this.#deadline.clear();
+    this.#changed.notify();
+    this.#onClose();
+  }
+
+  #readyAt({ shares, weights, next }: OpenGroup, now: number): number {
+    let at = now;
+    for (const [nth, { rates }] of shares.entries())
+      for (const rate of rates) at = Math.max(at, rate.readyAt(weights[nth]?.[next] ?? 1, now));
+    return at;
+  }
+
+  #admit(group: OpenGroup): number {
+    const position = group.positions[group.next++] as number;
+    for (const share of group.shares) share.room--;
+    this.#groups.delete(group);
+    if (group.next < group.positions.length) this.#groups.add(group);
+    this.#groupAt.set(position, group);
+    this.#admitted = group;
+    return position;
+  }
+}
