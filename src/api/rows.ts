@@ -1,7 +1,9 @@
 // `rows` and `writeRows`, which read and write files of rows for whoever calls them.
 
+import { quote } from '../common/errors.js';
 import { warn, warnOfExtra } from '../common/warnings.js';
-import { Files, isInS3, pathOf, readsFrom } from '../files/files.js';
+import { Files, isInS3, pathOf } from '../files/files.js';
+import { beingRead, beingWritten, readsFrom } from '../files/in-use.js';
 import { checkTarget, newDraftFolder, publish } from '../files/publishing.js';
 import { badRowError } from '../files/rows/bad-rows.js';
 import { listRowFiles } from '../files/rows/formats.js';
@@ -34,6 +36,11 @@ export function rows<T extends object = Record<string, unknown>>(
   async function* read(): AsyncGenerator<Row[]> {
     const host = { files: new Files(currentSession()), warn };
     for await (const file of listRowFiles(host, { path, requesterPays }, settings)) {
+      if (file.path !== path && beingWritten.paths.includes(file.path))
+        warn({
+          code: 'FANRAY_ROWS_MIXED',
+          message: `${quote(file.path)} is read as a part of ${quote(path)} while writeRows() replaces it, so each run adds its own rows again. Write to a place outside that.`,
+        });
       for await (const parsed of readFileRows(host, file, settings)) {
         if (Array.isArray(parsed)) yield parsed;
         else if (typeof onBadRow === 'function') await onBadRow(parsed);
@@ -43,7 +50,12 @@ export function rows<T extends object = Record<string, unknown>>(
   }
   const source: AsyncIterable<T> = {
     async *[Symbol.asyncIterator]() {
-      for await (const some of read()) for (const row of some) yield row as T;
+      const endUse = beingRead.add(path);
+      try {
+        for await (const some of read()) for (const row of some) yield row as T;
+      } finally {
+        endUse();
+      }
     },
   };
   const isDescribed = isInS3(path) && typeof onBadRow !== 'function';
@@ -78,6 +90,7 @@ export async function writeRows(
   const { overwrite = false } = options;
   const host = { files: new Files(currentSession()), warn };
   const held = new HeldInput(input);
+  const endUse = beingWritten.add(path);
   try {
     // A map starts its work when it is first read, so it waits for the place to be checked. Anything else may lose what it emits meanwhile.
     if (!('stats' in Object(input))) held.begin();
@@ -94,6 +107,7 @@ export async function writeRows(
       folder.remove();
     }
   } finally {
+    endUse();
     void held.close().catch(() => {});
   }
 }

@@ -3,7 +3,8 @@
 import { leavable } from '../common/async.js';
 import { FanrayError } from '../common/errors.js';
 import { warn, warnOfExtra } from '../common/warnings.js';
-import { pathOf, placeReadBy } from '../files/files.js';
+import { pathOf } from '../files/files.js';
+import { placeReadBy } from '../files/in-use.js';
 import { readSettingsOf, TEXT_RULES, writeSettingsOf } from '../files/rows/settings.js';
 import { HeldInput, isEager, isSource } from '../map/input.js';
 import { WRITING_RULES, type WriteRowsOptions, type WrittenRows } from '../options/row-options.js';
@@ -21,6 +22,7 @@ import {
 } from '../streams/graph.js';
 import { checkOpening, expectRun, noteAwaited, noteRun } from '../streams/step-checks.js';
 import type { ReduceOptions, Sink, Stream, StreamSources } from '../streams/types.js';
+import { isBatched } from './batched.js';
 import { currentSession } from './current-session.js';
 import { startStream } from './process-session.js';
 
@@ -116,6 +118,8 @@ class StreamBuilder {
     const isKeyed = this.#outputs.every(({ step }) => step.kind === 'keyBy');
     if (!isKeyed && this.#outputs.some(({ step, route }) => route !== undefined || isRouter(step)))
       throw new TypeError('reduce must come straight after keyBy, or after no step that says where elements go.');
+    if (isBatched(fn))
+      throw new TypeError('reduce combines two values at a time, so its function cannot be `batched`.');
     warnOfExtra('reduce', arguments, 2);
     checkReduceOptions(given);
     return chainOf({

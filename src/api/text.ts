@@ -2,7 +2,8 @@
 
 import type { S3Object } from '../backends/ports.js';
 import { warnOfExtra } from '../common/warnings.js';
-import { Files, isInS3, pathOf, placeOf, readsFrom } from '../files/files.js';
+import { Files, isInS3, pathOf, placeOf } from '../files/files.js';
+import { beingRead, readsFrom } from '../files/in-use.js';
 import { linesOf } from '../files/text/block.js';
 import { anEncoding } from '../files/text/form.js';
 import { readBlocks } from '../files/text/reading.js';
@@ -28,8 +29,13 @@ export function lines(place: string | URL, options: LinesOptions = {}): AsyncIte
   const source: AsyncIterable<string> = {
     async *[Symbol.asyncIterator]() {
       const files = new Files(currentSession());
-      for await (const file of files.list(path, requesterPays)) {
-        for await (const block of readBlocks(files, file, encoding)) for (const line of linesOf(block)) yield line;
+      const endUse = beingRead.add(path);
+      try {
+        for await (const file of files.list(path, requesterPays)) {
+          for await (const block of readBlocks(files, file, encoding)) for (const line of linesOf(block)) yield line;
+        }
+      } finally {
+        endUse();
       }
     },
   };

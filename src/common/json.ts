@@ -8,6 +8,12 @@ export function isMisreadAsJson(value: unknown): value is number {
   return Object.is(value, -0) || (Number.isInteger(value) && !Number.isSafeInteger(value));
 }
 
+/** Whether it is an instance whose state, if it has any, is out of sight, as that of `Headers` is. */
+export function isOpaque(object: object): boolean {
+  const prototype: unknown = Object.getPrototypeOf(object);
+  return prototype !== null && Object.getPrototypeOf(prototype) !== null && Object.keys(object).length === 0;
+}
+
 /** `onChanged` is told of each part that will be read back as something else, and how that part is written.
  * If there is an `asDigits`, it gives what stands for a number that `JSON.stringify` cannot write exactly. */
 export function toJson(
@@ -44,7 +50,8 @@ export function toJson(
     if (object instanceof Blob)
       return as('a Blob as its size and type, without its bytes', { size: object.size, type: object.type });
     const { toJSON } = object as { toJSON?: unknown };
-    return typeof toJSON === 'function' ? convert(toJSON.call(object)) : fieldsOf(object);
+    if (typeof toJSON === 'function') return convert(toJSON.call(object));
+    return isOpaque(object) ? as('an instance with no fields of its own as {}', {}) : fieldsOf(object);
   };
   function convert(part: unknown): unknown {
     if (part === undefined) return as('undefined as null', null);

@@ -177,15 +177,3 @@ async function* listFolder(
     if (!entry.startsWith('.') && pattern?.mayLeadTo(`${name}/${entry}`.slice(1)) !== false)
       yield* listFolder(join(path, entry), `${name}/${entry}`, new Set([...above, real]), pattern);
 }
-
-const placesRead = new WeakMap<object, string>();
-
-/** Notes the place that an iterable reads, so that nothing is written over it meanwhile, and returns the iterable. */
-export function readsFrom<Source extends object>(source: Source, path: string): Source {
-  placesRead.set(source, path);
-  return source;
-}
-
-export function placeReadBy(source: object): string | undefined {
-  return placesRead.get(source);
-}

@@ -1,7 +1,7 @@
 // Makes a file or an object appear whole, from a draft on this machine's disk.
 
 import { rmSync } from 'node:fs';
-import { link, open, readdir, realpath, rename, rm, stat } from 'node:fs/promises';
+import { chmod, link, open, readdir, readFile, realpath, rename, rm, stat } from 'node:fs/promises';
 import { tmpdir } from 'node:os';
 import { dirname } from 'node:path';
 import { FanrayError, quote } from '../common/errors.js';
@@ -60,6 +60,8 @@ export async function publish(files: Files, draft: string, target: string, overw
   }
   await sync(draft);
   const path = await followed(target);
+  const earlier = overwrite ? await stat(path).catch(() => undefined) : undefined;
+  if (earlier !== undefined) await chmod(draft, earlier.mode);
   if (overwrite) await rename(draft, path);
   // Unlike a rename, a link replaces nothing. Some file systems have no links.
   else await link(draft, path).catch(() => checkTarget(files, target, false).then(() => rename(draft, path)));
@@ -85,6 +87,16 @@ export async function namesIn(files: Files, folder: string): Promise<string[]> {
   const place = placeOf(folder);
   for await (const { key } of (await files.objects()).list(place)) names.push(key.slice(place.key.length));
   return names;
+}
+
+/** Gives the text of a small file, or nothing if there is none. */
+export async function textAt(files: Files, path: string): Promise<string | undefined> {
+  if (!isInS3(path))
+    return readFile(path, 'utf8').catch((error: NodeJS.ErrnoException) =>
+      error.code === 'ENOENT' ? undefined : Promise.reject(error),
+    );
+  const found = await (await files.objects()).find(placeOf(path));
+  return found && String(await files.read({ path, name: '', size: found.size, etag: found.etag }, 0, found.size));
 }
 
 export async function remove(files: Files, path: string): Promise<void> {

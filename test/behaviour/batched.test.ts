@@ -66,3 +66,28 @@ test("a stream's steps take batches, and each key keeps its order across shuffle
   );
   expect(Math.max(...marks(dir).map(Number))).toBe(10);
 });
+
+test('the halves of a call that has thrown get their items as they were, and a sink need give nothing', async () => {
+  class Order {
+    price: number;
+    constructor(price: number) {
+      this.price = price;
+    }
+    toCents(): number {
+      if (this.price < 0) throw new Error('negative');
+      this.price *= 100;
+      return this.price;
+    }
+  }
+  const inCents = batched((orders: Order[]) => orders.map((order) => order.toCents()), { size: 8 });
+  const orders = [1, 2, 3, -1].map((price) => new Order(price));
+  const options = { safeExceptions: true, batchSize: 8, adaptiveTailBatching: false };
+  expect(await map(inCents, orders, options)).toEqual([100, 200, 300, expect.any(TaskError)]);
+  const dir = freshDir();
+  await stream
+    .of(1, 2)
+    .sink(batched((xs: number[]) => void xs.map((x) => mark(dir, x)), { size: 8 }))
+    .run();
+  expect(marks(dir).map(Number).sort()).toEqual([1, 2]);
+  expect(() => stream.of(1).reduce(inCents as never)).toThrow('cannot be `batched`');
+});

@@ -1,10 +1,10 @@
 import { deepStrictEqual } from 'node:assert';
-import { existsSync, readFileSync, rmSync } from 'node:fs';
+import { existsSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
 import { type BadRow, CheckpointError, imap, lines, map, range, rows, stream, submit, writeRows } from 'fanray';
-import { expect, test } from 'vitest';
+import { expect, test, vi } from 'vitest';
 import { Random } from '../simulation/random.js';
 import { freshDir, freshName } from '../support/folders.js';
-import { marks, until } from '../support/marks.mjs';
+import { mark, marks, until } from '../support/marks.mjs';
 import { usePlaces } from '../support/places.js';
 import { output, script, start } from '../support/programs.js';
 import { all, rejection, upTo } from '../support/results.js';
@@ -166,4 +166,44 @@ test('a job reads rows in S3 by itself', async () => {
     const job = await submit(({ x }) => 2 * Number(x), source, { name: freshName() });
     expect(await all(job.results())).toEqual(expected);
   }
+});
+
+test.each(PLACES)('a checkpoint does not go on in a folder of %s that another stream has written', async (_, save) => {
+  const [place, dir] = [
+    await save({
+      'in.jsonl': upTo(600)
+        .map((id) => `{"id":${id}}\n`)
+        .join(''),
+    }),
+    freshDir(),
+  ];
+  const failsLate = async (row: Record<string, unknown>): Promise<object> => {
+    if (row.id !== 599) return row;
+    await until(() => marks(dir).length > 0);
+    throw new Error('late');
+  };
+  const read = stream.rows(`${place}in.jsonl`, { chunkBytes: 300 });
+  const [out, options] = [`${place}out/`, { format: 'jsonl', checkpoint: freshName() } as const];
+  const failing = rejection(read.map(failsLate).writeRows(out, options));
+  await warningsOf(() =>
+    vi.waitUntil(async () => (await all(rows(out)).catch(() => [])).length > 0, { timeout: 60_000 }),
+  );
+  mark(dir, 'published');
+  await failing;
+  await read.writeRows(out, { format: 'jsonl', overwrite: true });
+  await expect(read.map(failsLate).writeRows(out, options)).rejects.toThrow('Another stream has written');
+});
+
+test('two streams cannot share a folder, and none replaces what it reads through a link or a generator', async () => {
+  const dir = freshDir();
+  const [out, options] = [`${dir}/out`, { format: 'jsonl', overwrite: true } as const];
+  const both = await Promise.allSettled([1, 2].map((id) => stream.of({ id }).writeRows(out, { format: 'jsonl' })));
+  expect(both.map(({ status }) => status).sort()).toEqual(['fulfilled', 'rejected']);
+  symlinkSync(out, `${dir}/latest`);
+  await expect(stream.rows(`${dir}/latest`).writeRows(out, options)).rejects.toThrow('while it reads');
+  async function* forEver(): AsyncGenerator<object> {
+    for await (const row of rows(out)) for (;;) yield row;
+  }
+  await expect(stream.from(forEver()).writeRows(out, options)).rejects.toThrow('while it reads');
+  expect(await all(rows(out))).toHaveLength(1);
 });

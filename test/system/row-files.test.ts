@@ -1,6 +1,6 @@
 // Files of rows as people save them, read and written by the script alone.
 import { deepStrictEqual } from 'node:assert';
-import { readdirSync, readFileSync, truncateSync, writeFileSync } from 'node:fs';
+import { chmodSync, readdirSync, readFileSync, statSync, truncateSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
 import { Readable } from 'node:stream';
@@ -205,4 +205,45 @@ test('a row that passes a limit is refused under a memory cap', async () => {
   expect(stdout).toMatch(
     /^(.*line 3: The row is longer than the limit of 64 MiB.*\n){2}(.*line 3: The row has more cells than.*\n){2}$/,
   );
+});
+
+test.each<[string, RowsOptions?]>([
+  ['genres\nAction|Comedy|Drama\nHorror|Crime|War\n', { header: true }],
+  ['note\nsize;large\nweight;12\nheight;30\n'],
+  ['Sales report, March\n\nname,amount\nBob,1\nAl,2\n'],
+  ['Account,Main\nCurrency,EUR\n\nday,amount\nMonday,1\n'],
+])('the header of %j is told to be a guess', async (text, options) => {
+  expect(await warningsOf(() => read(text, options))).toEqual([expect.stringMatching(/ROWS_GUESSED.*`skipLines`/)]);
+});
+
+test('decimal commas are no delimiters, and a column has one decimal mark', async () => {
+  expect(await read('Weight, kg;Price, EUR\n1,5;2,5\n')).toEqual([{ 'Weight, kg': '1,5', 'Price, EUR': '2,5' }]);
+  expect(await read('1,5;2,5\n3,25;4,75\n', { header: ['a', 'b'] })).toMatchObject([{ a: '1,5' }, { b: '4,75' }]);
+  await expect(read('Last, first;Town, state\nLee, Al;Ely, NV\n')).rejects.toThrow('`delimiter`');
+  const typed = { types: { amount: 'number' } } as const;
+  await expect(read(`id,amount\n${'a,1.234\n'.repeat(20_000)}b,"2.345,50"\n`, typed)).rejects.toThrow('`decimal`');
+  await expect(read('id,amount\na,9007199254740993.0\n', typed)).rejects.toThrow("'bigint'");
+});
+
+test("other programs' folders are no rows, and a pattern does not hide that parts are missing", async () => {
+  const part = '{"a":1}\n';
+  const dir = writeFiles(freshDir(), { 'part-0.jsonl': part, '_temporary/0/part-0.jsonl': part });
+  expect([await all(rows(dir)), await all(rows(join(dir, '_temporary')))]).toEqual([[{ a: 1 }], [{ a: 1 }]]);
+  writeFiles(dir, { _UNFINISHED: '' });
+  expect(await warningsOf(() => all(rows(join(dir, '*.jsonl'))))).toEqual([expect.stringContaining('not finished')]);
+  await expect(all(rows(writeFiles(freshDir(), { '_delta_log/0.json': part })))).rejects.toThrow('Delta table');
+});
+
+test('writeRows tells of reading its own output and of opaque objects, and keeps the mode of what it replaces', async () => {
+  const dir = writeFiles(freshDir(), { 'a.csv': 'x\n1\n', 'merged.csv': 'x\n1\n' });
+  const merged = join(dir, 'merged.csv');
+  chmodSync(merged, 0o600);
+  expect(await warningsOf(() => writeRows(merged, rows(join(dir, '*.csv')), { overwrite: true }))).toEqual([
+    expect.stringContaining('adds its own rows again'),
+  ]);
+  expect(statSync(merged).mode & 0o777).toBe(0o600);
+  const table = [{ query: new URLSearchParams('a=1') }];
+  expect(await warningsOf(() => writeRows(join(dir, 'b.jsonl'), table))).toEqual([
+    expect.stringContaining('no fields'),
+  ]);
 });

@@ -49,11 +49,12 @@ export function csvLayoutOf(
   if (first.problem !== undefined && !Array.isArray(header))
     throw badRowError({ file: path, line, cause: first.problem }, false);
   const doubt = table.doubt ?? (isLikeData(first, rest) ? 'it has numbers or dates just where the rows do' : undefined);
-  if (doubt !== undefined && settings.header === undefined && settings.skipLines === undefined)
+  const remedy = table.doubt === undefined ? 'header' : 'skipLines';
+  if (doubt !== undefined && settings[remedy] === undefined && settings.skipLines === undefined)
     warn({
       code: 'FANRAY_ROWS_GUESSED',
-      place: doubt,
-      message: `Line ${line} of ${quote(path)} is read as its header, but ${doubt}. To settle that, set the option \`skipLines\` or \`header\`.`,
+      place: path,
+      message: `Line ${line} of ${quote(path)} is read as its header, but ${doubt}. To settle that, set the option \`${remedy}\`.`,
     });
   const given = typeof header === 'object' ? header : first.cells.map((cell) => (header ? cell.trim() : ''));
   const start = header === true ? first.nextLine : 0;

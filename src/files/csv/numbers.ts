@@ -40,12 +40,12 @@ export function isNumberLike(text: string): boolean {
 function plainTextOf(text: string, style: NumberStyle): string {
   if ((style === '.' || style === 'likely .') && PLAIN.test(text)) return text;
   const [point, comma] = [plainly(text, '.'), plainly(text, ',')];
-  const plain = style === '.' ? point : style === ',' ? comma : (point ?? comma);
+  const plain = style === 'either' ? (point ?? comma) : style === ',' ? comma : point;
   if (plain === undefined && (point ?? comma) === undefined)
     throw new RowProblem(`${show(text)} is not a number. To read it as text, leave the column out of \`types\`.`);
   if (plain === undefined)
     throw new RowProblem(
-      `${show(text)} is not a number with the column's decimal mark, '${style}'. The option \`decimal\` sets that.`,
+      `${show(text)} is not a number with the column's decimal mark, '${style.at(-1)}'. The option \`decimal\` sets that.`,
     );
   if (style === '.' || style === ',' || (comma ?? plain) === plain) return plain;
   throw new RowProblem(
@@ -61,8 +61,11 @@ export function readNumber(text: string, style: NumberStyle): number {
   const plain = plainTextOf(text, style);
   const number = Number(plain);
   if (Math.abs(number) <= Number.MAX_SAFE_INTEGER) return number;
-  const isInteger = /^[+-]?\d+$/.test(plain);
-  if (Number.isFinite(number) && (!isInteger || String(number) === plain || BigInt(number) === BigInt(plain)))
+  const [, digits] = /^([+-]?\d+)(?:\.0*)?$/.exec(plain) ?? [];
+  if (
+    Number.isFinite(number) &&
+    (digits === undefined || String(number) === digits || BigInt(number) === BigInt(digits))
+  )
     return number;
   throw new RowProblem(
     `${show(text)} is too large for a number to hold exactly. Give the column the type 'bigint' or 'string'.`,

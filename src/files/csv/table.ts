@@ -15,6 +15,9 @@ const DELIMITERS = [', ', '; ', ',', ';', '\t', '|'];
 /** The delimiter and the header are judged by so many records. */
 const JUDGED_RECORDS = 200;
 
+/** A title that is as wide as the table is looked for in so many records. */
+const LONGEST_TITLE = 20;
+
 /** A record that is not empty. `line` and `nextLine` count from 0. */
 export interface SampleRow {
   /** It has none if its quotes are wrong. */
@@ -56,7 +59,7 @@ export function findTable(path: string, text: string, options: CsvOptions): Tabl
   const mayHaveTitle = options.skipLines === undefined && (options.header ?? true) === true;
   const tables = (options.delimiter === undefined ? DELIMITERS : [options.delimiter]).map((delimiter): Table => {
     const rows = sampleRows(text, delimiter, JUDGED_RECORDS);
-    return { delimiter, ...(mayHaveTitle ? belowTitle(rows) : { rows }) };
+    return { delimiter, ...(mayHaveTitle ? belowTitle(rows, delimiter) : { rows }) };
   });
   const named = /\.tsv(\.gz)?$/i.test(path) ? '\t' : ',';
   const of = (delimiter: string): Table =>
@@ -71,13 +74,29 @@ export function findTable(path: string, text: string, options: CsvOptions): Tabl
     Math.round(10 * (fitOf(b) - fitOf(a))) ||
     (a.rows[0]?.line as number) - (b.rows[0]?.line as number) ||
     (named === '\t' ? Number(b.delimiter === named) - Number(a.delimiter === named) : 0) ||
+    (widthOf(a) === widthOf(b) ? 0 : Number(hasDecimalCommas(b)) - Number(hasDecimalCommas(a))) ||
     widthOf(b) - widthOf(a) ||
     b.delimiter.length - a.delimiter.length;
   const [best = of(named), second] = candidates.sort(compare);
-  if (second === undefined || compare(best, second) !== 0) return best;
+  // Names and addresses have commas, but few texts have the same number of semicolons or tabs in every row.
+  const isRival = (table: Table): boolean =>
+    best.delimiter.startsWith(',') &&
+    /^[;\t]/.test(table.delimiter) &&
+    fitOf(table) === 1 &&
+    table.rows.length > 1 &&
+    table.rows[0]?.line === best.rows[0]?.line;
+  const rival = second !== undefined && compare(best, second) === 0 ? second : candidates.find(isRival);
+  if (rival === undefined) return best;
   throw new FanrayError(
-    `${quote(path)} is ambiguous, as ${quote(best.delimiter)} and ${quote(second.delimiter)} both cut it into even rows. Set the option \`delimiter\`.`,
+    `${quote(path)} is ambiguous, as ${quote(best.delimiter)} and ${quote(rival.delimiter)} both cut it into even rows. Set the option \`delimiter\`.`,
   );
+}
+
+/** Whether its rows have commas, and those only in numbers. */
+function hasDecimalCommas({ delimiter, rows }: Table): boolean {
+  const below = rows.length > 1 ? rows.slice(1) : rows;
+  const withCommas = below.flatMap(({ cells }) => cells.filter((cell) => cell.includes(',')));
+  return !delimiter.startsWith(',') && withCommas.length > 0 && withCommas.every((cell) => isNumberLike(cell.trim()));
 }
 
 function widthOf({ rows }: Table): number {
@@ -123,7 +142,7 @@ function isAboveValues([header, ...rest]: readonly SampleRow[]): boolean {
  * A title has one or two cells, and a wider row of names follows it. A header with too few names looks much the same,
  * so the title is skipped in silence only if the file shows more.
  */
-function belowTitle(rows: SampleRow[]): Omit<Table, 'delimiter'> {
+function belowTitle(rows: SampleRow[], delimiter: string): Omit<Table, 'delimiter'> {
   const widest = Math.max(0, ...rows.map(filledOf));
   const at = rows.findIndex((row) => filledOf(row) > Math.min(2, widest - 1) || (row.isAfterGap && filledOf(row) > 1));
   const [title, table] = [rows.slice(0, at), rows.slice(at)];
@@ -133,11 +152,17 @@ function belowTitle(rows: SampleRow[]): Omit<Table, 'delimiter'> {
   if (at > 0 && isEven && isNarrower && looksLikeNames(table[0])) {
     const isSingle = title.every((row) => filledOf(row) === 1);
     const signs = [isSingle, table[0]?.isAfterGap, isAboveValues(table)].filter(Boolean).length;
-    if (signs > 1) return { rows: table };
     const [first = '', ...others] = title[0]?.cells ?? [];
-    if (isSingle && (/\s/.test(first.trim()) || (others.length === 0 && widest > 2)))
+    // One word, with rows straight below it, may as well be the name of the only column of a file with commas.
+    const mayBeName = delimiter[0] !== ',' && others.length === 0 && !table[0]?.isAfterGap && !/\s/.test(first.trim());
+    if (signs > 1 && !mayBeName) return { rows: table };
+    if (signs > 1 || (isSingle && (/\s/.test(first.trim()) || (others.length === 0 && widest > 2))))
       return { rows: table, doubt: 'what is above it was taken for a title' };
   }
+  const gap = rows.findIndex(({ isAfterGap }, place) => isAfterGap && place > 0);
+  const below = gap === -1 || gap > LONGEST_TITLE ? [] : rows.slice(gap);
+  if (below[1]?.isAfterGap === false && looksLikeNames(below[0]) && isAboveValues(below))
+    return { rows, doubt: 'a row below an empty line looks like a header too' };
   const hasEmptyNames = rows[0]?.cells.slice(1, widest).some((cell) => cell.trim() === '');
   const isNextHeader = hasEmptyNames && looksLikeNames(rows[1]) && (at > 0 || isAboveValues(rows.slice(1)));
   return { rows, doubt: isNextHeader ? 'it lacks some names, and the next row looks like a header too' : undefined };

@@ -3,6 +3,7 @@
 import { types } from 'node:util';
 import type { SchemaElement } from 'hyparquet';
 import { getOrInsert } from '../../common/collections.js';
+import { isOpaque } from '../../common/json.js';
 import { extraNanosecondsOf, toNanoseconds } from '../../common/timestamps.js';
 import { MAX_COLUMNS, type Row } from '../rows/settings.js';
 import { type ColumnType, checkSigns, type Kind, NO_FIELDS, unwritable, widen } from './column-types.js';
@@ -206,6 +207,7 @@ export class Column {
     if (types.isBoxedPrimitive(value)) return value.valueOf();
     const tag = Object.prototype.toString.call(value).slice(8, -1);
     if (tag !== 'Object') throw unwritable(this.#path, `a ${tag}`);
+    if (isOpaque(value)) throw unwritable(this.#path, 'an instance with no fields of its own');
     return value;
   }
 }

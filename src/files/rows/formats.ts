@@ -1,16 +1,18 @@
 // Tells which files of a place hold rows, and in which format.
 
-import { basename } from 'node:path';
+import { basename, sep } from 'node:path';
 import { FanrayError, quote } from '../../common/errors.js';
 import type { RowFormat } from '../../options/row-options.js';
 import type { ListedFile } from '../files.js';
+import { textAt } from '../publishing.js';
+import { wildcardAt } from '../wildcards.js';
 import type { ReadSettings, RowsHost } from './settings.js';
 
-/** An empty file of this name is in a folder while a stream has written only some of its parts. */
+/** A file of this name is in a folder while a stream has written only some of its parts. It has that stream's id. */
 export const UNFINISHED = '_UNFINISHED';
 
 /** Hadoop, Spark and pyarrow leave these beside their parts. Only S3 lists names that start with a dot. */
-const MARKER = /^(\.|_SUCCESS$|_(common_)?metadata$|_(started|committed)_)/;
+const MARKER = /^(\.|_SUCCESS$|_temporary$|_spark_metadata$|_(common_)?metadata$|_(started|committed)_)/;
 
 const EXTENSIONS: [RegExp, RowFormat][] = [
   [/\.(csv|tsv)(\.gz)?$/i, 'csv'],
@@ -53,14 +55,26 @@ export async function* listRowFiles(
   { format }: ReadSettings,
 ): AsyncGenerator<ListedFile> {
   const seen: { known?: string; other?: string } = {};
+  const wildcard = wildcardAt(path);
+  const fixed = wildcard === -1 ? path.length : path.replaceAll(sep, '/').lastIndexOf('/', wildcard);
+  let lookedIn: string | undefined;
   for await (const file of files.list(path, requesterPays, after)) {
     const name = basename(file.path);
-    if (name === UNFINISHED)
+    const folder = file.path.slice(0, -name.length);
+    // A pattern may match the parts and not the marker beside them.
+    const mayHideMarker = wildcard !== -1 && folder !== lookedIn && !requesterPays && name.startsWith('part-');
+    if (mayHideMarker) lookedIn = folder;
+    if (name === UNFINISHED || (mayHideMarker && (await textAt(files, folder + UNFINISHED)) !== undefined))
       warn({
         code: 'FANRAY_ROWS_MIXED',
-        message: `The stream that writes the folder of ${quote(file.path)} has not finished, so some rows are missing. Run it to its end.`,
+        message: `The stream that writes ${quote(folder)} has not finished, so some rows are missing. Run it to its end.`,
       });
-    if (name === UNFINISHED || (file.path !== path && MARKER.test(name))) continue;
+    const below = file.path === path ? [] : [name, ...folder.slice(fixed).replaceAll(sep, '/').split('/')];
+    if (below.includes('_delta_log'))
+      throw new FanrayError(
+        `${quote(path)} has a Delta table, whose files include deleted and outdated rows. Export the table to Parquet first.`,
+      );
+    if (name === UNFINISHED || below.some((part) => MARKER.test(part))) continue;
     const isKnown = formatByName(name) !== undefined || /\.json(\.gz)?$/i.test(name);
     seen[isKnown ? 'known' : 'other'] ??= file.path;
     if (format === undefined && seen.known !== undefined && seen.other !== undefined)

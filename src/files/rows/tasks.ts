@@ -8,10 +8,10 @@ import { type RangeScan, scanRange } from './records.js';
 import type { RowsHost, WriteSettings } from './settings.js';
 import { rewrite } from './writer.js';
 
-/** Each can be repeated. `publish` has the file's bytes as its further argument. */
+/** Each can be repeated. `publish` has the file's bytes as its further argument, unless it has a `text`. */
 export type FileTask =
   | ({ kind: 'scan' } & RangeScan)
-  | { kind: 'publish'; path: string }
+  | { kind: 'publish'; path: string; text?: string; isExclusive?: boolean }
   | { kind: 'rewrite'; path: string; settings: WriteSettings; schema: ColumnType };
 
 export async function runFileTask(host: RowsHost, task: FileTask, bytes: Buffer = Buffer.alloc(0)): Promise<unknown> {
@@ -20,12 +20,12 @@ export async function runFileTask(host: RowsHost, task: FileTask, bytes: Buffer 
   const folder = await newDraftFolder(task.path);
   try {
     let draft = join(folder.path, 'part');
-    if (task.kind === 'publish') await writeFile(draft, bytes);
+    if (task.kind === 'publish') await writeFile(draft, task.text ?? bytes);
     else {
       const { value: file } = await files.list(task.path).next();
       draft = (await rewrite(host, [file], folder.path, task.settings, task.schema)).path;
     }
-    return await publish(files, draft, task.path, true);
+    return await publish(files, draft, task.path, task.kind !== 'publish' || !task.isExclusive);
   } finally {
     folder.remove();
   }

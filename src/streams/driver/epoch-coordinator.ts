@@ -84,6 +84,7 @@ export class EpochCoordinator {
     if (folder === undefined) return;
     const written = await folder.finish();
     await checkpoint?.commit(snapshot);
+    await folder.release();
     yield [written];
   }
 

@@ -1,12 +1,14 @@
 // The driver's side of a stream's `writeRows`. A part is committed with its epoch, as a state is, and only then published
 // under its number. So whatever is repeated after a crash writes the same bytes to the same name.
 
+import { randomUUID } from 'node:crypto';
 import { join } from 'node:path';
 import { forEachConcurrently } from '../../common/async.js';
 import { CheckpointError, FanrayError, quote } from '../../common/errors.js';
-import { isInS3, wouldList } from '../../files/files.js';
+import { isInS3 } from '../../files/files.js';
+import { beingRead, isReadBy } from '../../files/in-use.js';
 import { type ColumnType, mergeTypes, signatureOf } from '../../files/parquet/column-types.js';
-import { alreadyThere, namesIn, remove } from '../../files/publishing.js';
+import { alreadyThere, namesIn, remove, textAt } from '../../files/publishing.js';
 import { UNFINISHED } from '../../files/rows/formats.js';
 import type { WrittenRows } from '../../options/row-options.js';
 import type { RunOptions } from '../../options/stream-options.js';
@@ -28,6 +30,9 @@ export interface WrittenPart {
 
 /** What a snapshot has as the step's position. This is part of the stored format. */
 interface Written {
+  /** It is the text of the folder's marker, until `isFinished` has been committed. */
+  owner: string;
+  isFinished?: boolean;
   rows: number;
   parts: number;
   /** The later parts are among the snapshot's states. */
@@ -61,7 +66,14 @@ export class PartFolder {
     this.#id = id;
     this.#write = step.write as NonNullable<Step['write']>;
     this.#folder = isInS3(this.#write.path) ? this.#write.path.replace(/\/?$/, '/') : this.#write.path;
-    this.#written = stored ?? { rows: 0, parts: 0, published: 0, schema: { kind: 'struct' }, runs: [] };
+    this.#written = stored ?? {
+      owner: randomUUID(),
+      rows: 0,
+      parts: 0,
+      published: 0,
+      schema: { kind: 'struct' },
+      runs: [],
+    };
     this.#isClaimed = this.#written.parts > 0;
     parts.snapshot.positions[id] = this.#written;
   }
@@ -69,14 +81,9 @@ export class PartFolder {
   /** Refuses a folder that must not be written, and publishes what an earlier run has committed. */
   async open(): Promise<void> {
     const { stages, options } = this.#parts;
-    for (const { step } of stages.flatMap(({ nodes }) => nodes)) {
-      const read = step.text?.path ?? step.itemsPath;
-      const isInside = read?.startsWith(this.#pathOf('part-')) === true;
-      if (read !== undefined && (isInside || (await wouldList(read, this.#pathOf(this.#nameOf(0))))))
-        throw new FanrayError(
-          `The stream would write into ${quote(this.#folder)} while it reads ${quote(read)}. Write to a folder outside that.`,
-        );
-    }
+    await this.#checkNotRead(
+      stages.flatMap(({ nodes }) => nodes.flatMap(({ step }) => step.text?.path ?? step.itemsPath ?? [])),
+    );
     if (!this.#isClaimed) return void (await this.#checkEmpty());
     const names = new Set(await this.#names());
     for (let number = 0; number < this.#written.published; number++) {
@@ -86,6 +93,9 @@ export class PartFolder {
           'Put it back, or start afresh with deleteCheckpoint().',
       );
     }
+    this.#isMarked = names.has(UNFINISHED) || !this.#written.isFinished;
+    if (this.#isMarked) await this.#checkOwner();
+    if (names.has(this.#nameOf(this.#written.parts))) throw this.#takenOver();
     await this.publish();
   }
 
@@ -96,15 +106,18 @@ export class PartFolder {
     if (last?.[0] === hash) last[1]++;
     else written.runs.push([hash, 1]);
     written.rows += rows;
+    written.isFinished = false;
     this.#parts.snapshot.states.set(slotOf(this.#id, written.parts++, 'part'), value);
   }
 
   /** This comes before each commit. What the folder held is removed only once there is something to replace it. */
   async claim(isEnd = false): Promise<void> {
-    if (this.#isClaimed || (this.#written.parts === 0 && !isEnd)) return;
+    if (this.#isClaimed) return this.#written.isFinished ? undefined : this.#mark(true);
+    if (this.#written.parts === 0 && !isEnd) return;
     const { files, warn } = this.#parts.tasks.host;
     const names = await this.#checkEmpty();
-    await this.#mark();
+    if (names.some((name) => PART_NAME.test(name))) await this.#checkNotRead(beingRead.paths);
+    await this.#mark(!this.#write.overwrite && names.length === 0);
     await forEachConcurrently(
       names.filter((name) => PART_NAME.test(name)),
       (name) => remove(files, this.#pathOf(name)),
@@ -121,7 +134,7 @@ export class PartFolder {
     const { tasks, snapshot } = this.#parts;
     const written = this.#written;
     const numbers = Array.from({ length: written.parts - written.published }, (_, at) => written.published + at);
-    if (numbers.length > 0) await this.#mark();
+    if (numbers.length > 0) await this.#checkOwner();
     await forEachConcurrently(numbers, async (number) => {
       const slot = slotOf(this.#id, number, 'part');
       const [path, value] = [this.#pathOf(this.#nameOf(number)), snapshot.states.get(slot) as EncodedValue];
@@ -153,14 +166,45 @@ export class PartFolder {
         ),
     );
     this.#written.runs = parts === 0 ? [] : [[wanted, parts]];
-    await remove(tasks.host.files, this.#pathOf(UNFINISHED));
+    if (this.#isMarked) await this.#checkOwner();
+    this.#written.isFinished = true;
     return { rows, files };
   }
 
-  async #mark(): Promise<void> {
-    if (!this.#isMarked)
-      await this.#parts.tasks.runOnFile({ kind: 'publish', path: this.#pathOf(UNFINISHED) }, 'driver');
+  /** This comes after the last commit. */
+  async release(): Promise<void> {
+    if (this.#isMarked) await remove(this.#parts.tasks.host.files, this.#pathOf(UNFINISHED));
+  }
+
+  async #mark(isExclusive: boolean): Promise<void> {
+    if (this.#isMarked) return;
+    const task = { kind: 'publish', path: this.#pathOf(UNFINISHED), text: this.#written.owner, isExclusive } as const;
+    await this.#parts.tasks.runOnFile(task, 'driver').catch(async (error: unknown) => {
+      throw (await this.#names()).includes(UNFINISHED) && isExclusive ? this.#takenOver() : error;
+    });
     this.#isMarked = true;
+  }
+
+  async #checkOwner(): Promise<void> {
+    if ((await textAt(this.#parts.tasks.host.files, this.#pathOf(UNFINISHED))) !== this.#written.owner)
+      throw this.#takenOver();
+  }
+
+  #takenOver(): FanrayError {
+    const afresh = this.#parts.options.checkpoint === undefined ? '' : ', after deleteCheckpoint()';
+    return new FanrayError(
+      `Another stream has written to ${quote(this.#folder)} too, so its parts may be of both. Give each a folder of its own, ` +
+        `and run them again${afresh}.`,
+    );
+  }
+
+  async #checkNotRead(places: readonly string[]): Promise<void> {
+    for (const place of places) {
+      if (!(await isReadBy(place, this.#pathOf(this.#nameOf(0)), this.#pathOf('part-')))) continue;
+      throw new FanrayError(
+        `The stream would write into ${quote(this.#folder)} while it reads ${quote(place)}. Write to a folder outside that.`,
+      );
+    }
   }
 
   /** A run with a checkpoint may have been killed between marking the folder and its first commit. */

@@ -119,7 +119,11 @@ export class StageRun {
       const fn = this.#operators.get(step.id)?.apply as Apply;
       const batching = step.kind === 'reduce' ? undefined : batchingOf(fn);
       if (batching === undefined) return this.#link(step, fn, next);
-      const grouped = grouping(batching, (one) => this.#link(step, one, next), shuffleWriter);
+      const grouped = grouping(
+        { size: batching.size, call: (items) => batching.call(items, step.kind !== 'sink') },
+        (one) => this.#link(step, one, next),
+        shuffleWriter,
+      );
       flushes.unshift(grouped.flush);
       return grouped.push;
     }, shuffleWriter.push);
