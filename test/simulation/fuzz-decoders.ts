@@ -56,6 +56,9 @@ function attempt<T>(read: () => T): T | Error {
   }
 }
 
+/** A `File` that has lost its time gets the present one. */
+const shown = (value: unknown): string => inspect(value).replace(/lastModified: \d+/g, '');
+
 export async function decoderFailureOf(seed: number): Promise<string | undefined> {
   const random = new Random(seed);
   const failure = (what: string): string => `Seed ${seed} (npm run soak -- 1 ${seed} decoders): ${what}`;
@@ -83,7 +86,7 @@ export async function decoderFailureOf(seed: number): Promise<string | undefined
       attempt(() => readAll(bytes, read)),
     );
     if (performance.now() - startedAt > SLOW_MS) return failure(`reading ${bytes.toString('hex')} took long`);
-    if (!(plain instanceof Error) && inspect(plain) !== inspect(quick))
+    if (!(plain instanceof Error) && shown(plain) !== shown(quick))
       return failure(`two readers differ on ${bytes.toString('hex')}`);
   }
   return undefined;

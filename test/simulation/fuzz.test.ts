@@ -7,5 +7,6 @@ test.each([
   ['a file gives the same rows and errors however it is cut', splittingFailureOf],
   ['damaged blobs are refused, and no bytes hang the reader of values', decoderFailureOf],
 ])('%s', async (_, failureOf) => {
-  for (const seed of upTo(1000)) expect(await failureOf(seed)).toBeUndefined();
+  // The last seeds have found faults in longer runs.
+  for (const seed of [...upTo(1000), 128_166, 141_624, 175_954]) expect(await failureOf(seed)).toBeUndefined();
 });

@@ -35,7 +35,7 @@ class RecordSplitter {
 
   /** Gives the end of the record that goes on at `from`, or -1 if it ends inside quotes. */
   endOf(from: number, isInQuotes = false): number {
-    const [text, delimiter] = [this.#text, this.#delimiter];
+    const text = this.#text;
     for (let at = isInQuotes ? this.#afterQuotes(from) : from; at !== -1; ) {
       if (this.#quote < at) this.#quote = this.#find('"', at);
       if (this.#feed < at) this.#feed = this.#find('\n', at);
@@ -46,11 +46,20 @@ class RecordSplitter {
         this.contentEnd = end;
         return Math.min(text.length, end + (this.#feed === end + 1 ? 2 : 1));
       }
-      const before = quote - delimiter.length;
-      const opens = quote === from || (before >= at && text.startsWith(delimiter, before));
+      const opens = quote === from || this.#isAfterDelimiter(quote, at);
       at = opens ? this.#afterQuotes(quote + 1) : quote + 1;
     }
     return -1;
+  }
+
+  /** A delimiter such as `::` can overlap itself, so those are counted off from `from`, as the parser of cells does. */
+  #isAfterDelimiter(quote: number, from: number): boolean {
+    const [text, delimiter] = [this.#text, this.#delimiter];
+    const start = quote - delimiter.length;
+    if (start < from || !text.startsWith(delimiter, start)) return false;
+    let at = delimiter.length === 1 ? start : text.indexOf(delimiter, from);
+    while (at !== -1 && at < start) at = text.indexOf(delimiter, at + delimiter.length);
+    return at === start;
   }
 
   #find(character: string, from: number): number {

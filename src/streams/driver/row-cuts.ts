@@ -113,7 +113,10 @@ async function* cutRanges(
   };
   let content: Promise<CutContent> | undefined;
   // A range starts after the first line break that it has, and a record starts after one.
-  for (let at = open.offset > form.start ? open.offset - unitOf(form) : 0; at < size; ) {
+  const firstAt = open.offset > form.start ? open.offset - unitOf(form) : 0;
+  // A range from the file's start also has the empty line that is before the first record.
+  if (firstAt === 0 && open.offset > form.start) line--;
+  for (let at = firstAt; at < size; ) {
     const end = Math.min(size, at + Math.max(unitOf(form), quota.size));
     content = contentOf([at, end], content);
     content.catch(() => {});
