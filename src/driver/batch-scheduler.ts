@@ -63,6 +63,7 @@ export class BatchScheduler implements Dispatchable {
     const { execution } = this;
     const { slots, options } = execution.settings;
     const room = slots.used < slots.cap ? this.#room : 0;
+    if (room === 0) this.#recheckIn(execution.limited.makeRoom());
     const allowed = room === 0 ? 0 : this.#allowedItems();
     const batch = allowed === 0 ? undefined : this.#choose(allowed, Math.min(room, options.itemConcurrency));
     this.#waits.set(batch === undefined && slots.used < slots.cap ? this.#cause(room, allowed) : undefined);
@@ -138,8 +139,7 @@ export class BatchScheduler implements Dispatchable {
     const { execution } = this;
     if (execution.settings.limiter.isActive) {
       const batch = execution.limited.next(allowed, lanes);
-      const waitMs = batch === undefined ? execution.limited.waitMs : undefined;
-      this.#recheckIn(waitMs === undefined ? undefined : Math.max(1, waitMs));
+      if (batch === undefined) this.#recheckIn(execution.limited.waitMs);
       return batch;
     }
     const next = this.#nextBatch(Math.min(execution.batchSize, allowed));
@@ -194,6 +194,6 @@ export class BatchScheduler implements Dispatchable {
 
   #recheckIn(ms: number | undefined): void {
     if (ms === undefined) this.#recheck.clear();
-    else this.#recheck.set(ms, () => this.execution.engine.dispatcher.wake());
+    else this.#recheck.set(Math.max(1, ms), () => this.execution.engine.dispatcher.wake());
   }
 }

@@ -69,7 +69,7 @@ export async function collect(
     execution.resend({ items, history });
   } else if (items.args.length > 1) {
     // Nothing says which item took the executor down, so no item is charged with a crash until it has run alone.
-    resendSplit(execution, items, history, 'few');
+    resendSplit(execution, items, history, true);
   } else if (willRetry(history, settings.options).crash) {
     retry(execution, items, afterCrash(execution, history, true));
   } else {
@@ -140,17 +140,17 @@ async function storeAlone(
 
 /**
  * Queues items as several batches, so that free workers can share them. Under limits, waiting items are put together
- * again, so those that are `suspects` of a crash are marked to stay few or alone.
+ * again, so those that are suspects of a crash are marked to stay few.
  */
-export function resendSplit(execution: Execution, items: ItemList, history: History, suspects?: 'few' | 'alone'): void {
+export function resendSplit(execution: Execution, items: ItemList, history: History, areSuspects = false): void {
   const { slots, limiter } = execution.settings;
   const pieces = Math.min(16, Math.max(2, slots.cap));
   if (!limiter.isActive) for (const piece of splitItems(items, pieces)) execution.resend({ items: piece, history });
-  else if (suspects === undefined) execution.resend({ items, history });
+  else if (!areSuspects) execution.resend({ items, history });
   else
     execution.resend({
       items,
-      history: { ...history, mostItems: suspects === 'alone' ? 1 : Math.ceil(items.args.length / pieces) },
+      history: { ...history, mostItems: Math.ceil(items.args.length / pieces) },
     });
 }
 
@@ -184,8 +184,8 @@ async function collectCompleted(
     problem = { kind: 'damaged', message: error.message };
   }
   // Under a grant the unstarted items have come back already, so these were running when their runner died.
-  const suspects = batch.holding?.isClosed ? 'alone' : batch.holding && 'few';
-  if (problem === undefined) return unfinished && resendSplit(execution, unfinished, batch.history, suspects);
+  const areSuspects = batch.holding !== undefined;
+  if (problem === undefined) return unfinished && resendSplit(execution, unfinished, batch.history, areSuspects);
   const history = { ...batch.history, storageFailures: batch.history.storageFailures + 1 };
   await recover(execution, problem, history.storageFailures);
   if (unfinished !== undefined) execution.resend({ items: unfinished, history });

@@ -67,6 +67,11 @@ export class BatchPlan {
     return this.count >= this.#mostCount || this.#bytes >= this.#facts.mostBytes;
   }
 
+  /** Whether its worker could run the items of further keys too. */
+  get hasRoom(): boolean {
+    return this.count < 0.8 * this.#mostCount && !this.isFull;
+  }
+
   /** Adds an item if its buckets allow it. Otherwise gives the bucket that does not. */
   add(buckets: readonly Bucket[], weightOf: (limit: number) => number, bytes: number): Bucket | undefined {
     const planned: Planned[] = [];

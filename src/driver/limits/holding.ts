@@ -79,11 +79,6 @@ export class Holding {
     return this.#state === 'open';
   }
 
-  /** Whether the executor has said which items it has started. */
-  get isClosed(): boolean {
-    return this.#state !== 'open' && this.#startedCount >= 0;
-  }
-
   /** The fraction of its items that are of a bucket. */
   shareOf(bucket: Bucket): number {
     return (this.#held.get(bucket)?.positions.length ?? 0) / this.#bucketsAt.length;

@@ -28,11 +28,17 @@ const YIELDING = { from: 4, delayMs: 100 };
 /** A task may wait for another of its batch that has not started, so a batch of tasks gives those up sooner. */
 const TASKS_OPEN_MS = 3000;
 
+/** Among more batches than this, one soon ends by itself. None is ended early before it has had this long. */
+const FEW_BATCHES = 32;
+const LEAST_BATCH_MS = 500;
+
 export class LimitedSender {
   readonly #execution: Execution;
   readonly #limiter: Limiter;
   readonly #waiting: WaitingItems;
   readonly #giveUp: (batch: Batch, error: Error) => void;
+  /** The batches that could have taken more keys. */
+  readonly #roomy = new WeakSet<InFlightBatch>();
   readonly #startedAt: number;
   #itemMs: number | undefined;
 
@@ -118,8 +124,27 @@ export class LimitedSender {
       if (next === undefined) continue;
       const batch = new InFlightBatch(next, now);
       batch.holding = new Holding(this.#limiter, engine.clock, next.items, next.plan.portions(), next.plan.openMs);
+      if (next.plan.hasRoom && this.#limiter.isKeyed) this.#roomy.add(batch);
       return batch;
     } while (this.#waiting.wait?.bucket.rule.isKeyed && this.#takeAllFromSource());
+    return undefined;
+  }
+
+  /**
+   * With every worker taken, a key whose pause has ended would wait for a whole batch. So a batch with room is ended early,
+   * and the next one has the keys of both. Gives how long to wait before asking again.
+   */
+  makeRoom(): number | undefined {
+    const { engine, inFlight, source } = this.#execution;
+    if (!this.#limiter.isKeyed || this.count === 0 || inFlight.size > FEW_BATCHES) return undefined;
+    const [now, batches] = [engine.clock.now(), [...inFlight]];
+    const roomy = batches.filter((batch) => this.#roomy.has(batch) && batch.holding?.isOpen);
+    const [smallest] = roomy.sort((a, b) => a.keptCount - b.keptCount);
+    if (smallest === undefined) return undefined;
+    const youngMs = smallest.sentAt + LEAST_BATCH_MS - now;
+    if (youngMs > 0) return youngMs;
+    if (!this.#waiting.hasIdleKey(source, now)) return this.waitMs;
+    smallest.pause();
     return undefined;
   }
 

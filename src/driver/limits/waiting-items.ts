@@ -81,10 +81,7 @@ export class WaitingItems {
     let [first, plan]: [Group?, BatchPlan?] = [];
     this.wait = undefined;
     for (const group of this.#groups.values()) {
-      if (group.fixedWait !== undefined && group.fixedWait.until > now) {
-        this.#note(group.fixedWait);
-        continue;
-      }
+      if (this.#isFixed(group, now)) continue;
       const head = this.#head(group, filters);
       if (
         head === undefined ||
@@ -109,6 +106,17 @@ export class WaitingItems {
     return first && plan && { items: listOf(taken), history: first.history, plan };
   }
 
+  /** Whether the limits would let some items start whose keys no batch is running. */
+  hasIdleKey(filters: Filters, now: number): boolean {
+    this.wait = undefined;
+    for (const group of this.#groups.values()) {
+      if (group.buckets.some(({ rule, users }) => rule.isKeyed && users > 0) || this.#isFixed(group, now)) continue;
+      const head = this.#head(group, filters);
+      if (head !== undefined && filters.hasRoomFor(indexOf(head)) && !this.#blocker(group, head, now)) return true;
+    }
+    return false;
+  }
+
   remove(isChosen: (group: Pick<Group, 'buckets' | 'history'>) => boolean): Batch[] {
     return [...this.#groups.values()].filter(isChosen).flatMap((group) => {
       const entries = group.entries.data;
@@ -131,6 +139,12 @@ export class WaitingItems {
     }
     this.#groups.delete(group.name);
     return undefined;
+  }
+
+  #isFixed({ fixedWait }: Group, now: number): boolean {
+    if (fixedWait === undefined || fixedWait.until <= now) return false;
+    this.#note(fixedWait);
+    return true;
   }
 
   #note(wait: Wait): void {
