@@ -43,11 +43,16 @@ async function parquetLoop(path, folder) {
   const { asyncBufferFromFile, parquetMetadataAsync, parquetReadObjects } = await import('hyparquet');
   const { compressors } = await import('hyparquet-compressors');
   const { fileWriter, ParquetWriter } = await import('hyparquet-writer');
+  const { snappyCompressor } = await import('hysnappy');
   const file = await asyncBufferFromFile(path);
   const metadata = await parquetMetadataAsync(file);
   const [root, ...columns] = [...metadata.schema, { name: 'total', type: 'INT32', repetition_type: 'OPTIONAL' }];
   const schema = [{ ...root, num_children: columns.length }, ...columns];
-  const writer = new ParquetWriter({ writer: fileWriter(join(folder, 'out.parquet')), schema });
+  const writer = new ParquetWriter({
+    writer: fileWriter(join(folder, 'out.parquet')),
+    schema,
+    compressors: { SNAPPY: snappyCompressor() },
+  });
   let rowEnd = 0;
   for (const group of metadata.row_groups) {
     const rowStart = rowEnd;

@@ -72,6 +72,11 @@ export class Files {
     return isInS3(path) ? this.#listObjects(path, requesterPays, after) : listLocal(path);
   }
 
+  /** How much of a long range to read at once. New memory is slow, but a request to S3 is slower. */
+  pieceBytes({ path }: ListedFile): number {
+    return isInS3(path) ? Number.POSITIVE_INFINITY : 2 ** 20;
+  }
+
   async read(file: ListedFile, from: number, upTo: number): Promise<Buffer> {
     const to = Math.min(upTo, file.size as number);
     if (to <= from) return Buffer.alloc(0);

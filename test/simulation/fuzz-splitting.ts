@@ -22,6 +22,11 @@ class MemoryFiles extends Files {
     this.#random = random;
   }
 
+  override pieceBytes(): number {
+    const { length } = this.#bytes;
+    return Math.max([4, 30, 2 ** 20][length % 3] as number, Math.floor(length / 200));
+  }
+
   override async read(_: ListedFile, from: number, to: number): Promise<Buffer> {
     return this.#bytes.subarray(from, to);
   }

@@ -45,10 +45,10 @@ export class CsvEncoder implements Encoder {
     const names = this.#names;
     if (names.length === 0)
       throw new FanrayError('The first row has no fields, and so cannot be written as CSV. Set the option `columns`.');
+    const values = isRegular ? Object.values(row) : names.map((name) => (Object.hasOwn(row, name) ? row[name] : null));
     let line = '';
     for (let at = 0; at < names.length; at++) {
-      const name = names[at] as string;
-      const cell = isRegular || Object.hasOwn(row, name) ? this.#cellOf(row[name]) : '';
+      const cell = this.#cellOf(values[at]);
       line = at === 0 ? cell : line + this.#delimiter + cell;
     }
     // A row of only empty cells would be taken for an empty line.
@@ -95,7 +95,15 @@ export class CsvEncoder implements Encoder {
   }
 
   #asText(text: string): string {
-    if (text.charCodeAt(0) > 64 || !this.#parts.settings.escapeFormulas || !FORMULA.test(text) || HARMLESS.test(text))
+    const first = text.charCodeAt(0);
+    // Letters and digits start no formula.
+    if (
+      first > 64 ||
+      (first >= 48 && first <= 57) ||
+      !this.#parts.settings.escapeFormulas ||
+      !FORMULA.test(text) ||
+      HARMLESS.test(text)
+    )
       return text;
     this.#parts.onChanged(
       'text that a spreadsheet would run as a formula with an apostrophe before it, which `escapeFormulas: false` leaves out',
@@ -104,10 +112,13 @@ export class CsvEncoder implements Encoder {
   }
 
   #quoted(text: string): string {
+    const first = text.charCodeAt(0);
+    // Most cells start with a digit or an ASCII letter, and of those only `s` can matter.
+    const isPlainStart = first >= 48 && first <= 122 && first !== 91 && first !== 115;
     const needsQuotes =
       NEEDS_QUOTES.anywhere.test(text) ||
-      NEEDS_QUOTES.atStart.test(text) ||
-      text.endsWith(' ') ||
+      (!isPlainStart && NEEDS_QUOTES.atStart.test(text)) ||
+      text.charCodeAt(text.length - 1) === 32 ||
       (this.#unusual.length > 0 && this.#unusual.some((one) => text.includes(one)));
     return needsQuotes ? `"${text.includes('"') ? text.replaceAll('"', '""') : text}"` : text;
   }

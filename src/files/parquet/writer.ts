@@ -67,7 +67,7 @@ export class ParquetEncoder implements Encoder {
   }
 
   #writeGroup(): void {
-    const { ByteWriter, ParquetWriter } = this.#library;
+    const { ByteWriter, ParquetWriter, snappyCompress } = this.#library;
     // The writer's types are those of an earlier version of the reader.
     const schema = this.#root.elements('schema', 'REQUIRED') as InstanceType<Library['ParquetWriter']>['schema'];
     const signature = signatureOf(this.schema);
@@ -75,7 +75,16 @@ export class ParquetEncoder implements Encoder {
       this.#endFile();
       this.#parts.begin();
       const bytes = new ByteWriter(this.#tally.bytes + 1024);
-      this.#file = { signature, bytes, writer: new ParquetWriter({ writer: bytes, schema, createdBy: 'fanray' }) };
+      this.#file = {
+        signature,
+        bytes,
+        writer: new ParquetWriter({
+          writer: bytes,
+          schema,
+          compressors: { SNAPPY: snappyCompress },
+          createdBy: 'fanray',
+        }),
+      };
     }
     const columns = this.#root.parts.size > 0 ? [...this.#root.parts] : [[NO_FIELDS, undefined] as const];
     const columnData = columns.map(([name, column]) => {

@@ -23,7 +23,8 @@ export interface EncoderParts {
   onChanged(how: string): void;
 }
 
-const FLUSHED_CHARS = 256 * 1024;
+/** The pieces of a short text are freed while they are young, and a long one packs better. */
+const FLUSHED_CHARS = { plain: 32 * 1024, gzip: 256 * 1024 };
 
 /** Gathers lines, so that they are encoded and written many at a time. */
 export class LineBuffer {
@@ -36,7 +37,7 @@ export class LineBuffer {
 
   add(line: string): void {
     this.#text += `${line}\n`;
-    if (this.#text.length > FLUSHED_CHARS) this.flush();
+    if (this.#text.length > (this.#parts.settings.gzip ? FLUSHED_CHARS.gzip : FLUSHED_CHARS.plain)) this.flush();
   }
 
   flush(): void {

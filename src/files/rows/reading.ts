@@ -5,7 +5,7 @@ import type { ListedFile } from '../files.js';
 import { type RowGroup, readRowGroups } from '../parquet/footer.js';
 import { readRowGroup } from '../parquet/reader.js';
 import type { Form } from '../text/form.js';
-import { blocksIn } from '../text/reading.js';
+import { blocksIn, readWholeLines } from '../text/reading.js';
 import type { Parsed } from './bad-rows.js';
 import { formatByName, isParquet } from './formats.js';
 import { wholeRecords } from './records.js';
@@ -75,6 +75,8 @@ export async function* readPart(host: RowsHost, part: RowsPart): AsyncGenerator<
   if (part.kind === 'file') return yield* readFileRows(host, file, part.settings);
   if (part.kind === 'group') return yield* readRowGroup(host.files, part);
   const { form, layout, line, range } = part;
-  const block = { form, offset: range[0], bytes: part.bytes ?? (await host.files.read(file, ...range)) };
-  yield* parseRecords(wholeRecords([block], layout.delimiter, line), file.path, layout);
+  const blocks = part.bytes
+    ? [{ form, offset: range[0], bytes: part.bytes }]
+    : readWholeLines(host.files, file, form, range);
+  yield* parseRecords(wholeRecords(blocks, layout.delimiter, line), file.path, layout);
 }

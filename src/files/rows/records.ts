@@ -123,9 +123,12 @@ export async function scanRange(
   { file, form, range, delimiter, startsInQuotes }: RangeScan,
 ): Promise<Scan[]> {
   const scans = startsInQuotes.map((isInQuotes) => ({ isInQuotes, lines: 0 }));
-  for (const block of smallBlocks(await readByteRange(files, file, form, range))) {
-    const text = unitsOf(block);
-    for (const scan of scans) scanBlock(scan, block, text, delimiter);
+  const [[start, end], size] = [range, files.pieceBytes(file)];
+  for (let from = start; from < end; from += size) {
+    for (const block of smallBlocks(await readByteRange(files, file, form, [from, Math.min(end, from + size)]))) {
+      const text = unitsOf(block);
+      for (const scan of scans) scanBlock(scan, block, text, delimiter);
+    }
   }
   return scans;
 }

@@ -41,6 +41,22 @@ export async function readByteRange(
   return { form, offset: from + start, bytes: bytes.subarray(start, end) };
 }
 
+/** Reads a range that starts and ends between lines. */
+export async function* readWholeLines(
+  files: Files,
+  file: ListedFile,
+  form: Form,
+  [from, to]: [from: number, to: number],
+): AsyncGenerator<Block> {
+  for (let offset = from, size = files.pieceBytes(file); offset < to; ) {
+    const bytes = await files.read(file, offset, Math.min(to, offset + size));
+    const length = offset + size >= to ? to - offset : lastBreakEnd(bytes, form);
+    if (length > 0) yield { form, offset, bytes: bytes.subarray(0, length) };
+    else size *= 2;
+    offset += length;
+  }
+}
+
 /** All the lines of a file, which may be gzip, from its start and with little of it in memory. */
 export function readBlocks(files: Files, file: ListedFile, encoding: string | undefined): AsyncGenerator<Block> {
   return blocksIn(files.chunks(file), file.path, encoding);
