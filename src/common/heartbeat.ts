@@ -5,21 +5,27 @@ import { type Clock, Timer } from './clock.js';
 /** A worker is presumed dead once it has missed this many heartbeats and has been silent for this long. */
 const DEAD_AFTER = { heartbeats: 2.5, ms: 20_000 };
 
+const RECENT_MS = 4000;
+
 export function isPresumedDead(silentMs: number, heartbeatMs: number): boolean {
   return silentMs > Math.max(DEAD_AFTER.ms, DEAD_AFTER.heartbeats * heartbeatMs);
 }
 
 /** Makes the writes of one row in turn, and renews the row whenever it has not been written for an interval. */
 export class Heartbeat {
+  readonly #clock: Clock;
   readonly #intervalMs: number;
   readonly #renew: () => Promise<unknown>;
   readonly #timer: Timer;
   #writing: Promise<unknown> = Promise.resolve();
+  /** When the last write that has ended began. */
+  #writtenAt = Number.NEGATIVE_INFINITY;
   #isDue = false;
   #isStopped = false;
 
   /** Nothing is renewed before the first write. `renew` must not reject. */
   constructor(clock: Clock, intervalMs: number, renew: () => Promise<unknown>) {
+    this.#clock = clock;
     this.#intervalMs = intervalMs;
     this.#renew = renew;
     this.#timer = new Timer(clock);
@@ -39,6 +45,12 @@ export class Heartbeat {
     this.#writing = this.#writing.then(() => this.#isDue && !this.#isStopped && this.#run(this.#renew));
   }
 
+  /** Renews the row unless that was done lately. A process that was frozen then finds out whether it was presumed dead. */
+  async confirm(): Promise<void> {
+    if (this.#clock.now() - this.#writtenAt < RECENT_MS) return;
+    await this.write(this.#renew);
+  }
+
   stop(): void {
     this.#isStopped = true;
     this.#timer.clear();
@@ -47,7 +59,9 @@ export class Heartbeat {
   async #run<T>(write: () => Promise<T>): Promise<T> {
     this.#isDue = false;
     this.#timer.clear();
+    const startedAt = this.#clock.now();
     const result = await write();
+    this.#writtenAt = startedAt;
     if (!this.#isStopped) this.#timer.set(this.#intervalMs, () => this.renewNow());
     return result;
   }

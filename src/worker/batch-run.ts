@@ -19,6 +19,8 @@ import { LogBuffer } from './log-buffer.js';
 import { type Assignment, LoadFailure, type RunnerRequest } from './runner.js';
 
 export interface BatchControl {
+  /** Resolves once `stop` shows whether the attempt has been revoked. */
+  confirm(): Promise<void>;
   /** When the items must have stopped, so that their results can be stored before the function's timeout. */
   deadline: number;
   stop: AbortSignal;
@@ -119,6 +121,8 @@ export class BatchRun {
       if (!this.#control.stop.aborted) throw outOfTime();
     });
     if (runner === undefined) return;
+    // The grant of a revoked attempt has gone to another batch.
+    if (this.#grant !== undefined) await this.#control.confirm();
     if (stop.aborted) return runners.release(runner);
     const wasWarm = runner.warm;
     let [hasSentMessages, admitted] = [false, 0];

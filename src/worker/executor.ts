@@ -102,7 +102,13 @@ class BatchExecutor {
       : decodeInput(event.input && (await fetchPayload(blobs, event.input)), event.attempt);
     const { args } = input;
     trace('batch %s: running %d items', attemptId(event.attempt), args.offsets.length - 1);
-    const control = { deadline: this.#deadline, stop, channel, announce: this.#announce };
+    const control = {
+      deadline: this.#deadline,
+      stop,
+      channel,
+      announce: this.#announce,
+      confirm: () => this.#heartbeat.confirm(),
+    };
     const run = new BatchRun(event, input, this.#host, control);
     const problem = await run.run().then(() => undefined, problemOf);
     const { positions, busyMs, cpuMs } = run;

@@ -7,6 +7,9 @@ import { type Grant, type ItemGroup, type RateShare, TOKEN_SLACK } from '../prot
 /** A start that is late by up to this much is made up for by those after it. */
 const CATCH_UP_MS = 50;
 
+/** A process that wakes so late was frozen, and its grant may have gone to another. */
+const FROZEN_MS = 5000;
+
 /** A share of a rate, as it is being used. */
 class Rate {
   readonly #share: RateShare;
@@ -66,9 +69,11 @@ export class Gate {
   readonly #groups = new Set<OpenGroup>();
   /** The group of the item that `admit` has given last, which has yet to use its tokens. */
   #admitted: OpenGroup | undefined;
+  /** When the item that is being waited for can start. */
+  #dueAt = Number.POSITIVE_INFINITY;
   #isClosed = false;
 
-  /** `onClose` is called once no more items will start. The first item may start however late it is. */
+  /** `onClose` is called once no more items will start. The first item may start after `openMs`. */
   constructor({ shares, groups, openMs }: Grant, clock: Clock, onClose: () => void) {
     const now = clock.now();
     const open = shares.map(({ scope, concurrency = Number.POSITIVE_INFINITY, rates }) => ({
@@ -89,7 +94,7 @@ export class Gate {
   /** Gives the position of an item that may start now, or a promise for when to ask again, or nothing once it is closed. */
   admit(): number | Promise<void> | undefined {
     const now = this.#clock.now();
-    const closesAt = this.#groupAt.size === 0 ? Number.MAX_VALUE : this.#closesAt;
+    const closesAt = this.#groupAt.size === 0 && now < this.#dueAt + FROZEN_MS ? Number.MAX_VALUE : this.#closesAt;
     let [soonest, waitsForRoom] = [Number.POSITIVE_INFINITY, false];
     for (const group of now < closesAt ? this.#groups : []) {
       const readyAt = this.#readyAt(group, now);
@@ -99,6 +104,7 @@ export class Gate {
       else soonest = Math.min(soonest, readyAt);
     }
     if (!waitsForRoom && soonest === Number.POSITIVE_INFINITY) return void this.close();
+    this.#dueAt = soonest;
     if (Number.isFinite(soonest)) this.#timer.set(soonest - now, () => this.#changed.notify());
     return this.#changed.wait();
   }

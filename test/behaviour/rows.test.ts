@@ -168,11 +168,11 @@ test('a job reads rows in S3 by itself', async () => {
   }
 });
 
-test.each(PLACES)('a checkpoint does not go on in a folder of %s that another stream has written', async (_, save) => {
+test.each(PLACES)('a checkpoint does not go on in %s that another stream has written', async (_, save) => {
   const [place, dir] = [
     await save({
       'in.jsonl': upTo(600)
-        .map((id) => `{"id":${id}}\n`)
+        .map((id) => `{"id":${id}}${' '.repeat(500)}\n`)
         .join(''),
     }),
     freshDir(),
@@ -182,8 +182,8 @@ test.each(PLACES)('a checkpoint does not go on in a folder of %s that another st
     await until(() => marks(dir).length > 0);
     throw new Error('late');
   };
-  const read = stream.rows(`${place}in.jsonl`, { chunkBytes: 300 });
-  const [out, options] = [`${place}out/`, { format: 'jsonl', checkpoint: freshName() } as const];
+  const read = stream.rows(`${place}in.jsonl`, { chunkBytes: 30_000 });
+  const [out, options] = [`${place}out/`, { format: 'jsonl', parallelism: 1, checkpoint: freshName() } as const];
   const failing = rejection(read.map(failsLate).writeRows(out, options));
   await warningsOf(() =>
     vi.waitUntil(async () => (await all(rows(out)).catch(() => [])).length > 0, { timeout: 60_000 }),

@@ -86,6 +86,8 @@ test('bytes that are not valid, and a place that is not there, are errors that n
   await expect(stream.textFile(dir).toArray()).rejects.toThrow(/latin\.txt" is not valid utf-8.*`encoding`/);
   expect(await stream.textFile(dir, { encoding: 'latin1' }).toArray()).toEqual(['café']);
   await expect(stream.textFile(join(dir, 'absent')).toArray()).rejects.toThrow('There is no file or folder at');
-  await expect(stream.textFile(`s3://${bucket}/absent`).toArray()).rejects.toThrow('There is no object at or under');
+  await expect(stream.textFile(`${await PLACES[1][1]({})}absent`).toArray()).rejects.toThrow(
+    'There is no object at or under',
+  );
   expect(() => stream.textFile('https://example.invalid/a.txt')).toThrow('expected a path');
 });

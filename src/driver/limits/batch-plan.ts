@@ -7,8 +7,11 @@ import { TOKEN_SLACK } from '../../protocol/grants.js';
 import type { Bucket, Rate } from './bucket.js';
 import type { Portion } from './holding.js';
 
-/** How long a batch starts items. That grows to `usualMs` as the run goes on, and further for slow items. */
-const OPEN = { leastMs: 5000, usualMs: 10_000, itemTimes: 5, mostMs: 30_000 };
+/**
+ * How long a batch starts items. That grows to `usualMs` as the run goes on, and further for slow items. It
+ * ends before a frozen worker can be presumed dead, and its shares be given to another.
+ */
+const OPEN = { leastMs: 5000, usualMs: 10_000, itemTimes: 5, mostMs: 15_000 };
 
 /** Where batches share a rate, each gets a little less than it could use, so that its share is really used. */
 const SHARE_OF_NEED = 0.7;
