@@ -169,21 +169,14 @@ test('a job reads rows in S3 by itself', async () => {
 });
 
 test.each(PLACES)('a checkpoint does not go on in %s that another stream has written', async (_, save) => {
-  const [place, dir] = [
-    await save({
-      'in.jsonl': upTo(600)
-        .map((id) => `{"id":${id}}${' '.repeat(500)}\n`)
-        .join(''),
-    }),
-    freshDir(),
-  ];
+  const [place, dir] = [await save({}), freshDir()];
   const failsLate = async (row: Record<string, unknown>): Promise<object> => {
-    if (row.id !== 599) return row;
+    if (row.id !== 199) return row;
     await until(() => marks(dir).length > 0);
     throw new Error('late');
   };
-  const read = stream.rows(`${place}in.jsonl`, { chunkBytes: 30_000 });
-  const [out, options] = [`${place}out/`, { format: 'jsonl', parallelism: 1, checkpoint: freshName() } as const];
+  const read = stream.from(upTo(200).map((id) => ({ id })));
+  const [out, options] = [`${place}out/`, { format: 'jsonl', epochSize: 50, checkpoint: freshName() } as const];
   const failing = rejection(read.map(failsLate).writeRows(out, options));
   await warningsOf(() =>
     vi.waitUntil(async () => (await all(rows(out)).catch(() => [])).length > 0, { timeout: 60_000 }),
