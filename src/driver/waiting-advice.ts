@@ -1,11 +1,19 @@
 // Notices a map whose items only wait, one at a time, and tells the user once.
 
 import { warnOfTrouble } from '../common/warnings.js';
+import type { ResolvedOptions } from '../options/map-options.js';
 import type { Completion } from '../protocol/records.js';
-import type { ExecutionSettings } from './execution.js';
 
 /** It takes so many items, and so much of the workers' time, of which no more than this share was spent computing. */
 const ENOUGH = { items: 10, busyMs: 4000, cpuShare: 0.15 };
+
+interface Work {
+  hasItemConcurrency: boolean;
+  calling: string;
+  depth: number;
+  options: ResolvedOptions;
+  code: { name: string };
+}
 
 let hasAdvised = false;
 
@@ -14,7 +22,7 @@ export class WaitingAdvice {
   readonly #name: string;
   readonly #sums = { items: 0, busyMs: 0, cpuMs: 0 };
 
-  constructor({ hasItemConcurrency, calling, depth, options, code }: ExecutionSettings) {
+  constructor({ hasItemConcurrency, calling, depth, options, code }: Work) {
     this.#isWanted =
       !hasItemConcurrency &&
       calling !== 'task' &&

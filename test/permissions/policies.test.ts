@@ -1,6 +1,7 @@
 import { readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { beforeAll, describe, expect, inject, test } from 'vitest';
+import { grantsFor } from '../../src/deploy/grants.js';
 import { rejection } from '../support/results.js';
 import { squares } from '../support/squares.js';
 import { COMPANY_PARAMS, packageTemplate } from '../support/template.js';
@@ -44,9 +45,12 @@ describe.each(['driver', 'executor'])('the %s', (role) => {
   test('made no request in the whole suite that its policy does not allow', () => {
     const matches = (pattern: string, name: string): boolean =>
       pattern.endsWith('*') ? name.startsWith(pattern.slice(0, -1)) : name === pattern;
+    // The tests of files use a prefix of the stack's bucket in place of a bucket that the parameter `buckets` names.
+    const parameters = { buckets: ['fanray-dev-bucket/texts'], kmsKeys: [], secrets: {} };
+    const granted = [...statements(), ...grantsFor(parameters as never)[role === 'driver' ? 'driver' : 'worker']];
     const denied = requests().filter(
       ({ action, resource }) =>
-        !statements().some(
+        !granted.some(
           ({ Action, Resource }) => Action.includes(action) && Resource.some((one) => matches(nameOf(one), resource)),
         ),
     );

@@ -1,20 +1,23 @@
 // An execution's side of its limits: it chooses the next batch, hears of refusals, and says what the items wait for.
 
 import { quote } from '../../common/errors.js';
+import type { ResolvedOptions } from '../../options/map-options.js';
 import type { GrantHead } from '../../protocol/grants.js';
-import { LONGEST_PAUSE_MS } from '../../protocol/refusals.js';
+import { type HeedsStatus, LONGEST_PAUSE_MS } from '../../protocol/refusals.js';
 import { showDuration } from '../../report/figures.js';
 import type { WaitCause } from '../../report/waits.js';
+import type { ResendQueue } from '../batch.js';
 import { type Batch, InFlightBatch, NO_HISTORY } from '../batch.js';
 import { AUTO_BATCH_BYTES, MAX_BATCH_BYTES } from '../batch-size.js';
-import type { Execution } from '../execution.js';
-import type { Outcomes } from '../items.js';
+import type { Slots } from '../capacity.js';
+import type { Engine } from '../engine.js';
+import type { ItemList, Outcomes } from '../items.js';
 import { MOST_REFUSALS } from './backoff.js';
 import { BatchPlan } from './batch-plan.js';
 import type { Bucket } from './bucket.js';
 import { Holding } from './holding.js';
 import type { Limiter } from './limiter.js';
-import { WaitingItems } from './waiting-items.js';
+import { type Filters, WaitingItems } from './waiting-items.js';
 
 /** The executor lists each item that it has started, so a batch has at most so many. */
 const MOST_ITEMS = 8192;
@@ -31,6 +34,24 @@ const TASKS_OPEN_MS = 3000;
 /** Among more batches than this, one soon ends by itself. None is ended early before it has had this long. */
 const FEW_BATCHES = 32;
 const LEAST_BATCH_MS = 500;
+
+/** What it needs of its execution. */
+interface Execution {
+  readonly engine: Engine;
+  readonly source: Filters & { take(count: number, maxBytes: number): ItemList | undefined };
+  readonly settings: {
+    options: ResolvedOptions;
+    limiter: Limiter;
+    slots: Slots;
+    calling: string;
+    heedsStatus: HeedsStatus;
+    isBatched?: boolean;
+  };
+  readonly resendQueue: ResendQueue;
+  readonly inFlight: ReadonlySet<InFlightBatch>;
+  readonly batchSize: number;
+  resend(batch: Batch, delayMs: number): void;
+}
 
 export class LimitedSender {
   readonly #execution: Execution;
