@@ -6,7 +6,7 @@ import { Files, isInS3, pathOf } from '../files/files.js';
 import { beingRead, beingWritten, readsFrom } from '../files/in-use.js';
 import { checkTarget, newDraftFolder, publish } from '../files/publishing.js';
 import { badRowError } from '../files/rows/bad-rows.js';
-import { listRowFiles } from '../files/rows/formats.js';
+import { listRowFiles } from '../files/rows/listing.js';
 import { readFileRows } from '../files/rows/reading.js';
 import { type Row, readSettingsOf, writeSettingsOf } from '../files/rows/settings.js';
 import { RowWriter } from '../files/rows/writer.js';

@@ -4,13 +4,19 @@ import type { ColumnChunk, FileMetaData, SchemaTree } from 'hyparquet';
 import { memoize } from '../../common/collections.js';
 import { FanrayError, quote } from '../../common/errors.js';
 import { objectMaker } from '../../protocol/values/object-layouts.js';
-import type { Files } from '../files.js';
-import type { RowsPart } from '../rows/reading.js';
+import type { Files, ListedFile } from '../files.js';
 import type { Row } from '../rows/settings.js';
 import { adapt, PARSERS, plainName, Unreadable } from './exact-values.js';
 import { damaged, fetchChunks, type RowGroup } from './footer.js';
 
-type GroupPart = Extract<RowsPart, { kind: 'group' }>;
+/** Some rows of a group. It has `bytes` if its reader cannot reach the file. */
+export interface GroupPart {
+  kind: 'group';
+  file: ListedFile;
+  group: RowGroup;
+  rows: [from: number, to: number];
+  bytes?: Buffer;
+}
 
 /** Rows are made so many at a time, so that most are freed while they are young. */
 const ROWS_AT_ONCE = 1000;

@@ -3,7 +3,7 @@
 import { preceded } from '../../common/async.js';
 import type { ListedFile } from '../files.js';
 import { type RowGroup, readRowGroups } from '../parquet/footer.js';
-import { readRowGroup } from '../parquet/reader.js';
+import { type GroupPart, readRowGroup } from '../parquet/reader.js';
 import type { Form } from '../text/form.js';
 import { blocksIn, readWholeLines } from '../text/reading.js';
 import type { Parsed } from './bad-rows.js';
@@ -24,7 +24,7 @@ export type RowsPart =
       range: [from: number, to: number];
       bytes?: Buffer;
     }
-  | { kind: 'group'; file: ListedFile; group: RowGroup; rows: [from: number, to: number]; bytes?: Buffer };
+  | GroupPart;
 
 export interface OpenFile {
   groups?: RowGroup[];

@@ -2,7 +2,7 @@
 
 import { type ListedFile, placeOf } from '../../files/files.js';
 import { badRowError } from '../../files/rows/bad-rows.js';
-import { listRowFiles } from '../../files/rows/formats.js';
+import { listRowFiles } from '../../files/rows/listing.js';
 import { readFileRows } from '../../files/rows/reading.js';
 import type { ReadSettings, RowsHost } from '../../files/rows/settings.js';
 import { linesOf } from '../../files/text/block.js';

@@ -2,7 +2,7 @@
 
 import { CheckpointError, FanrayError, quote } from '../../common/errors.js';
 import type { ListedFile } from '../../files/files.js';
-import { listRowFiles } from '../../files/rows/formats.js';
+import { listRowFiles } from '../../files/rows/listing.js';
 import { freeze } from '../../protocol/values/list.js';
 import type { Step } from '../graph.js';
 import { packPiece } from '../pieces.js';

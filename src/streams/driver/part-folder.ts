@@ -9,7 +9,7 @@ import { isInS3 } from '../../files/files.js';
 import { beingRead, isReadBy } from '../../files/in-use.js';
 import { type ColumnType, mergeTypes, signatureOf } from '../../files/parquet/column-types.js';
 import { alreadyThere, namesIn, remove, textAt } from '../../files/publishing.js';
-import { UNFINISHED } from '../../files/rows/formats.js';
+import { UNFINISHED } from '../../files/rows/listing.js';
 import type { WrittenRows } from '../../options/row-options.js';
 import type { RunOptions } from '../../options/stream-options.js';
 import { sha256 } from '../../protocol/addresses.js';
