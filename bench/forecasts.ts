@@ -4,7 +4,7 @@ import { markdownTable } from './table.js';
 
 /** The tests use the seeds below this one. */
 const FIRST_SEED = 1000;
-const SEEDS = 50;
+const SEEDS = 20;
 
 export async function forecastTable(): Promise<string> {
   const lines: string[][] = [];

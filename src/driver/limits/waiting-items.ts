@@ -14,12 +14,16 @@ interface Entry {
   position: number;
 }
 
-/** Items with the same buckets and the same history. The earliest in the input comes first. */
-interface Group {
-  name: string;
+/** What the items of one group have in common. */
+interface GroupKey {
   history: History;
-  historyName: string;
   buckets: Bucket[];
+}
+
+/** The earliest item in the input comes first. */
+interface Group extends GroupKey {
+  name: string;
+  historyName: string;
   entries: TinyQueue<Entry>;
   /** A wait that nothing can shorten, as no batch has any of that key. It saves looking at many such groups again. */
   fixedWait?: Wait;
@@ -117,7 +121,7 @@ export class WaitingItems {
     return false;
   }
 
-  remove(isChosen: (group: Pick<Group, 'buckets' | 'history'>) => boolean): Batch[] {
+  remove(isChosen: (group: GroupKey) => boolean): Batch[] {
     return [...this.#groups.values()].filter(isChosen).flatMap((group) => {
       const entries = group.entries.data;
       for (const entry of entries) this.#tally(group, entry, -1);
