@@ -1,7 +1,8 @@
 import { fileURLToPath } from 'node:url';
 import { defineConfig, type TestProjectInlineConfiguration } from 'vitest/config';
 
-const alias = { fanray: fileURLToPath(new URL('src/index.ts', import.meta.url)) };
+const source = (path: string): string => fileURLToPath(new URL(`src/${path}`, import.meta.url));
+const alias = { 'fanray/tune': source('tune/index.ts'), fanray: source('index.ts') };
 const limits = { testTimeout: 120_000, hookTimeout: 180_000 };
 
 function project(

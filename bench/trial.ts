@@ -12,7 +12,7 @@ import { ordersOf } from './orders.js';
 import { textOf } from './text.js';
 
 /** Without these Ray sends usage figures, and looks for a route to the internet to learn its own address. */
-const RAY_ON_LOOPBACK = { RAY_USAGE_STATS_ENABLED: '0', RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER: '0' };
+export const RAY_ON_LOOPBACK = { RAY_USAGE_STATS_ENABLED: '0', RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER: '0' };
 
 export const CORES = availableParallelism();
 

@@ -39,6 +39,16 @@ await bundle({
   entryPoints: { serverless: 'src/deploy/serverless-plugin.ts' },
   footer: { js: 'module.exports = module.exports.default;' },
 });
+await bundle({
+  outdir: 'dist',
+  entryPoints: { tune: 'src/tune/index.ts' },
+  plugins: [
+    {
+      name: 'the library stays outside',
+      setup: ({ onResolve }) => onResolve({ filter: /^\.\.\/index\.js$/ }, () => ({ path: 'fanray', external: true })),
+    },
+  ],
+});
 await build({
   entryPoints: ['src/cli/timeline/browser/page.ts', 'src/cli/timeline/browser/page.css'],
   bundle: true,
@@ -57,14 +67,19 @@ writeFileSync('dist/BUNDLED-LICENSES.txt', licences.join('\n\n'));
 
 // It also keeps Node from scanning the whole library for the names that it exports, which takes long.
 copyFileSync('scripts/bridge.cjs', 'dist/bridge.cjs');
-const names = Object.keys(require('../dist/index.cjs'));
-writeFileSync(
-  'dist/index.js',
-  `import library from './bridge.cjs';\n\nexport const { ${names.join(', ')} } = library;\n`,
-);
+for (const [face, file, types] of [
+  ['index', 'bridge', 'index'],
+  ['tune', 'tune', 'tune/index'],
+]) {
+  const names = Object.keys(require(`../dist/${face}.cjs`));
+  writeFileSync(
+    `dist/${face}.js`,
+    `import library from './${file}.cjs';\n\nexport const { ${names.join(', ')} } = library;\n`,
+  );
+  writeFileSync(`dist/${face}.d.ts`, `export * from './types/${types}.js';\n`);
+}
 
 execFileSync(process.execPath, [require.resolve('typescript/bin/tsc'), '-p', 'scripts/tsconfig.types.json'], {
   stdio: 'inherit',
 });
 writeFileSync('dist/types/package.json', '{ "type": "commonjs" }\n');
-writeFileSync('dist/index.d.ts', "export * from './types/index.js';\n");

@@ -1,14 +1,16 @@
 // The part of the API check that API Extractor lacks: each public function has an example, and each option a default.
 import ts from 'typescript';
 
-const ENTRY = 'dist/types/index.d.ts';
+const ENTRIES = ['dist/types/index.d.ts', 'dist/types/tune/index.d.ts'];
 
-const program = ts.createProgram([ENTRY], { module: ts.ModuleKind.NodeNext, types: ['node'] });
+const program = ts.createProgram(ENTRIES, { module: ts.ModuleKind.NodeNext, types: ['node'] });
 const checker = program.getTypeChecker();
-const entry = checker.getSymbolAtLocation(program.getSourceFile(ENTRY) as ts.SourceFile) as ts.Symbol;
+const entries = ENTRIES.map(
+  (path) => checker.getSymbolAtLocation(program.getSourceFile(path) as ts.SourceFile) as ts.Symbol,
+);
 const faults: string[] = [];
 
-for (const exported of checker.getExportsOfModule(entry)) {
+for (const exported of entries.flatMap((entry) => checker.getExportsOfModule(entry))) {
   const symbol = exported.flags & ts.SymbolFlags.Alias ? checker.getAliasedSymbol(exported) : exported;
   const isCalled = symbol.flags & (ts.SymbolFlags.Function | ts.SymbolFlags.Variable);
   if (isCalled && !symbol.getJsDocTags().some(({ name }) => name === 'example'))

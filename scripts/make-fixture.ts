@@ -1,4 +1,4 @@
-// npm run offline -- tsx scripts/make-fixture.ts values|state|setup|job: stores a sample on each backend, under test/fixtures.
+// npm run offline -- tsx scripts/make-fixture.ts values|state|setup|job|study: stores a sample on each backend, under test/fixtures.
 
 import { cpSync, existsSync, mkdirSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
@@ -10,8 +10,8 @@ import { FORMAT_VERSION } from '../src/protocol/blob.js';
 import { PROJECT } from './project.js';
 
 const kind = process.argv[2];
-if (!/^(values|state|setup|job)$/.test(kind ?? ''))
-  throw new Error('Name the fixture to make: values, state, setup or job.');
+if (!/^(values|state|setup|job|study)$/.test(kind ?? ''))
+  throw new Error('Name the fixture to make: values, state, setup, job or study.');
 const dir = join(PROJECT, `test/fixtures/format-${FORMAT_VERSION}${kind === 'values' ? '' : `-${kind}`}`);
 if (existsSync(dir))
   throw new Error(`${dir} exists. A format's fixture is never made again: raise FORMAT_VERSION first.`);
@@ -22,7 +22,8 @@ const cwd = '/tmp/fanray-fixture';
 mkdirSync(cwd);
 mkdirSync(join(cwd, 'node_modules'));
 symlinkSync(PROJECT, join(cwd, 'node_modules/fanray'));
-for (const name of ['sample-state.mjs', 'sample-job.mjs']) cpSync(join(PROJECT, 'test/scripts', name), join(cwd, name));
+for (const name of ['sample-state.mjs', 'sample-job.mjs', 'sample-study.mjs'])
+  cpSync(join(PROJECT, 'test/scripts', name), join(cwd, name));
 cpSync(join(PROJECT, 'test/fixtures/setup-project'), cwd, { recursive: true });
 renameSync(join(cwd, 'tweakable'), join(cwd, 'node_modules/tweakable'));
 const args =

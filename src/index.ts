@@ -8,7 +8,15 @@ import { discoverClass } from './shipping/closure/user-classes.js';
 export * from './api/common-exports.js';
 export { type EstimateOptions, estimate } from './api/estimate.js';
 export { getJob, type Job, listJobs, readCheckpoint, submit } from './api/jobs.js';
-export { deleteCheckpoint, init, listCheckpoints, runStats, shutdown } from './api/runtime.js';
+export {
+  capacity,
+  deleteCheckpoint,
+  init,
+  listCheckpoints,
+  type RuntimeCapacity,
+  runStats,
+  shutdown,
+} from './api/runtime.js';
 export type { Bounds } from './estimate/forecast.js';
 export type { Estimate } from './estimate/trial.js';
 export type { JobStatus } from './jobs/client/status.js';

@@ -14,6 +14,7 @@ function driverOnly(name: string): () => never {
 }
 
 export const init = driverOnly('init');
+export const capacity = driverOnly('capacity');
 export const runStats = driverOnly('runStats');
 export const shutdown = driverOnly('shutdown');
 export const listCheckpoints = driverOnly('listCheckpoints');

@@ -23,7 +23,7 @@ export type { MapIterable } from '../map/map-call.js';
 export type { ActorConstructor, ActorOptions, CallOptions } from '../options/actor-options.js';
 export type { Credentials, InitOptions } from '../options/init-options.js';
 export type { Limit } from '../options/limits.js';
-export type { MapOptions, ReportOptions } from '../options/map-options.js';
+export type { GeneratorResult, MapOptions, ReportOptions, YieldOptions } from '../options/map-options.js';
 export type {
   BadRow,
   CellType,
@@ -68,7 +68,17 @@ export {
   savedState,
 } from './actors.js';
 export { type BatchedOptions, batched } from './batched.js';
-export { imap, type MapInput, type Mappable, type MapResult, map, type Range, range } from './map.js';
+export {
+  type CheckedResult,
+  type ItemResult,
+  imap,
+  type MapInput,
+  type Mappable,
+  type MapResult,
+  map,
+  type Range,
+  range,
+} from './map.js';
 export { Pool, type PoolMapOptions, type PoolOptions } from './pool.js';
 export { rows, writeRows } from './rows.js';
 export { fromModule, type PerWorkerOptions, perWorker, registerClass, setup } from './shipping.js';

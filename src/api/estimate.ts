@@ -44,6 +44,10 @@ export async function estimate<Arg, Result>(
   const callSize = batchingOf(fn)?.size ?? 1;
   const { sample = Math.max(100, 10 * callSize), ...given } = (options ?? {}) as EstimateOptions;
   checkMapOptions('estimate', typeof options === 'object' && options !== null ? given : (options as MapOptions));
+  if (Reflect.get(given, 'onYield') !== undefined)
+    throw new TypeError(
+      'estimate: it cannot forecast what `onYield` will stop. Estimate a function that runs all the steps.',
+    );
   checkValue('estimate: the option `sample`', sample, anInteger(1, 1_000_000));
   if (isEager(input) || typeof (input as Partial<Iterator<unknown>>).next === 'function') {
     const message =

@@ -8,7 +8,14 @@ import { described } from '../jobs/store/sources.js';
 import { type InputSource, isSource } from '../map/input.js';
 import { gatherResults, iterateResults, type MapCall, type MapIterable } from '../map/map-call.js';
 import { unwrapping } from '../options/limits.js';
-import { checkMapOptions, type GroupOptions, type MapOptions, schedulingOf } from '../options/map-options.js';
+import {
+  checkMapOptions,
+  type GeneratorResult,
+  type GroupOptions,
+  type MapOptions,
+  schedulingOf,
+  type YieldOptions,
+} from '../options/map-options.js';
 import { show } from '../options/rules.js';
 import { checkShippable, type ModuleFunction, type Shippable } from '../shipping/from-module.js';
 import { nameOf } from '../shipping/names.js';
@@ -31,6 +38,17 @@ export type MapResult<Arg, Result, WithArgs extends boolean, Safe extends boolea
   ? [arg: Arg, result: Awaited<Result> | (Safe extends true ? TaskError : never)]
   : Awaited<Result> | (Safe extends true ? TaskError : never);
 
+/** What a function with this result gives for each item of a map that has `onYield`. */
+export type CheckedResult<Result> =
+  Awaited<Result> extends
+    | Generator<infer Value, infer Returned, never>
+    | AsyncGenerator<infer Value, infer Returned, never>
+    ? GeneratorResult<Awaited<Value>, Awaited<Returned>>
+    : GeneratorResult<never, Awaited<Result>>;
+
+/** What each item gives, by whether the options have `onYield`. */
+export type ItemResult<Result, OnYield> = undefined extends OnYield ? Result : CheckedResult<Result>;
+
 /**
  * Runs `fn` on every item of `input` in parallel, and resolves to the results in the input's order.
  *
@@ -41,11 +59,18 @@ export type MapResult<Arg, Result, WithArgs extends boolean, Safe extends boolea
  * const sizes = await map(async (url) => (await (await fetch(url)).text()).length, urls, { checkpoint: 'sizes' });
  * ```
  */
-export async function map<Arg, Result, WithArgs extends boolean = false, Safe extends boolean = false>(
+export async function map<
+  Arg,
+  Result,
+  WithArgs extends boolean = false,
+  Safe extends boolean = false,
+  OnYield = unknown,
+>(
   fn: Mappable<Arg, Result>,
   input: MapInput<Arg>,
-  options?: MapOptions<NoInfer<Arg>> & { withArgs?: WithArgs; safeExceptions?: Safe },
-): Promise<MapResult<Arg, Result, NoInfer<WithArgs>, NoInfer<Safe>>[]> {
+  options?: MapOptions<NoInfer<Arg>> &
+    YieldOptions<NoInfer<Arg>> & { withArgs?: WithArgs; safeExceptions?: Safe; onYield?: OnYield },
+): Promise<MapResult<Arg, ItemResult<Result, NoInfer<OnYield>>, NoInfer<WithArgs>, NoInfer<Safe>>[]> {
   warnOfExtra('map', arguments, 3);
   return gatherResults(createMapCall('map', fn, input, options as MapOptions), systemClock);
 }
@@ -59,11 +84,12 @@ export async function map<Arg, Result, WithArgs extends boolean = false, Safe ex
  * for await (const square of imap((x) => x * x, range(Infinity), { limit: 100 })) console.log(square);
  * ```
  */
-export function imap<Arg, Result, WithArgs extends boolean = false, Safe extends boolean = false>(
+export function imap<Arg, Result, WithArgs extends boolean = false, Safe extends boolean = false, OnYield = unknown>(
   fn: Mappable<Arg, Result>,
   input: MapInput<Arg>,
-  options?: MapOptions<NoInfer<Arg>> & { withArgs?: WithArgs; safeExceptions?: Safe },
-): MapIterable<MapResult<Arg, Result, NoInfer<WithArgs>, NoInfer<Safe>>> {
+  options?: MapOptions<NoInfer<Arg>> &
+    YieldOptions<NoInfer<Arg>> & { withArgs?: WithArgs; safeExceptions?: Safe; onYield?: OnYield },
+): MapIterable<MapResult<Arg, ItemResult<Result, NoInfer<OnYield>>, NoInfer<WithArgs>, NoInfer<Safe>>> {
   warnOfExtra('imap', arguments, 3);
   return iterateResults(createMapCall('imap', fn, input, options as MapOptions), systemClock);
 }
@@ -79,6 +105,7 @@ export function createMapCall(
   checkMapArguments(caller, fn, input);
   checkMapOptions(caller, options);
   const given = withBatching(fn, options);
+  checkOnYield(caller, given);
   const withIndex = given.withIndex ?? (!groupOptions.spreads && wantsIndex(fn));
   const scheduling = schedulingOf('map', given, {
     ...groupOptions,
@@ -90,6 +117,18 @@ export function createMapCall(
     withIndex,
     limits: groupOptions.spreads ? unwrapping(given.limits, (args) => args) : given.limits,
   });
+}
+
+function checkOnYield(caller: string, { onYield, checkAt, itemConcurrency = 1 }: MapOptions & YieldOptions): void {
+  if (onYield === undefined && checkAt !== undefined)
+    throw new TypeError(
+      `${caller}: the option \`checkAt\` says when \`onYield\` is called. Give that too, or neither.`,
+    );
+  if (onYield !== undefined && itemConcurrency > 1) {
+    throw new TypeError(
+      `${caller}: with \`onYield\`, a worker runs one item at a time. Leave out \`itemConcurrency\` and batched(), and raise \`concurrency\`.`,
+    );
+  }
 }
 
 export function checkMapArguments(caller: string, fn: unknown, input: unknown): asserts fn is Shippable {

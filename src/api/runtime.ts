@@ -49,6 +49,28 @@ export function runStats(): RunStats {
   return (current ?? currentRuntime()).report.stats;
 }
 
+/** How much work the runtime lets run at once. */
+export interface RuntimeCapacity {
+  /** The cap of the calls that have no `concurrency` of their own. */
+  concurrency: number;
+  /** The amounts that `init` was given. */
+  resources: Record<string, number>;
+}
+
+/**
+ * Says how much can run at once, for code that decides by itself when to start more work.
+ *
+ * @example
+ * ```ts
+ * const { concurrency } = await capacity();
+ * ```
+ */
+export async function capacity(): Promise<RuntimeCapacity> {
+  warnOfExtra('capacity', arguments, 0);
+  const engine = await currentRuntime().engine();
+  return { concurrency: engine.slots.cap, resources: { ...engine.capacity.totals } };
+}
+
 /**
  * Chooses where work runs, and connects. It is optional: without it, the first call takes its settings from the
  * environment.

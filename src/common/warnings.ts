@@ -26,6 +26,8 @@ export type WarningCode =
   | 'FANRAY_ROWS_GUESSED'
   | 'FANRAY_ROWS_CHANGED'
   | 'FANRAY_ROWS_MIXED'
+  | 'FANRAY_TRIALS_LEFT_OUT'
+  | 'FANRAY_TRIAL_SCORE'
   | 'FANRAY_CHECKPOINT_SURROUNDINGS';
 
 export interface Warning {
@@ -47,10 +49,12 @@ export function writeWarning(name: string, place: string): Warning {
 }
 
 const given = new Set<string>();
-let isStrict = false;
+
+/** `fanray/tune` is a bundle of its own, and must see the setting too. */
+const STRICT = Symbol.for('fanray.strict');
 
 export function setStrict(strict: boolean): void {
-  isStrict = strict;
+  Object.defineProperty(process, STRICT, { value: strict, configurable: true });
 }
 
 /** What a warning is in strict mode. */
@@ -60,7 +64,7 @@ export function errorOf({ code, message }: Warning): FanrayError {
 
 /** Gives a warning once for each place. In strict mode it throws every time instead. */
 export function warn({ code, message, place = message }: Warning): void {
-  if (isStrict) throw errorOf({ code, message });
+  if (Reflect.get(process, STRICT)) throw errorOf({ code, message });
   if (given.has(`${code} ${place}`)) return;
   given.add(`${code} ${place}`);
   process.emitWarning(message, { type: 'FanrayWarning', code });
@@ -69,7 +73,7 @@ export function warn({ code, message, place = message }: Warning): void {
 /** Reports trouble that fanray has got past, and that changes no answer. Strict mode does not make it an error. */
 export function warnOfTrouble(
   message: string,
-  code: 'FANRAY_TROUBLE' | 'FANRAY_CHECKPOINT_IN_USE' | 'FANRAY_ITEMS_WAIT' = 'FANRAY_TROUBLE',
+  code: 'FANRAY_TROUBLE' | 'FANRAY_CHECKPOINT_IN_USE' | 'FANRAY_ITEMS_WAIT' | 'FANRAY_TRIALS_FAILED' = 'FANRAY_TROUBLE',
 ): void {
   process.emitWarning(message, { type: 'FanrayWarning', code });
 }

@@ -26,6 +26,8 @@ export interface Caller {
   identity?: object;
   /** Gives the argument of the item at a position of the batch. */
   argAt?(position: number): unknown;
+  /** Given for a map that has `onYield`. Resolves to whether the generator of the item with this argument must stop. */
+  checkYields?(values: Promise<unknown[]>, arg: unknown): Promise<boolean>;
   reply(message: Message): void;
   setState?(workerState: WorkerState): void;
 }

@@ -13,7 +13,7 @@ import {
   type WorkSource,
 } from '../driver/execution.js';
 import { Backlog, encodedLength, failedOutcome, type ItemList, type Outcomes } from '../driver/items.js';
-import type { MapOptions } from '../options/map-options.js';
+import type { MapOptions, YieldOptions } from '../options/map-options.js';
 import type { MapStats } from '../options/stats.js';
 import type { Code, Identity } from '../protocol/archive.js';
 import { refuseHandles } from '../protocol/values/unserializable.js';
@@ -56,6 +56,7 @@ export async function openPipeline(request: PipelineRequest, call: ResultSourceH
   const scope = parent.open('map', name, options);
   const total = Math.min(options.total ?? input.length ?? Number.POSITIVE_INFINITY, limit);
   scope.counts = call.stats;
+  scope.text = () => textOf(options, call);
   scope.total = Number.isFinite(total) ? total : undefined;
   call.provideCost(() => scope.account.cost);
   call.whenOver(
@@ -67,7 +68,7 @@ export async function openPipeline(request: PipelineRequest, call: ResultSourceH
   const engine = await host.engine();
   executorMemoryMb(engine.backend, options.memoryMb);
   checkResources(options.resources, engine.capacity.totals);
-  const code = await request.ship(engine);
+  const code = identified(await request.ship(engine), options);
   await earlierCalls;
   if (call.activity.isOver) return undefined;
   const checkpoint =
@@ -75,6 +76,20 @@ export async function openPipeline(request: PipelineRequest, call: ResultSourceH
   const settings = planExecution(engine, code, options, { ...request.place(engine), scope }, checkpoint?.generation);
   settings.prepare = checkpoint && (() => checkpoint.register(settings.address));
   return () => new Pipeline(engine, settings, request, call, checkpoint);
+}
+
+/** With `onYield` the results have another form, so a checkpoint must not take them for those of the plain function. */
+function identified(code: Code & Partial<Identity>, { onYield }: MapOptions & YieldOptions): Code & Partial<Identity> {
+  return onYield === undefined ? code : { ...code, id: `${code.id}:yields`, formerId: undefined };
+}
+
+/** The bar is drawn from a timer, so an error of the callback must be passed to the map. */
+function textOf({ progressText }: MapOptions, { fail }: ResultSourceHooks): string | undefined {
+  try {
+    return progressText?.()?.toString();
+  } catch (error) {
+    return void fail(error);
+  }
 }
 
 /** Keeps what has been read and not yet yielded within a window of items and of bytes. */

@@ -5,7 +5,7 @@ import { checkOptions, checkValue } from './rules.js';
 
 /** The options of `submit`. `withArgs`, `safeExceptions`, `keepOrder` and `progress` become the defaults for reading it. */
 export interface JobOptions<Arg = unknown>
-  extends Omit<MapOptions<Arg>, 'onError' | 'onProgress' | 'signal' | 'checkpoint'> {
+  extends Omit<MapOptions<Arg>, 'onError' | 'onProgress' | 'progressText' | 'signal' | 'checkpoint'> {
   /** Any text. It is also the name of the job's checkpoint. */
   name: string;
 }
@@ -34,6 +34,8 @@ export interface JobResultsOptions {
 const REFUSED = {
   onError: 'Read the failures with job.results({ safeExceptions: true }) or `fanray failures`',
   onProgress: 'Use job.status() or job.wait({ progress: true })',
+  progressText: 'Use job.status()',
+  onYield: 'Let the function decide by itself when to stop',
   signal: 'Use job.cancel() or the option `timeBudgetMs`, or give the signal to job.wait()',
 };
 

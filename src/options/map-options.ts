@@ -124,6 +124,30 @@ export interface MapOptions<Arg = unknown> extends ReportOptions {
   external?: readonly string[];
   /** Called as the stats change, at most ten times a second, and once at the end. Default: none. */
   onProgress?: (stats: MapStats) => unknown;
+  /** Gives a text to show at the end of the progress bar. It is called whenever the bar is drawn. Default: none. */
+  progressText?: () => string | undefined;
+}
+
+/** The options with which `map` and `imap` watch a generator function. They change the type of the results. */
+export interface YieldOptions<Arg = unknown> {
+  /**
+   * For a generator function. It pauses while this is called in the script with all that it has yielded, and is closed
+   * if this gives `false`. Each item's result is then a {@link GeneratorResult}. Default: none.
+   */
+  // biome-ignore lint/suspicious/noExplicitAny: The options do not know the function, so callers name the type that it yields.
+  onYield?: (values: any[], arg: Arg) => unknown;
+  /** After how many values `onYield` is called, as in `[1, 4, 16]`. Default: after every value. */
+  checkAt?: readonly number[];
+}
+
+/** An item's result in a map that has `onYield`. */
+export interface GeneratorResult<Value = unknown, Returned = unknown> {
+  /** What the generator has yielded. A function that is no generator yields nothing. */
+  values: Value[];
+  /** What it has returned. It is `undefined` if it was stopped. */
+  returned: Returned | undefined;
+  /** Whether `onYield` has stopped it. */
+  isStopped: boolean;
 }
 
 const MAX_ENV_BYTES = 32 * 1024;
@@ -140,6 +164,12 @@ const aFraction: Rule = {
   expected: 'a fraction from 0 to 1',
   isType: (value) => typeof value === 'number',
   inRange: (value: number) => value >= 0 && value <= 1,
+};
+
+const counts: Rule = {
+  expected: 'an array of at most 1,000 integers of 1 or more',
+  isType: (value) => Array.isArray(value) && value.every((count) => typeof count === 'number'),
+  inRange: (value: number[]) => value.length <= 1000 && value.every((count) => Number.isInteger(count) && count > 0),
 };
 
 const aPlainFunction: Rule = {
@@ -216,11 +246,14 @@ const DECLARATIONS = {
   include: { rule: texts, sentTo: 'driver', alsoFor: ['task', 'stream', 'actor'] },
   external: { rule: texts, sentTo: 'driver', alsoFor: ['task', 'stream', 'actor'] },
   onProgress: { rule: aFunction },
+  progressText: { rule: aFunction },
+  onYield: { rule: aFunction },
+  checkAt: { rule: counts, sentTo: 'runner' },
   progress: { rule: aBoolean, sentTo: 'driver', alsoFor: ['init', 'task', 'stream'] },
   logs: { rule: either(aBoolean, oneOf('inherit')), sentTo: 'driver', alsoFor: ['init', 'task', 'stream', 'actor'] },
   events: { rule: aBoolean, sentTo: 'driver', alsoFor: ['init', 'task', 'stream', 'actor'] },
   maxCostUsd: { rule: aPositiveNumber, sentTo: 'driver', alsoFor: ['init', 'task', 'stream'] },
-} as const satisfies Record<keyof MapOptions, Declaration>;
+} as const satisfies Record<OptionName, Declaration>;
 
 /** Names from Ray, ray-map and p-map that look nothing like ours. */
 const ALIASES: Record<string, keyof MapOptions> = {
@@ -240,7 +273,8 @@ const ALIASES: Record<string, keyof MapOptions> = {
   enable_task_events: 'events',
 };
 
-type OptionName = keyof MapOptions;
+type AllOptions = MapOptions & YieldOptions;
+type OptionName = keyof AllOptions;
 
 /** The names of the options whose rows have these fields. */
 type NamesWith<Fields> = {
@@ -251,7 +285,8 @@ export type ResolvedOptions = MapOptions &
   Pick<GroupOptions, 'sparesTimeouts'> &
   Required<Pick<MapOptions, NamesWith<{ default: unknown }>>>;
 
-export type RunnerOptions = Pick<MapOptions, NamesWith<{ sentTo: 'runner' }>>;
+/** `isChecked` says that the map has `onYield`. */
+export type RunnerOptions = Pick<AllOptions, NamesWith<{ sentTo: 'runner' }>> & { isChecked?: boolean };
 
 /** How calls belong together, beyond what users' options can say. */
 export interface GroupOptions {
@@ -273,7 +308,7 @@ export interface GroupOptions {
 }
 
 /** The options that a caller passes on to the driver. */
-export type SchedulingOptions = Pick<MapOptions, NamesWith<{ sentTo: string }>> & GroupOptions;
+export type SchedulingOptions = Pick<AllOptions, NamesWith<{ sentTo: string }>> & GroupOptions;
 
 const ROWS = Object.entries(DECLARATIONS) as [OptionName, Declaration][];
 
@@ -300,7 +335,7 @@ export function withDefaults(options: MapOptions): ResolvedOptions {
 }
 
 /** Takes a copy of the options that the driver acts on for a task or a map. */
-export function schedulingOf(use: 'task' | 'map', options: MapOptions, group: GroupOptions = {}): SchedulingOptions {
+export function schedulingOf(use: 'task' | 'map', options: AllOptions, group: GroupOptions = {}): SchedulingOptions {
   const isUsed = ({ sentTo, alsoFor }: Declaration): unknown => sentTo && (use === 'map' || alsoFor?.includes(use));
   const given = tabulate<MapOptions>((row, name) => (isUsed(row) ? options[name] : undefined));
   const { env, limits } = options;
@@ -324,6 +359,7 @@ function sparesTimeouts({ retryIf, timeoutMs }: MapOptions): true | undefined {
   }
 }
 
-export function runnerOptionsOf(options: MapOptions): RunnerOptions {
-  return tabulate(({ sentTo }, name) => (sentTo === 'runner' ? options[name] : undefined));
+export function runnerOptionsOf(options: AllOptions): RunnerOptions {
+  const sent = tabulate<RunnerOptions>(({ sentTo }, name) => (sentTo === 'runner' ? options[name] : undefined));
+  return options.onYield === undefined ? sent : { ...sent, isChecked: true };
 }

@@ -43,6 +43,8 @@ export class ReportScope implements ProgressSource {
   isBytes = false;
   /** Is set while work that could be sent is held back. */
   waitingFor: (() => ProgressReading['waitingFor']) | undefined;
+  /** Gives the user's text for the end of the bar. */
+  text: (() => string | undefined) | undefined;
   readonly #sink: ReportSink;
   /**
    * The nearest scope that has settings of its own. Nested work is filed under that scope, so that it can share
@@ -144,7 +146,8 @@ export class ReportScope implements ProgressSource {
     let inFlight = this.kind === 'actor' ? this.#pending : 0;
     if (this.kind !== 'actor') for (const { items } of this.account.holds) inFlight += items;
     const costUsd = this.#sink.prices && totalUsd(this.account.cost);
-    return { name, done, failed, replayed, inFlight, total, isBytes, costUsd, waitingFor: this.waitingFor?.() };
+    const text = plainText(this.text?.() ?? '').replace(/\s+/g, ' ');
+    return { name, done, failed, replayed, inFlight, total, isBytes, costUsd, waitingFor: this.waitingFor?.(), text };
   }
 
   /**

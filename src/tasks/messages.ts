@@ -32,6 +32,8 @@ export type WorkerNotification =
   | { kind: 'holds'; holds: string[] }
   | { kind: 'generator' }
   | { kind: 'yield'; holds: string[] }
+  /** Its value is a list of what the generator of a map's item has yielded, from this count on. */
+  | { kind: 'yielded'; from: number; holds: string[] }
   | { kind: 'leave-stream'; id: string }
   | { kind: 'map'; id: string; code: string; scheduling: SchedulingOptions }
   /** Its value is a list of a map's next items. */
@@ -63,6 +65,8 @@ export interface WorkerRequests {
   read: [{ id: string }, object];
   /** A generator has yielded all that it was allowed to. */
   room: [object, { allowed: number }];
+  /** The generator of a map's item waits for the answer of `onYield`. */
+  check: [object, { stops: boolean }];
   /** Finds, lists or kills actors, or reads one's state. The reply's value is the answer. */
   administer: [{ request: AdminRequest }, object];
   /** The reply's values are a map's next outcomes. `indices` count the items that were sent. */

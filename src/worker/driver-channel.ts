@@ -17,6 +17,11 @@ const PACKETS_PER_POLL = 2;
 /** A pause reaches a batch within this time. Polling for it costs about 2% of a default worker's time. */
 const PAUSE_POLL_MS = [400, 400] as const;
 
+interface ChannelHooks extends Omit<OutboxSettings, 'spacingMs'> {
+  /** Is called whenever a message is sent that needs a reply. */
+  onRequest?(): void;
+}
+
 export class DriverChannel {
   readonly #attempt: AttemptAddress;
   readonly #host: ExecutorHost;
@@ -27,10 +32,13 @@ export class DriverChannel {
   readonly #downloads = new Map<string, Promise<Buffer>>();
   #listener: ((message: Message) => void) | undefined;
   #unwatch: (() => void) | undefined;
+  readonly #openRequests = new Set<string>();
+  readonly #onRequest: (() => void) | undefined;
   #storedCount = 0;
   #awaitsReplies = false;
 
-  constructor({ attempt, messageMs }: InvocationEvent, host: ExecutorHost, hooks: Omit<OutboxSettings, 'spacingMs'>) {
+  constructor({ attempt, messageMs }: InvocationEvent, host: ExecutorHost, { onRequest, ...hooks }: ChannelHooks) {
+    this.#onRequest = onRequest;
     this.#attempt = attempt;
     this.#host = host;
     this.#onError = hooks.onError;
@@ -42,8 +50,17 @@ export class DriverChannel {
     });
   }
 
+  get hasOpenRequests(): boolean {
+    return this.#openRequests.size > 0;
+  }
+
   /** Sends a message, with each large value moved to a blob of its own. */
   send({ head, values }: Message): void {
+    if (head.kind === 'forget') this.#openRequests.delete(head.requestId as string);
+    else if (head.requestId !== undefined) {
+      this.#openRequests.add(head.requestId);
+      this.#onRequest?.();
+    }
     const isSmall = values.every(({ length }) => length <= LARGE_VALUE_BYTES);
     this.#outbox.post(isSmall ? { head, values } : this.storeLarge(values).then((values) => ({ head, values })));
   }
@@ -97,6 +114,7 @@ export class DriverChannel {
   stopListening(): void {
     this.#unwatch?.();
     this.#loop.stop();
+    this.#openRequests.clear();
     this.#listener = undefined;
     this.#unwatch = undefined;
   }
@@ -110,7 +128,10 @@ export class DriverChannel {
   async #poll(): Promise<PollResult> {
     const before = this.#inbox.packetCount;
     try {
-      for (const message of await this.#inbox.read(PACKETS_PER_POLL)) this.#listener?.(message);
+      for (const message of await this.#inbox.read(PACKETS_PER_POLL)) {
+        this.#openRequests.delete(message.head.requestId as string);
+        this.#listener?.(message);
+      }
     } catch (error) {
       if (this.#listener !== undefined) this.#onError(error);
       this.stopListening();

@@ -43,6 +43,7 @@ class BatchExecutor {
   readonly #stop = new AbortController();
   #status: HeartbeatBody = { count: 0 };
   #channelProblem: Problem | undefined;
+  #replyWatch: { isDriverGone: boolean; stop(): void } | undefined;
 
   constructor(event: BatchEvent, host: ExecutorHost) {
     this.#event = event;
@@ -74,8 +75,9 @@ class BatchExecutor {
   }
 
   async #work(): Promise<Completion> {
-    const channel = new DriverChannel(this.#event, this.#host, {
+    const channel: DriverChannel = new DriverChannel(this.#event, this.#host, {
       onSent: (packetCount) => this.#announce({ packetCount }),
+      onRequest: () => this.#watchForReplies(channel),
       onError: (error) => {
         this.#channelProblem ??= { ...problemOf(error), kind: 'backend' };
         this.#stop.abort();
@@ -83,6 +85,7 @@ class BatchExecutor {
     });
     const stored = await this.#runAndStore(channel).catch((error) => ({ ...NO_OUTCOMES, problem: problemOf(error) }));
     channel.stopListening();
+    this.#replyWatch?.stop();
     const packetCount = (await channel.flushed()) || undefined;
     const problem = this.#channelProblem;
     // An outcome may hold refs that the driver can only have learnt of through the channel.
@@ -91,6 +94,20 @@ class BatchExecutor {
       packetCount,
       problem: problem ?? stored.problem,
     };
+  }
+
+  /** A batch with a checkpoint outlives its driver, but must not wait for a reply that can never come. */
+  #watchForReplies(channel: DriverChannel): void {
+    const { driver, lease, heartbeatMs } = this.#event;
+    if (!this.#isCheckpointed || lease !== undefined) return;
+    if (this.#replyWatch?.isDriverGone) this.#stop.abort();
+    if (this.#replyWatch !== undefined) return;
+    const watch = { isDriverGone: false, stop: (): void => {} };
+    this.#replyWatch = watch;
+    watch.stop = watchDriver(driverRowKey(driver), heartbeatMs, this.#host, () => {
+      watch.isDriverGone = true;
+      if (channel.hasOpenRequests) this.#stop.abort();
+    });
   }
 
   async #runAndStore(channel: DriverChannel): Promise<Completion> {

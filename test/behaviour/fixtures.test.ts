@@ -56,6 +56,13 @@ test.each(VERSIONS.slice(2))('a job stored in format %i is read, and submitted a
   expect(seen).toEqual({ state: 'done', results: outcomes, entries: outcomes, replayed: 3 });
 });
 
+test.each(VERSIONS.slice(2))('a study stored in format %i is whole, and is extended', async (version) => {
+  expect(await scriptResult('sample-study', {}, await restore(`format-${version}-study`))).toEqual({
+    trials: ['1 done 1 after 5', '2 failed RangeError: two', '3 stopped 3 after 1', '0 done 0 after 5'],
+    computed: [0],
+  });
+});
+
 test.each(VERSIONS)('a named actor and a stream stored in format %i go on from where they were', async (version) => {
   expect(await scriptResult('sample-state', {}, await restore(`format-${version}-state`))).toEqual({
     stream: 'counted a3,b3,c2',

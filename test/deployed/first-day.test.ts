@@ -1,14 +1,16 @@
 // A new user's first steps, with real installs. Only those, and the download of a model, reach beyond loopback.
+import { once } from 'node:events';
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
+import type { Readable } from 'node:stream';
 import { rows } from 'fanray';
 import sharp from 'sharp';
-import { beforeAll, expect, inject, test } from 'vitest';
+import { beforeAll, expect, inject, onTestFinished, test } from 'vitest';
 import { PROJECT } from '../../scripts/project.js';
 import { freshDir, writeFiles } from '../support/folders.js';
 import { tarball } from '../support/installed.js';
-import { output } from '../support/programs.js';
-import { all } from '../support/results.js';
+import { output, start } from '../support/programs.js';
+import { all, upTo } from '../support/results.js';
 
 const NESTED = `import { map, range, remote } from 'fanray';
 const leaf = remote((x) => x + 1);
@@ -29,9 +31,9 @@ console.log(JSON.stringify(vectors));
 
 const cwd = freshDir();
 
-function run(line: string): Promise<string> {
+function newUserEnv(): Record<string, string | undefined> {
   const own = Object.keys(process.env).filter((name) => /^(AWS|FANRAY)_/.test(name));
-  const env = {
+  return {
     ...Object.fromEntries(own.map((name) => [name, undefined])),
     ...inject('certificates'),
     npm_config_prefer_offline: 'true',
@@ -39,9 +41,9 @@ function run(line: string): Promise<string> {
     // Its install script would otherwise fetch libraries for GPUs from another host.
     ONNXRUNTIME_NODE_INSTALL: 'skip',
   };
-  return output('sh', ['-c', line], { cwd, env });
 }
 
+const run = (line: string): Promise<string> => output('sh', ['-c', line], { cwd, env: newUserEnv() });
 const offline = (line: string): Promise<string> => run(`npx fanray offline --account-limit 10 -- ${line}`);
 
 beforeAll(async () => {
@@ -53,6 +55,7 @@ beforeAll(async () => {
     'thumbnails.mts': example('thumbnails/main.ts'),
     'images/wide.png': await sharp({ create }).png().toBuffer(),
     'embeddings.mjs': example('embeddings/main.mjs'),
+    'serving.mjs': example('serving/main.mjs'),
     'loop.mjs': LOOP,
     'texts.csv': `text\n"${TEXTS.join('"\n"')}"`,
   });
@@ -78,4 +81,26 @@ test("the embeddings example gives the plain loop's vectors", async () => {
     TEXTS.map((text, at) => ({ text, embedding: expected[at]?.map((value) => expect.closeTo(value, 4)) })),
   );
   expect(expected[0]).toHaveLength(384);
+}, 900_000);
+
+test('the serving example groups requests, and answers every one while a replica is killed', async () => {
+  const { child, ended } = start(process.execPath, ['serving.mjs', '0'], { cwd, env: newUserEnv() });
+  onTestFinished(() => child.kill() && ended.then(() => {}));
+  const failed = ended.then(({ stderr }) => Promise.reject(new Error(stderr)));
+  const [url] = /http:.*/.exec(String(await Promise.race([once(child.stdout as Readable, 'data'), failed]))) ?? [];
+  const expected: number[][] = JSON.parse(await run('node loop.mjs'));
+  const answers: { embedding: number[]; batchSize: number; process: number }[] = [];
+  const client = async (): Promise<void> => {
+    for (const at of upTo(30).map((nth) => nth % TEXTS.length)) {
+      const answer = await (await fetch(url as string, { method: 'POST', body: TEXTS[at] })).json();
+      expect(answer.embedding?.slice(0, 8) ?? answer).toEqual(
+        expected[at]?.slice(0, 8).map((value) => expect.closeTo(value, 4)),
+      );
+      if (answers.push(answer) === 100) process.kill(answer.process, 'SIGKILL');
+    }
+  };
+  await Promise.all(upTo(20).map(client));
+  expect(answers).toHaveLength(600);
+  expect(Math.max(...answers.map(({ batchSize }) => batchSize))).toBeGreaterThan(4);
+  expect(new Set(answers.map((answer) => answer.process)).size).toBe(3);
 }, 900_000);

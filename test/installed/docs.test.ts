@@ -2,6 +2,7 @@
 import { readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import * as library from 'fanray';
+import * as tuning from 'fanray/tune';
 import { beforeAll, expect, test } from 'vitest';
 import { PROJECT } from '../../scripts/project.js';
 import { installedProject } from '../support/installed.js';
@@ -33,7 +34,8 @@ function snippetsOf(path: string, text: string, imports = '') {
 }
 
 /** The examples that an editor shows on hover leave out the import of fanray. */
-const IMPORTS = `import { ${Object.keys(library).join(', ')} } from 'fanray';\n`;
+const IMPORTS = `import { ${Object.keys(library).join(', ')} } from 'fanray';
+import { ${Object.keys(tuning).join(', ')} } from 'fanray/tune';\n`;
 
 const pages = ['README.md', ...filesIn('docs', '.md')];
 

@@ -1,11 +1,11 @@
-import { readdirSync, readFileSync } from 'node:fs';
+import { cpSync, readdirSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import sharp from 'sharp';
 import { expect, test } from 'vitest';
 import { PROJECT } from '../../scripts/project.js';
 import { freshDir, writeFiles } from '../support/folders.js';
 import { backendEnvs, installedProject } from '../support/installed.js';
-import { output } from '../support/programs.js';
+import { type Options, output } from '../support/programs.js';
 
 test.each(backendEnvs())('the thumbnails example resizes images with sharp on the %s backend', async (_, env) => {
   const image = await sharp({ create: { width: 640, height: 320, channels: 3, background: 'teal' } })
@@ -30,14 +30,49 @@ test("the README's first script runs as it is written", async () => {
   );
 });
 
-/** Runs an example of one file from the packed package, and gives what it printed. */
-function runExample(name: string, env: Record<string, string | undefined>, ...args: string[]): Promise<string> {
-  const cwd = installedProject({ 'main.mts': readFileSync(join(PROJECT, 'examples', name, 'main.ts')) }, ['tsx']);
-  return output(process.execPath, ['--import', 'tsx', 'main.mts', ...args], { cwd, env });
+/** A project that has the packed package and all the examples. */
+function withExamples(): string {
+  const cwd = installedProject({ 'package.json': '{ "type": "module" }' }, ['tsx']);
+  cpSync(join(PROJECT, 'examples'), cwd, { recursive: true });
+  return cwd;
 }
 
-test('the parameter search finds the line, and cancels the losers', async () => {
-  expect(await runExample('parameter-search', {})).toMatch(
+function runIn(cwd: string, file: string, env: Options['env'], ...args: string[]): Promise<string> {
+  return output(process.execPath, ['--import', 'tsx', file, ...args], { cwd, env });
+}
+
+function runExample(name: string, env: Options['env'], ...args: string[]): Promise<string> {
+  return runIn(withExamples(), `${name}/main.ts`, env, ...args);
+}
+
+test('the parameter search trains a good network in a part of the epochs, and goes on from its checkpoint', async () => {
+  const [cwd, env] = [withExamples(), { FANRAY_DIR: freshDir() }];
+  const first = await runIn(cwd, 'parameter-search/main.ts', env);
+  const [loss, epochs] = [/loss is ([\d.]+),/, /took (\d+) epochs/].map((pattern) => Number(pattern.exec(first)?.[1]));
+  expect(loss).toBeLessThan(0.4);
+  expect(epochs).toBeLessThan(60 * 40);
+  expect(await runIn(cwd, 'parameter-search/main.ts', env)).toBe(first);
+  expect(readFileSync(join(cwd, 'study.html'), 'utf8')).toContain('Score by rate');
+});
+
+test('training with a parameter server ends where one process does', async () => {
+  const [parallel = '', single = '', gap = ''] = (await runExample('parameter-server', {}, '40')).split('\n');
+  expect(parallel.replace('4 shards', 'One process')).toBe(single);
+  expect(Number(/loss ([\d.]+)/.exec(single)?.[1])).toBeLessThan(0.5);
+  expect(Number(/at most (.*)\./.exec(gap)?.[1])).toBeLessThan(1e-9);
+});
+
+test('PPO goes on from its checkpoint, and then balances the pole', async () => {
+  const cwd = withExamples();
+  const run = (...args: string[]): Promise<string> => runIn(cwd, 'cartpole/main.ts', {}, ...args);
+  const meanOf = (printed: string): number => Number(/100 fresh episodes: (.*)/.exec(printed)?.[1]);
+  expect(meanOf(await run('train', 'saved.json', '1', '2'))).toBeLessThan(100);
+  expect(await run('train', 'saved.json', '1')).toMatch(/^Iteration 3: /);
+  expect(meanOf(await run('rollout', 'saved.json'))).toBeGreaterThanOrEqual(475);
+}, 300_000);
+
+test('the race finds the line, and cancels the losers', async () => {
+  expect(await runExample('race', {})).toMatch(
     /0\.3 found y = 3\.00 x \+ 2\.00 in 267 steps\.\n[34] others were cancelled/,
   );
 });
@@ -59,13 +94,9 @@ test.each(backendEnvs())("the coordinator's predictions follow what it learns on
 });
 
 test('the MapReduce of actors and that of streams give the same counts', async () => {
-  const files = readdirSync(join(PROJECT, 'examples/map-reduce')).map((name) => [
-    name,
-    readFileSync(join(PROJECT, 'examples/map-reduce', name)),
-  ]);
-  const cwd = installedProject({ ...Object.fromEntries(files), 'package.json': '{ "type": "module" }' }, ['tsx']);
+  const cwd = withExamples();
   const run = async (name: string): Promise<string[]> =>
-    (await output(process.execPath, ['--import', 'tsx', name], { cwd })).trim().split('\n');
+    (await runIn(cwd, `map-reduce/${name}`, {})).trim().split('\n');
   const [actors, streams] = [await run('with-actors.ts'), await run('with-streams.ts')];
   expect([actors.length, actors.slice(-2)]).toEqual([5, streams]);
   expect(streams[1]).toContain('["article",240]');

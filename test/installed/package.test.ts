@@ -1,5 +1,5 @@
 import { execFileSync } from 'node:child_process';
-import { readFileSync } from 'node:fs';
+import { appendFileSync, readFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { expect, test } from 'vitest';
 import * as library from '../../src/index.js';
@@ -35,9 +35,44 @@ test('code with no file of its own ships too', async () => {
   expect(await output(process.execPath, ['-e', source], { cwd: installedProject() })).toBe('8/\n');
 });
 
+test('fanray/tune is loaded only by those who import it, and shares the runtime', async () => {
+  const source = `const { init, listCheckpoints } = require('fanray');
+    const isLoaded = () => Object.keys(require.cache).some((path) => path.endsWith('tune.cjs'));
+    const before = isLoaded();
+    const { grid, tune } = require('fanray/tune');
+    init({ dir: 'own' }).then(() => tune(({ x }) => x, { x: grid([2, 1]) }, { checkpoint: 'a' }))
+      .then(async ({ best }) => console.log(JSON.stringify([before, isLoaded(), best, (await listCheckpoints()).length])));`;
+  const cwd = installedProject({ 'main.cjs': source });
+  expect(JSON.parse(await output(process.execPath, ['main.cjs'], { cwd }))).toEqual([
+    false,
+    true,
+    { config: { x: 1 }, score: 1 },
+    1,
+  ]);
+  expect(readFileSync(join(cwd, 'node_modules/fanray/dist/index.cjs'), 'utf8')).not.toContain('ParzenEstimator');
+});
+
+test('a study resumes after an upgrade of fanray, although the module of its objective imports fanray/tune', async () => {
+  const cwd = installedProject({
+    'model.mjs': `import { uniform } from 'fanray/tune';
+      export const space = { x: uniform(0, 1) };
+      export const objective = ({ x }) => x;`,
+    'main.mjs': `import { tune } from 'fanray/tune';
+      import { objective, space } from './model.mjs';
+      console.log(JSON.stringify(await tune(objective, space, { trials: 3, checkpoint: 'a' })));`,
+  });
+  const run = (): Promise<string> =>
+    output(process.execPath, ['main.mjs'], { cwd, env: { FANRAY_DIR: join(cwd, 'own') } });
+  const first = await run();
+  appendFileSync(join(cwd, 'node_modules/fanray/dist/tune.cjs'), 'void "another version";');
+  expect(await run()).toBe(first);
+});
+
 test('the types serve ESM and CommonJS callers', async () => {
-  const source =
-    "import { map } from 'fanray';\nexport const lengths: Promise<number[]> = map((text) => text.length, ['a']);";
+  const source = `import { map } from 'fanray';
+    import { tune, uniform } from 'fanray/tune';
+    export const lengths: Promise<number[]> = map((text) => text.length, ['a']);
+    export const x: Promise<number> = tune(({ x }) => x, { x: uniform(0, 1) }).then(({ best }) => best.config.x);`;
   const cwd = installedProject({ 'a.mts': source, 'b.cts': source }, ['typescript', '@types/node']);
   const args = [
     'node_modules/typescript/bin/tsc',

@@ -1,7 +1,7 @@
 // Faults that take real time to pass, on the real SDK. Each has a stack of its own, so that they can wait together.
 import { map } from 'fanray';
 import { inject, test } from 'vitest';
-import { freshDir } from '../support/folders.js';
+import { freshDir, freshName } from '../support/folders.js';
 import { marks, until } from '../support/marks.mjs';
 import { isRunning, script, start } from '../support/programs.js';
 import { startProxiedStack } from '../support/proxied-stack.js';
@@ -57,6 +57,20 @@ test.concurrent('after SIGKILL, long work on a stack that nothing would keep sto
   child.kill('SIGKILL');
   expect(runners.filter(isRunning)).toHaveLength(4);
   await until(() => !runners.some(isRunning));
+});
+
+test.concurrent('a batch with a checkpoint does not wait for ever for a reply from a driver that was killed', async ({
+  expect,
+}) => {
+  const dir = freshDir();
+  const { child } = start(process.execPath, script('asking', { dir, checkpoint: freshName() }), {
+    env: inject('stackEnv'),
+  });
+  await until(() => marks(dir).includes('asked'));
+  const runner = Number(marks(dir)[0]);
+  child.kill('SIGKILL');
+  expect(isRunning(runner)).toBe(true);
+  await until(() => !isRunning(runner));
 });
 
 test.concurrent('a promise that nothing can settle fails its item, and one on a quiet timer does not', async ({

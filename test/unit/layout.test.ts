@@ -41,6 +41,14 @@ test('every file is in a row of the table, and imports only from its own folder 
   expect(files.flatMap((file) => importsOf(file)).length).toBeGreaterThan(500);
 });
 
+test('fanray/tune has nothing of the engine but the exports of the package', () => {
+  const outside = files.filter((file) => file.startsWith('src/tune/')).flatMap(importsOf);
+  // The others check arguments, and format errors and warnings.
+  const isAllowed = /^src\/(tune\/|index\.ts|common\/|options\/|shipping\/from-module)/;
+  expect(outside.filter((file) => !isAllowed.test(file))).toEqual([]);
+  expect(outside).toContain('src/index.ts');
+});
+
 test('no module imports itself by way of others, even for a type', () => {
   const done = new Set<string>();
   const visit = (file: string, path: string[]): void => {

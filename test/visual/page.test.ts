@@ -1,37 +1,21 @@
 // The timeline's page in a real browser.
 
-import { execFileSync } from 'node:child_process';
 import { writeFileSync } from 'node:fs';
 import { join } from 'node:path';
-import { pathToFileURL } from 'node:url';
-import { type Browser, chromium, type Page } from 'playwright-core';
-import { afterAll, beforeAll, expect, test } from 'vitest';
+import type { Page } from 'playwright-core';
+import { expect, test } from 'vitest';
 import { timelineOf } from '../../src/cli/timeline/lanes.js';
 import { pageOf } from '../../src/cli/timeline/page.js';
 import { listPrices } from '../../src/options/stats.js';
 import { costOf } from '../../src/report/prices.js';
 import type { Span } from '../../src/report/spans.js';
+import { useBrowser } from '../support/browser.js';
 import { freshDir } from '../support/folders.js';
 import { output, scriptResult } from '../support/programs.js';
 import { upTo } from '../support/results.js';
 
-let browser: Browser;
-beforeAll(async () => {
-  const executablePath = process.env.CHROMIUM ?? execFileSync('which', ['chromium'], { encoding: 'utf8' }).trim();
-  browser = await chromium.launch({ executablePath, args: ['--disable-quic'] });
-});
-afterAll(() => browser.close());
-
-/** `troubles` gathers errors, and requests for anything but the page. */
-async function open(path: string): Promise<{ page: Page; troubles: string[] }> {
-  const [page, url, troubles] = [await browser.newPage(), pathToFileURL(path).href, [] as string[]];
-  page.on('pageerror', ({ message }) => troubles.push(message));
-  page.on('console', (message) => message.type() === 'error' && troubles.push(message.text()));
-  page.on('request', (request) => request.url() === url || troubles.push(request.url()));
-  await page.goto(url);
-  await page.waitForSelector('.lanes canvas[height]');
-  return { page, troubles };
-}
+const openPage = useBrowser();
+const open = (path: string): ReturnType<typeof openPage> => openPage(path, '.lanes canvas[height]');
 
 function paintedIn(page: Page, look: string): Promise<number> {
   return page.evaluate((name) => {

@@ -8,11 +8,15 @@ import { freshDir } from '../support/folders.js';
 import { mark } from '../support/marks.mjs';
 import { script } from '../support/programs.js';
 
-/** Starts the script in a terminal, with `redirection` after it. */
-function watch(dir: string, redirection = ''): (...args: string[]) => string {
+function watch(dir: string, redirection?: string): (...args: string[]) => string {
+  return inTerminal(dir, [process.execPath, ...script('watched', { dir })], redirection);
+}
+
+/** Starts a program in a terminal, with `redirection` after it. */
+function inTerminal(dir: string, program: string[], redirection = ''): (...args: string[]) => string {
   const tmux = (...args: string[]): string =>
     execFileSync('tmux', ['-u', '-f', '/dev/null', '-S', join(dir, 'socket'), ...args], { encoding: 'utf8' });
-  const command = ['sh', '-c', `"$@" ${redirection}; read _`, '-', process.execPath, ...script('watched', { dir })];
+  const command = ['sh', '-c', `"$@" ${redirection}; read _`, '-', ...program];
   tmux('new-session', '-d', '-x', '100', '-y', '20', ...command);
   onTestFinished(() => void tmux('kill-server'));
   return tmux;
@@ -69,4 +73,20 @@ test('the bars are erased before a line goes into a pipe, and then drawn again',
   );
   mark(dir, 'end');
   await vi.waitFor(() => expect(tmux('capture-pane', '-p')).toContain('over'), 30_000);
+});
+
+test("a study's bar shows the best trial so far", async () => {
+  const dir = freshDir();
+  const options = { trials: 12, seed: 5, concurrency: 1 };
+  const tmux = inTerminal(dir, [
+    'env',
+    `DIR=${dir}`,
+    'GATE_AT=9',
+    process.execPath,
+    ...script('studying', { options }),
+  ]);
+  const bar = /^objective\(\) .* \d\/12 .*best [\d.]+ x=[\d.]+ n=\d/;
+  await vi.waitFor(() => expect(tmux('capture-pane', '-p')).toMatch(bar), 30_000);
+  mark(dir, 'open');
+  await vi.waitFor(() => expect(tmux('capture-pane', '-p')).toContain('"state"'), 30_000);
 });

@@ -2,7 +2,7 @@
 
 import { readFileSync } from 'node:fs';
 import { createRequire, isBuiltin } from 'node:module';
-import { basename, isAbsolute, join } from 'node:path';
+import { basename, dirname, isAbsolute, join } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type {
   BuildFailure,
@@ -184,7 +184,7 @@ class Resolver {
   }
 
   #load(path: string): OnLoadResult | undefined {
-    const { name, root, drivers } = this.#request;
+    const { name, root, drivers, library } = this.#request;
     if (drivers.has(path)) {
       throw new ShippingError(
         `${name} needs a module that imports ${path}, the running script, whose top level must not run again on a ` +
@@ -193,7 +193,9 @@ class Resolver {
     }
     this.#files.watch(path);
     const text = readFileSync(path, 'utf8');
-    this.#hashes.set(path, sha256(text.replace(/^\uFEFF/, '').replaceAll('\r\n', '\n')));
+    // Another version of fanray is no change to the code, and `fanray/tune` is bundled as other packages are.
+    const isOwn = basename(path).startsWith('tune.') && library.some((entry) => dirname(entry) === dirname(path));
+    this.#hashes.set(path, isOwn ? basename(path) : sha256(text.replace(/^\uFEFF/, '').replaceAll('\r\n', '\n')));
     const usesPlace = SOURCE_FILE.test(path) && USES_PLACE.test(text);
     const place = usesPlace ? `var ${PLACE} = ${WORKER}.place(${JSON.stringify(portablePath(root, path))});` : '';
     const prelude = place + declareSloppyGlobals(path, text);

@@ -1,14 +1,16 @@
 // The session of a driver, which runs tasks, maps and actors' calls on its engine.
 
+import { AsyncResource } from 'node:async_hooks';
 import type { Clock } from '../../common/clock.js';
 import { getOrInsert } from '../../common/collections.js';
 import { FanrayError } from '../../common/errors.js';
 import { type Warning, warn } from '../../common/warnings.js';
+import type { Caller, RequestHandler } from '../../driver/worker-channel.js';
 import { HeldInput, type InputReaderHooks, type InputSource } from '../../map/input.js';
-import { MapCall } from '../../map/map-call.js';
+import { MapCall, type ResultSourceHooks } from '../../map/map-call.js';
 import { openPipeline, type PipelineRequest } from '../../map/pipeline.js';
 import { type Demand, hasFunctions } from '../../options/limits.js';
-import type { MapOptions, SchedulingOptions } from '../../options/map-options.js';
+import type { MapOptions, SchedulingOptions, YieldOptions } from '../../options/map-options.js';
 import { newId } from '../../protocol/addresses.js';
 import { classesNeedingBundles } from '../../protocol/values/classes.js';
 import { readEntry, storedKeyOf } from '../../protocol/values/entries.js';
@@ -116,20 +118,27 @@ export class DriverSession implements HandlerSession {
     return this.mapOn(this.parts.mapSpec(fn, scheduling, options, source), source, options);
   }
 
-  mapOn(spec: TaskSpec, source: InputSource, options: MapOptions): MapCall {
+  mapOn(spec: TaskSpec, source: InputSource, options: MapOptions & YieldOptions): MapCall {
     const { host, clock } = this.parts;
     const input = new HeldInput(source);
-    const request: PipelineRequest = {
+    const onYield = options.onYield && AsyncResource.bind(options.onYield);
+    const requestOf = ({ fail }: ResultSourceHooks): PipelineRequest => ({
       host,
       name: spec.name,
       parent: spec.parent,
       input,
       options,
       ship: (engine) => engine.dispatcher.during(spec.ship(engine)),
-      place: (engine) => ({ ...this.scheduler.place(engine, spec, false), holds: spec.holds }),
+      place: (engine) => {
+        const placement = this.scheduler.place(engine, spec, false);
+        const checkYields = onYield && checkerOf(onYield, fail);
+        const handleRequests = (caller: Caller): RequestHandler => placement.handleRequests({ ...caller, checkYields });
+        return { ...placement, holds: spec.holds, handleRequests };
+      },
       resolve: this.#resolver(options),
-    };
-    return new MapCall({ clock, input, options, open: (call) => openPipeline(request, call), revive: this.revive });
+    });
+    const open = (call: ResultSourceHooks): ReturnType<typeof openPipeline> => openPipeline(requestOf(call), call);
+    return new MapCall({ clock, input, options, open, revive: this.revive });
   }
 
   warn(warning: Warning): void {
@@ -170,6 +179,15 @@ export class DriverSession implements HandlerSession {
   own(targets: readonly RefTarget[]): DriverObject[] {
     return targets.map((target) => (target.session === this ? (target as DriverObject) : this.table.gone()));
   }
+}
+
+/** If `onYield` throws, the map fails. The item gets no answer then, so that no checkpoint records it as stopped. */
+function checkerOf(
+  onYield: NonNullable<YieldOptions['onYield']>,
+  fail: (error: unknown) => void,
+): Caller['checkYields'] {
+  return (values, arg) =>
+    new Promise((resolve) => values.then(async (all) => resolve((await onYield([...all], arg)) === false)).catch(fail));
 }
 
 /** These are kept outside any session, because a remote function outlives runtimes. */

@@ -57,6 +57,8 @@ interface Parent {
   children: Set<Cancellable>;
   /** The objects of the refs in its result. */
   holds?: DriverObject[];
+  /** What it has yielded, if it is an item of a map that has `onYield`. */
+  yielded?: Promise<unknown[]>;
 }
 
 export class WorkerRequestHandler implements RequestHandler {
@@ -70,6 +72,7 @@ export class WorkerRequestHandler implements RequestHandler {
   readonly #functions = new Map<string, NestedFunction>();
   readonly #maps = new Map<string, NestedMap>();
   #hasResults = false;
+  #isOver = false;
 
   constructor(session: HandlerSession, engine: Engine, caller: Caller) {
     this.#session = session;
@@ -128,6 +131,22 @@ export class WorkerRequestHandler implements RequestHandler {
           for (const child of children) if (child instanceof Task) child.outlivesFailure = true;
         return;
       }
+      case 'yielded': {
+        const parent = this.#parent(head.item);
+        const earlier = head.from === 0 ? [] : parent.yielded;
+        parent.yielded = Promise.all([earlier, this.#readList(value(head.holds))]).then(([a = [], b]) => a.concat(b));
+        return;
+      }
+      case 'check': {
+        const { requestId, item } = head;
+        void this.#caller
+          .checkYields?.(this.#parent(item).yielded as Promise<unknown[]>, this.#caller.argAt?.(item as number))
+          .then(
+            (stops) =>
+              this.#isOver || this.#caller.reply({ head: { ...{ stops }, kind: 'reply', requestId }, values: [] }),
+          );
+        return;
+      }
       case 'map': {
         const spec = this.#specOf(head);
         const map = new NestedMap((source) => this.#session.mapOn(spec, source, head.scheduling));
@@ -137,10 +156,7 @@ export class WorkerRequestHandler implements RequestHandler {
       }
       case 'items': {
         const items = value(head.holds);
-        const decode = (entry: Buffer): unknown[] => readEntry(entry, 0, this.#session.revive) as unknown[];
-        this.#maps
-          .get(head.id)
-          ?.add(() => scheduler.store.read(items, decode).finally(() => scheduler.store.discard(items)));
+        this.#maps.get(head.id)?.add(() => this.#readList(items));
         return;
       }
       case 'end-of-items':
@@ -169,12 +185,19 @@ export class WorkerRequestHandler implements RequestHandler {
   }
 
   end(): void {
+    this.#isOver = true;
     this.#pendingRequests.end();
     // Where items overlap, the children of one that failed cannot be told from those whose refs were returned.
     if (this.#hasResults) this.#parents.delete(undefined);
     for (const position of this.#parents.keys()) this.#abandon(position);
     for (const map of this.#maps.values()) void map.cancel(new TaskCancelledError('Its reader has ended.'));
     this.#made.clear();
+  }
+
+  #readList(list: EncodedValue): Promise<unknown[]> {
+    const { scheduler, revive } = this.#session;
+    const decode = (entry: Buffer): unknown[] => readEntry(entry, 0, revive) as unknown[];
+    return scheduler.store.read(list, decode).finally(() => scheduler.store.discard(list));
   }
 
   #find(ids: readonly string[]): DriverObject[] {
@@ -228,6 +251,9 @@ export class WorkerRequestHandler implements RequestHandler {
   }
 }
 
+/** A worker that waits for `onYield` keeps its slot, as it goes on at once. */
+type WaitingRequest = Exclude<WorkerRequest, { kind: 'check' }>;
+
 interface PendingRequest {
   kind: WorkerRequest['kind'];
   withdraw?: () => void;
@@ -255,7 +281,7 @@ class PendingRequests {
   }
 
   /** `task` is the one that asks for room. */
-  receive(head: WorkerRequest | Extract<WorkerNotification, { kind: 'forget' | 'leave-stream' }>, task?: Task): void {
+  receive(head: WaitingRequest | Extract<WorkerNotification, { kind: 'forget' | 'leave-stream' }>, task?: Task): void {
     if (head.kind === 'forget') this.#close(head.requestId)?.withdraw?.();
     else if (head.kind === 'leave-stream') this.#reading(head.id).reader.leave();
     else {
@@ -273,7 +299,7 @@ class PendingRequests {
   }
 
   /** Returns a function that withdraws the request, if it can be withdrawn. */
-  #answer(request: WorkerRequest, task: Task | undefined): (() => void) | undefined {
+  #answer(request: WaitingRequest, task: Task | undefined): (() => void) | undefined {
     const { table } = this.#session;
     const reply = (head: object = {}, values: readonly Buffer[] = []): void => {
       if (this.#close(request.requestId))

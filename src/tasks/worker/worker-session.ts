@@ -5,7 +5,7 @@ import { byteCache } from '../../common/collections.js';
 import { HeldInput, type InputSource } from '../../map/input.js';
 import { MapCall } from '../../map/map-call.js';
 import { type Demand, hasFunctions } from '../../options/limits.js';
-import type { MapOptions, SchedulingOptions } from '../../options/map-options.js';
+import type { MapOptions, SchedulingOptions, YieldOptions } from '../../options/map-options.js';
 import { sha256 } from '../../protocol/addresses.js';
 import type { CodeBlob } from '../../protocol/archive.js';
 import { LARGE_VALUE_BYTES } from '../../protocol/messages.js';
@@ -29,6 +29,7 @@ import {
   type StreamReader,
 } from '../session.js';
 import { asIndexed, asSpread, asTask, Channel } from './calling.js';
+import { asChecked } from './checked-generator.js';
 import { RemotePipeline } from './remote-pipeline.js';
 
 /** How much of the driver's replies to keep, so that awaiting a ref again asks nothing. */
@@ -79,8 +80,13 @@ export class WorkerSession implements Session, RunnerHooks {
     this.actors = parts.makeActors(this);
   }
 
-  adapt(fn: ItemFunction, { calling }: Assignment): ItemFunction {
+  adapt(fn: ItemFunction, { calling, options }: Assignment): ItemFunction {
     this.#sentCode = new Set();
+    const called = this.#calledAs(fn, calling);
+    return options.isChecked ? asChecked(called, options.checkAt, this) : called;
+  }
+
+  #calledAs(fn: ItemFunction, calling: Assignment['calling']): ItemFunction {
     if (calling === 'item') return fn;
     if (calling === 'indexed') return asIndexed(fn, this);
     return calling === 'task' ? asTask(fn, this) : asSpread(fn);
@@ -158,12 +164,16 @@ export class WorkerSession implements Session, RunnerHooks {
     };
   }
 
-  map(fn: Shippable, scheduling: SchedulingOptions, source: InputSource, options: MapOptions): MapCall {
+  map(fn: Shippable, scheduling: SchedulingOptions, source: InputSource, options: MapOptions & YieldOptions): MapCall {
     if (options.checkpoint !== undefined) {
       throw new TypeError(
         'A map that a worker calls cannot have a `checkpoint`. Give one to the map that the script calls.',
       );
     }
+    if (options.onYield !== undefined)
+      throw new TypeError(
+        'A map that a worker calls cannot have `onYield`. Call it from the script, or read generator tasks.',
+      );
     if (hasFunctions(options.limits))
       throw new TypeError(
         'A map that a worker calls cannot have `limits` with a `key` or a `weight`. Call it from the script, or use tasks.',

@@ -1,0 +1,46 @@
+// Asynchronous successive halving (Li and others, 2020). A rung is a number of steps. A trial that reaches one goes on only
+// if it is among the best of all that have reached it so far.
+
+export class SuccessiveHalving {
+  /** For each rung, the loss that each trial had there. */
+  readonly #rungs = new Map<number, Map<object, number>>();
+  readonly #factor: number;
+  /** The most steps that a trial has had which ran to its end. */
+  #longest = 0;
+
+  constructor({ minSteps = 1, factor = 4 }: { minSteps?: number; factor?: number }) {
+    this.#factor = factor;
+    for (let steps = minSteps; steps <= Number.MAX_SAFE_INTEGER; steps *= factor)
+      this.#rungs.set(Math.round(steps), new Map());
+  }
+
+  get rungs(): number[] {
+    return [...this.#rungs.keys()];
+  }
+
+  /** Replaces what is known of a trial. `lossAt` gives nothing for a step that it has not reached. */
+  record(trial: object, lossAt: (steps: number) => number | undefined): void {
+    for (const [steps, losses] of this.#rungs) {
+      const loss = lossAt(steps);
+      if (loss === undefined || Number.isNaN(loss)) losses.delete(trial);
+      else losses.set(trial, loss);
+    }
+  }
+
+  noteLength(steps: number): void {
+    this.#longest = Math.max(this.#longest, steps);
+  }
+
+  /** One in `factor` goes on, and always the best. A trial that ties with one of those goes on too. */
+  goesOn(trial: object, steps: number): boolean {
+    const losses = this.#rungs.get(steps);
+    if (losses === undefined) return true;
+    const own = losses.get(trial);
+    if (own === undefined) return false;
+    // This is most likely its last step, so stopping it would save nothing.
+    if (steps === this.#longest) return true;
+    let better = 0;
+    for (const loss of losses.values()) if (loss < own) better++;
+    return better < Math.max(1, Math.floor(losses.size / this.#factor));
+  }
+}
