@@ -31,6 +31,8 @@ export interface AssignmentEnd {
   started: number;
   hasLeakedHandles: boolean;
   busyMs: number;
+  /** The time for which the process stood still, where that was watched. It is no part of `busyMs`. */
+  sleptMs: number;
   cpuMs?: number;
   isReusable: boolean;
 }
@@ -180,6 +182,7 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
         started,
         hasLeakedHandles,
         busyMs: busyMs + (interruption ? clock.now() - reportedAt : 0),
+        sleptMs,
         cpuMs: last?.cpuMs,
         isReusable,
       });

@@ -241,12 +241,18 @@ export class BatchRun {
   }
 
   /** The failure to charge the one unfinished item with, if only that item can have caused the interruption. */
-  #blame({ interruption, hasLeakedHandles, started, busyMs }: AssignmentEnd, isRerun: boolean): Failure | undefined {
+  #blame(
+    { interruption, hasLeakedHandles, started, busyMs, sleptMs }: AssignmentEnd,
+    isRerun: boolean,
+  ): Failure | undefined {
     if (interruption === undefined) return undefined;
     if (interruption.cause === 'stopped') {
       const hadAllTheTime = this.#cutOff.signal.aborted && this.#bytes === 0 && started === 1;
       if (!hadAllTheTime || this.#control.stop.aborted) return undefined;
-      if (busyMs < FAIR_SHARE * usableMs(this.#host.remainingMs)) throw outOfTime();
+      const fairMs = FAIR_SHARE * usableMs(this.#host.remainingMs);
+      if (busyMs + sleptMs < fairMs) throw outOfTime();
+      // A worker that was frozen has taken the item's time, which is the fault of neither the item nor its code.
+      if (busyMs < fairMs) return undefined;
       const detail =
         `ran for ${Math.round(busyMs / 1000)} s, which is all that the Lambda function's timeout allows. ` +
         'Deploy the stack with a longer `timeout`, or split the item';

@@ -8,6 +8,10 @@ test('every promise holds for 100 random jobs', async () => {
   for (const seed of upTo(100)) expect(await jobFailureOf(seed)).toBeUndefined();
 });
 
+test('workers that are frozen one after another do not fail a job whose item hangs', async () => {
+  expect(await jobFailureOf(17_342)).toBeUndefined();
+});
+
 function plain(count: number, ms: number, rest: Partial<JobScenario> = {}): () => JobScenario {
   const items = upTo(count).map((id): Item => ({ id, ms, does: id === 1 ? 'flaky' : 'succeed', padding: '' }));
   const calm = {
