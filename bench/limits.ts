@@ -17,18 +17,18 @@ const JITTER_MS = 100;
 
 const PAUSE_MS = 1000;
 
-/** Each case has one limit that decides, and runs for about 30 s. `key` and `weight` name fields of the items. */
+/** Each case has one limit that decides, and runs for about a minute. `key` and `weight` name fields of the items. */
 const CASES = [
   {
     name: '5 a second for each of 20 hosts',
-    count: 3000,
+    count: 6000,
     delayMs: 50,
     limits: [{ key: 'host', concurrency: 2, perSecond: 5 }],
   },
-  { name: '2 at once for each of 20 hosts', count: 4000, delayMs: 300, limits: [{ key: 'host', concurrency: 2 }] },
+  { name: '2 at once for each of 20 hosts', count: 8000, delayMs: 300, limits: [{ key: 'host', concurrency: 2 }] },
   {
     name: '300 tokens a second over all hosts',
-    count: 2250,
+    count: 4500,
     delayMs: 50,
     limits: [
       { key: 'host', concurrency: 2, perSecond: 10 },

@@ -107,7 +107,8 @@ export async function limitsFailureOf(seed: number): Promise<string | undefined>
     return undefined;
   };
   const options = {
-    ...{ limits, retries: 1, crashRetries: 6, safeExceptions: true, concurrency: random.pick([1, 2, 20, 1000]) },
+    // The worst faults kill half of all attempts, and no innocent item may run out of retries.
+    ...{ limits, retries: 1, crashRetries: 24, safeExceptions: true, concurrency: random.pick([1, 2, 20, 1000]) },
     ...{ itemConcurrency: random.pick([1, 4, 50]), window: random.pick([undefined, undefined, 1, 9]) },
     ...{
       checkpoint: random.pick([undefined, 'limited']),

@@ -75,6 +75,21 @@ export class BatchPlan {
     return this.count < 0.8 * this.#mostCount && !this.isFull;
   }
 
+  /**
+   * The fraction of each key's waiting items that the batch should take. Under a rate that all keys share, they then
+   * finish together. A few keys that were left to the end could not use that rate, as each has limits of its own.
+   */
+  get evenFraction(): number {
+    let fraction = 1;
+    for (const [{ rule, waiting }, { rates }] of this.#planned) {
+      for (const { rate, isUnweighted, share, mostWeight, weight } of rule.isKeyed ? [] : rates) {
+        const all = weight + (isUnweighted ? waiting.count : waiting.weight);
+        fraction = Math.min(fraction, (mostWeight * rate.capacity) / (share * all) || 1);
+      }
+    }
+    return fraction;
+  }
+
   /** Adds an item if its buckets allow it. Otherwise gives the bucket that does not. */
   add(buckets: readonly Bucket[], weightOf: (limit: number) => number, bytes: number): Bucket | undefined {
     const planned: Planned[] = [];

@@ -82,7 +82,8 @@ export class WaitingItems {
   ): (Batch & { plan: BatchPlan }) | undefined {
     const taken: Entry[] = [];
     const served: Group[] = [];
-    let [first, plan]: [Group?, BatchPlan?] = [];
+    let [first, plan, fraction]: [Group?, BatchPlan?, number?] = [];
+    let isSpent = false;
     this.wait = undefined;
     for (const group of this.#groups.values()) {
       if (this.#isFixed(group, now)) continue;
@@ -99,12 +100,20 @@ export class WaitingItems {
       if (blocker !== undefined) continue;
       plan ??= newPlan(group.history);
       const before = taken.length;
-      const refusing = this.#fill(plan, group, filters, taken);
+      let refusing = this.#fill(plan, group, filters, taken, 1);
+      if (refusing === undefined) {
+        fraction ??= this.#limiter.isKeyed ? plan.evenFraction : 1;
+        refusing = this.#fill(plan, group, filters, taken, Math.ceil(fraction * (group.entries.length + 1)) - 1);
+      }
+      isSpent = refusing !== undefined && !refusing.rule.isKeyed;
       if (taken.length > before) served.push(group);
       if (taken.length > 0) first ??= group;
       else plan = undefined;
-      if (plan?.isFull || (refusing !== undefined && !refusing.rule.isKeyed)) break;
+      if (plan?.isFull || isSpent) break;
     }
+    // Other batches hold the other keys, so these keys get what is left of the share.
+    if (plan !== undefined && !isSpent && (fraction ?? 1) < 1)
+      for (const group of served) this.#fill(plan, group, filters, taken, Number.POSITIVE_INFINITY);
     for (const group of served)
       if (this.#groups.delete(group.name) && group.entries.length > 0) this.#groups.set(group.name, group);
     return first && plan && { items: listOf(taken), history: first.history, plan };
@@ -168,10 +177,11 @@ export class WaitingItems {
   }
 
   /** Gives the bucket that has refused the group's next item, if one has. */
-  #fill(plan: BatchPlan, group: Group, filters: Filters, taken: Entry[]): Bucket | undefined {
+  #fill(plan: BatchPlan, group: Group, filters: Filters, taken: Entry[], most: number): Bucket | undefined {
+    const end = taken.length + most;
     for (
       let entry = this.#head(group, filters);
-      entry !== undefined && !plan.isFull;
+      entry !== undefined && !plan.isFull && taken.length < end;
       entry = this.#head(group, filters)
     ) {
       const { list, position } = entry;
