@@ -20,6 +20,7 @@ import { show } from '../options/rules.js';
 import { checkShippable, type ModuleFunction, type Shippable } from '../shipping/from-module.js';
 import { nameOf } from '../shipping/names.js';
 import { withRetryIf } from '../shipping/retrying.js';
+import { wrapperSpecOf } from '../shipping/wrapper-spec.js';
 import type { ObjectRef } from '../tasks/session.js';
 import { isBatched, withBatching } from './batched.js';
 import { currentSession } from './current-session.js';
@@ -106,6 +107,7 @@ export function createMapCall(
   checkMapOptions(caller, options);
   const given = withBatching(fn, options);
   checkOnYield(caller, given);
+  warnOfRemoteOptions(fn, given);
   const withIndex = given.withIndex ?? (!groupOptions.spreads && wantsIndex(fn));
   const scheduling = schedulingOf('map', given, {
     ...groupOptions,
@@ -129,6 +131,19 @@ function checkOnYield(caller: string, { onYield, checkAt, itemConcurrency = 1 }:
       `${caller}: with \`onYield\`, a worker runs one item at a time. Leave out \`itemConcurrency\` and batched(), and raise \`concurrency\`.`,
     );
   }
+}
+
+/** A remote function's options hold only for its own methods. Its files go wherever it does. */
+function warnOfRemoteOptions(fn: Shippable, given: MapOptions): void {
+  const spec = wrapperSpecOf(fn);
+  const ignored = Object.entries(spec?.maker === 'remote' ? (spec.data as MapOptions) : {}).flatMap(([name, value]) =>
+    value === undefined || name === 'include' || name === 'external' || Reflect.get(given, name) !== undefined
+      ? []
+      : `\`${name}\``,
+  );
+  if (ignored.length === 0) return;
+  const message = `${nameOf(fn)} is a remote function, whose ${ignored.join(' and ')} only its own methods use. Give that to this call too, or call its .map().`;
+  warn({ code: 'FANRAY_IGNORED_ARGUMENT', message });
 }
 
 export function checkMapArguments(caller: string, fn: unknown, input: unknown): asserts fn is Shippable {

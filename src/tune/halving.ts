@@ -5,8 +5,8 @@ export class SuccessiveHalving {
   /** For each rung, the loss that each trial had there. */
   readonly #rungs = new Map<number, Map<object, number>>();
   readonly #factor: number;
-  /** The most steps that a trial has had which ran to its end. */
-  #longest = 0;
+  /** How many steps the trials had that ran to their end. */
+  readonly #lengths = new Set<number>();
 
   constructor({ minSteps = 1, factor = 4 }: { minSteps?: number; factor?: number }) {
     this.#factor = factor;
@@ -28,7 +28,7 @@ export class SuccessiveHalving {
   }
 
   noteLength(steps: number): void {
-    this.#longest = Math.max(this.#longest, steps);
+    this.#lengths.add(steps);
   }
 
   /** One in `factor` goes on, and always the best. A trial that ties with one of those goes on too. */
@@ -38,7 +38,7 @@ export class SuccessiveHalving {
     const own = losses.get(trial);
     if (own === undefined) return false;
     // This is most likely its last step, so stopping it would save nothing.
-    if (steps === this.#longest) return true;
+    if (this.#lengths.has(steps)) return true;
     let better = 0;
     for (const loss of losses.values()) if (loss < own) better++;
     return better < Math.max(1, Math.floor(losses.size / this.#factor));

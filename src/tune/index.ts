@@ -3,13 +3,23 @@
 import { warnOfExtra } from '../common/warnings.js';
 import type { ModuleFunction } from '../index.js';
 import { checkShippable } from '../shipping/from-module.js';
-import { checkTuneOptions } from './options.js';
+import { checkTuneOptions, warnOfMistakes } from './options.js';
 import { SearchSpace } from './search-space.js';
 import type { ConfigOf } from './space.js';
 import { StudyRun } from './study.js';
 import type { Objective, Study, TuneOptions } from './types.js';
 
-export { type ConfigOf, choice, type Domain, grid, type HasDomain, integer, logUniform, uniform } from './space.js';
+export {
+  type ConfigOf,
+  choice,
+  type Domain,
+  grid,
+  type HasDomain,
+  integer,
+  logUniform,
+  uniform,
+  type Writable,
+} from './space.js';
 export type { EarlyStopping, Objective, Study, Trial, TuneOptions } from './types.js';
 
 /**
@@ -25,13 +35,15 @@ export type { EarlyStopping, Objective, Study, Trial, TuneOptions } from './type
  * ```
  */
 export async function tune<Space extends object>(
-  objective: Objective<ConfigOf<NoInfer<Space>>> | ModuleFunction<Objective<ConfigOf<NoInfer<Space>>>>,
+  objective: Objective<ConfigOf<NoInfer<Space>>> | ModuleFunction<(config: ConfigOf<NoInfer<Space>>) => unknown>,
   space: Space,
   options: TuneOptions<ConfigOf<NoInfer<Space>>> = {},
 ): Promise<Study<ConfigOf<Space>>> {
   warnOfExtra('tune', arguments, 3);
   checkShippable('tune(fn, space)', objective);
   checkTuneOptions(options as TuneOptions);
-  const run = new StudyRun(new SearchSpace(space), { ...options } as TuneOptions);
+  const searched = new SearchSpace(space);
+  warnOfMistakes(searched, Object.keys(options).length > 0);
+  const run = new StudyRun(searched, { ...options } as TuneOptions);
   return run.run(objective as Objective<object>) as Promise<Study<ConfigOf<Space>>>;
 }

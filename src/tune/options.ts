@@ -1,7 +1,10 @@
 // Checks the options of `tune`.
 
+import { quote } from '../common/errors.js';
+import { warn } from '../common/warnings.js';
 import { MAP_RULES, rulesFor } from '../options/map-options.js';
 import { aBoolean, aFunction, anInteger, checkOptions, either, oneOf, type Rule } from '../options/rules.js';
+import type { SearchSpace } from './search-space.js';
 import type { TuneOptions } from './types.js';
 
 /** The most trials of a study, over all the combinations of its grids. */
@@ -48,7 +51,30 @@ const ALIASES = {
   name: 'checkpoint',
 };
 
+/** The options that are nobody's parameter, and so were most likely put in the space by mistake. */
+const ONLY_OPTIONS = ['trials', 'goal', 'earlyStopping', 'onTrial'];
+
+export function warnOfMistakes({ given, parameters }: SearchSpace, hasOptions: boolean): void {
+  const misplaced = hasOptions ? undefined : ONLY_OPTIONS.find((name) => Object.hasOwn(given, name));
+  const [listed] = (parameters.length === 0 && Object.entries(given).find(([, value]) => Array.isArray(value))) || [];
+  const code = 'FANRAY_IGNORED_ARGUMENT';
+  if (misplaced !== undefined)
+    warn({
+      code,
+      message: `tune: \`${misplaced}\` is in the space, where it is only a constant. Options are the third argument.`,
+    });
+  if (listed !== undefined)
+    warn({
+      code,
+      message: `tune: the space has nothing to search, as an array is a constant. To try each value of ${quote(listed)}, use grid([…]).`,
+    });
+}
+
 export function checkTuneOptions(options: TuneOptions<never>): void {
+  if (Object.hasOwn(options ?? {}, 'metric'))
+    throw new TypeError(
+      'tune: there is no option "metric". Let the objective return or yield the score itself, as a number.',
+    );
   checkOptions('tune', options, RULES, ALIASES);
   if (typeof options.earlyStopping !== 'object') return;
   const aliases = { grace_period: 'minSteps', reduction_factor: 'factor' };

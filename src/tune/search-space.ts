@@ -21,6 +21,7 @@ type Part =
 
 export class SearchSpace {
   readonly parameters: Parameter[] = [];
+  readonly given: object;
   readonly #root: Part;
 
   constructor(space: unknown) {
@@ -29,6 +30,7 @@ export class SearchSpace {
         `tune: the space must be an object, such as { rate: logUniform(1e-5, 1) }, but is ${show(space)}.`,
       );
     this.#root = this.#group(space, '', []);
+    this.given = space;
   }
 
   /** How many combinations its grids have. */
@@ -69,7 +71,7 @@ export class SearchSpace {
   pointsOf(config: unknown): Point[] {
     const options: number[][] = [];
     const matches = (part: Part, value: unknown): boolean => {
-      if (part.is === 'constant') return isSameValue(part.value, value);
+      if (part.is === 'constant') return isDeepStrictEqual(part.value, value);
       if (part.is === 'parameter') {
         options[part.position] = numbersFor((this.parameters[part.position] as Parameter).domain, value);
         return true;
@@ -157,18 +159,11 @@ export function fromUnit(domain: RangeDomain | ListDomain, unit: number): number
 
 function numbersFor(domain: RangeDomain | ListDomain, value: unknown): number[] {
   if ('values' in domain) {
-    const positions = domain.values.flatMap((one, at) => (isSameValue(one, value) ? at : []));
+    const positions = domain.values.flatMap((one, at) => (isDeepStrictEqual(one, value) ? at : []));
     return domain[KIND] === 'grid' ? positions : positions.slice(0, 1);
   }
   const isOfType = domain[KIND] === 'integer' ? Number.isInteger(value) : typeof value === 'number';
   return isOfType && (value as number) >= domain.low && (value as number) <= domain.high ? [value as number] : [];
-}
-
-/** A checkpoint may give an instance back as a plain object, so classes are left out of the comparison. */
-function isSameValue(a: unknown, b: unknown): boolean {
-  return (
-    isDeepStrictEqual(a, b) || (typeof a === 'object' && isDeepStrictEqual(structuredClone(a), structuredClone(b)))
-  );
 }
 
 function isPlainObject(value: unknown): value is object {

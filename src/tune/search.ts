@@ -24,7 +24,7 @@ export class Search {
   readonly #ranked: { point: Point; loss: number }[] = [];
   readonly #unranked = new Set<Point>();
   readonly #known = new Set<string>();
-  /** How often earlier runs have tried each point. The random draws that gave those points are skipped. */
+  /** How often earlier runs have tried each point. Random search skips the draws that gave those points. */
   readonly #restored = new Map<string, number>();
   #ended = 0;
   #draws = 0;
@@ -41,8 +41,7 @@ export class Search {
   }
 
   next(): Point {
-    const isModelled = this.#settings.search === 'tpe' && this.#ended >= RANDOM_TRIALS && this.#ranked.length > 0;
-    return this.#start(isModelled ? this.#modelled() : this.#nextRandom());
+    return this.#start(this.#settings.search === 'tpe' ? this.#nextOfTpe() : this.#nextRandom());
   }
 
   /**
@@ -76,12 +75,13 @@ export class Search {
     }
   }
 
-  #modelled(): Point {
+  #nextOfTpe(): Point {
     const { space, seed } = this.#settings;
     const random = randomFor(seed, this.#combination, 'tpe', this.count);
     const isKnown = (point: Point): boolean => this.#known.has(String(point));
     const trials = { ranked: this.#ranked.map(({ point }) => point), unranked: [...this.#unranked], isKnown };
-    let point = suggest(space.parameters, trials, random) ?? this.#draw(random);
+    const hasModel = this.#ended >= RANDOM_TRIALS && this.#ranked.length > 0;
+    let point = (hasModel && suggest(space.parameters, trials, random)) || this.#draw(random);
     for (let draws = 1; isKnown(point) && draws < DRAWS_FOR_NEW; draws++) point = this.#draw(random);
     return point;
   }

@@ -26,9 +26,14 @@ export type HasDomain<Space, Depth extends unknown[] = []> =
       ? never
       : Space extends readonly unknown[]
         ? HasDomain<Space[number], [...Depth, 0]>
-        : Space extends Record<string, unknown>
+        : Space extends object
           ? HasDomain<Space[keyof Space], [...Depth, 0]>
           : never;
+
+/** A value as it was written, without the `readonly` that keeps its literal types. */
+export type Writable<Value> = Value extends readonly unknown[] | Record<string, unknown>
+  ? { -readonly [Key in keyof Value]: Writable<Value[Key]> }
+  : Value;
 
 /** The config that the objective gets: the space, with a value in the place of each domain. */
 export type ConfigOf<Space> = {
@@ -115,7 +120,7 @@ export function integer(low: number, high: number, ...extra: []): Domain<number>
  * const space = { activation: choice(['relu', 'tanh']) };
  * ```
  */
-export function choice<const Value>(values: readonly Value[], ...extra: []): Domain<Value> {
+export function choice<const Value>(values: readonly Value[], ...extra: []): Domain<Writable<Value>> {
   return listOf('choice', values, extra);
 }
 
@@ -127,6 +132,6 @@ export function choice<const Value>(values: readonly Value[], ...extra: []): Dom
  * const space = { batchSize: grid([16, 32, 64]) };
  * ```
  */
-export function grid<const Value>(values: readonly Value[], ...extra: []): Domain<Value> {
+export function grid<const Value>(values: readonly Value[], ...extra: []): Domain<Writable<Value>> {
   return listOf('grid', values, extra);
 }

@@ -3,7 +3,7 @@
 import { serialize } from 'node:v8';
 import { quote } from '../common/errors.js';
 import { warn, warnOfTrouble } from '../common/warnings.js';
-import { CheckpointError, readCheckpoint } from '../index.js';
+import { CheckpointError, put, readCheckpoint } from '../index.js';
 import type { Point, SearchSpace } from './search-space.js';
 
 /** A checkpoint keeps no argument of more than twice this size, and without its config a trial is of no use. */
@@ -11,6 +11,8 @@ const MOST_CONFIG_BYTES = 32 * 1024;
 
 export interface StoredTrial {
   point: Point;
+  /** The config as it was stored, which the checkpoint is sure to know again. */
+  config: object;
   hasThrown: boolean;
 }
 
@@ -19,16 +21,18 @@ export async function readStoredTrials(name: string, space: SearchSpace, trials:
   const stored: StoredTrial[] = [];
   const counts = new Map<number, number>();
   const countOf = (point: Point): number => counts.get(space.combinationOf(point)) ?? 0;
-  let [foreign, isOfMap] = [0, false];
+  let [foreign, surplus, isOfMap] = [0, 0, false];
+  learnClasses(space);
   try {
     for await (const { arg, value, error } of readCheckpoint<object, { values?: unknown } | undefined>(name)) {
       isOfMap ||= error === undefined && !Array.isArray(value?.values);
       const points = space.pointsOf(arg);
       const [point] = points.toSorted((a, b) => countOf(a) - countOf(b));
       if (point === undefined) foreign++;
+      else if (countOf(point) === trials) surplus++;
       if (point === undefined || countOf(point) === trials) continue;
       counts.set(space.combinationOf(point), countOf(point) + 1);
-      stored.push({ point, hasThrown: error !== undefined });
+      stored.push({ point, config: arg, hasThrown: error !== undefined });
     }
   } catch (error) {
     // Damage is thrown after all that could be read. Other trials take the place of those that were lost.
@@ -42,7 +46,20 @@ export async function readStoredTrials(name: string, space: SearchSpace, trials:
       'outside the present space, or have other constants. They stay in the checkpoint. Use another name for another space.';
     warn({ code: 'FANRAY_TRIALS_LEFT_OUT', message });
   }
+  if (surplus > 0) {
+    const message = `tune: the checkpoint ${quote(name)} has ${surplus} more trials than \`trials\` asks for. They are left out of this study, and may be better. Raise \`trials\` to have them.`;
+    warn({ code: 'FANRAY_TRIALS_LEFT_OUT', message });
+  }
   return stored;
+}
+
+/** A checkpoint gives an instance back with its class only if this process has sent one of that class before. */
+function learnClasses(space: SearchSpace): void {
+  try {
+    put(space.given);
+  } catch {
+    // The map says which config cannot be sent.
+  }
 }
 
 export function checkStorable(config: object): void {

@@ -75,6 +75,8 @@ export class StudyRun {
       earlyStopping,
       seed,
       onTrial,
+      onError,
+      maxFailures = MOST_TRIALS,
       batchSize = 1,
       replayErrors = true,
       ...given
@@ -97,9 +99,16 @@ export class StudyRun {
     });
     await opening?.next();
     if (checkpoint !== undefined) this.#stored = await readStoredTrials(checkpoint, this.#space, this.#trials);
+    let failures = 0;
     for await (const [config, outcome] of outcomes) {
       const { trial, isReplayed } = this.#end(config, outcome);
+      if (!isReplayed && trial.error !== undefined) await onError?.(trial.error);
       if (!isReplayed) await onTrial?.(trial);
+      if (trial.error !== undefined && ++failures > maxFailures)
+        throw this.#error(
+          `more trials have failed than the ${maxFailures} of \`maxFailures\`. The last: ${trial.error.message}`,
+          trial.error,
+        );
       this.#running--;
       this.#trialEnded.notify();
     }
@@ -109,11 +118,11 @@ export class StudyRun {
   async *#configs(): AsyncGenerator<object> {
     const { checkpoint, replayErrors = true } = this.#options;
     let replaying = 0;
-    for (const { point, hasThrown } of this.#stored) {
+    for (const { point, config, hasThrown } of this.#stored) {
       const isReplayed = replayErrors || !hasThrown;
       if (isReplayed) replaying++;
       this.#searchFor(this.#space.combinationOf(point)).restore(point);
-      yield this.#start(point, isReplayed);
+      yield this.#start(point, isReplayed, config);
     }
     // New trials are chosen and compared in the light of all the stored ones.
     while (this.#running > this.#stored.length - replaying) await this.#trialEnded.wait();
@@ -141,8 +150,7 @@ export class StudyRun {
     return getOrInsert(this.#searches, combination, () => new Search(this.#settings, combination));
   }
 
-  #start(point: Point, isReplayed: boolean): object {
-    const config = this.#space.configAt(point);
+  #start(point: Point, isReplayed: boolean, config = this.#space.configAt(point)): object {
     this.#started.set(config, { point, isReplayed, steps: 0 });
     this.#running++;
     return config;
@@ -170,8 +178,8 @@ export class StudyRun {
     const trial = trialOf(config, outcome, started.steps);
     const ended = Object.assign(started, { trial });
     const { state, score, steps } = trial;
-    // A checkpoint has no scores of a trial that threw, and a study must go the same way whether or not it was resumed.
-    this.#record(config, outcome instanceof TaskError ? [] : outcome.values);
+    // A trial that has led and then failed must not go on stopping the others.
+    this.#record(config, state === 'failed' ? [] : (outcome as GeneratorResult).values);
     if (state === 'done') this.#halving?.noteLength(steps);
     this.#searchFor(this.#space.combinationOf(started.point)).end(
       started.point,
@@ -201,6 +209,12 @@ export class StudyRun {
     return [`best ${showNumber(trial.score)}`, ...values].join(' ');
   }
 
+  /** The error has the trials that have ended, so that they are not lost with it. */
+  #error(message: string, cause: TaskError | undefined): FanrayError {
+    const value = [...this.#started.values()].flatMap(({ trial }) => trial ?? []);
+    return Object.defineProperty(new FanrayError(`tune: ${message}`, cause && { cause }), 'trials', { value });
+  }
+
   #study(): Study<object> {
     const { goal = 'min', onTrial, onError } = this.#options;
     const ended = [...this.#started.values()].filter((one): one is Required<Started> => one.trial !== undefined);
@@ -211,7 +225,7 @@ export class StudyRun {
       (most, one) => (this.#isBetter(one, most) ? one : most),
       undefined,
     );
-    if (best === undefined) throw noBest(trials, errors[0], this.#options);
+    if (best === undefined) throw this.#error(whyNoBest(trials, errors[0], this.#options), errors[0]);
     if (errors.length > 0 && onTrial === undefined && onError === undefined) {
       const message = `tune: ${errors.length} of ${trials.length} trials failed, and are in study.trials. The first: ${errors[0]?.message}`;
       warnOfTrouble(message, 'FANRAY_TRIALS_FAILED');
@@ -224,21 +238,12 @@ export class StudyRun {
   }
 }
 
-function noBest(
-  trials: Trial<object>[],
-  first: TaskError | undefined,
-  { checkpoint }: TuneOptions<object>,
-): FanrayError {
+function whyNoBest(trials: Trial<object>[], first: TaskError | undefined, options: TuneOptions<object>): string {
+  const none = `none of the ${trials.length} trials is done, so there is no best one.`;
   const again =
-    checkpoint === undefined ? '' : ' The checkpoint keeps trials that threw, unless `replayErrors` is false.';
-  const error =
-    first === undefined
-      ? new FanrayError(
-          'tune: no trial ran to its end within `timeBudgetMs`, so there is no best one. Give it more time.',
-        )
-      : new FanrayError(
-          `tune: none of the ${trials.length} trials is done, so there is no best one.${again} The first failure: ${first.message}`,
-          { cause: first },
-        );
-  return Object.defineProperty(error, 'trials', { value: trials });
+    options.checkpoint === undefined ? '' : ' The checkpoint keeps trials that threw, unless `replayErrors` is false.';
+  if (first !== undefined) return `${none}${again} The first failure: ${first.message}`;
+  return options.timeBudgetMs === undefined
+    ? `${none} An earlier run has stopped them all early. Raise \`trials\`, or use another checkpoint.`
+    : 'no trial ran to its end within `timeBudgetMs`, so there is no best one. Give it more time, and check that the objective ends by itself.';
 }

@@ -81,6 +81,6 @@ export interface TuneOptions<Config = unknown>
   onTrial?: (trial: Trial<Config>) => unknown;
   /** The most trials at once. Default: the runtime's, and under TPE no more than 10 or a tenth of `trials`. */
   concurrency?: number;
-  /** Keep the trials that failed in an earlier run. With `false` they run again. Default: `true`. */
+  /** Keep the trials that threw, timed out or crashed in an earlier run. With `false` they run again. Default: `true`. */
   replayErrors?: boolean;
 }

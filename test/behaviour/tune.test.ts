@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { CheckpointError, deleteCheckpoint, map, put, TaskTimeoutError } from 'fanray';
+import { CheckpointError, deleteCheckpoint, map, put, remote, TaskTimeoutError } from 'fanray';
 import { choice, grid, integer, logUniform, type Study, type Trial, tune, uniform } from 'fanray/tune';
 import { expect, test } from 'vitest';
 import { freshDir, freshName } from '../support/folders.js';
@@ -108,6 +108,18 @@ test('what an objective gives in vain draws a warning', async () => {
     yield 1;
     return 2;
   }
+  expect(await warningsOf(() => tune(() => 1, { rate: [1, 2], goal: 'max' }))).toEqual([
+    expect.stringMatching(/`goal` is in the space/),
+    expect.stringMatching(/To try each value of "rate", use grid/),
+  ]);
+  expect(
+    await warningsOf(() =>
+      tune(
+        remote(() => 1, { timeoutMs: 60_000 }),
+        {},
+      ),
+    ),
+  ).toEqual([expect.stringMatching(/whose `timeoutMs` only its own methods use/)]);
   expect(await warningsOf(() => tune(returning, {}))).toEqual([expect.stringMatching(/^FANRAY_TRIAL_SCORE/)]);
   expect(await warningsOf(() => tune(() => 1, {}, { earlyStopping: true }))).toEqual([
     expect.stringMatching(/can stop only a generator/),
@@ -171,6 +183,29 @@ test('a checkpoint gives only the trials of the present space and code', async (
   await expect(map(objective, [{ x: 1, offset: 10 }], { checkpoint })).rejects.toThrow(CheckpointError);
   expect(await scores(({ x }) => -x, space, { ...options, onCodeChange: 'recompute' })).toEqual([-1, -2, -1]);
   expect(await deleteCheckpoint(checkpoint)).toBe(true);
+});
+
+test('a trial that led and then gave NaN stops no other, and counts as a failure everywhere', async () => {
+  function* objective({ rate }: { rate: number }): Generator<number> {
+    for (let step = 1; step < 4; step++) yield rate > 0.5 && step === 3 ? Number.NaN : 1 - rate;
+  }
+  const [space, errors] = [{ rate: grid([0.9, 0.4]) }, [] as Error[]];
+  const study = await tune(objective, space, {
+    earlyStopping: true,
+    concurrency: 1,
+    onError: (error) => errors.push(error),
+  });
+  expect([states(study), errors]).toEqual([['failed 3', 'done 3'], [study.trials[0]?.error]]);
+  const error = await rejection(tune(objective, space, { maxFailures: 0 }));
+  expect(error.message).toMatch(/more trials have failed than the 0 of `maxFailures`/);
+  expect(Reflect.get(error, 'trials')).toContainEqual(expect.objectContaining({ state: 'failed' }));
+});
+
+test('another process resumes a study whose choices differ only in their classes or their hidden fields', async () => {
+  const settings = { checkpoint: freshName() };
+  const first = await scriptResult<{ computed: number; tried: string[] }>('choosing', settings);
+  expect(new Set(first.tried).size).toBe(4);
+  expect(await scriptResult('choosing', settings)).toEqual({ ...first, computed: 0 });
 });
 
 test('a config that cannot be sent or stored ends the study at once', async () => {

@@ -1,5 +1,5 @@
-import { type GeneratorResult, map, type ObjectRef, put } from 'fanray';
-import { choice, grid, integer, logUniform, tune } from 'fanray/tune';
+import { fromModule, type GeneratorResult, map, type ObjectRef, put } from 'fanray';
+import { choice, type Domain, grid, integer, logUniform, tune } from 'fanray/tune';
 import { expectTypeOf } from 'vitest';
 
 const space = {
@@ -36,3 +36,11 @@ await tune(() => ({ loss: 1 }), space);
 
 const watched = await map(train, [{ rate: 1 }], { onYield: (values, { rate }) => values.at(-1) < rate });
 expectTypeOf(watched).toEqualTypeOf<GeneratorResult<number, void>[]>();
+
+interface Optimizer {
+  rate: Domain<number>;
+}
+declare const optimizer: Optimizer;
+declare function fit(config: { optimizer: { rate: number }; hidden: number[]; weights: Float64Array }): number;
+await tune(fit, { optimizer, hidden: choice([[64], [64, 64]]), weights: new Float64Array(1) });
+await tune(fromModule('./fit.mjs'), space);

@@ -68,7 +68,7 @@ test('TPE tries no config twice while others are left, and keeps away from those
       search.end(point, lossOf(...point));
       return point;
     });
-  expect(new Set(run(small, 28, (n) => n).map(String)).size).toBe(18);
+  expect(new Set(run(small, 18, (n) => n).map(String)).size).toBe(18);
   const late = run(failing, 100, (x, y) => (x > 0.3 ? undefined : y)).slice(50);
   expect(late.filter(([x = 0]) => x > 0.3).length).toBeLessThan(15);
 });
