@@ -11,7 +11,7 @@ function project(
   backend: 'local' | 'stack',
   groupOrder = 0,
 ): TestProjectInlineConfiguration {
-  const setupFiles = name === 'unit' ? [] : ['test/support/use-backend.ts'];
+  const setupFiles = name === 'unit' || name === 'simulation' ? [] : ['test/support/use-backend.ts'];
   return {
     resolve: { alias },
     test: {

@@ -12,7 +12,7 @@ import { noteOnJob } from './jobs.js';
 
 export const exportItems: Command = {
   summary: "Write a job's or a checkpoint's items to a file",
-  help: `Usage: fanray export <name> <file> [--overwrite] [options]
+  help: `Usage: fanray export <name> <file> [--overwrite] [--keep-formulas] [options]
 
 Writes a row { arg, value } for each item that has succeeded, and { arg, error } for each that has failed. The file's
 name ends in .jsonl, .csv, .tsv or .parquet, and it may be in S3. It appears whole or not at all. In CSV, the fields of an
@@ -20,9 +20,10 @@ object get columns of their own, such as value.price.
 ${HYPHEN_HELP}
 
   --overwrite        Replace the file if it exists
+  --keep-formulas    In CSV, put no apostrophe before text that a spreadsheet would run (escapeFormulas: false)
 ${WHERE_HELP}`,
   flags: WHERE_FLAGS,
-  switches: ['overwrite'],
+  switches: ['overwrite', 'keep-formulas'],
   operands: [2],
   async run({ flags, switches, operands: [name = '', file = ''] }) {
     const format = formatByName(pathOf('export', file));
@@ -36,12 +37,11 @@ ${WHERE_HELP}`,
           yield format === 'csv' ? flattened(row) : row;
         }
       }
-      const { rows } = await writeRows(file, entries(), { overwrite: switches.has('overwrite') }).catch(
-        (error: Error) => {
-          error.message = error.message.replace('`overwrite: true`', '--overwrite');
-          throw error;
-        },
-      );
+      const options = { overwrite: switches.has('overwrite'), escapeFormulas: !switches.has('keep-formulas') };
+      const { rows } = await writeRows(file, entries(), options).catch((error: Error) => {
+        error.message = error.message.replace('`overwrite: true`', '--overwrite');
+        throw error;
+      });
       console.log(`Wrote ${showCount(rows)} items to ${quote(file)}, of which ${showCount(failed)} had failed.`);
       await noteOnJob(name, { items: rows, failed });
       return Exit.success;

@@ -129,7 +129,7 @@ test.each(backendEnvs())(
       status: 0,
       stderr: expect.stringContaining('Not every item has ended'),
     });
-    await run('export', name, 'deep/out.csv');
+    await run('export', name, 'deep/out.csv', '--keep-formulas');
     expect(await all(rows(join(cwd, 'out.jsonl')))).toMatchObject([
       { error: { name: 'TaskError' } },
       { value: 2n ** 64n },

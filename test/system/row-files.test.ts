@@ -234,6 +234,13 @@ test("other programs' folders are no rows, and a pattern does not hide that part
   await expect(all(rows(writeFiles(freshDir(), { '_delta_log/0.json': part })))).rejects.toThrow('Delta table');
 });
 
+test('a column that is only in the names of folders is not lost silently', async () => {
+  const dir = writeFiles(freshDir(), { 'year=2026/part-0.jsonl': '{"a":1}\n' });
+  expect(await warningsOf(() => all(rows(join(dir, 'year=2026'))))).toEqual([]);
+  expect(await warningsOf(() => all(rows(dir, { columns: ['a'] })))).toEqual([]);
+  expect(await warningsOf(() => all(rows(dir)))).toEqual([expect.stringContaining('named for the values of "year"')]);
+});
+
 test('writeRows tells of reading its own output and of opaque objects, and keeps the mode of what it replaces', async () => {
   const dir = writeFiles(freshDir(), { 'a.csv': 'x\n1\n', 'merged.csv': 'x\n1\n' });
   const merged = join(dir, 'merged.csv');

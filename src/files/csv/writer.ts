@@ -106,7 +106,7 @@ export class CsvEncoder implements Encoder {
     )
       return text;
     this.#parts.onChanged(
-      'text that a spreadsheet would run as a formula with an apostrophe before it, which `escapeFormulas: false` leaves out',
+      'text that a spreadsheet would run as a formula with an apostrophe before it, which `escapeFormulas: false` or the flag --keep-formulas leaves out',
     );
     return `'${text}`;
   }

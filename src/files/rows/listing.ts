@@ -14,11 +14,14 @@ export const UNFINISHED = '_UNFINISHED';
 /** Hadoop, Spark and pyarrow leave these beside their parts. Only S3 lists names that start with a dot. */
 const MARKER = /^(\.|_SUCCESS$|_temporary$|_spark_metadata$|_(common_)?metadata$|_(started|committed)_)/;
 
+/** Hive, Spark and pandas keep a column in folders such as `year=2026`, and leave it out of the files. */
+const PARTITION = /^([^=]+)=/;
+
 /** Lists the files of a place but for markers. Any text passes for CSV, so a README among the files is refused. */
 export async function* listRowFiles(
   { files, warn }: RowsHost,
   { path, requesterPays, after }: { path: string; requesterPays?: boolean; after?: string },
-  { format }: ReadSettings,
+  { format, columns }: ReadSettings,
 ): AsyncGenerator<ListedFile> {
   const seen: { known?: string; other?: string } = {};
   const wildcard = wildcardAt(path);
@@ -41,6 +44,18 @@ export async function* listRowFiles(
         `${quote(path)} has a Delta table, whose files include deleted and outdated rows. Export the table to Parquet first.`,
       );
     if (name === UNFINISHED || below.some((part) => MARKER.test(part))) continue;
+    const [, partition] =
+      below
+        .slice(1)
+        .map((part) => PARTITION.exec(part))
+        .find(Boolean) ?? [];
+    if (partition !== undefined && columns === undefined)
+      warn({
+        code: 'FANRAY_ROWS_GUESSED',
+        message:
+          `${quote(path)} has folders that are named for the values of ${quote(partition)}, and its rows get no column from ` +
+          'those names. If you need it, read each folder by itself and add the value. If not, name the `columns` that you need.',
+      });
     const isKnown = formatByName(name) !== undefined || /\.json(\.gz)?$/i.test(name);
     seen[isKnown ? 'known' : 'other'] ??= file.path;
     if (format === undefined && seen.known !== undefined && seen.other !== undefined)
