@@ -106,7 +106,7 @@ export const ROWS: Row[] = [
   },
   {
     id: 'reporting',
-    title: 'The same, with and without reporting, on this machine',
+    title: '1,000,000 trivial items, with and without reporting, on this machine',
     trial: { work: 'square', count: MILLION },
     runs: 21,
     entries: [
@@ -116,7 +116,7 @@ export const ROWS: Row[] = [
   },
   {
     id: 'checkpoint',
-    title: 'The same with a checkpoint',
+    title: '1,000,000 trivial items with a checkpoint',
     trial: { work: 'square', count: MILLION },
     entries: stored('fresh'),
   },

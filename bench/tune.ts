@@ -4,7 +4,7 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import { promisify } from 'node:util';
+import { inspect, promisify } from 'node:util';
 import { init, shutdown } from 'fanray';
 import { tune } from 'fanray/tune';
 import { train } from '../examples/models/spirals.js';
@@ -85,7 +85,7 @@ async function overhead(): Promise<string> {
 async function stopping(): Promise<string> {
   await init({ dir: join(dir, 'stopping'), progress: false });
   const lines: string[][] = [];
-  for (const earlyStopping of [false, true]) {
+  for (const earlyStopping of [false, true, { minSteps: 8 }]) {
     const [scores, steps] = [[] as number[], [] as number[]];
     for (const seed of seedsUpTo(7)) {
       const { best, trials } = await tune(train, space, { trials: 60, seed, earlyStopping });
@@ -94,7 +94,7 @@ async function stopping(): Promise<string> {
     }
     const range = (values: number[]): string =>
       `${figure(median(values))} (${figure(Math.min(...values))} to ${figure(Math.max(...values))})`;
-    lines.push([`\`${earlyStopping}\``, range(scores), range(steps)]);
+    lines.push([`\`${inspect(earlyStopping)}\``, range(scores), range(steps)]);
   }
   await shutdown();
   return markdownTable(['`earlyStopping`', 'Least validation loss', 'Epochs'], lines);

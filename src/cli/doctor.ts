@@ -28,7 +28,8 @@ one item. With no stack named it checks this machine. It stops at the first fail
   --region <region>  Its region. Default: what the AWS SDK finds, such as AWS_REGION`,
   flags: ['stack', 'region'],
   async run({ flags: { stack, region } }) {
-    const config = readConfig({ stack, region, inProcess: false }, process.env);
+    // Without events this is no run, so `fanray timeline` still draws the user's latest.
+    const config = readConfig({ stack, region, inProcess: false, events: false }, process.env);
     if (config.stack === undefined)
       console.log('No stack is named by --stack or FANRAY_STACK, so this checks this machine.');
     const deployment: Partial<Deployment> = {};

@@ -1,5 +1,6 @@
 // The plugin that `serverless.yml` loads.
 
+import { readFileSync } from 'node:fs';
 import { mkdir, writeFile } from 'node:fs/promises';
 import { dirname, join } from 'node:path';
 import { zipSync } from 'fflate';
@@ -8,6 +9,7 @@ import type { Deployment } from '../protocol/events.js';
 import { bundleExecutor } from './executor-bundle.js';
 import { grantsFor, ownArn, type Statement } from './grants.js';
 import { EVENT_AGE_SECONDS, EVENT_RETRY_MS, executorsOf, readParameters, type StackParameters } from './parameters.js';
+import { unusedFlagWarnings } from './unused-flags.js';
 
 interface LambdaFunction {
   name: string;
@@ -26,6 +28,7 @@ interface LambdaFunction {
 /** As much of the framework as the plugin touches. */
 interface Framework {
   serviceDir: string;
+  configurationFilename: string;
   classes: { Error: new (message: string) => Error };
   getProvider(name: 'aws'): {
     getRegion(): string;
@@ -85,14 +88,19 @@ export default class FanrayPlugin {
 
   /** A file from an earlier release does not pass on the newer parameters, though it may use them in its own way. */
   #warnOfFlags(flags: readonly string[], log: Log): void {
-    const passed = this.#framework.service.custom?.fanray ?? {};
-    for (const [name = ''] of flags.map((flag) => flag.split('='))) {
+    const { service, serviceDir, configurationFilename } = this.#framework;
+    for (const flag of flags) {
+      const [name = ''] = flag.split('=');
       if (name === 'kmsKey')
         log.warning('Put `kmsKey` in the file. After a deploy without it, the stack cannot read what it has stored.');
-      if (!NEWER_PARAMETERS.includes(name) || name in passed) continue;
-      log.warning(
-        `fanray was not given \`${name}\`. Add \`${name}: \${param:${name}}\` under custom.fanray in the file.`,
-      );
+      if (!NEWER_PARAMETERS.includes(name)) {
+        const text = readFileSync(join(serviceDir, configurationFilename), 'utf8');
+        for (const warning of unusedFlagWarnings([flag], text)) log.warning(warning);
+      } else if (!(name in (service.custom?.fanray ?? {}))) {
+        log.warning(
+          `fanray was not given \`${name}\`. Add \`${name}: \${param:${name}}\` under custom.fanray in the file.`,
+        );
+      }
     }
   }
 

@@ -12,7 +12,7 @@ import { type RunningLambdaApi, startLambdaApi } from './lambda-api.js';
 import { DUMMY_AWS, type LocalStack, type Stoppable } from './loopback.js';
 import { startOfflineStorage } from './offline-storage.js';
 import { type FunctionSettings, type Functions, startServerlessOffline } from './serverless-offline.js';
-import { readService, requirePackages, stackName, type UserProject } from './user-project.js';
+import { readService, requirePackages, stackName, type UserProject, warnOfUnusedFlags } from './user-project.js';
 
 /** An idle actor goes to sleep after 10 s, unless it has a time of its own. */
 const LAST_WAIT_MS = 15_000;
@@ -52,6 +52,7 @@ async function start(
   const { accountLimit = localWorkerLimit(), dataDir, reroute, startFunctions = startServerlessOffline } = settings;
   const packages = requirePackages(project, OFFLINE_PACKAGES);
   const given = await readService(project);
+  warnOfUnusedFlags(project);
   const stack = stackName(given);
   const { memorySizesMb, reservedConcurrency, buckets, secrets } = readParameters(given.custom?.fanray);
 

@@ -1,12 +1,13 @@
 // Runs S3 and DynamoDB in this process, on fauxqs and dynalite.
 
 import { once } from 'node:events';
-import { mkdir, readFile } from 'node:fs/promises';
+import { readFile } from 'node:fs/promises';
 import { createRequire } from 'node:module';
 import type { AddressInfo } from 'node:net';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import type { CreateTableInput } from '@aws-sdk/client-dynamodb';
+import { makeIgnoredFolder } from '../common/ignored-folder.js';
 import { loadPackage } from '../common/process.js';
 import { keepBucket } from './bucket-files.js';
 import { lockFolder } from './folder-lock.js';
@@ -29,7 +30,7 @@ export async function startOfflineStorage(
 ): Promise<{ s3: string; dynamodb: string }> {
   const { packages, bucket, otherBuckets, table, dataDir } = settings;
   if (dataDir !== undefined) {
-    await mkdir(dataDir, { recursive: true });
+    makeIgnoredFolder(dataDir);
     const unlock = lockFolder(dataDir);
     started.push({ stop: async () => unlock() });
   }

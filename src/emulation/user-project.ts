@@ -2,11 +2,12 @@
 
 import { execFile } from 'node:child_process';
 import { existsSync, readFileSync } from 'node:fs';
-import { join } from 'node:path';
+import { join, resolve } from 'node:path';
 import { promisify } from 'node:util';
 import type { CreateTableInput } from '@aws-sdk/client-dynamodb';
 import { FanrayError } from '../common/errors.js';
 import { installLine } from '../deploy/tools.js';
+import { unusedFlagWarnings } from '../deploy/unused-flags.js';
 import { findPackage } from '../shipping/bundle/packages.js';
 import { DUMMY_AWS, environmentWith, HOST } from './loopback.js';
 
@@ -54,12 +55,23 @@ export function frameworkFlags({ config, stage, params = [] }: UserProject): str
   return [...named, ...params.map((param) => `--param=${param}`)];
 }
 
+const fileOf = ({ config }: UserProject): string => config ?? 'serverless.yml';
+
+/** The offline stack runs the plugin on a resolved configuration, where it cannot give these warnings itself. */
+export function warnOfUnusedFlags(project: UserProject): void {
+  const path = resolve(project.dir, fileOf(project));
+  // The framework also finds a file with another extension.
+  if (!existsSync(path)) return;
+  const text = readFileSync(path, 'utf8');
+  for (const warning of unusedFlagWarnings(project.params ?? [], text)) console.error(`fanray: ${warning}`);
+}
+
 /** The framework resolves the file's variables. One that would ask AWS reaches only a closed port, and fails. */
 export async function readService(project: UserProject): Promise<Service> {
-  const { dir, config } = project;
+  const { dir } = project;
   const args = [frameworkScript(project), 'print', '--format=json', ...frameworkFlags(project)];
   const env = environmentWith({ ...DUMMY_AWS, AWS_ENDPOINT_URL: `http://${HOST}:1` });
-  const file = config ?? 'serverless.yml';
+  const file = fileOf(project);
   const { stdout } = await promisify(execFile)(process.execPath, args, { cwd: dir, env, maxBuffer: 2 ** 26 }).catch(
     (error: { stdout: string; stderr: string }) => {
       const hint = existsSync(join(dir, file)) ? '' : ' Run `npx fanray init` to write one.';

@@ -58,6 +58,7 @@ test('doctor passes every check of a working stack, and stops at the first failu
   const passed = ['region', 'credentials', 'stack', 'protocol', 'permissions', 'round'].map((name) => `ok ${name}`);
   expect(checks(await fanray(cwd, ['doctor'], inject('stackEnv')))).toEqual([0, ...passed]);
   expect(checks(await fanray(cwd, ['doctor']))).toEqual([0, 'ok round']);
+  expect(JSON.parse((await fanray(cwd, ['ls', 'runs', '--json'])).stdout)).toEqual([]);
   const missing = await fanray(cwd, ['doctor', '--stack', 'absent-dev'], inject('adminEnv'));
   expect(checks(missing)).toEqual([1, ...passed.slice(0, 2), 'FAILED stack']);
   expect(missing.stdout).toContain('npx serverless deploy');

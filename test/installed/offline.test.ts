@@ -112,10 +112,12 @@ test('--dir keeps checkpoints and actors through a kill, forgets deleted ones, a
     Array.from(printed.matchAll(/^export (\w+)=(.*)$/gm), ([, name, text]) => [name, text]),
   );
   const before = JSON.parse(await output(process.execPath, ['main.mjs'], { cwd, env }));
-  expect((await start(process.execPath, [...args, 'true'], { cwd }).ended).stderr).toMatch(/is using .*\.stack/);
+  const second = await start(process.execPath, [...args, '--param', 'timout=5', 'true'], { cwd }).ended;
+  expect(second.stderr).toMatch(/"timout". The nearest is `timeout`.*is using .*\.stack/s);
   first.child.kill('SIGKILL');
   await first.ended;
   const after = JSON.parse(await output(process.execPath, [...args, 'node', 'main.mjs'], { cwd }));
+  expect(readFileSync(join(cwd, '.stack/.gitignore'), 'utf8')).toBe('*\n');
   expect([before.count, after.count]).toEqual([1, 2]);
   expect(after.kept).toEqual(before.kept);
   expect(after.deleted).not.toEqual(before.deleted);

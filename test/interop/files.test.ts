@@ -1,6 +1,6 @@
 // Files that pyarrow, pandas and DuckDB write, and what they make of fanray's.
 import { deepStrictEqual } from 'node:assert';
-import { readdirSync } from 'node:fs';
+import { readdirSync, readFileSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { rows, stream, writeRows } from 'fanray';
 import { beforeAll, expect, test } from 'vitest';
@@ -62,6 +62,15 @@ test.each(['arrow', 'arrow-int96', 'duckdb'])(
 test('what JavaScript cannot hold is refused with its column, and a huge row group before it is read', async () => {
   await expect(all(rows(at('infinite.parquet')))).rejects.toThrow(/"moment" .* infinite/);
   await expect(all(rows(at('huge.parquet')))).rejects.toThrow(/Row group 1 .* 120000000 values.*smaller row groups/);
+});
+
+test('a changed byte in a page that has a checksum is an error, and not another value', async () => {
+  const path = at('checksums.parquet');
+  expect(await all(rows(path))).toEqual(upTo(5000).map((n) => ({ id: BigInt(n), text: `row ${n}` })));
+  const bytes = readFileSync(path);
+  bytes.write('X', bytes.indexOf('row 4321'));
+  writeFileSync(path, bytes);
+  await expect(all(rows(path))).rejects.toThrow(/column "text": a page fails its checksum/);
 });
 
 test("they all read fanray's files", async () => {

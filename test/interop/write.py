@@ -59,3 +59,5 @@ duckdb.sql("copy exact to 'exact/duckdb.parquet'")
 duckdb.sql("copy (select 'infinity'::timestamp as moment) to 'infinite.parquet'")
 wide = {name: pa.nulls(60_000_000, pa.bool_()) for name in "ab"}
 pq.write_table(pa.table(wide), "huge.parquet", row_group_size=60_000_000)
+checked = pa.table({"id": range(5000), "text": [f"row {n}" for n in range(5000)]})
+pq.write_table(checked, "checksums.parquet", write_page_checksum=True, compression="none", data_page_size=1000)

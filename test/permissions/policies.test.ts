@@ -117,7 +117,9 @@ test('the parameters change the stack, and a bad one is refused by name', async 
     [1024, 10_240].map((MemorySize) => ({ MemorySize, ...common })),
   );
   expect(JSON.stringify(changed.IamRoleLambdaExecution)).toMatch(/s3:::logs\/\*.*s3:::data\.eu\/\*/);
-  expect((await rejection(packageTemplate({ buckets: '*' }))).message).toMatch(
-    /parameter `buckets` must be a bucket's name/,
-  );
+  const { message } = await rejection(packageTemplate({ buckets: '*', timout: 5 }));
+  expect(message).toMatch(/parameter `buckets` must be a bucket's name/);
+  expect(message.match(/does not use the parameter .*/g)).toEqual([
+    'does not use the parameter "timout". The nearest is `timeout`.',
+  ]);
 });

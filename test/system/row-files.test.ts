@@ -81,6 +81,7 @@ test.each<[string | Buffer, RowsOptions, RegExp, string?]>([
   [gzipSync('a\n1\n'.repeat(1e5)).subarray(0, 300), {}, /damaged or cut short/],
   ['PK\x03\x04', {}, /Excel/],
   ['{"a":1}\n{"a":', {}, /line 2: The line is not JSON/, 'a.jsonl'],
+  ['{"a":"1e400, 1e400","b":1e300}\n{"a":[-1.5E+400]}', {}, /line 2: .*-1.5E\+400.* is too large/, 'a.jsonl'],
   ['[{"a":1}]', {}, /line 1: The line is not an object/, 'a.json'],
   ['{"a":1}', { types: { a: 'bigint' } }, /`types` is for CSV/, 'a'],
   ['', {}, /damaged or cut short/, 'a.parquet'],

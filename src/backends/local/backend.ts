@@ -1,10 +1,11 @@
 // The backend on this machine: child processes, files and LMDB.
 
-import { existsSync, mkdirSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync, rmSync, writeFileSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { availableParallelism, totalmem } from 'node:os';
 import { dirname, join } from 'node:path';
 import { systemClock } from '../../common/clock.js';
+import { makeIgnoredFolder } from '../../common/ignored-folder.js';
 import { newOwnedFolder, removeOrphanedFolders } from '../../common/owned-folders.js';
 import { checkHost } from '../../common/process.js';
 import type { Backend, BackendTuning, Invoker } from '../ports.js';
@@ -48,8 +49,7 @@ export interface LocalStorage {
 export async function openLocalStorage(dir: string): Promise<LocalStorage> {
   checkHost('starts its workers as processes of Node.js');
   try {
-    const created = mkdirSync(dir, { recursive: true });
-    if (created !== undefined) writeFileSync(join(dir, '.gitignore'), '*\n');
+    makeIgnoredFolder(dir);
   } catch (error) {
     throw diskError(dir, error);
   }

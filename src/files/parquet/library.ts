@@ -3,6 +3,7 @@
 import { snappyCompressor } from 'hysnappy';
 
 export { parquetMetadata, parquetRead, parquetSchema } from 'hyparquet';
+export { deserializeTCompactProtocol } from 'hyparquet/src/thrift.js';
 export { compressors } from 'hyparquet-compressors';
 export { ByteWriter, ParquetWriter } from 'hyparquet-writer';
 

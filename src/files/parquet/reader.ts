@@ -6,6 +6,7 @@ import { FanrayError, quote } from '../../common/errors.js';
 import { objectMaker } from '../../protocol/values/object-layouts.js';
 import type { Files, ListedFile } from '../files.js';
 import type { Row } from '../rows/settings.js';
+import { verifyPages } from './checksums.js';
 import { adapt, PARSERS, plainName, Unreadable } from './exact-values.js';
 import { damaged, fetchChunks, type RowGroup } from './footer.js';
 
@@ -67,7 +68,7 @@ async function readColumn(
   bytes: Buffer,
   [rowStart, rowEnd]: GroupPart['rows'],
 ): Promise<unknown[]> {
-  const { parquetRead, parquetSchema, compressors } = await import('./library.js');
+  const { parquetRead, parquetSchema, compressors, deserializeTCompactProtocol } = await import('./library.js');
   const node = treeOf(group.schema, parquetSchema).children.find(({ element }) => element.name === name) as SchemaTree;
   const { elements, convert } = adapt(node, 0);
   const paths = leafPaths(node, [plainName(0)]);
@@ -77,6 +78,8 @@ async function readColumn(
     const [size, data_page_offset] = [BigInt(to - from), BigInt(offset)];
     offset += to - from;
     if (path_in_schema[0] !== name) continue;
+    const end = offset - FIRST_OFFSET;
+    verifyPages(bytes.subarray(end - (to - from), end), deserializeTCompactProtocol);
     const sizes = {
       num_values: BigInt(values),
       total_compressed_size: size,

@@ -2,6 +2,7 @@
 
 import { randomUUID } from 'node:crypto';
 import { isMisreadAsJson, toJson } from '../../common/json.js';
+import { show } from '../../options/rules.js';
 import { objectMaker } from '../../protocol/values/object-layouts.js';
 import { addRow, type Parsed, RowProblem } from './bad-rows.js';
 import type { Row } from './settings.js';
@@ -9,20 +10,26 @@ import type { Row } from './settings.js';
 /** A string that starts with this stands for a number. */
 const MARK = randomUUID();
 
-const MAY_BE_LARGE = /(?:^|[:,[])\s*-?\d{16}/;
+const MAY_BE_LARGE = /(?:^|[:,[])\s*-?(?:\d{16}|[\d.]{1,400}[eE]\+?\d{3})/;
 const STRING_OR_NUMBER = /"[^"\\]*(?:\\.[^"\\]*)*"|-?\d[\d.e+-]*/gi;
 const MARKED = new RegExp(`"${MARK}([^"]*)"`, 'g');
 
 /** Deeper values take the slower way, which notices cycles. */
 const PLAIN_DEPTH = 32;
 
+function markIfLarge(token: string): string {
+  if (token.startsWith('"')) return token;
+  const number = Number(token);
+  if (/^-?\d{16,1000}$/.test(token) && !Number.isSafeInteger(number)) return `"${MARK}${token}"`;
+  if (Math.abs(number) !== Number.POSITIVE_INFINITY) return token;
+  throw new RowProblem(`${show(token)} is too large for a number. To parse it yourself, use lines().`);
+}
+
 export function parseExactly(text: string): unknown {
   const value: unknown = JSON.parse(text);
   if (!MAY_BE_LARGE.test(text)) return value;
-  const isLarge = (token: string): boolean => /^-?\d{16,1000}$/.test(token) && !Number.isSafeInteger(Number(token));
-  return JSON.parse(
-    text.replace(STRING_OR_NUMBER, (token) => (isLarge(token) ? `"${MARK}${token}"` : token)),
-    (_, part: unknown) => (typeof part === 'string' && part.startsWith(MARK) ? BigInt(part.slice(MARK.length)) : part),
+  return JSON.parse(text.replace(STRING_OR_NUMBER, markIfLarge), (_, part: unknown) =>
+    typeof part === 'string' && part.startsWith(MARK) ? BigInt(part.slice(MARK.length)) : part,
   );
 }
 
@@ -70,6 +77,7 @@ function rowOf(text: string, parse: (text: string) => unknown): Row {
   try {
     value = parse(text);
   } catch (error) {
+    if (error instanceof RowProblem) throw error;
     throw new RowProblem(`The line is not JSON (${JSON.stringify((error as Error).message).slice(1, -1)}). ${form}.`);
   }
   if (typeof value === 'object' && value !== null && !Array.isArray(value)) return value as Row;
