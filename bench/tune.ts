@@ -4,10 +4,10 @@ import { mkdtempSync, rmSync } from 'node:fs';
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { pathToFileURL } from 'node:url';
-import { inspect, promisify } from 'node:util';
+import { promisify } from 'node:util';
 import { init, shutdown } from 'fanray';
 import { tune } from 'fanray/tune';
-import { train } from '../examples/models/spirals.js';
+import { spirals, train } from '../examples/models/spirals.js';
 import { space } from '../examples/parameter-search/space.js';
 import { PROJECT } from '../scripts/project.js';
 import { DUMMY_AWS, environmentWith } from '../src/emulation/loopback.js';
@@ -85,19 +85,28 @@ async function overhead(): Promise<string> {
 async function stopping(): Promise<string> {
   await init({ dir: join(dir, 'stopping'), progress: false });
   const lines: string[][] = [];
-  for (const earlyStopping of [false, true, { minSteps: 8 }]) {
-    const [scores, steps] = [[] as number[], [] as number[]];
+  const studies = [
+    { earlyStopping: false, trials: 60 },
+    { earlyStopping: true, trials: 60 },
+    { earlyStopping: true, trials: 150 },
+  ];
+  for (const options of studies) {
+    const [scores, fresh, steps]: [number[], number[], number[]] = [[], [], []];
     for (const seed of seedsUpTo(7)) {
-      const { best, trials } = await tune(train, space, { trials: 60, seed, earlyStopping });
+      const { best, trials } = await tune(train, space, { ...options, seed });
       scores.push(best.score);
+      fresh.push([...train(best.config, spirals(5000, 'test'))].at(-1) as number);
       steps.push(trials.reduce((sum, trial) => sum + trial.steps, 0));
     }
     const range = (values: number[]): string =>
       `${figure(median(values))} (${figure(Math.min(...values))} to ${figure(Math.max(...values))})`;
-    lines.push([`\`${inspect(earlyStopping)}\``, range(scores), range(steps)]);
+    lines.push([`\`${options.earlyStopping}\``, String(options.trials), range(scores), range(fresh), range(steps)]);
   }
   await shutdown();
-  return markdownTable(['`earlyStopping`', 'Least validation loss', 'Epochs'], lines);
+  return markdownTable(
+    ['`earlyStopping`', 'Trials', 'Least validation loss', 'Its loss on 5,000 fresh samples', 'Epochs'],
+    lines,
+  );
 }
 
 async function cartpole(): Promise<string> {

@@ -44,8 +44,11 @@ export interface Settings {
 }
 
 /** Trains a network, and yields its loss on other samples after each epoch. */
-export function* train({ rate, width, layers, batchSize, epochs }: Settings): Generator<number> {
-  const [training, validation, random] = [spirals(384, 'training'), spirals(192, 'validation'), seeded('weights')];
+export function* train(
+  { rate, width, layers, batchSize, epochs }: Settings,
+  validation = spirals(192, 'validation'),
+): Generator<number> {
+  const [training, random] = [spirals(384, 'training'), seeded('weights')];
   const network = newNetwork([2, ...new Array(layers).fill(width), 1], random, 2);
   const adam = newAdam(network);
   for (let epoch = 0; epoch < epochs; epoch++) {

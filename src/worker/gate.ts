@@ -57,6 +57,12 @@ interface OpenGroup extends Omit<ItemGroup, 'shares'> {
   next: number;
 }
 
+/**
+ * The fraction of a group's items that have started. The least goes first, so a key with more items gets more of what the keys
+ * share, and one that has fallen behind catches up.
+ */
+const progressOf = ({ next, positions }: OpenGroup): number => next / positions.length;
+
 export class Gate {
   readonly #clock: Clock;
   readonly #closesAt: number;
@@ -65,8 +71,8 @@ export class Gate {
   readonly #timer: Timer;
   readonly #deadline: Timer;
   readonly #groupAt = new Map<number, OpenGroup>();
-  /** The groups that have items left, and are not paused. The one that started an item last is at the end. */
-  readonly #groups = new Set<OpenGroup>();
+  /** The groups that have items left, and are not paused, in the order of `progressOf`. */
+  #groups: OpenGroup[];
   /** The group of the item that `admit` has given last, which has yet to use its tokens. */
   #admitted: OpenGroup | undefined;
   /** When the item that is being waited for can start. */
@@ -81,8 +87,11 @@ export class Gate {
       room: concurrency,
       rates: rates.map((rate) => new Rate(rate, now)),
     }));
-    for (const group of groups)
-      this.#groups.add({ ...group, shares: group.shares.map((at) => open[at] as OpenShare), next: 0 });
+    this.#groups = groups.map((group) => ({
+      ...group,
+      shares: group.shares.map((at) => open[at] as OpenShare),
+      next: 0,
+    }));
     this.#clock = clock;
     this.#closesAt = now + openMs;
     this.#onClose = onClose;
@@ -96,11 +105,12 @@ export class Gate {
     const now = this.#clock.now();
     const closesAt = this.#groupAt.size === 0 && now < this.#dueAt + FROZEN_MS ? Number.MAX_VALUE : this.#closesAt;
     let [soonest, waitsForRoom] = [Number.POSITIVE_INFINITY, false];
-    for (const group of now < closesAt ? this.#groups : []) {
+    for (let at = 0; at < this.#groups.length && now < closesAt; at++) {
+      const group = this.#groups[at] as OpenGroup;
       const readyAt = this.#readyAt(group, now);
-      if (readyAt > closesAt) this.#groups.delete(group);
+      if (readyAt > closesAt) this.#groups.splice(at--, 1);
       else if (group.shares.some(({ room }) => room === 0)) waitsForRoom = true;
-      else if (readyAt <= now) return this.#admit(group);
+      else if (readyAt <= now) return this.#admit(at);
       else soonest = Math.min(soonest, readyAt);
     }
     if (!waitsForRoom && soonest === Number.POSITIVE_INFINITY) return void this.close();
@@ -114,7 +124,7 @@ export class Gate {
     const [group, now] = [this.#admitted as OpenGroup, this.#clock.now()];
     for (const [at, { rates }] of group.shares.entries())
       for (const rate of rates) rate.use(group.weights[at]?.[group.next - 1] ?? 1, now);
-    if (this.#groups.size === 0) this.close();
+    if (this.#groups.length === 0) this.close();
   }
 
   ended(position: number): void {
@@ -128,16 +138,16 @@ export class Gate {
   }
 
   pause(scopes: readonly number[] | undefined): void {
-    for (const group of this.#groups)
-      if (scopes === undefined || group.shares.some(({ scope }) => scopes.includes(scope as number)))
-        this.#groups.delete(group);
-    if (this.#groups.size === 0) this.close();
+    this.#groups = this.#groups.filter(
+      ({ shares }) => scopes !== undefined && !shares.some(({ scope }) => scopes.includes(scope as number)),
+    );
+    if (this.#groups.length === 0) this.close();
   }
 
   close(): void {
     if (this.#isClosed) return;
     this.#isClosed = true;
-    this.#groups.clear();
+    this.#groups = [];
     this.#timer.clear();
     this.#deadline.clear();
     this.#changed.notify();
@@ -151,11 +161,12 @@ export class Gate {
     return at;
   }
 
-  #admit(group: OpenGroup): number {
+  #admit(at: number): number {
+    const [group] = this.#groups.splice(at, 1) as [OpenGroup];
     const position = group.positions[group.next++] as number;
     for (const share of group.shares) share.room--;
-    this.#groups.delete(group);
-    if (group.next < group.positions.length) this.#groups.add(group);
+    if (group.next < group.positions.length)
+      this.#groups.splice(this.#groups.findLastIndex((other) => progressOf(other) <= progressOf(group)) + 1, 0, group);
     this.#groupAt.set(position, group);
     this.#admitted = group;
     return position;

@@ -150,7 +150,10 @@ export class BatchPlan {
       const periods = Math.max(1, Math.ceil(this.openMs / rate.periodMs));
       return { rate, isUnweighted, share, mostWeight: share * periods, weight: 0, largest: 0 };
     });
-    return { mostCount: Math.ceil(Math.min(bucket.room, lanes) * waves), count: 0, rates };
+    const atOnce = Math.min(bucket.room, lanes);
+    // While others hold a part of a key's `concurrency`, items are left for that part to use once it is free.
+    const fairCount = (bucket.waiting.count * atOnce) / Math.min(bucket.rule.concurrency ?? lanes, lanes);
+    return { mostCount: Math.ceil(Math.min(atOnce * waves, Math.max(atOnce, fairCount))), count: 0, rates };
   }
 
   /** While a limit decides how long the run takes, a long batch makes it no longer. */
