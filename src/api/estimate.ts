@@ -1,6 +1,7 @@
 // `estimate`, which is not available on a worker.
 
 import { warn, warnOfExtra } from '../common/warnings.js';
+import { KeyLoads } from '../estimate/key-loads.js';
 import { draw } from '../estimate/sample.js';
 import { type Estimate, runTrial, type Trial } from '../estimate/trial.js';
 import { HeldInput, isEager } from '../map/input.js';
@@ -21,7 +22,7 @@ export interface EstimateOptions<Arg = unknown> extends MapOptions<Arg> {
   sample?: number;
 }
 
-/** So many items are drawn to see how common the keys of `limits` are. */
+/** So many items are drawn, so that the sample can be spread evenly over input of unknown length. */
 const LEAST_DRAWN = 5000;
 
 /**
@@ -54,21 +55,24 @@ export async function estimate<Arg, Result>(
       'estimate() reads its input, and this one can be read only once. Make it anew for the real run, which would otherwise find it empty.';
     warn({ code: 'FANRAY_INPUT_CHANGED', message });
   }
-  const { total, limit = Number.POSITIVE_INFINITY, withIndex = wantsIndex(fn) } = given;
+  const { limit = Number.POSITIVE_INFINITY, withIndex = wantsIndex(fn) } = given;
   const runtime = currentRuntime();
   const session = processSession() as DriverSession;
   const scheduling = schedulingOf('map', given, { isIndexed: withIndex || undefined, isBatched: isBatched(fn) });
   const spec = session.parts.mapSpec(withRetryIf(fn, given.retryIf), scheduling, given, input);
   const held = new HeldInput(input);
   held.begin();
+  // As in a map, a `total` does not shorten an input whose length is known.
+  const total = given.total && Math.max(given.total, held.length ?? 0);
+  const loads = new KeyLoads(given);
   const most = Math.min(total ?? Number.POSITIVE_INFINITY, limit);
-  const { drawn, length } = await draw(input, held, Math.max(LEAST_DRAWN, sample), most, Math.random).finally(
+  const { drawn, length } = await draw(input, held, Math.max(LEAST_DRAWN, sample), most, loads, Math.random).finally(
     () => void held.close().catch(() => {}),
   );
   // An item travels with its index in the whole input, so that the checkpoint knows it again.
-  const start: Trial['start'] = (chosen, own, onMeasured) =>
+  const start: Trial['start'] = (chosen, own, observer) =>
     session.mapOn(
-      { ...spec, onMeasured },
+      { ...spec, observer },
       chosen.map(({ value, index }) => (withIndex ? [value, index] : value)),
       { ...own, withIndex: false, limits: withIndex ? unwrapping(own.limits, ([item]) => [item]) : own.limits },
     );
@@ -77,6 +81,7 @@ export async function estimate<Arg, Result>(
     engine: await runtime.engine(),
     items,
     drawn,
+    loads,
     sample,
     callSize,
     options: given,

@@ -183,7 +183,9 @@ export class RetryLater extends FanrayError {
       Object.keys(others).length > 0 ||
       (!isKnown && typeof (afterMs ?? 0) !== 'number')
     )
-      throw new TypeError('RetryLater takes { afterMs }, with a number of milliseconds.');
+      throw new TypeError(
+        'RetryLater takes { afterMs }, with a number of milliseconds. The header Retry-After is text, in seconds.',
+      );
     super(
       isKnown ? `Asked to try again in ${Math.max(0, afterMs)} ms` : 'Asked to try again later',
       cause === undefined ? {} : { cause },

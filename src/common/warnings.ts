@@ -73,7 +73,14 @@ export function warn({ code, message, place = message }: Warning): void {
 /** Reports trouble that fanray has got past, and that changes no answer. Strict mode does not make it an error. */
 export function warnOfTrouble(
   message: string,
-  code: 'FANRAY_TROUBLE' | 'FANRAY_CHECKPOINT_IN_USE' | 'FANRAY_ITEMS_WAIT' | 'FANRAY_TRIALS_FAILED' = 'FANRAY_TROUBLE',
+  code:
+    | 'FANRAY_TROUBLE'
+    | 'FANRAY_CHECKPOINT_IN_USE'
+    | 'FANRAY_ITEMS_WAIT'
+    | 'FANRAY_TRIALS_FAILED'
+    | 'FANRAY_LIMITS_NOT_SHARED'
+    | 'FANRAY_LONG_PAUSE'
+    | 'FANRAY_ESTIMATE_UNSURE' = 'FANRAY_TROUBLE',
 ): void {
   process.emitWarning(message, { type: 'FanrayWarning', code });
 }

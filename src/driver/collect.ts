@@ -250,7 +250,7 @@ function deliverOrRetry(
   }
   if (failuresToRetry.length > 0) {
     const failures = history.failures + 1;
-    const delayMs = options.retryDelayMs ?? backoffMs(failures, 200, 20_000, execution.engine.clock.random());
+    const delayMs = retryDelayOf(options, failures, execution.engine.clock.random());
     retry(execution, pickItems(items, failuresToRetry), { ...history, failures }, delayMs);
   }
   if (crashesToRetry.length > 0)
@@ -364,4 +364,9 @@ function checkNotStalled({ dispatcher, capacity }: Engine): void {
           "are waiting for other work. They have most likely filled the account's Lambda concurrency. Nest less, " +
           'return refs instead of awaiting them, or raise that limit.',
   );
+}
+
+/** How long an item waits after so many failures. A `chance` of 0 gives the longest wait. */
+export function retryDelayOf({ retryDelayMs }: { retryDelayMs?: number }, failures: number, chance: number): number {
+  return retryDelayMs ?? backoffMs(failures, 200, 20_000, chance);
 }

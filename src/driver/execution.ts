@@ -69,8 +69,8 @@ export interface Placement {
   limiter?: Limiter;
   sparesTimeouts?: boolean;
   isBatched?: boolean;
-  /** Is told of each batch that has completed. */
-  onMeasured?(items: ItemList, completion: Completion): void;
+  /** Is told of each batch that has completed, and until when a refusal has paused its items. */
+  observer?: { onMeasured(items: ItemList, completion: Completion): void; onPause(until: number): void };
   itemsPerRunner?: number;
   poolId?: string;
   /** The objects of the refs that the function has captured, which must live as long as the execution. */
@@ -286,7 +286,7 @@ export class Execution {
     // Without a checkpoint, the record does not count the outcomes that were sent ahead.
     const items = completion.outcomes + (this.isCheckpointed ? 0 : batch.settled.size - batch.returnedCount);
     if (items === 0) return;
-    this.settings.onMeasured?.(batch.items, completion);
+    this.settings.observer?.onMeasured(batch.items, completion);
     if (!this.hasWaited && this.source.hasWork) this.#advice.add(items, completion);
     const sentCount = batch.isRace ? batch.keptCount : batch.items.args.length - batch.returnedCount;
     // Fewer items than may overlap take as long as a full set would.

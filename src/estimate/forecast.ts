@@ -1,7 +1,6 @@
 // Works out a range for a whole map's time and cost from the times of a sample. It does no I/O.
 
 import type { BackendTuning } from '../backends/ports.js';
-import type { Demand, LimitRule } from '../options/limits.js';
 import type { Prices } from '../options/stats.js';
 
 /** A figure with its uncertainty. The true one is meant to be between `low` and `high` nine times in ten, or more often. */
@@ -33,6 +32,8 @@ export interface RunFacts {
   isOnThisMachine: boolean;
   /** The least time that the limits allow, for items of a given time. */
   limitedMs(itemMs: number): number;
+  /** The time in which items wait for pauses and retries, and hold no worker. */
+  waitMs: Bounds;
   /** A stack's, also where the run is on this machine. */
   pricing: { tuning: BackendTuning; prices: Prices; memoryMb: number };
 }
@@ -130,7 +131,7 @@ export function forecast(facts: RunFacts): { elapsedMs: Bounds; costUsd: Bounds 
     const limitedMs = OVERHEAD.limitSlowness[side] * facts.limitedMs(itemMs(side)) + (side === 'low' ? 0 : mean[side]);
     const startMs =
       OVERHEAD.startMs[isOnThisMachine ? 'onThisMachine' : 'onAStack'][side] + (side === 'low' ? 0 : warmUpMs);
-    return startMs + Math.max(runningMs, limitedMs, items * OVERHEAD.driverMsPerItem[side]);
+    return startMs + facts.waitMs[side] + Math.max(runningMs, limitedMs, items * OVERHEAD.driverMsPerItem[side]);
   });
   const costUsd = sides((side) => {
     const { tuning, prices, memoryMb } = pricing;
@@ -165,42 +166,4 @@ export function withoutWarmUp(
   return first.length > 0 && later.length >= 4 && leastMs > 1.5 * usualMs
     ? { sample: later, warmUpMs: leastMs - usualMs }
     : { sample: times, warmUpMs: 0 };
-}
-
-/** A key that is this rare among the items drawn says little of how common it is. */
-const LEAST_HITS = 5;
-
-/** Gives `limitedMs`, from the demands of some of the items. */
-export function limitedTime(
-  rules: readonly LimitRule[],
-  demands: readonly (Demand | undefined)[],
-  items: number,
-): RunFacts['limitedMs'] {
-  const scale = items / demands.length;
-  const loads = rules.flatMap((rule, at) => {
-    const byKey = new Map<string, { hits: number; weight: number }>();
-    for (const demand of demands) {
-      const [key, weight] = demand?.[at] ?? ['', 1];
-      const { hits = 0, weight: before = 0 } = byKey.get(key) ?? {};
-      byKey.set(key, { hits: hits + 1, weight: before + weight });
-    }
-    return [...byKey.values()]
-      .filter(({ hits }) => scale === 1 || hits >= LEAST_HITS)
-      .map((load) => ({ rule, ...load }));
-  });
-  return (itemMs) =>
-    loads.reduce((most, { rule, hits, weight }) => {
-      const {
-        concurrency = Number.POSITIVE_INFINITY,
-        perSecond = Number.POSITIVE_INFINITY,
-        perMinute = Number.POSITIVE_INFINITY,
-      } = rule;
-      const byMinutes = 60_000 * (Math.ceil((scale * weight) / perMinute) - 1);
-      return Math.max(
-        most,
-        (scale * hits * itemMs) / concurrency,
-        (1000 * (scale * weight - weight / hits)) / perSecond,
-        byMinutes,
-      );
-    }, 0);
 }

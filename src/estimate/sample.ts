@@ -2,9 +2,13 @@
 
 import { descriptionOf } from '../jobs/store/sources.js';
 import type { HeldInput } from '../map/input.js';
+import type { KeyLoads } from './key-loads.js';
 
 /** An input that has more items than this, and whose length nobody has given, is taken to be endless. */
 const MOST_COUNTED = 20_000_000;
+
+/** Of an array or a range that is longer, only so many items have their keys counted. */
+const MOST_ADDED = 2_000_000;
 
 export interface Drawn {
   index: number;
@@ -21,12 +25,13 @@ export function spreadOver(length: number, count: number, random: () => number):
   );
 }
 
-/** Gives up to `count` of the first `most` items, in their order, and how many of those there are. */
+/** Gives up to `count` of the first `most` items, in their order, and how many of those there are. It adds them all to `loads`. */
 export async function draw(
   source: object,
   input: HeldInput,
   count: number,
   most: number,
+  loads: KeyLoads,
   random: () => number,
 ): Promise<{ drawn: Drawn[]; length: number }> {
   const range = descriptionOf(source);
@@ -36,6 +41,7 @@ export async function draw(
     if (!Number.isFinite(length)) throw endless();
     const valueAt = (index: number): unknown =>
       range?.kind === 'range' ? range.start + range.step * index : elements[index];
+    if (loads.needsItems) for (const index of spreadOver(length, MOST_ADDED, random)) loads.add(valueAt(index));
     return { length, drawn: spreadOver(length, count, random).map((index) => ({ index, value: valueAt(index) })) };
   }
   const drawn: Drawn[] = [];
@@ -44,6 +50,7 @@ export async function draw(
     const { done, value } = input.isAsync ? await input.next() : (input.next() as IteratorResult<unknown>);
     if (done) break;
     if (length === MOST_COUNTED && !Number.isFinite(most)) throw endless();
+    if (loads.needsItems) loads.add(value);
     const place = length < count ? length : Math.floor(random() * (length + 1));
     if (place < count) drawn[place] = { index: length, value };
   }

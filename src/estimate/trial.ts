@@ -2,13 +2,15 @@
 
 import { AWS_TUNING } from '../backends/aws/tuning.js';
 import { TaskError } from '../common/errors.js';
+import { warnOfTrouble } from '../common/warnings.js';
+import { retryDelayOf } from '../driver/collect.js';
 import type { Engine } from '../driver/engine.js';
 import { executorMemoryMb, type Placement } from '../driver/execution.js';
 import { gatherResults, type MapCall } from '../map/map-call.js';
-import { type Demand, demandReader, rulesOf } from '../options/limits.js';
 import type { MapOptions } from '../options/map-options.js';
 import { listPrices, type Prices } from '../options/stats.js';
-import { type Bounds, forecast, type ItemTime, limitedTime, withoutWarmUp } from './forecast.js';
+import { type Bounds, forecast, type ItemTime, withoutWarmUp } from './forecast.js';
+import type { KeyLoads } from './key-loads.js';
 import { type Drawn, spreadOver } from './sample.js';
 
 /** What `estimate` resolves to. */
@@ -31,17 +33,23 @@ const DEFAULT_MEMORY_MB = 1769;
 /** Each worker runs at least so many items of the sample, so that most of them are not its first. */
 const ITEMS_PER_WORKER = 8;
 
+/** Fewer items than this show little of how long the others take. */
+const LEAST_RUN = 5;
+
+type Observer = NonNullable<Placement['observer']>;
+
 export interface Trial {
   engine: Engine;
   items: number;
-  /** More items than are run. They show how common each key is. */
+  /** The items that the sample is chosen from. */
   drawn: readonly Drawn[];
+  loads: KeyLoads;
   sample: number;
   /** How many items one call of the function takes. */
   callSize: number;
   options: MapOptions;
   prices?: Partial<Prices>;
-  start(chosen: readonly Drawn[], options: MapOptions, onMeasured: Placement['onMeasured']): MapCall;
+  start(chosen: readonly Drawn[], options: MapOptions, observer: Observer): MapCall;
 }
 
 export async function runTrial(trial: Trial): Promise<Estimate> {
@@ -55,7 +63,7 @@ export async function runTrial(trial: Trial): Promise<Estimate> {
   const concurrency = Math.max(1, Math.min(workers, Math.floor(chosen.length / callSize / ITEMS_PER_WORKER)));
   /** By the place in `chosen` of each batch's first item. Retries add to it. */
   const times = new Map<number, ItemTime & { isFirst: boolean }>();
-  const onMeasured: Placement['onMeasured'] = ({ indices }, { busyMs, itemsMs, cpuMs = busyMs }) => {
+  const onMeasured: Observer['onMeasured'] = ({ indices }, { busyMs, itemsMs, cpuMs = busyMs }) => {
     const [place, count] = [indices[0] as number, indices.length];
     const { ms = 0, cpuMs: before = 0 } = times.get(place) ?? {};
     const tookMs = (itemsMs === undefined ? busyMs : itemsMs / count) / count;
@@ -65,6 +73,12 @@ export async function runTrial(trial: Trial): Promise<Estimate> {
       isFirst: place < concurrency * callSize,
     });
   };
+  const paused = { isEver: false, ms: 0, until: 0 };
+  const onPause = (until: number): void => {
+    paused.isEver = true;
+    paused.ms += Math.max(0, until - Math.max(paused.until, clock.now()));
+    paused.until = Math.max(paused.until, until);
+  };
   const own = {
     concurrency,
     batchSize: callSize,
@@ -72,14 +86,24 @@ export async function runTrial(trial: Trial): Promise<Estimate> {
     adaptiveTailBatching: false,
     speculate: false,
     safeExceptions: true,
+    maxFailureRate: undefined,
   };
   const whole = { total: undefined, limit: undefined, timeBudgetMs: undefined, withArgs: false, keepOrder: true };
-  const call = trial.start(chosen, { ...options, ...own, ...whole }, onMeasured);
+  const call = trial.start(chosen, { ...options, ...own, ...whole }, { onMeasured, onPause });
   const results = await gatherResults(call, clock);
   const measured = [...times].sort(([a], [b]) => a - b).map(([, time]) => time);
-  const rules = [...rulesOf(options.limits ?? []), ...(options.rateLimit ? [{ perSecond: options.rateLimit }] : [])];
+  const { replayed, retries } = call.progress.stats;
+  const ran = chosen.length - replayed;
+  if (replayed > 0 && ran < LEAST_RUN && chosen.length < items)
+    warnOfDoubt(
+      `The checkpoint had ${replayed} of the ${chosen.length} sampled items, so they show little of what is left. Raise \`sample\`.`,
+    );
+  if (paused.isEver)
+    warnOfDoubt(
+      'A service has refused items of the sample, and may refuse more of a whole run. Give its quota as `limits`.',
+    );
   // What the checkpoint has already will not run, and the sample shows how much that is.
-  const left = Math.round(items * (1 - call.progress.stats.replayed / (chosen.length || 1)));
+  const left = Math.round(items * (1 - replayed / (chosen.length || 1)));
   const memoryMb = backend.isOnThisMachine
     ? options.memoryMb
     : (executorMemoryMb(backend, options.memoryMb) ?? backend.memorySizesMb[0]);
@@ -102,19 +126,22 @@ export async function runTrial(trial: Trial): Promise<Estimate> {
     ...forecast({
       ...facts,
       ...withoutWarmUp(measured),
-      limitedMs: limitedTime(rules, demandsOf(drawn, options), left),
+      limitedMs: (itemMs) => trial.loads.leastMs(left, itemMs),
+      waitMs: waitsOf((paused.ms * left) / (ran || 1), Math.min(retries, options.retries ?? 0), options),
     }),
   };
 }
 
-function demandsOf(drawn: readonly Drawn[], { limits }: MapOptions): (Demand | undefined)[] {
-  const demandOf = demandReader(limits);
-  return drawn.flatMap(({ value }) => {
-    try {
-      return [demandOf?.(value)];
-    } catch {
-      // Such an item fails, and uses nothing.
-      return [];
-    }
-  });
+/** The pauses of the sample are taken to recur at the same rate. Only the retries of the last items delay the end. */
+function waitsOf(pausedMs: number, retries: number, options: MapOptions): Bounds {
+  const delays = Array.from({ length: retries }, (_, nth) => retryDelayOf(options, nth + 1, 0));
+  return {
+    low: 0,
+    expected: pausedMs + (delays[0] ?? 0),
+    high: 1.5 * pausedMs + delays.reduce((sum, ms) => sum + ms, 0),
+  };
+}
+
+function warnOfDoubt(message: string): void {
+  warnOfTrouble(`This estimate may be far too low. ${message}`, 'FANRAY_ESTIMATE_UNSURE');
 }

@@ -115,7 +115,7 @@ export class MapCall implements Activity {
     while (!this.isReady && !this.isOver) {
       this.#results?.demand?.();
       if (this.#results?.isDrained) this.#end(this.#results.sourceFailure ?? this.#checkInput(), FINISH_MS);
-      else await this.#changed.wait();
+      else if (!this.#endIfTooManyWillFail()) await this.#changed.wait();
     }
     if (this.isReady) return true;
     await this.#leaving;
@@ -239,10 +239,9 @@ export class MapCall implements Activity {
   }
 
   /** Returns a failed item's error if it is to be yielded, and otherwise throws. */
-  #errorOf({ items, taken, attempts, isUnsendable }: Delivery, kind: FailureKind, detail: unknown): TaskError {
+  #errorOf(delivery: Delivery, kind: FailureKind, detail: unknown): TaskError {
     const { onError, safeExceptions } = this.#request.options;
-    const index = items.indices[taken] as number;
-    const error = itemError({ kind, detail }, { index, arg: items.args[taken], attempts, isUnsendable });
+    const error = errorIn(delivery, kind, detail);
     this.progress.call(onError, error);
     if (!safeExceptions) throw kind === 'value' ? error.cause : error;
     this.#failures++;
@@ -258,6 +257,29 @@ export class MapCall implements Activity {
     if (tally === undefined || this.#lastError === undefined) return;
     this.#lastError.message += ` (${tally})`;
     throw this.#lastError;
+  }
+
+  /**
+   * Behind one slow item, all the others could fail before any is yielded. Items that have not ended count as successes
+   * here, so this ends only a map that would have ended anyway.
+   */
+  #endIfTooManyWillFail(): boolean {
+    const { maxFailureRate, safeExceptions, limit } = this.#request.options;
+    if (maxFailureRate === undefined || !safeExceptions || limit !== undefined || !this.#results) return false;
+    const { reorderBuffer } = this.#results;
+    const tally = tooManyFailures({ maxFailureRate }, this.progress.stats.failed, reorderBuffer.reach);
+    const delivery = tally === undefined ? undefined : reorderBuffer.findFailure();
+    if (delivery === undefined) return false;
+    try {
+      const offset = delivery.offsets[delivery.taken] as number;
+      const kind = failureKindAt(delivery.bytes, offset) as FailureKind;
+      const error = errorIn(delivery, kind, readEntry(delivery.bytes, offset, this.#request.revive));
+      error.message += ` (${tally})`;
+      this.#end({ error });
+    } catch (error) {
+      this.#end({ error });
+    }
+    return true;
   }
 
   #end(failure?: { error: unknown }, patienceMs = LEAVE_MS): void {
@@ -283,6 +305,11 @@ export class MapCall implements Activity {
     }
     this.#changed.notify();
   }
+}
+
+function errorIn({ items, taken, attempts, isUnsendable }: Delivery, kind: FailureKind, detail: unknown): TaskError {
+  const index = items.indices[taken] as number;
+  return itemError({ kind, detail }, { index, arg: items.args[taken], attempts, isUnsendable });
 }
 
 function readEntries(reader: EntryReader, offsets: Uint32Array, values: unknown[]): void {

@@ -8,7 +8,7 @@ import {
   WorkerCrashedError,
 } from '../common/errors.js';
 import type { Outcomes } from '../driver/items.js';
-import type { Failure } from '../protocol/values/entries.js';
+import { type Failure, failureKindAt } from '../protocol/values/entries.js';
 import { serializationError } from '../protocol/values/unserializable.js';
 
 /** Outcomes that wait to be yielded. */
@@ -25,6 +25,8 @@ export class ReorderBuffer {
   current: Delivery | undefined;
   /** How many items have been yielded. In order, that is also the index of the next. */
   yielded = 0;
+  /** One more than the highest index that has arrived. */
+  reach = 0;
   readonly #keepOrder: boolean;
   /** The deliveries by the index of their next item. A `Map` also keeps the order in which they arrived. */
   readonly #waiting = new Map<number, Delivery>();
@@ -34,6 +36,7 @@ export class ReorderBuffer {
   }
 
   add(delivery: Delivery): void {
+    this.reach = Math.max(this.reach, (delivery.items.indices.at(-1) ?? -1) + 1);
     this.#wait(delivery);
     this.current ??= this.#next();
   }
@@ -56,6 +59,16 @@ export class ReorderBuffer {
     if (!isSpent) this.#wait(delivery);
     this.current = this.#next();
     return isSpent;
+  }
+
+  /** The first failure among the outcomes that wait, as a delivery whose next item it is. */
+  findFailure(): Delivery | undefined {
+    for (const delivery of this.#waiting.values()) {
+      const { bytes, offsets, items } = delivery;
+      for (let taken = delivery.taken; delivery.failed > 0 && taken < items.args.length; taken++)
+        if (failureKindAt(bytes, offsets[taken] as number) !== undefined) return { ...delivery, taken };
+    }
+    return undefined;
   }
 
   clear(): void {

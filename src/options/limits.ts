@@ -44,6 +44,10 @@ export const aListOfLimits: Rule = {
   inRange(limits: Limit[]) {
     for (const [at, limit] of limits.entries()) {
       const name = `limits[${at}]`;
+      if (['perHour', 'perDay'].some((period) => period in Object(limit)))
+        throw new TypeError(
+          `${name} can count only \`perSecond\` or \`perMinute\`. Divide the quota, and give it as \`perMinute\`.`,
+        );
       checkOptions(name, limit, RULES, { rateLimit: 'perSecond', rpm: 'perMinute', maxConcurrent: 'concurrency' });
       const hasRate = (limit.perSecond ?? limit.perMinute) !== undefined;
       if (!hasRate && limit.concurrency === undefined)
@@ -66,10 +70,11 @@ export function rulesOf(limits: readonly (Limit & LimitRule)[]): LimitRule[] {
   }));
 }
 
-const ids = new WeakMap<readonly Limit[], string>();
+const ids = new WeakMap<Limit, string>();
 
+/** Two arrays of the same objects have the same id. */
 export function idOf(limits: readonly Limit[]): string {
-  return getOrInsert(ids, limits, () => randomUUID());
+  return limits.map((limit) => getOrInsert(ids, limit, () => randomUUID())).join() || randomUUID();
 }
 
 /** The same limits for items that wrap what `key` and `weight` are to get. */

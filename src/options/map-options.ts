@@ -292,7 +292,7 @@ export type RunnerOptions = Pick<AllOptions, NamesWith<{ sentTo: 'runner' }>> & 
 export interface GroupOptions {
   /** Calls of one group share their `concurrency`, `rateLimit`, `limits` and `maxCostUsd`. */
   group?: string;
-  /** Calls of no group share their `limits` if they were given the same array. */
+  /** Calls that were given the same `limits` share them too. */
   limitsId?: string;
   /** The function takes many items at once. */
   isBatched?: boolean;
@@ -342,7 +342,7 @@ export function schedulingOf(use: 'task' | 'map', options: AllOptions, group: Gr
   const converted = {
     env: env && variablesOf(env),
     limits: limits && rulesOf(limits),
-    limitsId: limits && group.group === undefined ? idOf(limits) : undefined,
+    limitsId: limits && idOf(limits),
     sparesTimeouts: sparesTimeouts(options),
   };
   return JSON.parse(JSON.stringify({ ...given, ...converted, ...group }));

@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { estimate, imap, map, RetryLater, range, remote, submit, TaskError, TaskTimeoutError } from 'fanray';
+import { estimate, imap, map, RetryLater, range, remote, shutdown, submit, TaskError, TaskTimeoutError } from 'fanray';
 import { expect, onTestFinished, test } from 'vitest';
 import { freshDir, freshName } from '../support/folders.js';
 import { type Call, judge } from '../support/limit-judge.js';
@@ -77,6 +77,25 @@ test('tasks and jobs keep to limits too, and an item that no limit could admit f
   await expect(map(Number, [1], { limits: [{ persecond: 1 } as never] })).rejects.toThrow('The nearest is `perSecond`');
 });
 
+test('calls that are given the same limits share them, and equal ones that are counted apart draw a warning', async () => {
+  const { url, calls } = await serve(() => ({ delayMs: 50 }));
+  const [limit, pages] = [{ concurrency: 1, perMinute: 777 }, pagesOf(4, 1)];
+  const task = remote((page: Page) => fetchPage(url, page), { limits: [limit] });
+  const sharing = (): Promise<unknown> =>
+    Promise.all([
+      map((page: Page) => fetchPage(url, page), pages, { limits: [limit] }),
+      ...pages.flatMap((page) => [task.remote(page), remote(() => fetchPage(url, page), { limits: [limit] }).remote()]),
+    ]);
+  expect([await warningsOf(sharing), calls.length, peakOf(calls, [limit])]).toEqual([[], 12, 1]);
+  // A runtime warns only once.
+  await shutdown();
+  const apart = async (): Promise<void> => {
+    for (const x of [1, 2, 3]) await map(Number, [x], { limits: [{ perMinute: 5 }] });
+  };
+  expect(await warningsOf(apart)).toEqual([expect.stringContaining('FANRAY_LIMITS_NOT_SHARED')]);
+  await expect(map(Number, [1], { limits: [{ perHour: 1 } as never] })).rejects.toThrow('Divide the quota');
+});
+
 test('waiting for a limit is no part of a timeout, and an item that blocks still times out alone', async () => {
   const work = (x: number): number => {
     while (x === 2);
@@ -103,6 +122,12 @@ test('RetryLater uses up no retries, and nothing of a call with no keys starts m
     marks(dir).flatMap((text: string) => (text.startsWith(kind) ? Number(text.split(' ')[1]) : []));
   const [pausedAt = 0] = times('paused');
   expect(times('at').filter((at) => at > pausedAt + 3000 && at < pausedAt + 4000)).toEqual([]);
+  const stop = new AbortController();
+  const onWarning = (warning: Error): unknown => /pause/.test(warning.message) && stop.abort(warning);
+  process.on('warning', onWarning);
+  onTestFinished(() => void process.off('warning', onWarning));
+  const long = map(() => Promise.reject(new RetryLater({ afterMs: 3_600_000 })), [1], { signal: stop.signal });
+  await expect(long).rejects.toMatchObject({ code: 'FANRAY_LONG_PAUSE' });
   const tooLong = map(() => Promise.reject(new RetryLater({ afterMs: 86_400_000 })), range(50));
   await expect(tooLong).rejects.toThrow(/Gave up, as the service has asked for a pause of .* waits at most/);
 });
@@ -132,10 +157,19 @@ test('maxFailureRate stops a map and a job, once 100 items have ended', async ()
   const work = (x: number): number => (x < 20 || x > 300 ? JSON.parse('{') : x);
   expect(await map(work, range(99), { safeExceptions: true, maxFailureRate: 0.1 })).toHaveLength(99);
   await expect(map(work, range(200), { safeExceptions: true, maxFailureRate: 0.1 })).rejects.toThrow(
-    '20 failed of 100',
+    /failed of \d+, and maxFailureRate is 0.1/,
   );
   await expect(map(work, range(1000), { safeExceptions: true, maxFailureRate: 0.5 })).rejects.toThrow(
-    '282 failed of 563',
+    /failed of \d+, and maxFailureRate is 0.5/,
+  );
+  // Quick failures that arrive before slow successes do not end a map whose rate is fine.
+  const uneven = async (x: number): Promise<number> => (x < 150 ? sleep(20, x) : JSON.parse('{'));
+  expect(await map(uneven, range(280), { safeExceptions: true, maxFailureRate: 0.5, batchSize: 140 })).toHaveLength(
+    280,
+  );
+  const behindOne = async (x: number): Promise<number> => (x === 0 ? sleep(600_000, x) : JSON.parse('{'));
+  await expect(map(behindOne, range(500), { safeExceptions: true, maxFailureRate: 0.2 })).rejects.toThrow(
+    /SyntaxError.*maxFailureRate is 0.2/,
   );
   const job = await submit(work, range(1000), { name: freshName(), maxFailureRate: 0.5 });
   await expect(job.wait()).rejects.toThrow('maxFailureRate is 0.5');
@@ -158,6 +192,24 @@ test("an estimate runs only its sample, and the real run replays that, also with
   expect(await warningsOf(() => estimate((x: number) => x, [1, 2].values()))).toEqual([
     expect.stringContaining('read only once'),
   ]);
+});
+
+test('an estimate counts every key and the pauses, and says when its sample shows too little', async () => {
+  const same = (x: number): number => x;
+  const limits = [{ key: (x: number) => Math.floor(x / 100), perSecond: 1 }];
+  const { elapsedMs, items } = await estimate(same, range(200_000), { limits, sample: 10, total: 5 });
+  expect([items, elapsedMs.low < 99_000 + 1000, elapsedMs.low > 95_000]).toEqual([200_000, true, true]);
+  const [dir, checkpoint] = [freshDir(), freshName()];
+  const refusedOnce = (x: number): number => {
+    if (countedMark(dir, 'call') === 1) throw new RetryLater({ afterMs: 500 });
+    return x;
+  };
+  const warnings = await warningsOf(async () => {
+    expect((await estimate(refusedOnce, range(1000), { sample: 10 })).elapsedMs.expected).toBeGreaterThan(45_000);
+    await map(same, range(998), { checkpoint });
+    await estimate(same, range(1000), { checkpoint, sample: 10 });
+  });
+  expect(warnings).toEqual([expect.stringContaining('has refused items'), expect.stringContaining('Raise `sample`')]);
 });
 
 test('a map whose items only wait is told once about itemConcurrency', async () => {

@@ -1,4 +1,5 @@
 // Estimates a map on the simulated cloud, and then runs it there.
+import { KeyLoads } from '../../src/estimate/key-loads.js';
 import { runTrial, type Trial } from '../../src/estimate/trial.js';
 import type { MapOptions } from '../../src/options/map-options.js';
 import { simulatedSession, work } from './driver.js';
@@ -26,14 +27,23 @@ export async function simulateEstimate(seed: number, workload: keyof typeof WORK
   const { inScript, map } = serviceCloud(seed);
   const { value: estimate } = await inScript((engine) => {
     const session = simulatedSession(engine);
-    const start: Trial['start'] = (chosen, own, onMeasured) =>
+    const start: Trial['start'] = (chosen, own, observer) =>
       session.mapOn(
-        { ...session.parts.mapSpec(work, {}, own, []), onMeasured },
+        { ...session.parts.mapSpec(work, {}, own, []), observer },
         chosen.map(({ value }) => value),
         own,
       );
     const drawn = requests.map((value, index) => ({ value, index }));
-    return runTrial({ engine, items: COUNT, drawn, sample: 100, callSize: 1, options, start });
+    return runTrial({
+      engine,
+      items: COUNT,
+      drawn,
+      loads: new KeyLoads(options),
+      sample: 100,
+      callSize: 1,
+      options,
+      start,
+    });
   });
   const { ms, usd } = await map(requests, options);
   return { estimate, truth: { elapsedMs: ms, costUsd: usd } };

@@ -1,6 +1,7 @@
 // An execution's side of its limits: it chooses the next batch, hears of refusals, and says what the items wait for.
 
 import { quote } from '../../common/errors.js';
+import { warnOfTrouble } from '../../common/warnings.js';
 import type { ResolvedOptions } from '../../options/map-options.js';
 import type { GrantHead } from '../../protocol/grants.js';
 import { type HeedsStatus, LONGEST_PAUSE_MS } from '../../protocol/refusals.js';
@@ -35,6 +36,9 @@ const TASKS_OPEN_MS = 3000;
 const FEW_BATCHES = 32;
 const LEAST_BATCH_MS = 500;
 
+/** A pause of all items that is longer than a quota's usual minute would look like a hang. */
+const LONG_PAUSE_MS = 65_000;
+
 /** What it needs of its execution. */
 interface Execution {
   readonly engine: Engine;
@@ -46,6 +50,7 @@ interface Execution {
     calling: string;
     heedsStatus: HeedsStatus;
     isBatched?: boolean;
+    observer?: { onPause(until: number): void };
   };
   readonly resendQueue: ResendQueue;
   readonly inFlight: ReadonlySet<InFlightBatch>;
@@ -62,6 +67,7 @@ export class LimitedSender {
   readonly #roomy = new WeakSet<InFlightBatch>();
   readonly #startedAt: number;
   #itemMs: number | undefined;
+  #hasToldOfPause = false;
 
   /** `giveUp` fails items without running them again. */
   constructor(execution: Execution, giveUp: (batch: Batch, error: Error) => void) {
@@ -195,6 +201,7 @@ export class LimitedSender {
       const share = (batch.holding?.shareOf(bucket) ?? 1) * head.perSecond;
       bucket.refuse(head, batch.sentAt, senders * share, engine.clock.now());
       if (bucket.backoff?.isHopeless) limiter.hopeless.add(bucket);
+      else this.#tellOfPause(bucket);
     }
     limiter.keepFor(buckets);
     limiter.changed();
@@ -218,6 +225,20 @@ export class LimitedSender {
 
   close(): void {
     this.#waiting.clear();
+  }
+
+  #tellOfPause({ backoff }: Bucket): void {
+    const { engine, settings } = this.#execution;
+    const until = backoff?.pausedUntil ?? 0;
+    settings.observer?.onPause(until);
+    const pauseMs = until - engine.clock.now();
+    if (this.#limiter.isKeyed || pauseMs < LONG_PAUSE_MS || this.#hasToldOfPause) return;
+    this.#hasToldOfPause = true;
+    warnOfTrouble(
+      `A service has asked for a pause of ${showDuration(pauseMs)}, and all the items of this call wait for it. If they ` +
+        'go to several services, give `limits` a `key`, such as the host.',
+      'FANRAY_LONG_PAUSE',
+    );
   }
 
   #add(batch: Batch): void {

@@ -48,6 +48,13 @@ export class Limiter {
     return this.#buckets.size;
   }
 
+  /** Whether it has been used, and holds nothing back any more. */
+  get isAtRest(): boolean {
+    const now = this.#clock.now();
+    for (const bucket of this.#buckets.values()) if (!bucket.isAtRest(now)) return false;
+    return this.#count > 0;
+  }
+
   /** An item's bucket for each limit in turn. Count it as waiting or as in use before asking for another. */
   bucketsOf(demand: Demand | undefined): Bucket[] {
     if (this.#buckets.size >= this.#sweepAt) this.#sweep();

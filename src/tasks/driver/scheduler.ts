@@ -8,7 +8,7 @@ import { TaskCancelledError } from '../../common/errors.js';
 import { checkResources, type Slots } from '../../driver/capacity.js';
 import type { Engine } from '../../driver/engine.js';
 import { type Placement, planExecution } from '../../driver/execution.js';
-import { Limiter } from '../../driver/limits/limiter.js';
+import { SharedLimiters } from '../../driver/limits/shared-limiters.js';
 import type { Caller, RequestHandler } from '../../driver/worker-channel.js';
 import type { Demand } from '../../options/limits.js';
 import type { SchedulingOptions } from '../../options/map-options.js';
@@ -35,7 +35,7 @@ export interface TaskSpec {
   scope?: ReportScope;
   shipped?: Promise<[Engine, Code]>;
   taskQueue?: TaskQueue;
-  onMeasured?: Placement['onMeasured'];
+  observer?: Placement['observer'];
 }
 
 /** A task can start others, which can start others, this many levels down. */
@@ -55,7 +55,7 @@ export class Scheduler implements TaskHost {
   readonly #taskQueues = new Map<string, TaskQueue>();
   readonly #pendingIo = new Set<Promise<unknown>>();
   readonly #slots = new WeakTable<Slots>();
-  readonly #limiters = new WeakTable<Limiter>();
+  readonly #limiters = new SharedLimiters();
   /** Set while the scheduler is an activity of the runtime, which it is for as long as it has tasks, I/O or blobs. */
   #registration: Deferred<void> | undefined;
 
@@ -129,12 +129,10 @@ export class Scheduler implements TaskHost {
   }
 
   /** Says how an execution with these options is called, and which limits it shares with others. */
-  place(engine: Engine, { scheduling, depth, onMeasured }: TaskSpec, isTasks: boolean): Placement {
+  place(engine: Engine, { scheduling, depth, observer }: TaskSpec, isTasks: boolean): Placement {
     const {
       group,
       concurrency: cap,
-      rateLimit,
-      limits,
       itemsPerRunner,
       poolId,
       spreads,
@@ -149,28 +147,20 @@ export class Scheduler implements TaskHost {
       );
     }
     checkResources(scheduling.resources, engine.capacity.totals);
-    const shared = <T extends object>(
-      table: WeakTable<T>,
-      id: string | undefined,
-      limit: unknown,
-      make: () => T,
-    ): T | undefined =>
-      id === undefined || limit === undefined ? undefined : getOrInsert(table, `${id} ${JSON.stringify(limit)}`, make);
+    const slots =
+      group === undefined || cap === undefined
+        ? undefined
+        : getOrInsert(this.#slots, `${group} ${cap}`, () => ({ cap, used: 0 }));
     return {
       calling: isTasks ? 'task' : spreads ? 'spread' : isIndexed ? 'indexed' : 'item',
       depth,
       itemsPerRunner,
       poolId,
-      slots: shared(this.#slots, group, cap, () => ({ cap: cap as number, used: 0 })),
-      limiter: shared(
-        this.#limiters,
-        group ?? scheduling.limitsId,
-        (rateLimit ?? limits) && [rateLimit, limits],
-        () => new Limiter(scheduling, engine),
-      ),
+      slots,
+      limiter: this.#limiters.find(scheduling, engine),
       sparesTimeouts,
       isBatched,
-      onMeasured,
+      observer,
       handleRequests: (caller) => this.#parts.handleRequests(engine, caller),
     };
   }
