@@ -53,7 +53,7 @@ async function search(): Promise<string> {
       median(seeds.map((seed) => searchInProcess(one, how, trials, seed))),
     );
     const optuna = median(found.map(({ score }) => score));
-    lines.push([name, ...[tpe, optuna, random].map(figure), `${(tpe / optuna).toFixed(2)}×`]);
+    lines.push([name, ...[tpe, optuna, random].map(figure), `${Number((tpe / optuna).toPrecision(2))}×`]);
     logs.push(Math.log(tpe / optuna));
   }
   const mean = Math.exp(logs.reduce((sum, log) => sum + log) / logs.length);

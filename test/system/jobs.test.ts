@@ -125,9 +125,10 @@ describe('on a stack with a short timeout', () => {
   });
 
   test('a budget stops the job, and its cost stays within that', async () => {
-    const job = await submit((x) => sleep(200, x), range(100_000), { name: freshName(), maxCostUsd: 0.0024 });
+    // About $0.0024 of this is kept back for a takeover and for the first batch.
+    const job = await submit((x) => sleep(200, x), range(100_000), { name: freshName(), maxCostUsd: 0.004 });
     expect(await rejection(job.wait())).toBeInstanceOf(BudgetExceededError);
     const { completed, costUsd } = await job.status();
-    expect([completed > 0, costUsd > 0 && costUsd <= 0.0024]).toEqual([true, true]);
+    expect([completed > 0, costUsd > 0 && costUsd <= 0.004]).toEqual([true, true]);
   });
 });
