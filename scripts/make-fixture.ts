@@ -1,4 +1,4 @@
-// npm run offline -- tsx scripts/make-fixture.ts values|state|setup|job|study: stores a sample on each backend, under test/fixtures.
+// npm run offline -- tsx scripts/make-fixture.ts values|state|setup|job|study|rows: stores a sample on each backend, under test/fixtures.
 
 import { cpSync, existsSync, mkdirSync, renameSync, rmSync, symlinkSync, writeFileSync } from 'node:fs';
 import { dirname, join } from 'node:path';
@@ -10,8 +10,8 @@ import { FORMAT_VERSION } from '../src/protocol/blob.js';
 import { PROJECT } from './project.js';
 
 const kind = process.argv[2];
-if (!/^(values|state|setup|job|study)$/.test(kind ?? ''))
-  throw new Error('Name the fixture to make: values, state, setup, job or study.');
+if (!/^(values|state|setup|job|study|rows)$/.test(kind ?? ''))
+  throw new Error('Name the fixture to make: values, state, setup, job, study or rows.');
 const dir = join(PROJECT, `test/fixtures/format-${FORMAT_VERSION}${kind === 'values' ? '' : `-${kind}`}`);
 if (existsSync(dir))
   throw new Error(`${dir} exists. A format's fixture is never made again: raise FORMAT_VERSION first.`);
@@ -22,7 +22,7 @@ const cwd = '/tmp/fanray-fixture';
 mkdirSync(cwd);
 mkdirSync(join(cwd, 'node_modules'));
 symlinkSync(PROJECT, join(cwd, 'node_modules/fanray'));
-for (const name of ['sample-state.mjs', 'sample-job.mjs', 'sample-study.mjs'])
+for (const name of ['sample-state.mjs', 'sample-job.mjs', 'sample-study.mjs', 'sample-rows.mjs'])
   cpSync(join(PROJECT, 'test/scripts', name), join(cwd, name));
 cpSync(join(PROJECT, 'test/fixtures/setup-project'), cwd, { recursive: true });
 renameSync(join(cwd, 'tweakable'), join(cwd, 'node_modules/tweakable'));
@@ -30,12 +30,20 @@ const args =
   kind !== 'values'
     ? [kind === 'setup' ? 'main.mjs' : `sample-${kind}.mjs`, '{ "isStoring": true }']
     : [join(PROJECT, 'test/scripts/sample-values.mjs'), '{}'];
+/** A stream's parts are outside the backend, but its checkpoint needs them. */
+function keepParts(backend: string): void {
+  if (kind !== 'rows') return;
+  cpSync(join(cwd, 'parts'), join(dir, 'parts', backend), { recursive: true });
+  rmSync(join(cwd, 'parts'), { recursive: true });
+}
 try {
   await runStep(process.execPath, args, {
     cwd,
     env: { ...process.env, FANRAY_STACK: '', FANRAY_DIR: join(dir, 'folder') },
   });
+  keepParts('local');
   await runStep(process.execPath, args, { cwd });
+  keepParts('stack');
 } finally {
   rmSync(cwd, { recursive: true });
 }

@@ -250,7 +250,7 @@ function deliverOrRetry(
   }
   if (failuresToRetry.length > 0) {
     const failures = history.failures + 1;
-    const delayMs = retryDelayOf(options, failures, execution.engine.clock.random());
+    const delayMs = retryDelayOf(options, failures, () => execution.engine.clock.random());
     retry(execution, pickItems(items, failuresToRetry), { ...history, failures }, delayMs);
   }
   if (crashesToRetry.length > 0)
@@ -366,7 +366,11 @@ function checkNotStalled({ dispatcher, capacity }: Engine): void {
   );
 }
 
-/** How long an item waits after so many failures. A `chance` of 0 gives the longest wait. */
-export function retryDelayOf({ retryDelayMs }: { retryDelayMs?: number }, failures: number, chance: number): number {
-  return retryDelayMs ?? backoffMs(failures, 200, 20_000, chance);
+/** How long an item waits after so many failures. Where `random` gives 0, that is the longest wait. */
+export function retryDelayOf(
+  { retryDelayMs }: { retryDelayMs?: number },
+  failures: number,
+  random: () => number,
+): number {
+  return retryDelayMs ?? backoffMs(failures, 200, 20_000, random());
 }

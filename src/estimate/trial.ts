@@ -134,7 +134,7 @@ export async function runTrial(trial: Trial): Promise<Estimate> {
 
 /** The pauses of the sample are taken to recur at the same rate. Only the retries of the last items delay the end. */
 function waitsOf(pausedMs: number, retries: number, options: MapOptions): Bounds {
-  const delays = Array.from({ length: retries }, (_, nth) => retryDelayOf(options, nth + 1, 0));
+  const delays = Array.from({ length: retries }, (_, nth) => retryDelayOf(options, nth + 1, () => 0));
   return {
     low: 0,
     expected: pausedMs + (delays[0] ?? 0),

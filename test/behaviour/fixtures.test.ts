@@ -2,7 +2,7 @@ import { cpSync, mkdirSync, readdirSync, readFileSync, renameSync, symlinkSync }
 import { join, relative } from 'node:path';
 import { PutItemCommand } from '@aws-sdk/client-dynamodb';
 import type { MapStats } from 'fanray';
-import { expect, test } from 'vitest';
+import { expect, inject, test } from 'vitest';
 import { PROJECT } from '../../scripts/project.js';
 import { FORMAT_VERSION } from '../../src/protocol/blob.js';
 import { freshDir } from '../support/folders.js';
@@ -60,6 +60,17 @@ test.each(VERSIONS.slice(2))('a study stored in format %i is whole, and is exten
   expect(await scriptResult('sample-study', {}, await restore(`format-${version}-study`))).toEqual({
     trials: ['1 done 1 after 5', '2 failed RangeError: two', '3 stopped 3 after 1', '0 done 0 after 5'],
     computed: [0],
+  });
+});
+
+test.each(VERSIONS.slice(2))('a stream that was writing parts in format %i finishes them', async (version) => {
+  const [cwd, name] = [freshDir(), `format-${version}-rows`];
+  cpSync(join(import.meta.dirname, '../fixtures', name, 'parts', inject('backend')), join(cwd, 'parts'), {
+    recursive: true,
+  });
+  expect(await scriptResult('sample-rows', {}, { cwd, ...(await restore(name)) })).toEqual({
+    written: 12,
+    read: Array.from({ length: 12 }, (_, id) => ({ id, late: id < 10 ? null : true })),
   });
 });
 
