@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from 'node:timers/promises';
-import { estimate, imap, map, RetryLater, range, remote, shutdown, submit, TaskError, TaskTimeoutError } from 'fanray';
+import { estimate, imap, map, RetryLater, range, remote, submit, TaskError, TaskTimeoutError } from 'fanray';
 import { expect, onTestFinished, test } from 'vitest';
 import { freshDir, freshName } from '../support/folders.js';
 import { type Call, judge } from '../support/limit-judge.js';
@@ -87,8 +87,6 @@ test('calls that are given the same limits share them, and equal ones that are c
       ...pages.flatMap((page) => [task.remote(page), remote(() => fetchPage(url, page), { limits: [limit] }).remote()]),
     ]);
   expect([await warningsOf(sharing), calls.length, peakOf(calls, [limit])]).toEqual([[], 12, 1]);
-  // A runtime warns only once.
-  await shutdown();
   const apart = async (): Promise<void> => {
     for (const x of [1, 2, 3]) await map(Number, [x], { limits: [{ perMinute: 5 }] });
   };

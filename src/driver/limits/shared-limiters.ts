@@ -10,7 +10,7 @@ export class SharedLimiters {
   readonly #byName = new WeakTable<Limiter>();
   /** The limiter that was last used with each set of numbers. */
   readonly #byRules = new WeakTable<Limiter>();
-  #hasWarned = false;
+  readonly #warnedOf = new Set<string>();
 
   /** Gives nothing for a call that shares no limiter. */
   find(scheduling: SchedulingOptions, engine: Engine): Limiter | undefined {
@@ -26,10 +26,10 @@ export class SharedLimiters {
   /** Equal limits may be meant for two services, so they are not joined. More often they are meant for one. */
   #compare(rules: string, limiter: Limiter): void {
     const last = this.#byRules.get(rules);
-    if (last === limiter || this.#hasWarned) return;
+    if (last === limiter || this.#warnedOf.has(rules)) return;
     this.#byRules.set(rules, limiter);
     if (last === undefined || last.isAtRest) return;
-    this.#hasWarned = true;
+    this.#warnedOf.add(rules);
     warnOfTrouble(
       'Two calls have equal `limits` and are counted apart, so a service that both use may get twice as much. To share ' +
         'limits, give both calls the same array, and the same `rateLimit` or none. A worker has only a copy of an array, so ' +
