@@ -40,7 +40,7 @@ test.each([
     const run = (command: string, args: string[], env = {}): Promise<string> =>
       output(command, args, { cwd, env: { FANRAY_STACK: undefined, FANRAY_DIR: undefined, ...env } });
     const install = (name: string): Promise<string> =>
-      run('npm', ['install', '--prefer-offline', '--no-audit', '--no-fund', name], inject('certificates'));
+      run('npm', ['install', '--no-audit', '--no-fund', name], inject('certificates'));
     await install(await source());
     expect(await run(process.execPath, ['main.mjs'])).toBe('[true,null,0]\n');
 

@@ -36,7 +36,6 @@ function newUserEnv(): Record<string, string | undefined> {
   return {
     ...Object.fromEntries(own.map((name) => [name, undefined])),
     ...inject('certificates'),
-    npm_config_prefer_offline: 'true',
     npm_config_audit: 'false',
     // Its install script would otherwise fetch libraries for GPUs from another host.
     ONNXRUNTIME_NODE_INSTALL: 'skip',
