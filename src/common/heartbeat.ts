@@ -7,6 +7,9 @@ const DEAD_AFTER = { heartbeats: 2.5, ms: 20_000 };
 
 const RECENT_MS = 4000;
 
+/** The clock of whoever watches the row may run faster than this one. */
+const CLOCK_MARGIN = 1.25;
+
 export function isPresumedDead(silentMs: number, heartbeatMs: number): boolean {
   return silentMs > Math.max(DEAD_AFTER.ms, DEAD_AFTER.heartbeats * heartbeatMs);
 }
@@ -20,6 +23,7 @@ export class Heartbeat {
   #writing: Promise<unknown> = Promise.resolve();
   /** When the last write that has ended began. */
   #writtenAt = Number.NEGATIVE_INFINITY;
+  #hasLapsed = false;
   #isDue = false;
   #isStopped = false;
 
@@ -45,10 +49,13 @@ export class Heartbeat {
     this.#writing = this.#writing.then(() => this.#isDue && !this.#isStopped && this.#run(this.#renew));
   }
 
-  /** Renews the row unless that was done lately. A process that was frozen then finds out whether it was presumed dead. */
-  async confirm(): Promise<void> {
-    if (this.#clock.now() - this.#writtenAt < RECENT_MS) return;
-    await this.write(this.#renew);
+  /**
+   * Renews the row unless that was done lately. Gives false if the process has ever been silent for long enough to be presumed
+   * dead. A renewal that succeeds does not rule that out, as the revocation may be on its way.
+   */
+  async confirm(): Promise<boolean> {
+    if (this.#clock.now() - this.#writtenAt >= RECENT_MS) await this.write(this.#renew);
+    return !this.#hasLapsed;
   }
 
   stop(): void {
@@ -61,6 +68,8 @@ export class Heartbeat {
     this.#timer.clear();
     const startedAt = this.#clock.now();
     const result = await write();
+    const silentMs = this.#clock.now() - (Number.isFinite(this.#writtenAt) ? this.#writtenAt : startedAt);
+    this.#hasLapsed ||= isPresumedDead(CLOCK_MARGIN * silentMs, this.#intervalMs);
     this.#writtenAt = startedAt;
     if (!this.#isStopped) this.#timer.set(this.#intervalMs, () => this.renewNow());
     return result;

@@ -19,8 +19,8 @@ import { LogBuffer } from './log-buffer.js';
 import { type Assignment, LoadFailure, type RunnerRequest } from './runner.js';
 
 export interface BatchControl {
-  /** Resolves once `stop` shows whether the attempt has been revoked. */
-  confirm(): Promise<void>;
+  /** Resolves once `stop` shows whether the attempt has been revoked, and to false if it may be about to be. */
+  confirm(): Promise<boolean>;
   /** When the items must have stopped, so that their results can be stored before the function's timeout. */
   deadline: number;
   stop: AbortSignal;
@@ -122,8 +122,8 @@ export class BatchRun {
     });
     if (runner === undefined) return;
     // The grant of a revoked attempt has gone to another batch.
-    if (this.#grant !== undefined) await this.#control.confirm();
-    if (stop.aborted) return runners.release(runner);
+    const mayStart = this.#grant === undefined || (await this.#control.confirm());
+    if (stop.aborted || !mayStart) return runners.release(runner);
     const wasWarm = runner.warm;
     let [hasSentMessages, admitted] = [false, 0];
     const onReply = (reply: Message): void => {

@@ -23,6 +23,10 @@ test('limits hold for 60 random maps under faults', async () => {
   for (const seed of upTo(60)) expect(await limitsFailureOf(seed)).toBeUndefined();
 });
 
+test('a worker that thaws just as it is presumed dead does not use its share', async () => {
+  expect(await limitsFailureOf(2112)).toBeUndefined();
+});
+
 test.each([
   ['a rate for each host', [{ key: byHost, perSecond: 5, concurrency: 2 }], requestsOf(4000, 20, 100), 20],
   ['a concurrency for each host', [{ key: byHost, concurrency: 2 }], requestsOf(6000, 20, 300), 20],
