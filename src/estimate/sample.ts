@@ -25,7 +25,10 @@ export function spreadOver(length: number, count: number, random: () => number):
   );
 }
 
-/** Gives up to `count` of the first `most` items, in their order, and how many of those there are. It adds them all to `loads`. */
+/**
+ * Gives up to `count` of the first `most` items, in their order, and how many of those there are. It also counts their
+ * keys in `loads`.
+ */
 export async function draw(
   source: object,
   input: HeldInput,

@@ -160,6 +160,10 @@ test('maxFailureRate stops a map and a job, once 100 items have ended', async ()
   await expect(map(work, range(1000), { safeExceptions: true, maxFailureRate: 0.5 })).rejects.toThrow(
     /failed of \d+, and maxFailureRate is 0.5/,
   );
+  // One batch arrives in order, so its counts are exact.
+  const inOrder = { safeExceptions: true, batchSize: 1000, adaptiveTailBatching: false, handBack: false };
+  await expect(map(work, range(200), { ...inOrder, maxFailureRate: 0.1 })).rejects.toThrow('20 failed of 100');
+  await expect(map(work, range(1000), { ...inOrder, maxFailureRate: 0.5 })).rejects.toThrow('282 failed of 563');
   // Quick failures that arrive before slow successes do not end a map whose rate is fine.
   const uneven = async (x: number): Promise<number> => (x < 150 ? sleep(20, x) : JSON.parse('{'));
   expect(await map(uneven, range(280), { safeExceptions: true, maxFailureRate: 0.5, batchSize: 140 })).toHaveLength(
