@@ -8,5 +8,6 @@ test.each([
   ['damaged blobs are refused, and no bytes hang the reader of values', decoderFailureOf],
 ])('%s', async (_, failureOf) => {
   // The last seeds have found faults in longer runs.
-  for (const seed of [...upTo(1000), 128_166, 141_624, 175_954]) expect(await failureOf(seed)).toBeUndefined();
+  for (const seed of [...upTo(1000), 128_166, 141_624, 175_954, 1_453_516])
+    expect(await failureOf(seed)).toBeUndefined();
 });

@@ -35,7 +35,9 @@ for (const { name, every, failureOf } of kinds) {
   for (let seed = first; seed < first + count; seed++) {
     if (count > 1000 && seed % every !== 0) continue;
     ran++;
-    const failure = await failureOf(seed);
+    const failure = await failureOf(seed).catch(
+      (error) => `Seed ${seed} (npm run soak -- 1 ${seed} ${name}) threw ${error?.stack}`,
+    );
     if (failure === undefined) continue;
     failed++;
     process.exitCode = 1;

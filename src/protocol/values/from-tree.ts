@@ -133,9 +133,15 @@ function begin<T>(object: T, reader: TreeReader): T {
   return object;
 }
 
+function readKey(tree: Tree, reader: TreeReader): string {
+  const key = readTree(tree, reader);
+  if (typeof key !== 'string') throw new DamagedData('A stored object has a key that is not text');
+  return key;
+}
+
 function readFields(target: object, branch: Branch, from: number, reader: TreeReader): object {
   for (let at = from; at < branch.length; at += 2) {
-    const key = readTree(branch[at] as Tree, reader) as string;
+    const key = readKey(branch[at] as Tree, reader);
     const value = readTree(branch[at + 1] as Tree, reader);
     // Assigning to `__proto__` would set the prototype instead.
     if (key === '__proto__') define(target, key, value, true);
@@ -227,7 +233,7 @@ function setPrivate(instance: object, fields: readonly PrivateField[], id: strin
 function readDescribed(target: object, branch: Branch, from: number, reader: TreeReader): PrivateField[] {
   const fields: PrivateField[] = [];
   for (let at = from; at < branch.length; at += 3) {
-    const key = readTree(branch[at] as Tree, reader) as string;
+    const key = readKey(branch[at] as Tree, reader);
     const value = readTree(branch[at + 2] as Tree, reader);
     if (branch[at + 1] === Field.private) fields.push([key, value]);
     else if (branch[at + 1] === Field.enumerable && !(key in target)) (target as Record<string, unknown>)[key] = value;
@@ -253,7 +259,7 @@ function readError(branch: Branch, reader: TreeReader): Error {
   delete error.stack;
   Object.setPrototypeOf(error, (ERROR_CLASSES.get(branch[1] as string) ?? Error).prototype);
   for (let at = 2; at < branch.length; at += 3) {
-    const key = readTree(branch[at] as Tree, reader) as string;
+    const key = readKey(branch[at] as Tree, reader);
     define(error, key, readTree(branch[at + 2] as Tree, reader), branch[at + 1] as boolean);
   }
   return error;
