@@ -208,6 +208,8 @@ export class ActivationHost implements CommitterOwner, IncarnationOwner, LinkOwn
     else restarts.afterIncarnation(incarnation, exit, this.#state !== undefined);
     if (exit.kind === 'late' && this.committer.outcomeCount === 0) throw new Error(OUT_OF_TIME);
     this.callQueue.requeue();
+    // If this executor died before the crash was stored, it would not count against `maxRestarts` or `maxTaskRetries`.
+    if (exit.kind === 'crashed' || exit.kind === 'unconstructed') await this.committer.commit();
     // What a constructor needs, such as a database, may be back in a moment.
     if (restarts.unconstructed > 0 && restarts.death === undefined)
       await sleep(clock, backoffMs(restarts.unconstructed, 200, 2000, clock.random()));
