@@ -6,6 +6,7 @@ import { FileBlobs } from '../src/backends/local/file-blobs.js';
 import { LmdbRecords } from '../src/backends/local/lmdb-records.js';
 import type { FromExecutor, ToExecutor } from '../src/backends/local/process-invoker.js';
 import { systemClock } from '../src/common/clock.js';
+import { requireCached } from '../src/common/code-cache.js';
 import { byteCache } from '../src/common/collections.js';
 import { removeOrphanedFolders } from '../src/common/owned-folders.js';
 import type { WorkEvent } from '../src/protocol/events.js';
@@ -43,8 +44,8 @@ async function execute(event: WorkEvent): Promise<void> {
   const host = { ...shared, meter: startMeter() };
   if (event.kind === 'batch') return executeBatch(event, host);
   // Loaded only for an actor, as it holds a whole driver, which would slow the start of every other executor.
-  const { hostLocalActor } = require(join(import.meta.dirname, 'local-actor.cjs')) as typeof import('./local-actor.js');
-  return hostLocalActor(event, host, dir);
+  const actors = requireCached(join(import.meta.dirname, 'local-actor.cjs')) as typeof import('./local-actor.js');
+  return actors.hostLocalActor(event, host, dir);
 }
 
 // What `logs: 'inherit'` passes on may have lost its reader.

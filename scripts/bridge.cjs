@@ -30,4 +30,11 @@ function loadAsNodeWould() {
   );
 }
 
-module.exports = isInstalled && !lacksNode ? Reflect.apply(module.require, module, ['./index.cjs']) : loadAsNodeWould();
+function loadInstalled() {
+  const load = (name) => Reflect.apply(module.require, module, [name]);
+  // A test runner that has its own kind of module loads the library into its own sandbox.
+  if (!(module instanceof load('node:module'))) return load('./index.cjs');
+  return load('./code-cache.cjs').requireCached(load('node:path').join(module.path, 'index.cjs'));
+}
+
+module.exports = isInstalled && !lacksNode ? loadInstalled() : loadAsNodeWould();

@@ -14,8 +14,10 @@ await bundle({
   entryPoints: {
     index: 'src/index.ts',
     cli: 'src/cli/main.ts',
+    'code-cache': 'src/common/code-cache.ts',
     'functions/executor': 'functions/executor.ts',
     'functions/hide-files': 'functions/hide-files.ts',
+    'functions/launch': 'functions/launch.ts',
     'functions/parquet': 'src/files/parquet/library.ts',
     'functions/secrets': 'functions/secrets.ts',
     'functions/local-executor': 'functions/local-executor.ts',

@@ -4,6 +4,8 @@ import type { ChildProcess } from 'node:child_process';
 import { hash } from 'node:crypto';
 import { createRequire } from 'node:module';
 import { hostname } from 'node:os';
+import { dirname, join } from 'node:path';
+import { pathToFileURL } from 'node:url';
 import { FanrayError } from './errors.js';
 
 /** Whether a process of this id exists on this machine, whoever owns it. */
@@ -50,6 +52,19 @@ export function checkHost(need: string): void {
     `fanray does not run on ${host}, as it ${need}. Run the script with Node.js 20.19 or later: ` +
       '`node script.mjs`, or `npx tsx script.ts` for TypeScript.',
   );
+}
+
+/** `code-cache.ts` gives this to a bundle that it loads. */
+declare const loaderImport: ((url: string) => Promise<unknown>) | undefined;
+
+export function importFile<Exports>(path: string): Promise<Exports> {
+  const url = pathToFileURL(path).href;
+  return typeof loaderImport === 'function' ? (loaderImport(url) as Promise<Exports>) : import(url);
+}
+
+/** Node's arguments that start a script of `dist/functions/` from the code cache. */
+export function launching(script: string): string[] {
+  return [join(dirname(script), 'launch.cjs'), script];
 }
 
 /**

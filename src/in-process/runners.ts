@@ -2,11 +2,11 @@
 
 import { AsyncResource } from 'node:async_hooks';
 import { createRequire } from 'node:module';
-import { pathToFileURL } from 'node:url';
 import { makeServed } from '../actors/runner/actor-loop.js';
 import { WorkerActorClient } from '../actors/runner/worker-client.js';
 import { systemClock as clock } from '../common/clock.js';
 import { describeThrown, quote } from '../common/errors.js';
+import { importFile } from '../common/process.js';
 import type { LocalHead, Message } from '../protocol/messages.js';
 import { splitEntries } from '../protocol/values/entries.js';
 import { batchingOf, newBatched } from '../shipping/batched.js';
@@ -185,7 +185,7 @@ async function makeFunction(session: WorkerSession, fn: Shippable): Promise<User
 
 async function loadExport({ path, exportName }: ModuleFunction<unknown>): Promise<UserFunction> {
   // Jest has no import() without a flag.
-  const module = process.env.JEST_WORKER_ID ? createRequire(path)(path) : await import(pathToFileURL(path).href);
+  const module = process.env.JEST_WORKER_ID ? createRequire(path)(path) : await importFile(path);
   const found = module[exportName] ?? (exportName === 'default' ? module : module.default?.[exportName]);
   if (typeof found === 'function') return found;
   throw new TypeError(`${quote(path)} exports no function as ${quote(exportName)}`);

@@ -5,6 +5,7 @@ import { createRequire, isBuiltin } from 'node:module';
 import { dirname, resolve } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { FanrayError } from '../common/errors.js';
+import { importFile } from '../common/process.js';
 import { type Warning, writeWarning } from '../common/warnings.js';
 import { isOwnObject, type ShapeLeaf, shapeOf } from '../protocol/shape.js';
 import type { Revive } from '../protocol/values/handles.js';
@@ -57,7 +58,7 @@ export class FunctionLoader {
    * `factory` is code that a worker shipped, and `setup` the values that the script's set-up needs before that runs.
    */
   async load(captured: Buffer, factory: string | undefined, setup: Buffer | undefined): Promise<ItemFunction> {
-    this.#bundle ??= await import(pathToFileURL(this.#path).href);
+    this.#bundle ??= await importFile<BundleModule>(this.#path);
     if (factory === undefined) return this.#loadOwn(captured);
     if (setup !== undefined) await this.#loadOwn(setup);
     if (!this.#factories.has(factory)) this.#factories.set(factory, this.evaluate(factory) as BundleModule['default']);

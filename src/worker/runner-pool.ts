@@ -10,6 +10,7 @@ import type { Blobs } from '../backends/ports.js';
 import { sleep, systemClock } from '../common/clock.js';
 import type { Variables } from '../common/environment.js';
 import { newOwnedFolder } from '../common/owned-folders.js';
+import { launching } from '../common/process.js';
 import { cleanUpAfterExit } from '../common/watchdog.js';
 import { codeBlobKey } from '../protocol/addresses.js';
 import { decodeCode } from '../protocol/archive.js';
@@ -211,6 +212,7 @@ export class RunnerPool implements Runners {
       ...(program.conditions ?? []).map((name) => `--conditions=${name}`),
       ...(heapMb === undefined ? [] : [`--max-old-space-size=${heapMb}`]),
     ];
+    const script = isBesideDriver ? launching(runnerScript) : [runnerScript];
     // On the driver's machine the script may want a temporary file that its function has made.
     const tempFolder = isBesideDriver ? undefined : mkdtempSync(join(warm.dir, '.tmp-'));
     const temp = tempFolder && { TMPDIR: tempFolder, TEMP: tempFolder };
@@ -220,7 +222,7 @@ export class RunnerPool implements Runners {
       spool: isBesideDriver ? Spool.create(warm.dir) : undefined,
       meter: isBesideDriver ? undefined : processMeter,
       isBackground: isInDriver,
-      args: [...flags, runnerScript, warm.bundlePath, isBesideDriver ? program.root : warm.root, String(cacheBytes)],
+      args: [...flags, ...script, warm.bundlePath, isBesideDriver ? program.root : warm.root, String(cacheBytes)],
       cwd: isBesideDriver && existsSync(driverCwd) ? driverCwd : warm.cwd,
       env: Object.fromEntries(
         Object.entries({ ...this.#environment, ...temp, ...this.#secrets?.variables, ...program.env }).filter(

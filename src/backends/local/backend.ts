@@ -7,7 +7,7 @@ import { dirname, join } from 'node:path';
 import { systemClock } from '../../common/clock.js';
 import { makeIgnoredFolder } from '../../common/ignored-folder.js';
 import { newOwnedFolder, removeOrphanedFolders } from '../../common/owned-folders.js';
-import { checkHost } from '../../common/process.js';
+import { checkHost, launching } from '../../common/process.js';
 import type { Backend, BackendTuning, Invoker } from '../ports.js';
 import { startDetached } from './detached.js';
 import { diskError, lostError } from './disk-errors.js';
@@ -87,7 +87,7 @@ function newScratchFolder(dir: string): string | undefined {
 /** Builds a backend whose executors are processes. */
 export function localBackend(storage: LocalStorage, executorScript: string): Backend {
   const { dir, scratchDir, records } = storage;
-  const invoker = new ProcessInvoker([executorScript, dir, scratchDir ?? ''], (key) => records.hint(key));
+  const invoker = new ProcessInvoker([...launching(executorScript), dir, scratchDir ?? ''], (key) => records.hint(key));
   const stopAnnouncing = records.onWrite((key) => invoker.announceWrite(key));
   return {
     ...withInvoker(storage, invoker),

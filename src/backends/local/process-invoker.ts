@@ -25,7 +25,7 @@ export const IDLE_LIFE_MS = 60_000;
 
 /** An executor gets only these variables at its start. The environment of its runners comes with the events. */
 const MACHINE_VARIABLES =
-  /^(PATH|HOME|TMPDIR|TEMP|TMP|(DY)?LD_LIBRARY_PATH|SystemRoot|USERPROFILE|ComSpec|PATHEXT|NODE_DEBUG)$/i;
+  /^(PATH|HOME|TMPDIR|TEMP|TMP|(DY)?LD_LIBRARY_PATH|SystemRoot|USERPROFILE|ComSpec|PATHEXT|XDG_CACHE_HOME|NODE_DEBUG|NODE_DISABLE_COMPILE_CACHE)$/i;
 
 interface PendingEvent {
   event: WorkEvent;
