@@ -38,7 +38,7 @@ async function simulate(job: Job, count: number, options: MapOptions = {}) {
   const read = async (): Promise<void> => {
     for (let next = 0; await call.wait(); await new Promise<void>((resolve) => driver.defer(resolve))) {
       const results: unknown[] = [];
-      while (call.isReady && results.length < 8192) call.takeMany(results, 8192);
+      while (call.isReady && results.length < 8192) call.takeMany(results, results.length, 8192);
       for (const result of results) if (result !== next++) throw new Error('A result is wrong.');
       driver.spend(results.length * PARAMETERS.driverCpuMs.item);
       lastResultMs = driver.now();

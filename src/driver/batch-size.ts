@@ -85,6 +85,11 @@ export function tailBatchSize(size: number, remaining: number, tail: TailPolicy)
   return halved;
 }
 
+/** Whether all of a map's items would take less time than it takes to send a few of them ahead and measure those. */
+export function fitsOneBatch({ items, ms }: Estimate, count: number | undefined, tuning: BackendTuning): boolean {
+  return count !== undefined && (count * ms) / items < tuning.overheadMs / 2;
+}
+
 export function nextBatchSize(facts: SizingFacts): number {
   const { batchSize, estimate, tuning, concurrency, window, tail } = facts;
   const shorten = (size: number): number => (tail === undefined ? size : tailBatchSize(size, tail.remaining, tail));

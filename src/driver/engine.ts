@@ -1,11 +1,13 @@
 // The parts that all the work of one driver shares.
 
 import { setMaxListeners } from 'node:events';
+import { LRUCache } from 'lru-cache';
 import type { Backend, TimedStorage } from '../backends/ports.js';
 import { retryingBackend } from '../backends/retrying.js';
 import type { Clock } from '../common/clock.js';
 import { newId } from '../protocol/addresses.js';
 import { Reporter } from '../report/reporter.js';
+import type { Estimate } from './batch-size.js';
 import { Capacity, type Resources, type Slots } from './capacity.js';
 import { CapturedStore, CodeStore } from './code-store.js';
 import { Dispatcher } from './dispatcher.js';
@@ -25,6 +27,8 @@ export interface Engine {
   readonly sweeper: Sweeper;
   readonly code: CodeStore;
   readonly captured: CapturedStore;
+  /** What the items of recent maps have cost, by their code. */
+  readonly estimates: LRUCache<string, Estimate>;
   readonly report: Reporter;
   warn(message: string): void;
   /** Deletes the captured values that the driver has stored. It is called when nothing is in flight. */
@@ -65,6 +69,7 @@ export function createEngine(bare: Backend, settings: EngineSettings): Engine {
     sweeper,
     code: new CodeStore(backend.blobs),
     captured,
+    estimates: new LRUCache({ max: 64 }),
     report,
     warn,
     tidy() {

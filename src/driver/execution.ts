@@ -30,6 +30,7 @@ import {
   AUTO_BATCH_BYTES,
   addMeasurement,
   type Estimate,
+  fitsOneBatch,
   handBackAfterMs,
   heartbeatMsFor,
   MAX_BATCH_BYTES,
@@ -168,6 +169,19 @@ function needsOwnProcess({ timeoutMs }: ResolvedOptions, { kind, logs }: ReportS
   return generation !== undefined || timeoutMs !== undefined || logs === 'inherit' || kind === 'stream';
 }
 
+/**
+ * The key under which later maps of the same code find what its items have cost. This map's items may be far slower, so
+ * it has a key only where a batch that is too long is handed back at once and costs nothing.
+ */
+function estimateKeyOf(
+  { backend }: Engine,
+  { code, calling, options, limiter }: ExecutionSettings,
+): string | undefined {
+  const isPlain = calling !== 'task' && code.startsWork === undefined && !limiter.isActive && !options.speculate;
+  if (!backend.isOnThisMachine || !isPlain || !options.handBack || options.batchSize !== 'auto') return undefined;
+  return `${code.program.archives} ${code.captured}`;
+}
+
 /** The size of the smallest executor that has the wanted memory. */
 export function executorMemoryMb({ memorySizesMb }: Backend, wantedMb: number | undefined): number | undefined {
   if (wantedMb === undefined) return undefined;
@@ -200,6 +214,7 @@ export class Execution {
   #hasRunLong = false;
   readonly #startedAt: number;
   readonly #runnerOptions: RunnerOptions;
+  readonly #estimateKey: string | undefined;
   #estimate: Estimate | undefined;
   #attemptCount = 0;
   #prepared: Promise<unknown> | undefined;
@@ -221,6 +236,10 @@ export class Execution {
     this.#runnerOptions = runnerOptionsOf(settings.options);
     this.limited = new LimitedSender(this, giveUp);
     this.#advice = new WaitingAdvice(settings);
+    this.#estimateKey = estimateKeyOf(engine, settings);
+    const earlier = this.#estimateKey === undefined ? undefined : engine.estimates.get(this.#estimateKey);
+    if (earlier !== undefined && fitsOneBatch(earlier, source.remaining(), engine.backend.tuning))
+      this.#estimate = earlier;
   }
 
   get isCheckpointed(): boolean {
@@ -292,6 +311,7 @@ export class Execution {
     // Fewer items than may overlap take as long as a full set would.
     const ms = busyMs * Math.min(1, items / this.settings.options.itemConcurrency);
     this.#estimate = addMeasurement(this.#estimate, { items, ms, bytes }, items < sentCount);
+    if (this.#estimateKey !== undefined) this.engine.estimates.set(this.#estimateKey, this.#estimate);
     if (!batch.isRace) this.stragglers?.add(items, busyMs, this.engine.clock.now() - batch.sentAt);
   }
 

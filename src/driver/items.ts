@@ -21,6 +21,8 @@ export interface ItemList extends EntryPieces {
 /** Pieces this small cost more to keep apart than to copy. */
 const SMALL_PIECE_BYTES = 16 * 1024;
 
+const LONG_LIST_ITEMS = 16_384;
+
 export function firstIndex(items: ItemList): number {
   return items.indices[0] as number;
 }
@@ -106,13 +108,19 @@ export class Backlog {
     this.bytes += encodedLength(items);
   }
 
-  /** Takes up to `count` items and `maxBytes`, but always at least one item. */
-  take(count: number, maxBytes: number): ItemList {
+  /**
+   * Takes up to `count` items and `maxBytes`, but always at least one item. With `mayBeFewer`, a long list that is half
+   * a batch by itself is joined to no other, which would copy it.
+   */
+  take(count: number, maxBytes: number, mayBeFewer = false): ItemList {
+    const staysApart = (list: ItemList | undefined): boolean =>
+      mayBeFewer && list !== undefined && list.args.length >= Math.max(LONG_LIST_ITEMS, count / 2);
     const taken: ItemList[] = [];
     let items = 0;
     let bytes = 0;
     let whole = 0;
     for (const list of this.#lists) {
+      if (items > 0 && (staysApart(list) || staysApart(taken[0]))) break;
       const sizeOf = (length: number): number => (list.offsets[length] as number) - (list.offsets[0] as number);
       let length = Math.min(list.args.length, count - items);
       while (length > (items === 0 ? 1 : 0) && bytes + sizeOf(length) > maxBytes) length--;

@@ -112,6 +112,13 @@ export class HeldInput {
     return this.#elements[this.#position++];
   }
 
+  /** Moves past the elements that `read` takes. It is given their bounds, and returns where it has stopped. */
+  takeElements(most: number, read: (elements: HeldElements, from: number, to: number) => number): unknown[] {
+    const [elements, from] = [this.#elements, this.#position];
+    this.#position = read(elements, from, Math.min(elements.length, from + most));
+    return Array.prototype.slice.call(elements, from, this.#position);
+  }
+
   next(): InputStep | Promise<InputStep> {
     const first = this.#first;
     if (first === undefined) return this.iterator.next();
@@ -178,7 +185,8 @@ function unlessSilent(step: InputStep | Promise<InputStep>): Promise<InputStep> 
   return Promise.race([step, new Promise<never>((_, reject) => setImmediate(reject, new TypeError(message)))]);
 }
 
-const CHUNK_ITEMS = 8192;
+/** A chunk is as long as a batch, so that it can become one without being copied. It stays within these bounds. */
+const CHUNK_ITEMS = { least: 8192, most: 65_536 };
 const CHUNK_BYTES = 2 ** 20;
 
 /** Reading gives way to I/O this often. */
@@ -208,6 +216,7 @@ export interface InputReaderHooks {
   hasClass?: HasClass;
   /** How many more items may be read now. */
   room(): number;
+  batchSize?(): number;
   /** Appends the checkpoint key of an argument that was just read. */
   keys?: { add(arg: unknown, isPlain: boolean): void; take(): Buffer };
   onItems(items: ItemList): void;
@@ -260,9 +269,11 @@ export class InputReader {
     const { clock, resolve } = this.#hooks;
     const input = this.#input;
     const until = clock.now() + SLICE_MS;
-    const room = this.isEnded ? 0 : Math.min(CHUNK_ITEMS, this.#hooks.room());
+    const chunk = Math.min(CHUNK_ITEMS.most, Math.max(CHUNK_ITEMS.least, this.#hooks.batchSize?.() ?? 0));
+    const room = this.isEnded ? 0 : Math.min(chunk, this.#hooks.room());
     const slice = { from: this.count, to: this.count + room, until };
     try {
+      if (input.hasElement && room > 0) this.#addPrimitives(room);
       while (this.#mayRead(slice)) {
         const step = input.isAsync ? await this.#waitFor(input.next()) : this.#addWhileReady(slice);
         if (this.isEnded) return;
@@ -286,6 +297,16 @@ export class InputReader {
     if (count >= to || this.isEnded || this.#writer.length >= CHUNK_BYTES) return false;
     const read = count - from;
     return read === 0 || (read >= 32 && read % 32 !== 0) || this.#hooks.clock.now() <= until;
+  }
+
+  /** Does what `add` does for the numbers or the short texts that a chunk starts with, which cannot fail. */
+  #addPrimitives(most: number): void {
+    const { options, keys } = this.#hooks;
+    if (options.withIndex || this.#demandOf !== undefined) return;
+    const args = this.#input.takeElements(most, (...span) => this.#writer.primitives(...span, CHUNK_BYTES));
+    if (keys !== undefined) for (let at = 0; at < args.length; at++) keys.add(args[at], true);
+    this.#args = args;
+    this.count += args.length;
   }
 
   /** Reads a source that is not async, in a loop that never waits. Returns the step that is its end or a ref. */

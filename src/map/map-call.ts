@@ -95,6 +95,12 @@ export class MapCall implements Activity {
     return this.#results?.reorderBuffer.current !== undefined;
   }
 
+  /** How many results there will be if nothing ends the call early, or 0 if the input has to be read to know that. */
+  get expectedCount(): number {
+    const { input, options } = this.#request;
+    return Math.min(input.elements.length, options.limit ?? Number.POSITIVE_INFINITY);
+  }
+
   get hasStarted(): boolean {
     return this.#starting !== undefined;
   }
@@ -146,19 +152,22 @@ export class MapCall implements Activity {
     return withArgs ? [items.args[taken], result] : result;
   }
 
-  /** Does what `take` does, for up to `most` results that need only to be decoded. Returns how many it has appended. */
-  takeMany(taken: unknown[], most: number): number {
+  /**
+   * Does what `take` does, for up to `most` results that need only to be decoded. It puts them in `taken` from the index
+   * `first` on, and returns how many they are.
+   */
+  takeMany(taken: unknown[], first: number, most: number): number {
     const results = this.#results as ResultSource;
     const { reorderBuffer } = results;
     const { bytes, offsets, taken: from, failed } = reorderBuffer.current as Delivery;
     const { options, revive } = this.#request;
     if (failed > 0 || options.withArgs || options.limit !== undefined || options.maxFailureRate !== undefined) {
-      taken.push(this.take());
+      taken[first] = this.take();
       return 1;
     }
     const count = Math.min(most, reorderBuffer.readyCount);
     try {
-      readEntries(new EntryReader(bytes, revive, true), offsets.subarray(from, from + count), taken);
+      new EntryReader(bytes, revive, true).readInto(taken, first, offsets.subarray(from, from + count));
     } catch (error) {
       this.#end({ error });
     }
@@ -312,10 +321,6 @@ function errorIn({ items, taken, attempts, isUnsendable }: Delivery, kind: Failu
   return itemError({ kind, detail }, { index, arg: items.args[taken], attempts, isUnsendable });
 }
 
-function readEntries(reader: EntryReader, offsets: Uint32Array, values: unknown[]): void {
-  for (let at = 0; at < offsets.length; at++) values.push(reader.read(offsets[at] as number));
-}
-
 /** What {@link MapCall.take} gives instead of a result. No value that can travel is a symbol. */
 const FAILED: unique symbol = Symbol('failed');
 
@@ -370,19 +375,25 @@ export function iterateResults<T>(call: MapCall, clock: Clock): MapIterable<T> {
   };
 }
 
-const PART_RESULTS = 8192;
+const RESULTS_AT_ONCE = 8192;
+
+/** V8 makes a longer empty array as a hash table. */
+const LONGEST_PART = 2 ** 24;
 
 export async function gatherResults<T>(call: MapCall, clock: Clock): Promise<T[]> {
-  // One array that grew would be copied again and again.
+  // One array that grew would be copied again and again. Where the count is known, the first part holds everything.
   const parts: T[][] = [];
-  let part: T[] = [];
+  let [part, filled]: [T[], number] = [[], 0];
   while (await call.wait()) {
-    while (part.length < PART_RESULTS && call.isReady) call.takeMany(part, PART_RESULTS - part.length);
-    if (part.length === PART_RESULTS) {
+    if (filled === part.length) {
+      part = new Array(Math.min(LONGEST_PART, (parts.length === 0 && call.expectedCount) || RESULTS_AT_ONCE));
       parts.push(part);
-      part = [];
+      filled = 0;
     }
+    const end = Math.min(part.length, filled + RESULTS_AT_ONCE);
+    while (filled < end && call.isReady) filled += call.takeMany(part, filled, end - filled);
     if (call.isReady) await sleep(clock);
   }
-  return concatArrays([...parts, part]);
+  part.length = filled;
+  return parts.length === 1 ? part : concatArrays(parts);
 }

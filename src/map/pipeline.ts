@@ -142,6 +142,7 @@ class Pipeline implements WorkSource, ResultSource {
       hasClass: ({ id }) => code.classes?.has(id) ?? false,
       keys: checkpoint && new ItemKeys(),
       room: () => this.#room(),
+      batchSize: () => this.#scheduler.execution.batchSize,
       onItems: (items) => this.#accept(items),
       resolve,
       onHandles: checkpoint && refuseHandles,
@@ -188,7 +189,7 @@ class Pipeline implements WorkSource, ResultSource {
     this.#inputReader.wake();
     if (this.#backlog.count < count && this.#backlog.bytes < maxBytes && !this.#isPartDue()) return undefined;
     this.#stopLingering();
-    return this.#backlog.take(count, maxBytes);
+    return this.#backlog.take(count, maxBytes, this.#settings.options.batchSize === 'auto');
   }
 
   /** In order, the item that the reader waits for always has room, or a full window could never empty. */

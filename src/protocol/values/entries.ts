@@ -34,6 +34,7 @@ export interface Failure {
 
 export const packr = new Packr({ useRecords: false });
 const HEADER_BYTES = 5;
+const NUMBER_BYTES = 9;
 const double = new DataView(new ArrayBuffer(8));
 const KEPT_PACK_BYTES = 8 * 2 ** 20;
 
@@ -73,14 +74,27 @@ export class EntryWriter {
 
   /** Appends a value and returns whether it is plain data, or throws an `UnserializableError` and appends nothing. */
   value(value: unknown): boolean {
-    if (typeof value === 'string' && value.length < TEXT_BLOCK_BYTES && survivesUtf8(value)) {
-      this.#texts.push(value);
-      this.#textBytes += HEADER_BYTES + value.length;
-      if (this.#textBytes >= TEXT_BLOCK_BYTES) this.#writeTexts();
+    if (isShortText(value)) {
+      this.#shortText(value);
       return true;
     }
     if (this.#textBytes > 0) this.#writeTexts();
     return typeof value === 'number' ? this.#number(value) : this.#other(value);
+  }
+
+  /**
+   * Does what `value` does for the numbers or the short texts that follow each other from `from` on, until `to` or until
+   * `mostBytes` have been written. Returns where it has stopped.
+   */
+  primitives(values: ArrayLike<unknown>, from: number, to: number, mostBytes: number): number {
+    if (typeof values[from] === 'number') return this.#numbers(values, from, to);
+    let at = from;
+    for (; at < to && this.length < mostBytes; at++) {
+      const value = values[at];
+      if (!isShortText(value)) break;
+      this.#shortText(value);
+    }
+    return at;
   }
 
   tree({ tree, handles }: ValueTree): void {
@@ -139,6 +153,12 @@ export class EntryWriter {
     return isPlain;
   }
 
+  #shortText(text: string): void {
+    this.#texts.push(text);
+    this.#textBytes += HEADER_BYTES + text.length;
+    if (this.#textBytes >= TEXT_BLOCK_BYTES) this.#writeTexts();
+  }
+
   #writeTexts(): void {
     const texts = this.#texts;
     if (texts.length === 0) return;
@@ -154,20 +174,22 @@ export class EntryWriter {
 
   #number(value: number): true {
     const out = this.#out;
-    const bytes = out.reserve(9);
-    const at = out.length;
-    if (Object.is(value | 0, value)) {
-      bytes[at] = INT32;
-      writeInt32(bytes, at + 1, value);
-      out.length = at + 5;
-      return true;
-    }
-    double.setFloat64(0, value, true);
-    bytes[at] = FLOAT64;
-    writeInt32(bytes, at + 1, double.getInt32(0, true));
-    writeInt32(bytes, at + 5, double.getInt32(4, true));
-    out.length = at + 9;
+    out.length = writeNumber(out.reserve(NUMBER_BYTES), out.length, value);
     return true;
+  }
+
+  #numbers(values: ArrayLike<unknown>, from: number, to: number): number {
+    this.#writeTexts();
+    const out = this.#out;
+    const bytes = out.reserve(NUMBER_BYTES * (to - from));
+    let [at, end] = [from, out.length];
+    for (; at < to; at++) {
+      const value = values[at];
+      if (typeof value !== 'number') break;
+      end = writeNumber(bytes, end, value);
+    }
+    out.length = end;
+    return at;
   }
 
   #text(text: string): boolean {
@@ -193,6 +215,24 @@ export class EntryWriter {
     writeInt32(out.bytes, out.length + 1, size);
     out.length += HEADER_BYTES + size;
   }
+}
+
+function isShortText(value: unknown): value is string {
+  return typeof value === 'string' && value.length < TEXT_BLOCK_BYTES && survivesUtf8(value);
+}
+
+/** Returns where the entry ends. */
+function writeNumber(bytes: Buffer, at: number, value: number): number {
+  if (Object.is(value | 0, value)) {
+    bytes[at] = INT32;
+    writeInt32(bytes, at + 1, value);
+    return at + HEADER_BYTES;
+  }
+  double.setFloat64(0, value, true);
+  bytes[at] = FLOAT64;
+  writeInt32(bytes, at + 1, double.getInt32(0, true));
+  writeInt32(bytes, at + 5, double.getInt32(4, true));
+  return at + NUMBER_BYTES;
 }
 
 // A buffer's own methods check their arguments, which takes longer than the rest of a number's way through this file.
@@ -332,6 +372,12 @@ export class EntryReader {
     return this.#block?.slice(start - this.#from, end - this.#from) ?? bytes.toString(undefined, start, end);
   }
 
+  /** Reads the entries at `offsets` into `values`, from the index `first` on. */
+  readInto(values: unknown[], first: number, offsets: Uint32Array): void {
+    const at = readNumbers(this.#bytes, offsets, values, first);
+    for (let nth = at; nth < offsets.length; nth++) values[first + nth] = this.read(offsets[nth] as number);
+  }
+
   #decodeBlock(from: number): void {
     const bytes = this.#bytes;
     // In UTF-8 each character from 128 on takes one more byte. In a block of ASCII texts, only their lengths have such.
@@ -345,6 +391,20 @@ export class EntryReader {
     this.#from = from;
     this.#to = to;
   }
+}
+
+/** Reads up to the first entry that is no number, and returns how many it has read. In a loop of its own, none is boxed. */
+function readNumbers(bytes: Buffer, offsets: Uint32Array, values: unknown[], first: number): number {
+  const view = new DataView(bytes.buffer, bytes.byteOffset, bytes.length);
+  let nth = 0;
+  for (; nth < offsets.length; nth++) {
+    const offset = offsets[nth] as number;
+    const type = bytes[offset];
+    if (type === INT32) values[first + nth] = view.getInt32(offset + 1, true);
+    else if (type === FLOAT64) values[first + nth] = view.getFloat64(offset + 1, true);
+    else break;
+  }
+  return nth;
 }
 
 function readComposite(bytes: Buffer, offset: number, revive?: Revive, postponed?: Postponed[]): unknown {
