@@ -214,6 +214,8 @@ export interface InputReaderHooks {
   /** With `withIndex`, each item is sent, and known to a checkpoint, as a pair with its index. */
   options: MapOptions;
   hasClass?: HasClass;
+  /** Whether the bytes of large chunks come from the pool of buffers. */
+  isPooled?: boolean;
   /** How many more items may be read now. */
   room(): number;
   batchSize?(): number;
@@ -250,7 +252,7 @@ export class InputReader {
     this.#input = input;
     this.#hooks = hooks;
     this.#demandOf = demandReader(hooks.options.limits);
-    this.#writer = new EntryWriter(hooks.onHandles, hooks.hasClass);
+    this.#writer = new EntryWriter(hooks.onHandles, hooks.hasClass, hooks.isPooled);
     this.#flushSoon = coalesce(hooks.clock, () => this.isEnded || this.#flush());
   }
 

@@ -1,5 +1,6 @@
 // A map on the driver. It carries items from the input, through the checkpoint or the workers, to the reader.
 
+import { returnBuffer } from '../common/buffer-pool.js';
 import { Timer } from '../common/clock.js';
 import { BatchScheduler } from '../driver/batch-scheduler.js';
 import { AUTO_BATCH_BYTES } from '../driver/batch-size.js';
@@ -15,6 +16,7 @@ import {
 import { Backlog, encodedLength, failedOutcome, type ItemList, type Outcomes } from '../driver/items.js';
 import type { MapOptions, YieldOptions } from '../options/map-options.js';
 import type { MapStats } from '../options/stats.js';
+import { runsInDriver } from '../protocol/addresses.js';
 import type { Code, Identity } from '../protocol/archive.js';
 import { refuseHandles } from '../protocol/values/unserializable.js';
 import type { ReportScope } from '../report/report-scope.js';
@@ -105,6 +107,8 @@ class Pipeline implements WorkSource, ResultSource {
   readonly #scheduler: BatchScheduler;
   readonly #replayer: Replayer | undefined;
   readonly #backlog = new Backlog();
+  /** Where their memory is used again, the chunks that were read, each with the index that follows its last item. */
+  readonly #chunks: { end: number; bytes: Buffer }[] | undefined;
   readonly #total: number | undefined;
   readonly #readLimit: number;
   /** The most bytes of arguments, and again of results, that may wait to be yielded. */
@@ -136,11 +140,14 @@ class Pipeline implements WorkSource, ResultSource {
     this.#total = Number.isFinite(total) ? total : undefined;
     this.#windowBytes = Math.min(1024 * MIB, Math.max(128 * MIB, slots.cap * MIB));
     this.#lingerTimer = new Timer(engine.clock);
+    // Otherwise an upload, or a second copy of a batch, could still be reading an item that has been yielded.
+    this.#chunks = runsInDriver(settings.address) && options.keepOrder && !options.speculate ? [] : undefined;
     this.#inputReader = new InputReader(input, {
       clock: engine.clock,
       options,
       hasClass: ({ id }) => code.classes?.has(id) ?? false,
       keys: checkpoint && new ItemKeys(),
+      isPooled: this.#chunks !== undefined,
       room: () => this.#room(),
       batchSize: () => this.#scheduler.execution.batchSize,
       onItems: (items) => this.#accept(items),
@@ -172,6 +179,7 @@ class Pipeline implements WorkSource, ResultSource {
     if (this.reorderBuffer.advance(count)) {
       this.#argBytes -= encodedLength(delivery.items);
       this.#resultBytes -= delivery.bytes.length;
+      this.#returnChunks();
       this.#wakeAll();
     } else if (this.reorderBuffer.current === undefined) this.#wakeAll();
     else if (this.#isWindowFull) this.#inputReader.wake();
@@ -233,6 +241,14 @@ class Pipeline implements WorkSource, ResultSource {
     await this.#checkpoint?.close();
   }
 
+  #returnChunks(): void {
+    const chunks = this.#chunks ?? [];
+    for (let first = chunks[0]; first !== undefined && first.end <= this.reorderBuffer.yielded; first = chunks[0]) {
+      returnBuffer(first.bytes);
+      chunks.shift();
+    }
+  }
+
   #wakeAll(): void {
     this.#inputReader.wake();
     this.#replayer?.wake();
@@ -257,6 +273,7 @@ class Pipeline implements WorkSource, ResultSource {
 
   #accept(items: ItemList): void {
     this.#argBytes += encodedLength(items);
+    this.#chunks?.push({ end: this.#inputReader.count, bytes: items.pieces[0] as Buffer });
     const { misses, hits } = this.#checkpoint?.index.match(items) ?? { misses: items, hits: [] };
     if (misses !== undefined) this.#backlog.push(misses);
     this.#replayer?.add(hits);

@@ -152,3 +152,12 @@ test('rateLimit holds in every second, over all workers', async () => {
   for (let at = 10; at < 25; at++)
     expect((starts[at] as number) - (starts[at - 10] as number)).toBeGreaterThanOrEqual(995);
 });
+
+test('items that were quick in the last call still spread over the workers once they are slow', async () => {
+  const dir = freshDir();
+  const slow = overlapping(dir, 3);
+  const work = (x: number): number | Promise<number> => (x < 0 ? x : slow(x));
+  for (const _ of upTo(3)) await map(work, range(-300, 0), { concurrency: 3 });
+  expect(await map(work, range(6), { concurrency: 3 })).toEqual(upTo(6));
+  expect(mostAtOnce(dir)).toBe(3);
+});

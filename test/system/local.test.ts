@@ -1,5 +1,5 @@
 // What is particular to the local backend: its processes and its folder.
-import { mkdirSync, readdirSync, symlinkSync, writeSync } from 'node:fs';
+import { mkdirSync, readdirSync, readFileSync, statSync, symlinkSync, writeFileSync, writeSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { BackendError, imap, init, type MapOptions, map, range, shutdown } from 'fanray';
@@ -7,9 +7,9 @@ import { open } from 'lmdb';
 import { expect, test } from 'vitest';
 import { diskError } from '../../src/backends/local/disk-errors.js';
 import { freshDir, writeFiles } from '../support/folders.js';
-import { mark, marks, until } from '../support/marks.mjs';
+import { countedMark, mark, marks, until } from '../support/marks.mjs';
 import { isRunning, output, script, scriptResult, start } from '../support/programs.js';
-import { ascending, rejection, upTo } from '../support/results.js';
+import { ascending, drain, rejection, upTo } from '../support/results.js';
 import { openFolder } from '../support/stored.js';
 
 test.each(
@@ -215,4 +215,43 @@ test('no write is lost while other processes open the file of records', async ()
   const { writes, stored } = JSON.parse(counted);
   expect(writes).toBeGreaterThan(0);
   expect(stored).toBe(writes);
+});
+
+test('a small map of a function that is known to be quick is one batch', async () => {
+  const double = (x: number): number => 2 * x;
+  await map(double, range(5000));
+  const { results, stats } = await drain(imap(double, range(4)));
+  expect([results, stats.invocations]).toEqual([[0, 2, 4, 6], 1]);
+});
+
+test('a large item that is retried is unchanged, though the memory of those around it has been used again', async () => {
+  const dir = freshDir();
+  const items = upTo(200).map((at) => Buffer.alloc(100_000 + 150_000 * (at % 7), at));
+  const work = (bytes: Buffer): Buffer => {
+    if (bytes.at(-1) === 100 && countedMark(dir, 'tried') < 3) throw new Error('Not yet.');
+    return bytes;
+  };
+  const results = await map(work, items, { retries: 2, retryDelayMs: 100, window: 40 });
+  expect(results.map((bytes, at) => bytes.equals(items[at] as Buffer))).toEqual(items.map(() => true));
+});
+
+test('the code cache is used, is replaced if damaged, and never hides a changed file', async () => {
+  const [dir, cache] = [freshDir(), freshDir()];
+  const [file, folder] = [join(dir, 'bundle.cjs'), join(cache, 'fanray/compiled')];
+  const load = (text: string, env?: object): Promise<string> => {
+    writeFileSync(file, `console.log('${text}', process.argv[2]);`);
+    const args = ['dist/functions/launch.cjs', file, 'argument'];
+    return output(process.execPath, args, { env: { XDG_CACHE_HOME: cache, ...env } });
+  };
+  expect(await load('one', { NODE_DISABLE_COMPILE_CACHE: '1' })).toBe('one argument\n');
+  expect(await load('one', { XDG_CACHE_HOME: file })).toBe('one argument\n');
+  expect(readdirSync(cache)).toEqual([]);
+  await load('one');
+  const cached = join(folder, readdirSync(folder)[0] as string);
+  const { ino, size } = statSync(cached);
+  expect([await load('one'), statSync(cached).ino]).toEqual(['one argument\n', ino]);
+  writeFileSync(cached, readFileSync(cached).fill(0xff, size >> 1));
+  expect(await load('one')).toBe('one argument\n');
+  expect(statSync(cached).ino).not.toBe(ino);
+  expect(await load('two')).toBe('two argument\n');
 });

@@ -255,3 +255,22 @@ test('records keep their keys, in order, once those have come often, whatever te
     expect(JSON.stringify(roundTrip(record))).toBe(JSON.stringify(record));
   }
 });
+
+test('runs of numbers and of texts are written and read at one go as they are one by one', () => {
+  const run = (value: fc.Arbitrary<unknown>) => fc.array(value, { maxLength: 20 });
+  const runs = fc.array(fc.oneof(run(fc.oneof(fc.double(), fc.integer())), run(anyText), run(data)), { maxLength: 3 });
+  fc.assert(
+    fc.property(runs, (parts) => {
+      const values = parts.flat();
+      const writer = new EntryWriter();
+      const end = writer.primitives(values, 0, values.length, 200);
+      for (const value of values.slice(end)) writer.value(value);
+      const bytes = writer.take();
+      expect(bytes.equals(Buffer.concat(values.map(entryOf)))).toBe(true);
+      const read = ['first'];
+      new EntryReader(bytes).readInto(read, 1, entryOffsets(bytes).subarray(0, -1));
+      deepStrictEqual(read, ['first', ...values]);
+    }),
+    { ...SEEDED, numRuns: 300 },
+  );
+});

@@ -54,7 +54,7 @@ export function packMessage(value: unknown): Buffer {
 
 /** Encodes values one after another, each as it is at that moment. */
 export class EntryWriter {
-  readonly #out = new ByteWriter();
+  readonly #out: ByteWriter;
   readonly #onHandles: ((handles: readonly Handle[]) => void) | undefined;
   readonly #hasClass: HasClass | undefined;
   /** The texts that follow what is in `out`, and the least that their entries will take. */
@@ -62,7 +62,8 @@ export class EntryWriter {
   #textBytes = 0;
 
   /** `onHandles` is called with the refs in a value before the value is written, and may throw. */
-  constructor(onHandles?: (handles: readonly Handle[]) => void, hasClass?: HasClass) {
+  constructor(onHandles?: (handles: readonly Handle[]) => void, hasClass?: HasClass, isPooled = false) {
+    this.#out = new ByteWriter(isPooled);
     this.#hasClass = hasClass;
     this.#onHandles = onHandles;
   }
