@@ -10,7 +10,7 @@ import { type AttemptAddress, attemptBlobKey, attemptId, runsInDriver } from '..
 import { encodeInput } from '../protocol/batch-blobs.js';
 import { DamagedData, lengthOf, type PayloadRef } from '../protocol/blob.js';
 import { type BatchEvent, MAX_EVENT_BYTES } from '../protocol/events.js';
-import type { GrantHead, PauseHead } from '../protocol/grants.js';
+import type { GrantChange, GrantHead } from '../protocol/grants.js';
 import {
   type AttemptRecord,
   cancelWrite,
@@ -75,7 +75,7 @@ export class Attempt implements Watcher {
     this.#engine = engine;
     this.#batch = batch;
     this.#heartbeatMs = event.heartbeatMs;
-    if (batch.holding !== undefined) batch.holding.onPause = (head) => this.pause(head);
+    if (batch.holding !== undefined) batch.holding.onChange = (head) => this.changeGrant(head);
     this.#invocation = new Invocation(engine, settings.slots, settings.options.resources, overlap, execution.nesting);
     const factors = { ...execution.costFactors(batch.keptCount, batch.history), sentDate: adoption?.sentDate };
     this.#cost = settings.scope.startInvocation(factors, (error) => source.fail(error));
@@ -106,9 +106,8 @@ export class Attempt implements Watcher {
     else this.#writeCancel().catch((error: unknown) => this.fail(error));
   }
 
-  /** Asks the executor to start no more items, or no more of some keys. */
-  pause(head: PauseHead): void {
-    if (this.#invocation.state.is !== 'released') this.#openChannel().pause(head);
+  changeGrant(head: GrantChange): void {
+    if (this.#invocation.state.is !== 'released') this.#openChannel().changeGrant(head);
   }
 
   /** Stops watching the attempt, and leaves its executor at work. Resolves once this driver has no more to do for it. */

@@ -4,7 +4,7 @@ import type { Clock } from '../common/clock.js';
 import { countFrom } from '../common/collections.js';
 import type { ResolvedOptions } from '../options/map-options.js';
 import type { WillRetry } from '../protocol/batch-blobs.js';
-import type { PauseHead } from '../protocol/grants.js';
+import type { GrantChange } from '../protocol/grants.js';
 import type { Completion } from '../protocol/records.js';
 import { firstIndex, type ItemList, pickItems, sliceItems } from './items.js';
 import type { Holding } from './limits/holding.js';
@@ -47,7 +47,7 @@ export type AttemptEnd = { kind: 'done'; completion: Completion } | { kind: 'unc
 
 interface BatchAttempt {
   cancel(): void;
-  pause(head: PauseHead): void;
+  changeGrant(head: GrantChange): void;
 }
 
 /**
@@ -105,7 +105,7 @@ export class InFlightBatch implements Batch {
 
   /** Tells its executors to start no more items. */
   pause(): void {
-    if (!this.#isPaused) for (const attempt of this.attempts) attempt.pause({ kind: 'pause' });
+    if (!this.#isPaused) for (const attempt of this.attempts) attempt.changeGrant({ kind: 'pause' });
     this.#isPaused = true;
   }
 

@@ -5,7 +5,7 @@ import type { AttemptAddress } from '../protocol/addresses.js';
 import type { Code } from '../protocol/archive.js';
 import type { BatchResults } from '../protocol/batch-blobs.js';
 import { DamagedData, explainDamage } from '../protocol/blob.js';
-import type { GrantHead, PauseHead } from '../protocol/grants.js';
+import type { GrantChange, GrantHead } from '../protocol/grants.js';
 import type { ExecutorHead, Message } from '../protocol/messages.js';
 import type { Printed } from '../protocol/printed.js';
 import { entryOffsets, failureKindAt } from '../protocol/values/entries.js';
@@ -110,7 +110,7 @@ export class WorkerChannel {
     return holds;
   }
 
-  pause(head: PauseHead): void {
+  changeGrant(head: GrantChange): void {
     if (this.#owner.adopted === undefined) this.#outbox.post({ head, values: [] });
   }
 

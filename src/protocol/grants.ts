@@ -54,10 +54,17 @@ export type GrantHead =
   /** `item` is a position in the batch, and `perSecond` how fast the runner has been starting items. */
   | ({ kind: 'refused'; item: number; perSecond: number } & Refusal);
 
-/** The driver tells a batch to start no more items of these scopes, or with none, no more at all. */
-export interface PauseHead {
-  kind: 'pause';
-  scopes?: number[];
+/** What the driver tells a batch that is running. */
+export type GrantChange =
+  /** It is to start no more items of these scopes, or with none, no more at all. */
+  | { kind: 'pause'; scopes?: number[] }
+  /** The pause of a scope has ended. */
+  | { kind: 'resume'; scope: number }
+  /** It may run so many more of a scope's items at once. */
+  | { kind: 'widen'; scope: number; concurrency: number };
+
+export function isGrantChange(head: { kind: string }): head is GrantChange {
+  return head.kind === 'pause' || head.kind === 'resume' || head.kind === 'widen';
 }
 
 /** Allows for the rounding of weights that are fractions. */

@@ -2,7 +2,7 @@
 
 import { Notifier } from '../common/async.js';
 import { type Clock, Timer } from '../common/clock.js';
-import { type Grant, type ItemGroup, type RateShare, TOKEN_SLACK } from '../protocol/grants.js';
+import { type Grant, type GrantChange, type ItemGroup, type RateShare, TOKEN_SLACK } from '../protocol/grants.js';
 
 /** A start that is late by up to this much is made up for by those after it. */
 const CATCH_UP_MS = 50;
@@ -47,6 +47,7 @@ class Rate {
 
 interface OpenShare {
   scope: number | undefined;
+  isPaused: boolean;
   room: number;
   rates: Rate[];
 }
@@ -73,6 +74,8 @@ export class Gate {
   readonly #groupAt = new Map<number, OpenGroup>();
   /** The groups that have items left, and are not paused, in the order of `progressOf`. */
   #groups: OpenGroup[];
+  #pausedGroups: OpenGroup[] = [];
+  readonly #shares: OpenShare[];
   /** The group of the item that `admit` has given last, which has yet to use its tokens. */
   #admitted: OpenGroup | undefined;
   /** When the item that is being waited for can start. */
@@ -84,6 +87,7 @@ export class Gate {
     const now = clock.now();
     const open = shares.map(({ scope, concurrency = Number.POSITIVE_INFINITY, rates }) => ({
       scope,
+      isPaused: false,
       room: concurrency,
       rates: rates.map((rate) => new Rate(rate, now)),
     }));
@@ -92,6 +96,7 @@ export class Gate {
       shares: group.shares.map((at) => open[at] as OpenShare),
       next: 0,
     }));
+    this.#shares = open;
     this.#clock = clock;
     this.#closesAt = now + openMs;
     this.#onClose = onClose;
@@ -134,24 +139,46 @@ export class Gate {
 
   /** Starts no more of what a refusal of this item is about. */
   pauseLike(position: number): void {
-    this.pause((this.#groupAt.get(position) as OpenGroup).shares.flatMap(({ scope }) => scope ?? []));
+    this.#setPaused(
+      (this.#groupAt.get(position) as OpenGroup).shares.map(({ scope }) => scope),
+      true,
+    );
   }
 
-  pause(scopes: readonly number[] | undefined): void {
-    this.#groups = this.#groups.filter(
-      ({ shares }) => scopes !== undefined && !shares.some(({ scope }) => scopes.includes(scope as number)),
-    );
-    if (this.#groups.length === 0) this.close();
+  change(change: GrantChange): void {
+    if (change.kind === 'widen') {
+      for (const share of this.#shares) if (share.scope === change.scope) share.room += change.concurrency;
+    } else if (change.kind === 'resume') this.#setPaused([change.scope], false);
+    else if (change.scopes === undefined) this.close();
+    else this.#setPaused(change.scopes, true);
+    this.#changed.notify();
   }
 
   close(): void {
     if (this.#isClosed) return;
     this.#isClosed = true;
     this.#groups = [];
+    this.#pausedGroups = [];
     this.#timer.clear();
     this.#deadline.clear();
     this.#changed.notify();
     this.#onClose();
+  }
+
+  #setPaused(scopes: readonly (number | undefined)[], isPaused: boolean): void {
+    for (const share of this.#shares)
+      if (share.scope !== undefined && scopes.includes(share.scope)) share.isPaused = isPaused;
+    const isHeld = ({ shares }: OpenGroup): boolean => shares.some((share) => share.isPaused);
+    const resumed = this.#pausedGroups.filter((group) => !isHeld(group));
+    this.#pausedGroups = [...this.#pausedGroups, ...this.#groups].filter(isHeld);
+    this.#groups = this.#groups.filter((group) => !isHeld(group));
+    for (const group of resumed) this.#insert(group);
+    // A worker does not wait for a pause to end.
+    if (this.#groups.length === 0) this.close();
+  }
+
+  #insert(group: OpenGroup): void {
+    this.#groups.splice(this.#groups.findLastIndex((other) => progressOf(other) <= progressOf(group)) + 1, 0, group);
   }
 
   #readyAt({ shares, weights, next }: OpenGroup, now: number): number {
@@ -165,8 +192,7 @@ export class Gate {
     const [group] = this.#groups.splice(at, 1) as [OpenGroup];
     const position = group.positions[group.next++] as number;
     for (const share of group.shares) share.room--;
-    if (group.next < group.positions.length)
-      this.#groups.splice(this.#groups.findLastIndex((other) => progressOf(other) <= progressOf(group)) + 1, 0, group);
+    if (group.next < group.positions.length) this.#insert(group);
     this.#groupAt.set(position, group);
     this.#admitted = group;
     return position;

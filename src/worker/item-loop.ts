@@ -2,7 +2,7 @@
 
 import { type Clock, coalesce } from '../common/clock.js';
 import { contiguous } from '../protocol/blob.js';
-import type { GrantHead, Refusal } from '../protocol/grants.js';
+import type { GrantChange, GrantHead, Refusal } from '../protocol/grants.js';
 import type { LocalHead } from '../protocol/messages.js';
 import { SHAPE_LIMIT, shapeOf } from '../protocol/shape.js';
 import { EntryReader, EntryWriter, entryOffsets, type Failure, readEntry } from '../protocol/values/entries.js';
@@ -141,7 +141,7 @@ export class ItemLoop {
   async run(): Promise<void> {
     const overlap = Math.min(this.#assignment.itemConcurrency, this.#offsets.length - 1);
     this.#host.context.beginAssignment(this.#assignment);
-    this.#host.context.onPause = (scopes) => this.#pause(scopes);
+    this.#host.context.onGrantChange = (change) => this.#changeGrant(change);
     await Promise.all(Array.from({ length: overlap }, () => this.#drain()));
     this.#gate?.close();
     const finishing = this.#ended ? undefined : this.#host.afterItems?.();
@@ -229,9 +229,9 @@ export class ItemLoop {
     return place;
   }
 
-  #pause(scopes: readonly number[] | undefined): void {
-    this.#isPaused = true;
-    this.#gate?.pause(scopes);
+  #changeGrant(change: GrantChange): void {
+    if (change.kind === 'pause') this.#isPaused = true;
+    this.#gate?.change(change);
   }
 
   #mayStart(): boolean {

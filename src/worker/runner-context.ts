@@ -5,7 +5,7 @@ import { readFileSync } from 'node:fs';
 import type { Clock } from '../common/clock.js';
 import { type ByteCache, byteCache } from '../common/collections.js';
 import { BackendError, describeThrown, FanrayError, TaskCancelledError, TaskTimeoutError } from '../common/errors.js';
-import type { PauseHead } from '../protocol/grants.js';
+import { type GrantChange, isGrantChange } from '../protocol/grants.js';
 import { decodeObject, type LocalHead, type Message, type MessageHead } from '../protocol/messages.js';
 import { readEntry } from '../protocol/values/entries.js';
 import { type Revive, Stored } from '../protocol/values/handles.js';
@@ -34,8 +34,7 @@ export class RunnerContext {
   readonly clock: Clock;
   place = ALONE;
   callContext: CallContextProvider | undefined;
-  /** Is told when the driver pauses the assignment. */
-  onPause: ((scopes: PauseHead['scopes']) => void) | undefined;
+  onGrantChange: ((change: GrantChange) => void) | undefined;
   readonly #send: (message: Message) => void;
   readonly #objects: ByteCache;
   readonly #pendingRequests = new Map<string, (reply: Message) => void>();
@@ -118,7 +117,7 @@ export class RunnerContext {
   endAssignment(): void {
     this.#dropItem();
     this.#assignment = undefined;
-    this.onPause = undefined;
+    this.onGrantChange = undefined;
     this.#item = undefined;
   }
 
@@ -138,8 +137,8 @@ export class RunnerContext {
   }
 
   receive(message: Message): void {
-    const { requestId, kind } = message.head;
-    if (kind === 'pause') return void this.onPause?.((message.head as PauseHead).scopes);
+    const { requestId } = message.head;
+    if (isGrantChange(message.head)) return void this.onGrantChange?.(message.head);
     if (requestId === undefined) return void this.callContext?.receive(message);
     this.#pendingRequests.get(requestId)?.(message);
     this.#pendingRequests.delete(requestId);

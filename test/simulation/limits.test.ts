@@ -73,6 +73,32 @@ test('a pause stops its key on every worker within a second, costs nothing, and 
   expect(usd).toBeLessThan(1.5 * 600 * 0.0000288);
 });
 
+test.each([
+  ['a rate', [{ key: byHost, perSecond: 5, concurrency: 2 }], requestsOf(6000, 20, 50)],
+  ['a concurrency', [{ key: byHost, concurrency: 2 }], requestsOf(8000, 20, 300)],
+])('on few workers, a key goes on as its pause ends, and nine tenths of %s are used', async (_, limits, requests) => {
+  const refusals = new Map<number, { host: string; at: number }>();
+  const { calls, map } = serviceCloud(1, {
+    serve({ id, host }, at) {
+      if (id % 701 !== 700 || id > 5000 || refusals.has(id)) return;
+      refusals.set(id, { host, at });
+      throw new RetryLater({ afterMs: 1000 });
+    },
+  });
+  await map(requests, { limits, itemConcurrency: 50, concurrency: 3 });
+  expect(refusals.size).toBe(7);
+  for (const { host, at } of refusals.values()) {
+    const nextMs = Math.min(
+      ...calls.flatMap((call) => (call.host === host && call.startMs > at ? call.startMs - at : [])),
+    );
+    expect(nextMs).toBeGreaterThanOrEqual(1000);
+    expect(nextMs).toBeLessThan(2500);
+  }
+  const verdicts = judge(calls, limits);
+  expect(Math.max(...verdicts.map(({ peak }) => peak))).toBeLessThanOrEqual(1);
+  expect(Math.max(...verdicts.map(({ use }) => use))).toBeGreaterThan(0.9);
+});
+
 test('with no time given, a call finds the rate that a service allows', async () => {
   const accepted: number[] = [];
   const { calls, map } = serviceCloud(1, {

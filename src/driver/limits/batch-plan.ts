@@ -22,6 +22,9 @@ const SPARE_ITEMS = 1.5;
 /** A batch is sent so long before its first item can start. */
 export const LEAD_MS = 30;
 
+/** A key that no batch has may join one that is being sent, if it will be ready this soon. It would need a worker of its own. */
+export const JOIN_MS = 1000;
+
 export interface PlanFacts {
   now: number;
   /** How long the run has lasted. */
@@ -137,7 +140,8 @@ export class BatchPlan {
   /** Gives nothing if the bucket is not ready for an item of this weight. */
   #plan(bucket: Bucket, weight: number): Planned | undefined {
     const { now, lanes, workers } = this.#facts;
-    if (bucket.readyAt(weight, now) > now + LEAD_MS || (bucket.backoff?.pausedUntil ?? now) > now) return undefined;
+    const leadMs = this.count > 0 && bucket.holders.size === 0 ? JOIN_MS : LEAD_MS;
+    if (bucket.readyAt(weight, now) > now + leadMs || (bucket.backoff?.pausedUntil ?? now) > now) return undefined;
     const itemMs = bucket.itemMs ?? this.#facts.itemMs;
     const waves = itemMs === undefined ? 1 : Math.max(1, (SPARE_ITEMS * this.openMs) / itemMs);
     const meanWeight = bucket.waiting.weight / Math.max(1, bucket.waiting.count);
@@ -150,10 +154,9 @@ export class BatchPlan {
       const periods = Math.max(1, Math.ceil(this.openMs / rate.periodMs));
       return { rate, isUnweighted, share, mostWeight: share * periods, weight: 0, largest: 0 };
     });
-    const atOnce = Math.min(bucket.room, lanes);
-    // While others hold a part of a key's `concurrency`, items are left for that part to use once it is free.
-    const fairCount = (bucket.waiting.count * atOnce) / Math.min(bucket.rule.concurrency ?? lanes, lanes);
-    return { mostCount: Math.ceil(Math.min(atOnce * waves, Math.max(atOnce, fairCount))), count: 0, rates };
+    // What other batches now hold of the key's `concurrency` is given to this one later, so it needs items for the whole.
+    const atOnce = Math.min(waves > 1 ? (bucket.rule.concurrency ?? lanes) : bucket.room, lanes);
+    return { mostCount: Math.ceil(atOnce * waves), count: 0, rates };
   }
 
   /** While a limit decides how long the run takes, a long batch makes it no longer. */

@@ -112,8 +112,8 @@ export class Bucket {
   running = 0;
   /** The items that wait for it, and their weight. */
   readonly waiting = { count: 0, weight: 0 };
-  /** The batches that may still start its items, each with a way to tell it to pause. */
-  readonly holders = new Set<{ pause(bucket: Bucket): void }>();
+  /** The batches that may still start its items. */
+  readonly holders = new Set<Record<'pause' | 'widen', (bucket: Bucket) => void>>();
   /** How many batches have items of it that may yet be refused. */
   users = 0;
   /** How long its items have taken lately. */
@@ -172,6 +172,12 @@ export class Bucket {
     this.backoff ??= new Backoff();
     this.backoff.add(refusal, sentAt, perSecond, now);
     for (const holder of this.holders) holder.pause(this);
+  }
+
+  /** Gives free `concurrency` to batches that were sent with less than they can use. A new batch would need a new worker. */
+  widenHolders(): void {
+    if (!this.isScope || this.rule.concurrency === undefined) return;
+    for (const holder of this.holders) if (this.room > 0) holder.widen(this);
   }
 
   /** Whether forgetting it would change nothing. */

@@ -1,8 +1,8 @@
 // What one batch holds of its limits, from its sending until its items have ended.
 
-import type { Clock } from '../../common/clock.js';
+import { type Clock, Timer } from '../../common/clock.js';
 import { getOrInsert } from '../../common/collections.js';
-import type { Grant, GrantHead, ItemGroup, PauseHead, Share } from '../../protocol/grants.js';
+import type { Grant, GrantChange, GrantHead, ItemGroup, Share } from '../../protocol/grants.js';
 import type { ItemList } from '../items.js';
 import type { Bucket, Cooling, Rate } from './bucket.js';
 import { type Limiter, weightOf } from './limiter.js';
@@ -24,15 +24,20 @@ interface Held {
 export class Holding {
   readonly grant: Grant;
   /** Is set by the attempt. */
-  onPause: ((head: PauseHead) => void) | undefined;
+  onChange: ((head: GrantChange) => void) | undefined;
   readonly #limiter: Limiter;
   readonly #clock: Clock;
   readonly #items: ItemList;
   readonly #held = new Map<Bucket, Held>();
   readonly #bucketsAt: Bucket[][] = [];
   readonly #paused = new Set<Bucket>();
+  /** A bucket is resumed only once in a batch, as the refusals of one batch count as one round of its back-off. */
+  readonly #resumed = new Set<Bucket>();
+  readonly #resumeTimer: Timer;
   #running = new Set<number>();
   #startedCount = 0;
+  /** How many more items its worker could run at once. */
+  #spareLanes: number;
   #state: 'open' | 'closed' | 'ended' = 'open';
 
   /** A batch without `portions` is one that an earlier driver has sent, and holds all that its items could use. */
@@ -42,10 +47,12 @@ export class Holding {
     items: ItemList,
     portions: ReadonlyMap<Bucket, Portion> | undefined,
     openMs: number,
+    lanes = 0,
   ) {
     this.#limiter = limiter;
     this.#clock = clock;
     this.#items = items;
+    this.#resumeTimer = new Timer(clock);
     const groups = new Map<string, ItemGroup>();
     const places = new Map<Bucket, number>();
     for (const position of items.args.keys()) {
@@ -72,6 +79,10 @@ export class Holding {
     const shares = [...this.#held].map(([bucket, held]) =>
       this.#take(bucket, held, portions?.get(bucket) ?? this.#all(bucket, held)),
     );
+    this.#spareLanes = shares.reduce(
+      (left, { scope, concurrency = 0 }) => left - (scope === undefined ? 0 : concurrency),
+      lanes,
+    );
     this.grant = { shares, groups: [...groups.values()], openMs };
   }
 
@@ -87,13 +98,26 @@ export class Holding {
   pause(bucket: Bucket): void {
     if (this.#paused.has(bucket)) return;
     this.#paused.add(bucket);
-    this.onPause?.({ kind: 'pause', scopes: [bucket.id] });
+    this.onChange?.({ kind: 'pause', scopes: [bucket.id] });
+    this.#resumeWhenDue();
+  }
+
+  /** Takes what has become free of a bucket's `concurrency`, as far as its worker can use that. */
+  widen(bucket: Bucket): void {
+    const held = this.#held.get(bucket) as Held;
+    const concurrency = Math.min(this.#spareLanes, bucket.room, held.positions.length - held.concurrency);
+    if (concurrency <= 0 || this.#paused.has(bucket)) return;
+    this.#spareLanes -= concurrency;
+    held.concurrency += concurrency;
+    bucket.running += concurrency;
+    this.onChange?.({ kind: 'widen', scope: bucket.id, concurrency });
   }
 
   /** Gives back all but what the running items need. */
   close({ starts, running }: Pick<Extract<GrantHead, { kind: 'closed' }>, 'starts' | 'running'>): void {
     if (this.#state !== 'open') return;
     this.#state = 'closed';
+    this.#resumeTimer.clear();
     this.#startedCount = starts.length;
     this.#running = new Set(running);
     const [now, agoMs] = [this.#clock.now(), new Map(starts)];
@@ -147,10 +171,29 @@ export class Holding {
     return itemMs;
   }
 
+  /** A key that must go on more slowly needs another grant, and so waits for the next batch. */
+  #resumeWhenDue(): void {
+    const now = this.#clock.now();
+    let soonest = Number.POSITIVE_INFINITY;
+    for (const bucket of this.#paused) {
+      const { backoff, id } = bucket;
+      if (this.#resumed.has(bucket) || !backoff || backoff.isHopeless || backoff.perSecond(now) !== undefined) continue;
+      if (backoff.pausedUntil > now) {
+        soonest = Math.min(soonest, backoff.pausedUntil);
+        continue;
+      }
+      this.#paused.delete(bucket);
+      this.#resumed.add(bucket);
+      this.onChange?.({ kind: 'resume', scope: id });
+    }
+    if (Number.isFinite(soonest)) this.#resumeTimer.set(soonest - now, () => this.#resumeWhenDue(), true);
+  }
+
   #keep(bucket: Bucket, held: Held, concurrency: number): void {
     const kept = Math.min(held.concurrency, concurrency);
     bucket.running -= held.concurrency - kept;
     held.concurrency = kept;
+    bucket.widenHolders();
   }
 
   #all(bucket: Bucket, { positions, limit }: Held): Portion {

@@ -150,7 +150,14 @@ export class LimitedSender {
       const next = this.#waiting.take(newPlan, source, now);
       if (next === undefined) continue;
       const batch = new InFlightBatch(next, now);
-      batch.holding = new Holding(this.#limiter, engine.clock, next.items, next.plan.portions(), next.plan.openMs);
+      batch.holding = new Holding(
+        this.#limiter,
+        engine.clock,
+        next.items,
+        next.plan.portions(),
+        next.plan.openMs,
+        lanes,
+      );
       if (next.plan.hasRoom && this.#limiter.isKeyed) this.#roomy.add(batch);
       return batch;
     } while (this.#waiting.wait?.bucket.rule.isKeyed && this.#takeAllFromSource());

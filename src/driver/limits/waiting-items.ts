@@ -5,7 +5,7 @@ import TinyQueue from 'tinyqueue';
 import { getOrInsert } from '../../common/collections.js';
 import type { Batch, History } from '../batch.js';
 import { type ItemList, joinItems, pickItems } from '../items.js';
-import { type BatchPlan, LEAD_MS } from './batch-plan.js';
+import { type BatchPlan, JOIN_MS, LEAD_MS } from './batch-plan.js';
 import type { Bucket } from './bucket.js';
 import { type Limiter, weightOf } from './limiter.js';
 
@@ -85,8 +85,13 @@ export class WaitingItems {
     let [first, plan, fraction]: [Group?, BatchPlan?, number?] = [];
     let isSpent = false;
     this.wait = undefined;
-    for (const group of this.#groups.values()) {
-      if (this.#isFixed(group, now)) continue;
+    // The groups that were passed over before the batch had its first item get a second turn.
+    const passed: Group[] = [];
+    for (const group of chain(this.#groups.values(), passed, () => first !== undefined)) {
+      if (this.#isFixed(group, first ? now + JOIN_MS : now)) {
+        if (!first) passed.push(group);
+        continue;
+      }
       const head = this.#head(group, filters);
       if (
         head === undefined ||
@@ -97,7 +102,10 @@ export class WaitingItems {
       const blocker = first ? undefined : this.#blocker(group, head, now);
       // A limit that has no key holds back every group. Looking further would let light items starve a heavy one.
       if (blocker !== undefined && !blocker.rule.isKeyed) break;
-      if (blocker !== undefined) continue;
+      if (blocker !== undefined) {
+        passed.push(group);
+        continue;
+      }
       plan ??= newPlan(group.history);
       const before = taken.length;
       let refusing = this.#fill(plan, group, filters, taken, 1);
@@ -201,6 +209,11 @@ export class WaitingItems {
       waiting.weight += sign * weightOf(list.demands?.[position], limit);
     }
   }
+}
+
+function* chain<T>(first: Iterable<T>, second: Iterable<T>, goesOn: () => boolean): Generator<T> {
+  yield* first;
+  if (goesOn()) yield* second;
 }
 
 function listOf(entries: readonly Entry[]): ItemList {
