@@ -86,25 +86,26 @@ async function stopping(): Promise<string> {
   await init({ dir: join(dir, 'stopping'), progress: false });
   const lines: string[][] = [];
   const studies = [
-    { earlyStopping: false, trials: 60 },
-    { earlyStopping: true, trials: 60 },
-    { earlyStopping: true, trials: 150 },
-  ];
+    { search: 'random', earlyStopping: false },
+    { search: 'random', earlyStopping: true },
+    { search: 'tpe', earlyStopping: false },
+    { search: 'tpe', earlyStopping: true },
+  ] as const;
   for (const options of studies) {
     const [scores, fresh, steps]: [number[], number[], number[]] = [[], [], []];
-    for (const seed of seedsUpTo(7)) {
-      const { best, trials } = await tune(train, space, { ...options, seed });
+    for (const seed of seedsUpTo(15)) {
+      const { best, trials } = await tune(train, space, { ...options, trials: 60, seed });
       scores.push(best.score);
       fresh.push([...train(best.config, spirals(5000, 'test'))].at(-1) as number);
       steps.push(trials.reduce((sum, trial) => sum + trial.steps, 0));
     }
     const range = (values: number[]): string =>
       `${figure(median(values))} (${figure(Math.min(...values))} to ${figure(Math.max(...values))})`;
-    lines.push([`\`${options.earlyStopping}\``, String(options.trials), range(scores), range(fresh), range(steps)]);
+    lines.push([`\`'${options.search}'\``, `\`${options.earlyStopping}\``, range(scores), range(fresh), range(steps)]);
   }
   await shutdown();
   return markdownTable(
-    ['`earlyStopping`', 'Trials', 'Least validation loss', 'Its loss on 5,000 fresh samples', 'Epochs'],
+    ['`search`', '`earlyStopping`', 'Least validation loss', 'Its loss on 5,000 fresh samples', 'Epochs'],
     lines,
   );
 }

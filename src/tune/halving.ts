@@ -1,12 +1,19 @@
 // Asynchronous successive halving (Li and others, 2020). A rung is a number of steps. A trial that reaches one goes on only
 // if it is among the best of all that have reached it so far.
 
+/**
+ * The best configs often start slowly, and that rule alone would stop all that are like them. So a trial also goes on if it is
+ * doing as well as one of so many best finished trials did at that rung.
+ */
+const LEADERS = 2;
+
 export class SuccessiveHalving {
   /** For each rung, the loss that each trial had there. */
   readonly #rungs = new Map<number, Map<object, number>>();
   readonly #factor: number;
   /** How many steps the trials had that ran to their end. */
   readonly #lengths = new Set<number>();
+  #leaders: { trial: object; loss: number }[] = [];
 
   constructor({ minSteps = 1, factor = 4 }: { minSteps?: number; factor?: number }) {
     this.#factor = factor;
@@ -27,8 +34,10 @@ export class SuccessiveHalving {
     }
   }
 
-  noteLength(steps: number): void {
+  /** A trial has run to its end. */
+  finish(trial: object, steps: number, loss: number): void {
     this.#lengths.add(steps);
+    this.#leaders = [...this.#leaders, { trial, loss }].sort((a, b) => a.loss - b.loss).slice(0, LEADERS);
   }
 
   /** One in `factor` goes on, and always the best. A trial that ties with one of those goes on too. */
@@ -39,6 +48,7 @@ export class SuccessiveHalving {
     if (own === undefined) return false;
     // This is most likely its last step, so stopping it would save nothing.
     if (this.#lengths.has(steps)) return true;
+    if (this.#leaders.some((leader) => own <= (losses.get(leader.trial) ?? Number.NEGATIVE_INFINITY))) return true;
     let better = 0;
     for (const loss of losses.values()) if (loss < own) better++;
     return better < Math.max(1, Math.floor(losses.size / this.#factor));

@@ -180,7 +180,7 @@ export class StudyRun {
     const { state, score, steps } = trial;
     // A trial that has led and then failed must not go on stopping the others.
     this.#record(config, state === 'failed' ? [] : (outcome as GeneratorResult).values);
-    if (state === 'done') this.#halving?.noteLength(steps);
+    if (state === 'done') this.#halving?.finish(config, steps, this.#lossOf(score));
     this.#searchFor(this.#space.combinationOf(started.point)).end(
       started.point,
       state === 'failed' ? undefined : this.#lossOf(score),

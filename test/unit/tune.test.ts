@@ -4,6 +4,7 @@ import { expect, test } from 'vitest';
 import { searchInProcess } from '../../bench/search-loop.js';
 import { FUNCTIONS } from '../../bench/systems/test-functions.mjs';
 import { numberScale } from '../../src/tune/chart.js';
+import { SuccessiveHalving } from '../../src/tune/halving.js';
 import { Search } from '../../src/tune/search.js';
 import { SearchSpace } from '../../src/tune/search-space.js';
 import { upTo } from '../support/results.js';
@@ -103,4 +104,19 @@ test.each<[() => unknown, RegExp]>([
   [() => tune(one, {}, { earlyStopping: null as never }), /must be an object/],
 ])('%s is refused', async (call, message) => {
   await expect(async () => call()).rejects.toThrow(message);
+});
+
+test('a trial that starts slowly goes on if one of the best finished trials started as slowly', () => {
+  const halving = new SuccessiveHalving({});
+  const start = (loss: number): object => {
+    const trial = {};
+    halving.record(trial, (steps) => (steps === 1 ? loss : undefined));
+    return trial;
+  };
+  const [slow, ...quick] = [0.9, 0.3, 0.4, 0.5].map(start) as [object, ...object[]];
+  expect(halving.goesOn(start(0.8), 1)).toBe(false);
+  halving.finish(slow, 9, 0.1);
+  expect([0.8, 0.95].map((loss) => halving.goesOn(start(loss), 1))).toEqual([true, false]);
+  for (const trial of quick) halving.finish(trial, 9, 0.05);
+  expect(halving.goesOn(start(0.8), 1)).toBe(false);
 });
