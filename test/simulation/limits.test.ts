@@ -99,6 +99,18 @@ test.each([
   expect(Math.max(...verdicts.map(({ use }) => use))).toBeGreaterThan(0.9);
 });
 
+test('no key falls behind under a rate that all share', async () => {
+  const limits = [
+    { key: byHost, concurrency: 2, perSecond: 10 },
+    { weight: byWeight, perSecond: 800 },
+  ];
+  for (const seed of upTo(8)) {
+    const { calls, map } = serviceCloud(seed);
+    await map(requestsOf(4500, 20, 50), { limits, itemConcurrency: 50, concurrency: 4 });
+    expect(judge(calls, limits).at(-1)?.use).toBeGreaterThan(0.9);
+  }
+});
+
 test('with no time given, a call finds the rate that a service allows', async () => {
   const accepted: number[] = [];
   const { calls, map } = serviceCloud(1, {

@@ -22,7 +22,7 @@ const SPARE_ITEMS = 1.5;
 /** A batch is sent so long before its first item can start. */
 export const LEAD_MS = 30;
 
-/** A key that no batch has may join one that is being sent, if it will be ready this soon. It would need a worker of its own. */
+/** A key may join a batch that is being sent if it will be ready this soon, as it would otherwise need a worker of its own. */
 export const JOIN_MS = 1000;
 
 export interface PlanFacts {
@@ -49,6 +49,20 @@ interface Planned {
   mostCount: number;
   count: number;
   rates: { rate: Rate; isUnweighted?: boolean; share: number; mostWeight: number; weight: number; largest: number }[];
+}
+
+/** Whether one worker could use the whole of a bucket's rate, of which other batches now have a good part. */
+export function isSplitNeedlessly(bucket: Bucket, { now, lanes, itemMs }: PlanFacts): boolean {
+  return bucket.rates(now).some(([rate, { isUnweighted }]) => {
+    const mean = isUnweighted ? 1 : meanWeightOf(bucket);
+    const need = (lanes * mean * rate.periodMs) / (bucket.itemMs ?? itemMs ?? Number.POSITIVE_INFINITY);
+    const isSplit = rate.freeBy(now + rate.periodMs, now) < 0.9 * rate.capacity;
+    return rate.isPaced && isSplit && SHARE_OF_NEED * need >= rate.capacity;
+  });
+}
+
+function meanWeightOf({ waiting }: Bucket): number {
+  return waiting.weight / Math.max(1, waiting.count);
 }
 
 export class BatchPlan {
@@ -140,13 +154,13 @@ export class BatchPlan {
   /** Gives nothing if the bucket is not ready for an item of this weight. */
   #plan(bucket: Bucket, weight: number): Planned | undefined {
     const { now, lanes, workers } = this.#facts;
-    const leadMs = this.count > 0 && bucket.holders.size === 0 ? JOIN_MS : LEAD_MS;
-    if (bucket.readyAt(weight, now) > now + leadMs || (bucket.backoff?.pausedUntil ?? now) > now) return undefined;
+    const isJoining = this.count > 0 && bucket.rule.isKeyed;
+    const readyAt = bucket.readyAt(weight, now, bucket.room > 0 || (isJoining && bucket.isFreeWithin(JOIN_MS)));
+    if (readyAt > now + (isJoining ? JOIN_MS : LEAD_MS) || (bucket.backoff?.pausedUntil ?? now) > now) return undefined;
     const itemMs = bucket.itemMs ?? this.#facts.itemMs;
     const waves = itemMs === undefined ? 1 : Math.max(1, (SPARE_ITEMS * this.openMs) / itemMs);
-    const meanWeight = bucket.waiting.weight / Math.max(1, bucket.waiting.count);
     const rates = bucket.rates(now).map(([rate, { isUnweighted }]) => {
-      const [first, mean] = isUnweighted ? [1, 1] : [weight, meanWeight];
+      const [first, mean] = isUnweighted ? [1, 1] : [weight, meanWeightOf(bucket)];
       const need =
         itemMs === undefined || !rate.isPaced ? Number.POSITIVE_INFINITY : (lanes * mean * rate.periodMs) / itemMs;
       const wanted = Math.max(first, Math.floor(SHARE_OF_NEED * need), Math.ceil(rate.capacity / workers));

@@ -102,6 +102,13 @@ function rateOf(amount: number, isWeighted: boolean | undefined, unit: keyof typ
   );
 }
 
+interface Holder {
+  pause(bucket: Bucket): void;
+  widen(bucket: Bucket): void;
+  /** Whether it has no more items of the bucket than it may run at once. */
+  startsAllAtOnce(bucket: Bucket): boolean;
+}
+
 export class Bucket {
   readonly id: number;
   readonly key: string;
@@ -113,7 +120,7 @@ export class Bucket {
   /** The items that wait for it, and their weight. */
   readonly waiting = { count: 0, weight: 0 };
   /** The batches that may still start its items. */
-  readonly holders = new Set<Record<'pause' | 'widen', (bucket: Bucket) => void>>();
+  readonly holders = new Set<Holder>();
   /** How many batches have items of it that may yet be refused. */
   users = 0;
   /** How long its items have taken lately. */
@@ -149,9 +156,16 @@ export class Bucket {
     return this.#slowed === undefined ? own : [...own, [this.#slowed, { isUnweighted: true }]];
   }
 
+  /** Whether the items that use up its `concurrency` are the last of their batches, and are likely to end within this time. */
+  isFreeWithin(ms: number): boolean {
+    return (
+      (this.itemMs ?? Number.POSITIVE_INFINITY) <= ms && [...this.holders].every((one) => one.startsAllAtOnce(this))
+    );
+  }
+
   /** When an item of this weight could be sent, or Infinity if that takes a batch to end. */
-  readyAt(weight: number, now: number): number {
-    let at = this.room > 0 ? Math.max(now, this.backoff?.pausedUntil ?? now) : Number.POSITIVE_INFINITY;
+  readyAt(weight: number, now: number, hasRoom = this.room > 0): number {
+    let at = hasRoom ? Math.max(now, this.backoff?.pausedUntil ?? now) : Number.POSITIVE_INFINITY;
     for (const [rate, { isUnweighted }] of this.rates(now))
       at = Math.max(at, rate.pacedAt, rate.readyAt(isUnweighted ? 1 : weight, now));
     return at;

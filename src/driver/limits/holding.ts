@@ -36,8 +36,8 @@ export class Holding {
   readonly #resumeTimer: Timer;
   #running = new Set<number>();
   #startedCount = 0;
-  /** How many more items its worker could run at once. */
-  #spareLanes: number;
+  /** How many items its worker runs at once. */
+  readonly #lanes: number;
   #state: 'open' | 'closed' | 'ended' = 'open';
 
   /** A batch without `portions` is one that an earlier driver has sent, and holds all that its items could use. */
@@ -79,10 +79,7 @@ export class Holding {
     const shares = [...this.#held].map(([bucket, held]) =>
       this.#take(bucket, held, portions?.get(bucket) ?? this.#all(bucket, held)),
     );
-    this.#spareLanes = shares.reduce(
-      (left, { scope, concurrency = 0 }) => left - (scope === undefined ? 0 : concurrency),
-      lanes,
-    );
+    this.#lanes = lanes;
     this.grant = { shares, groups: [...groups.values()], openMs };
   }
 
@@ -105,12 +102,16 @@ export class Holding {
   /** Takes what has become free of a bucket's `concurrency`, as far as its worker can use that. */
   widen(bucket: Bucket): void {
     const held = this.#held.get(bucket) as Held;
-    const concurrency = Math.min(this.#spareLanes, bucket.room, held.positions.length - held.concurrency);
+    const concurrency = Math.min(bucket.room, Math.min(this.#lanes, held.positions.length) - held.concurrency);
     if (concurrency <= 0 || this.#paused.has(bucket)) return;
-    this.#spareLanes -= concurrency;
     held.concurrency += concurrency;
     bucket.running += concurrency;
     this.onChange?.({ kind: 'widen', scope: bucket.id, concurrency });
+  }
+
+  startsAllAtOnce(bucket: Bucket): boolean {
+    const { positions, concurrency } = this.#held.get(bucket) as Held;
+    return positions.length <= concurrency;
   }
 
   /** Gives back all but what the running items need. */

@@ -14,7 +14,7 @@ import type { Slots } from '../capacity.js';
 import type { Engine } from '../engine.js';
 import type { ItemList, Outcomes } from '../items.js';
 import { MOST_REFUSALS } from './backoff.js';
-import { BatchPlan } from './batch-plan.js';
+import { BatchPlan, isSplitNeedlessly, type PlanFacts } from './batch-plan.js';
 import type { Bucket } from './bucket.js';
 import { Holding } from './holding.js';
 import type { Limiter } from './limiter.js';
@@ -35,6 +35,9 @@ const TASKS_OPEN_MS = 3000;
 /** Among more batches than this, one soon ends by itself. None is ended early before it has had this long. */
 const FEW_BATCHES = 32;
 const LEAST_BATCH_MS = 500;
+
+/** Batches are ended early to be merged only once each has had this long. */
+const MERGE_AFTER_MS = 2000;
 
 /** A pause of all items that is longer than a quota's usual minute would look like a hang. */
 const LONG_PAUSE_MS = 65_000;
@@ -67,6 +70,7 @@ export class LimitedSender {
   readonly #roomy = new WeakSet<InFlightBatch>();
   readonly #startedAt: number;
   #itemMs: number | undefined;
+  #mergeAt = Number.NEGATIVE_INFINITY;
   #hasToldOfPause = false;
 
   /** `giveUp` fails items without running them again. */
@@ -86,8 +90,8 @@ export class LimitedSender {
   /** How long until a batch could be sent, if only time holds the items back. */
   get waitMs(): number | undefined {
     const now = this.#execution.engine.clock.now();
-    const until =
-      this.#limiter.heldUntil > now ? this.#limiter.heldUntil : this.count > 0 ? this.#waiting.wait?.until : undefined;
+    const heldUntil = Math.max(this.#limiter.heldUntil, this.#mergeAt);
+    const until = heldUntil > now ? heldUntil : this.count > 0 ? this.#waiting.wait?.until : undefined;
     return until === undefined || until === Number.POSITIVE_INFINITY ? undefined : Math.max(0, until - now);
   }
 
@@ -143,6 +147,7 @@ export class LimitedSender {
       ? MOST_ITEMS
       : Math.max(TAKEN_AT_ONCE, Math.min(MOST_ITEMS, 4 * facts.usualCount));
     while (this.count < wanted && this.#takeFromSource());
+    if (this.#endToMerge({ ...facts, mostCount })) return undefined;
     do {
       if (this.#giveUpOnHopeless(now)) return undefined;
       const newPlan = ({ mostItems = mostCount }: Batch['history']): BatchPlan =>
@@ -177,7 +182,7 @@ export class LimitedSender {
     if (smallest === undefined) return undefined;
     const youngMs = smallest.sentAt + LEAST_BATCH_MS - now;
     if (youngMs > 0) return youngMs;
-    if (!this.#waiting.hasIdleKey(source, now)) return this.waitMs;
+    if (!this.#waiting.hasReady(source, now, true)) return this.waitMs;
     smallest.pause();
     return undefined;
   }
@@ -232,6 +237,25 @@ export class LimitedSender {
 
   close(): void {
     this.#waiting.clear();
+  }
+
+  /**
+   * Batches keep their parts of a rate that all keys share, so a key in a batch with a small part falls ever further behind.
+   * Where one worker is enough, the batches are ended instead, and the next has all their keys. Returns whether it waits for that.
+   */
+  #endToMerge(facts: PlanFacts): boolean {
+    const { inFlight, source } = this.#execution;
+    this.#mergeAt = Number.NEGATIVE_INFINITY;
+    if (!this.#limiter.isKeyed || inFlight.size > FEW_BATCHES) return false;
+    const open = [...inFlight].filter(({ holding }) => holding?.isOpen);
+    if (open.length === 0) return false;
+    const isSplit = this.#limiter.unkeyedBuckets.some(
+      (bucket) => bucket.holders.size === open.length && isSplitNeedlessly(bucket, facts),
+    );
+    if (!isSplit || !this.#waiting.hasReady(source, facts.now)) return false;
+    this.#mergeAt = Math.max(...open.map(({ sentAt }) => sentAt)) + MERGE_AFTER_MS;
+    if (facts.now >= this.#mergeAt) for (const batch of open) batch.pause();
+    return true;
   }
 
   #tellOfPause({ backoff }: Bucket): void {

@@ -55,6 +55,11 @@ export class Limiter {
     return this.#count > 0;
   }
 
+  /** The buckets in use of the limits that have no key. */
+  get unkeyedBuckets(): Bucket[] {
+    return this.#rules.flatMap(({ isKeyed }, at) => (isKeyed ? undefined : this.#buckets.get(`${at} `)) ?? []);
+  }
+
   /** An item's bucket for each limit in turn. Count it as waiting or as in use before asking for another. */
   bucketsOf(demand: Demand | undefined): Bucket[] {
     if (this.#buckets.size >= this.#sweepAt) this.#sweep();

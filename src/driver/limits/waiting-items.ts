@@ -122,16 +122,18 @@ export class WaitingItems {
     // Other batches hold the other keys, so these keys get what is left of the share.
     if (plan !== undefined && !isSpent && (fraction ?? 1) < 1)
       for (const group of served) this.#fill(plan, group, filters, taken, Number.POSITIVE_INFINITY);
-    for (const group of served)
+    // The group that got only the rest of the share keeps its place, or it would be last every time.
+    for (const group of isSpent && served.length > 1 ? served.slice(0, -1) : served)
       if (this.#groups.delete(group.name) && group.entries.length > 0) this.#groups.set(group.name, group);
     return first && plan && { items: listOf(taken), history: first.history, plan };
   }
 
-  /** Whether the limits would let some items start whose keys no batch is running. */
-  hasIdleKey(filters: Filters, now: number): boolean {
+  /** Whether the limits would let some items start. With `onlyIdle`, their keys must be ones that no batch is running. */
+  hasReady(filters: Filters, now: number, onlyIdle = false): boolean {
     this.wait = undefined;
     for (const group of this.#groups.values()) {
-      if (group.buckets.some(({ rule, users }) => rule.isKeyed && users > 0) || this.#isFixed(group, now)) continue;
+      const isRunning = onlyIdle && group.buckets.some(({ rule, users }) => rule.isKeyed && users > 0);
+      if (isRunning || this.#isFixed(group, now)) continue;
       const head = this.#head(group, filters);
       if (head !== undefined && filters.hasRoomFor(indexOf(head)) && !this.#blocker(group, head, now)) return true;
     }
