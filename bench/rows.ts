@@ -148,6 +148,7 @@ export const ROWS: Row[] = [
       local,
       offline,
       { ...piscina(2000 / CORES), name: 'JavaScript, split by hand' },
+      processes(4),
       perItem,
       { name: 'Python, split by hand', system: 'python', batches: [Math.ceil(2000 / CORES)] },
       rayMap(10, 100),
@@ -194,7 +195,7 @@ export const ROWS: Row[] = [
     id: 'actor-round-trip',
     title: '1,000 calls to one actor, one at a time',
     trial: { work: 'square', mode: 'in-turn', isActor: true, count: 1000 },
-    entries: [local, offline, ray, { name: 'Two synced writes for each call', system: 'syncs' }],
+    entries: [local, offline, ray, { name: 'Bare processes, with two synced writes', system: 'syncs' }],
   },
   {
     id: 'new-actors',

@@ -6,6 +6,7 @@ import { dirname, join, relative, resolve, sep } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import type { AwsAccess } from '../backends/aws/clients.js';
 import type { ObjectPlace, Objects } from '../backends/ports.js';
+import { borrowBuffer } from '../common/buffer-pool.js';
 import { memoize } from '../common/collections.js';
 import { FanrayError, quote } from '../common/errors.js';
 import { show } from '../options/rules.js';
@@ -84,7 +85,12 @@ export class Files {
       return (await this.objects()).read(placeOf(file.path, file.requesterPays), file.etag as string, from, to);
     const handle = await open(file.path);
     try {
-      const { bytesRead, buffer } = await handle.read(Buffer.allocUnsafe(to - from), 0, to - from, from);
+      const { bytesRead, buffer } = await handle.read(
+        borrowBuffer(to - from).subarray(0, to - from),
+        0,
+        to - from,
+        from,
+      );
       if (bytesRead === to - from) return buffer;
       throw new FanrayError(
         `${quote(file.path)} became shorter while it was being read. Read it once nothing writes to it.`,

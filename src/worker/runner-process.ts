@@ -204,8 +204,11 @@ export class RunnerProcess implements Runner {
       this.isClosable = true;
       this.#watch();
     } else if (header.kind === 'used') this.#meter?.add(header.usage);
-    else if (header.kind === 'message') this.#listener?.message({ head: header.head, values: splitEntries(body) });
-    else if (header.kind === 'failed') {
+    else if (header.kind === 'message') {
+      const { head, spooled } = header;
+      const bytes = spooled && this.#spool?.read(spooled, Buffer.allocUnsafe(spooled[1]));
+      this.#listener?.message({ head, values: splitEntries(bytes ?? body) });
+    } else if (header.kind === 'failed') {
       this.#reportedFailure = header.message;
       this.#loading?.reject(new LoadFailure(header.message));
     } else {

@@ -39,7 +39,7 @@ const IDLE_MS = 20_000;
 const NEVER_SETTLES = `its promise was still pending after ${IDLE_MS / 1000} s with nothing left to run that could settle it`;
 
 export function newRunnerContext(cacheBytes: number): RunnerContext {
-  return new RunnerContext(systemClock, ({ head, values }) => send({ kind: 'message', head }, values), cacheBytes);
+  return new RunnerContext(systemClock, sendMessage, cacheBytes);
 }
 
 export function serveAssignments(context: RunnerContext, hooks: RunnerHooks, loader: FunctionLoader): void {
@@ -51,7 +51,6 @@ export function serveAssignments(context: RunnerContext, hooks: RunnerHooks, loa
   let fn: ItemFunction;
   let loop: ItemLoop | undefined;
   let files: FileWatch | undefined;
-  let spool: Spool | undefined;
   /** New memory costs ten times as much as a copy, so each assignment's arguments go where those of the last were. */
   let argsRoom = Buffer.alloc(0);
   let pendingAtLoad = 0;
@@ -206,6 +205,15 @@ function describe(thrown: unknown): string {
 let isSending = false;
 
 let isOrphan = false;
+
+let spool: Spool | undefined;
+
+/** An actor's assignment never ends, and so its messages may fill only a part of the spool. */
+function sendMessage({ head, values }: Message): void {
+  isSending = true;
+  const spooled = spool?.write(values, KEPT_SPOOL_BYTES);
+  send({ kind: 'message', head, spooled }, spooled ? [] : values);
+}
 
 function send(header: FromRunner, body?: readonly Buffer[]): void {
   if (isOrphan) return;

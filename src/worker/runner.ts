@@ -119,7 +119,7 @@ export const REPORTS_FD = 4;
 export const SPOOL_FD = 5;
 
 /** The body of the frame holds the values of the message. */
-type MessageFrame = { kind: 'message'; head: MessageHead };
+type MessageFrame = { kind: 'message'; head: MessageHead; spooled?: Spooled };
 
 /**
  * The body of `load` is the captured values, and the body of `assignment` is the arguments. `factory` is code that a

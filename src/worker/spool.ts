@@ -40,11 +40,12 @@ export class Spool {
     this.#end = 0;
   }
 
-  /** Gives nothing if the body is to go through the pipe, because it is small or the disk is full. */
-  write(body: Pieces): Spooled | undefined {
+  /** Gives nothing if the body is to go through the pipe, because it is small, would end after `limit`, or the disk is full. */
+  write(body: Pieces, limit = Number.POSITIVE_INFINITY): Spooled | undefined {
     const length = lengthOf(body);
     try {
-      if (length < LARGE_BYTES || writevSync(this.fd, body, this.#end) < length) return undefined;
+      if (length < LARGE_BYTES || this.#end + length > limit || writevSync(this.fd, body, this.#end) < length)
+        return undefined;
     } catch {
       return undefined;
     }

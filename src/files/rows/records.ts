@@ -1,5 +1,6 @@
 // Finds where rows end in text. A record is the text of one row: a line, or in CSV several that quotes hold together.
 
+import { returnBuffer } from '../../common/buffer-pool.js';
 import { FanrayError } from '../../common/errors.js';
 import type { Files, ListedFile } from '../files.js';
 import { type Block, countBreaks, MAX_LINE_BYTES, smallBlocks, unitOf, unitsOf } from '../text/block.js';
@@ -125,10 +126,12 @@ export async function scanRange(
   const scans = startsInQuotes.map((isInQuotes) => ({ isInQuotes, lines: 0 }));
   const [[start, end], size] = [range, files.pieceBytes(file)];
   for (let from = start; from < end; from += size) {
-    for (const block of smallBlocks(await readByteRange(files, file, form, [from, Math.min(end, from + size)]))) {
+    const piece = await readByteRange(files, file, form, [from, Math.min(end, from + size)]);
+    for (const block of smallBlocks(piece)) {
       const text = unitsOf(block);
       for (const scan of scans) scanBlock(scan, block, text, delimiter);
     }
+    returnBuffer(piece.bytes);
   }
   return scans;
 }

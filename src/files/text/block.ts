@@ -1,6 +1,6 @@
 // Finds the line breaks in encoded bytes, and decodes blocks of whole lines.
 
-import { isUtf8 } from 'node:buffer';
+import { isAscii, isUtf8 } from 'node:buffer';
 import { FanrayError, quote } from '../../common/errors.js';
 import type { Form } from './form.js';
 
@@ -114,6 +114,8 @@ export function countBreaks(text: string): number {
 }
 
 function decode(bytes: Buffer, { encoding }: Form): string | undefined {
+  // Latin-1 is several times as quick to decode.
+  if (encoding === 'utf-8' && isAscii(bytes)) return bytes.toString('latin1');
   if (encoding === 'utf-8') return isUtf8(bytes) ? bytes.toString() : undefined;
   const decoder = new TextDecoder(encoding, { fatal: true, ignoreBOM: true });
   try {

@@ -347,6 +347,11 @@ export function readEntry(bytes: Buffer, offset: number, revive?: Revive, postpo
   }
 }
 
+/** Does what {@link readEntry} does for an entry that holds a buffer, but gives a view of the entry and no copy. */
+export function viewOfBytes(entry: Buffer): Buffer {
+  return entry[0] === BYTES ? entry.subarray(HEADER_BYTES, entryEnd(entry, 0)) : (readEntry(entry, 0) as Buffer);
+}
+
 /** Reads the entries of one buffer, and is quicker than {@link readEntry} if they are asked for in order. */
 export class EntryReader {
   readonly #bytes: Buffer;

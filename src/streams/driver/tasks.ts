@@ -9,7 +9,7 @@ import { type FileTask, runFileTask } from '../../files/rows/tasks.js';
 import type { SchedulingOptions } from '../../options/map-options.js';
 import { newId } from '../../protocol/addresses.js';
 import type { Code } from '../../protocol/archive.js';
-import { readEntry, storedKeyOf } from '../../protocol/values/entries.js';
+import { storedKeyOf, viewOfBytes } from '../../protocol/values/entries.js';
 import type { DriverSession } from '../../tasks/driver/driver-session.js';
 import type { DriverObject } from '../../tasks/driver/objects.js';
 import type { TaskSpec } from '../../tasks/driver/scheduler.js';
@@ -81,8 +81,9 @@ export class StreamTasks {
     return this.own(await this.session.scheduler.store.store(pack(bytes, "one epoch's elements").entry, []));
   }
 
+  /** The caller must not change the bytes. */
   read(value: EncodedValue): Promise<Buffer> {
-    return this.session.scheduler.store.read(value, (entry) => readEntry(entry, 0) as Buffer);
+    return this.session.scheduler.store.read(value, viewOfBytes);
   }
 
   own(value: EncodedValue): EncodedValue {
