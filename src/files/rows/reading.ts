@@ -8,7 +8,7 @@ import type { Form } from '../text/form.js';
 import { blocksIn, readWholeLines } from '../text/reading.js';
 import type { Parsed } from './bad-rows.js';
 import { formatByName, isParquet } from './formats.js';
-import { wholeRecords } from './records.js';
+import { type Position, readScanned, wholeRecords } from './records.js';
 import type { ReadSettings, RowsHost } from './settings.js';
 import { type OpenText, openText, parseRecords, refuseCsvOptions, type TextLayout } from './text-rows.js';
 
@@ -22,6 +22,8 @@ export type RowsPart =
       layout: TextLayout;
       line: number;
       range: [from: number, to: number];
+      /** Where small blocks of whole records end, up to the end of the range. They save a second scan. */
+      ends?: Position[];
       bytes?: Buffer;
     }
   | GroupPart;
@@ -74,7 +76,13 @@ export async function* readPart(host: RowsHost, part: RowsPart): AsyncGenerator<
   const { file } = part;
   if (part.kind === 'file') return yield* readFileRows(host, file, part.settings);
   if (part.kind === 'group') return yield* readRowGroup(host.files, part);
-  const { form, layout, line, range } = part;
+  const { form, layout, line, range, ends } = part;
+  if (ends !== undefined)
+    return yield* parseRecords(
+      readScanned(host.files, file, form, { offset: range[0], line }, ends),
+      file.path,
+      layout,
+    );
   const blocks = part.bytes
     ? [{ form, offset: range[0], bytes: part.bytes }]
     : readWholeLines(host.files, file, form, range);

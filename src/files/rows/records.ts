@@ -119,17 +119,25 @@ export interface RangeScan {
   startsInQuotes: boolean[];
 }
 
+export interface ScannedRange extends Scan {
+  /** The end of a record for each small block that has one. */
+  ends: Position[];
+}
+
 export async function scanRange(
   files: Files,
   { file, form, range, delimiter, startsInQuotes }: RangeScan,
-): Promise<Scan[]> {
-  const scans = startsInQuotes.map((isInQuotes) => ({ isInQuotes, lines: 0 }));
+): Promise<ScannedRange[]> {
+  const scans = startsInQuotes.map((isInQuotes): ScannedRange => ({ isInQuotes, lines: 0, ends: [] }));
   const [[start, end], size] = [range, files.pieceBytes(file)];
   for (let from = start; from < end; from += size) {
     const piece = await readByteRange(files, file, form, [from, Math.min(end, from + size)]);
     for (const block of smallBlocks(piece)) {
       const text = unitsOf(block);
-      for (const scan of scans) scanBlock(scan, block, text, delimiter);
+      for (const scan of scans) {
+        scanBlock(scan, block, text, delimiter);
+        if (scan.last !== undefined && scan.last !== scan.ends.at(-1)) scan.ends.push(scan.last);
+      }
     }
     returnBuffer(piece.bytes);
   }
@@ -139,6 +147,27 @@ export async function scanRange(
 export function rowTooLong(file: string, line: number): FanrayError {
   const cause = `The row is longer than the limit of ${MAX_LINE_BYTES / 2 ** 20} MiB. Look for a quote that opens there and is not closed.`;
   return badRowError({ file, line, cause }, false);
+}
+
+/** Reads the records from `start` up to the last of `ends` in small blocks, which a scan has already found. */
+export async function* readScanned(
+  files: Files,
+  file: ListedFile,
+  form: Form,
+  start: Position,
+  ends: readonly Position[],
+): AsyncGenerator<Block & Position> {
+  let [from, piece]: [Position, { offset: number; bytes: Buffer }] = [start, { ...start, bytes: Buffer.alloc(0) }];
+  for (const end of ends) {
+    if (end.offset > piece.offset + piece.bytes.length) {
+      const last = ends.findLast(({ offset }) => offset <= Math.max(end.offset, from.offset + files.pieceBytes(file)));
+      returnBuffer(piece.bytes);
+      piece = { offset: from.offset, bytes: await files.read(file, from.offset, (last as Position).offset) };
+    }
+    yield { ...from, form, bytes: piece.bytes.subarray(from.offset - piece.offset, end.offset - piece.offset) };
+    from = end;
+  }
+  returnBuffer(piece.bytes);
 }
 
 /** Regroups blocks of whole lines, of which the first starts a record on `firstLine`, into small blocks of whole records. */

@@ -78,7 +78,7 @@ function checkJsonLines(path: string, sample: string, settings: ReadSettings, wa
 }
 
 export async function* parseRecords(
-  records: AsyncIterable<RecordBlock>,
+  records: AsyncIterable<Block & Position>,
   path: string,
   layout: TextLayout,
 ): AsyncGenerator<Parsed> {

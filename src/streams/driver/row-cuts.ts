@@ -5,7 +5,7 @@
 
 import { fetchChunks, type RowGroup } from '../../files/parquet/footer.js';
 import { openFile } from '../../files/rows/reading.js';
-import { type Position, rowTooLong, type Scan } from '../../files/rows/records.js';
+import { type Position, rowTooLong, type ScannedRange } from '../../files/rows/records.js';
 import type { ReadSettings } from '../../files/rows/settings.js';
 import { type OpenText, SAMPLE_BYTES } from '../../files/rows/text-rows.js';
 import { MAX_LINE_BYTES, unitOf } from '../../files/text/block.js';
@@ -84,19 +84,20 @@ async function* cutRanges(
   /** The first record that no cut has, and what the scans so far have shown of where they end. */
   let open: Position = from.offset > 0 ? (from as Position) : start;
   let [isInQuotes, line] = [false, open.line];
-  const scan = (range: [number, number], startsInQuotes: boolean[]): Promise<Scan[]> =>
+  const scan = (range: [number, number], startsInQuotes: boolean[]): Promise<ScannedRange[]> =>
     tasks.runOnFile(
       { kind: 'scan', file, form, range, delimiter, startsInQuotes },
       tasks.areHere ? 'driver' : 'worker',
-    ) as Promise<Scan[]>;
+    ) as Promise<ScannedRange[]>;
   const contentOf = async (range: [number, number], before: unknown): Promise<CutContent> => {
     // On this machine the driver scans each range in turn, and so knows how it starts.
     const [, both] = await Promise.all([
       before,
       tasks.areHere ? undefined : scan(range, delimiter ? [false, true] : [false]),
     ]);
-    const scanned = (both?.[Number(isInQuotes)] ?? (await scan(range, [isInQuotes]))[0]) as Scan;
+    const scanned = (both?.[Number(isInQuotes)] ?? (await scan(range, [isInQuotes]))[0]) as ScannedRange;
     const first = open;
+    const ends = scanned.ends.flatMap((one) => (one.offset > first.offset ? { ...one, line: line + one.line } : []));
     if (scanned.last !== undefined) open = { offset: scanned.last.offset, line: line + scanned.last.line };
     [isInQuotes, line] = [scanned.isInQuotes, line + scanned.lines];
     if (range[1] - open.offset > MAX_LINE_BYTES) throw rowTooLong(file.path, open.line);
@@ -108,6 +109,8 @@ async function* cutRanges(
       layout,
       line: first.line,
       range: [first.offset, end] as [number, number],
+      // The worker's own scan finds a row that is too long, or whose quotes do not close.
+      ends: end === open.offset && end - first.offset <= MAX_LINE_BYTES ? ends : undefined,
     } as const;
     return { ...(range[1] < size && open), part: end > first.offset ? part : undefined };
   };
