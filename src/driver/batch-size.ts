@@ -101,7 +101,12 @@ export function nextBatchSize(facts: SizingFacts): number {
   // Every slot should be able to hold a batch, with another to follow, inside the window.
   const fair = Math.min(most, itemsIn(targetMs(facts)), window / (2 * concurrency));
   // A batch that is mostly overhead gains nothing, so quick items are not spread thinly once enough have been measured.
-  const worthwhile = Math.min(most, itemsIn(tuning.overheadMs), 16 * estimate.measured, window / 8);
+  const worthwhile = Math.min(
+    most,
+    itemsIn(tuning.overheadMs),
+    16 * estimate.measured,
+    window / Math.min(8, 2 * concurrency),
+  );
   // On thousands of workers, a tail of short batches takes longer to send than to run. So they stay long enough for the
   // driver to keep its slots full, or near the end for it to send the rest in about the time that one of them takes.
   const remainingMs = (tail?.remaining ?? 0) / itemsIn(1);

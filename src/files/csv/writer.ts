@@ -9,6 +9,13 @@ import { MAX_COLUMNS, type Row } from '../rows/settings.js';
 /** Any of the usual delimiters is quoted, and spaces at the ends too, so that a reader which guesses is not misled. */
 const NEEDS_QUOTES = { anywhere: /[",;\t|\r\n]/, atStart: /^([\s{[]|sep=)/ };
 
+const IS_SEPARATOR = Uint8Array.from({ length: 128 }, (_, code) =>
+  Number(NEEDS_QUOTES.anywhere.test(String.fromCharCode(code))),
+);
+
+/** Up to this length, looking at each character is quicker than a regular expression. */
+const SHORT_CELL = 24;
+
 const FORMULA = /^[\t\r]|^\s*[=+\-@]/;
 
 /** A spreadsheet reads these as numbers, or leaves them as they are. */
@@ -116,10 +123,16 @@ export class CsvEncoder implements Encoder {
     // Most cells start with a digit or an ASCII letter, and of those only `s` can matter.
     const isPlainStart = first >= 48 && first <= 122 && first !== 91 && first !== 115;
     const needsQuotes =
-      NEEDS_QUOTES.anywhere.test(text) ||
+      hasSeparator(text) ||
       (!isPlainStart && NEEDS_QUOTES.atStart.test(text)) ||
       text.charCodeAt(text.length - 1) === 32 ||
       (this.#unusual.length > 0 && this.#unusual.some((one) => text.includes(one)));
     return needsQuotes ? `"${text.includes('"') ? text.replaceAll('"', '""') : text}"` : text;
   }
+}
+
+function hasSeparator(text: string): boolean {
+  if (text.length > SHORT_CELL) return NEEDS_QUOTES.anywhere.test(text);
+  for (let at = 0; at < text.length; at++) if (IS_SEPARATOR[text.charCodeAt(at)] === 1) return true;
+  return false;
 }
