@@ -6,7 +6,7 @@ import { createRequire, Module } from 'node:module';
 import { basename, dirname, join } from 'node:path';
 import { Script } from 'node:vm';
 import { crc32 } from 'node:zlib';
-import { cacheFolder } from './platform.js';
+import { cacheFolder, otherRuntime } from './platform.js';
 
 /** Each is about a megabyte. A copy of fanray needs four for each version of Node. */
 const MOST_FILES = 32;
@@ -27,7 +27,7 @@ export function requireCached(path: string): unknown {
   const file = join(folder, `${basename(path)}-${crc32(identity).toString(16)}-${crc32(source).toString(16)}`);
   const cachedData = readCache(file);
   const script = new Script(`(function (${PARAMETERS}) {${source}\n})`, { filename: path, cachedData });
-  const module = Object.assign(new Module(path), { filename: path, path: dirname(path) });
+  const module = Object.assign(new Module(path), { filename: path, path: dirname(path), paths: [] });
   const loaderImport = (url: string): Promise<unknown> => import(url);
   script.runInThisContext().call(module.exports, module.exports, require, module, path, module.path, loaderImport);
   require.cache[path] = Object.assign(module, { loaded: true });
@@ -41,7 +41,7 @@ function v8Flags(): string[] {
 }
 
 function usableFolder(): string | undefined {
-  if (process.env.NODE_DISABLE_COMPILE_CACHE) return undefined;
+  if (process.env.NODE_DISABLE_COMPILE_CACHE || otherRuntime()) return undefined;
   try {
     const folder = cacheFolder('compiled');
     mkdirSync(folder, { recursive: true, mode: 0o700 });

@@ -37,6 +37,11 @@ export function pythonLayout(platform = process.platform): { python: string; pro
   return platform === 'win32' ? { python: 'python', programs: 'Scripts' } : { python: 'python3', programs: 'bin' };
 }
 
+/** Names the runtime if it only passes for Node. */
+export function otherRuntime(): 'Bun' | 'Deno' | undefined {
+  return process.versions.bun ? 'Bun' : process.versions.deno ? 'Deno' : undefined;
+}
+
 /** A folder for what fanray installs for itself. */
 export function cacheFolder(name: string): string {
   return join(process.env.XDG_CACHE_HOME || join(homedir(), '.cache'), 'fanray', name);

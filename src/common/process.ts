@@ -7,6 +7,7 @@ import { hostname } from 'node:os';
 import { dirname, join } from 'node:path';
 import { pathToFileURL } from 'node:url';
 import { FanrayError } from './errors.js';
+import { otherRuntime } from './platform.js';
 
 /** Whether a process of this id exists on this machine, whoever owns it. */
 export function isAlive(pid: number): boolean {
@@ -46,7 +47,7 @@ export function killGroup(child: ChildProcess): void {
 
 /** Refuses Bun and Deno. `need` says what fanray is about to do, and follows the word "it" in the message. */
 export function checkHost(need: string): void {
-  const host = process.versions.bun ? 'Bun' : process.versions.deno ? 'Deno' : undefined;
+  const host = otherRuntime();
   if (host === undefined) return;
   throw new FanrayError(
     `fanray does not run on ${host}, as it ${need}. Run the script with Node.js 20.19 or later: ` +
