@@ -28,7 +28,7 @@ export interface Engine {
   readonly code: CodeStore;
   readonly captured: CapturedStore;
   /** What the items of recent maps have cost, by their code. */
-  readonly estimates: LRUCache<string, Estimate>;
+  readonly estimates: { get(code: string): Estimate | undefined; set(code: string, estimate: Estimate): unknown };
   readonly report: Reporter;
   warn(message: string): void;
   /** Deletes the captured values that the driver has stored. It is called when nothing is in flight. */
@@ -69,7 +69,7 @@ export function createEngine(bare: Backend, settings: EngineSettings): Engine {
     sweeper,
     code: new CodeStore(backend.blobs),
     captured,
-    estimates: new LRUCache({ max: 64 }),
+    estimates: new LRUCache<string, Estimate>({ max: 64 }),
     report,
     warn,
     tidy() {
