@@ -148,7 +148,6 @@ export const ROWS: Row[] = [
       local,
       offline,
       { ...piscina(2000 / CORES), name: 'JavaScript, split by hand' },
-      processes(4),
       perItem,
       { name: 'Python, split by hand', system: 'python', batches: [Math.ceil(2000 / CORES)] },
       rayMap(10, 100),

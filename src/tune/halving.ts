@@ -7,12 +7,16 @@
  */
 const LEADERS = 2;
 
+/** That holds only while less than this share of the trials have run to their end, so that stopping still saves most steps. */
+const MOST_FINISHED = 0.25;
+
 export class SuccessiveHalving {
   /** For each rung, the loss that each trial had there. */
   readonly #rungs = new Map<number, Map<object, number>>();
   readonly #factor: number;
   /** How many steps the trials had that ran to their end. */
   readonly #lengths = new Set<number>();
+  #finishedCount = 0;
   #leaders: { trial: object; loss: number }[] = [];
 
   constructor({ minSteps = 1, factor = 4 }: { minSteps?: number; factor?: number }) {
@@ -37,6 +41,7 @@ export class SuccessiveHalving {
   /** A trial has run to its end. */
   finish(trial: object, steps: number, loss: number): void {
     this.#lengths.add(steps);
+    this.#finishedCount++;
     this.#leaders = [...this.#leaders, { trial, loss }].sort((a, b) => a.loss - b.loss).slice(0, LEADERS);
   }
 
@@ -48,7 +53,9 @@ export class SuccessiveHalving {
     if (own === undefined) return false;
     // This is most likely its last step, so stopping it would save nothing.
     if (this.#lengths.has(steps)) return true;
-    if (this.#leaders.some((leader) => own <= (losses.get(leader.trial) ?? Number.NEGATIVE_INFINITY))) return true;
+    const [firstRung] = this.#rungs.values();
+    const leaders = this.#finishedCount < MOST_FINISHED * (firstRung?.size ?? 0) ? this.#leaders : [];
+    if (leaders.some((leader) => own <= (losses.get(leader.trial) ?? Number.NEGATIVE_INFINITY))) return true;
     let better = 0;
     for (const loss of losses.values()) if (loss < own) better++;
     return better < Math.max(1, Math.floor(losses.size / this.#factor));

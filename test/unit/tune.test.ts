@@ -117,6 +117,11 @@ test('a trial that starts slowly goes on if one of the best finished trials star
   expect(halving.goesOn(start(0.8), 1)).toBe(false);
   halving.finish(slow, 9, 0.1);
   expect([0.8, 0.95].map((loss) => halving.goesOn(start(loss), 1))).toEqual([true, false]);
-  for (const trial of quick) halving.finish(trial, 9, 0.05);
+  halving.finish(quick[0] as object, 9, 0.2);
+  // Two of eight have finished, and then two of nine.
+  expect([0.8, 0.8].map((loss) => halving.goesOn(start(loss), 1))).toEqual([false, true]);
+  halving.finish(quick[1] as object, 9, 0.05);
+  halving.finish(quick[2] as object, 9, 0.05);
+  for (const _ of upTo(20)) start(0.2);
   expect(halving.goesOn(start(0.8), 1)).toBe(false);
 });
