@@ -1,7 +1,7 @@
 // Decides how many items go into a batch, and how long a batch may run before it hands some back.
 import type { BackendTuning } from '../backends/ports.js';
 
-const MAX_AUTO_ITEMS = 65_536;
+export const MAX_AUTO_ITEMS = 65_536;
 const HEARTBEAT_SPACING_MS = 8;
 const MAX_HEARTBEAT_MS = 30_000;
 

@@ -5,6 +5,7 @@ import { types } from 'node:util';
 import { type Clock, coalesce } from '../common/clock.js';
 import { fillCounting } from '../common/collections.js';
 import { setImmediate } from '../common/timers.js';
+import { MAX_AUTO_ITEMS } from '../driver/batch-size.js';
 import type { ItemList } from '../driver/items.js';
 import { type Demand, demandReader } from '../options/limits.js';
 import type { MapOptions } from '../options/map-options.js';
@@ -186,7 +187,7 @@ function unlessSilent(step: InputStep | Promise<InputStep>): Promise<InputStep> 
 }
 
 /** A chunk is as long as a batch, so that it can become one without being copied. It stays within these bounds. */
-const CHUNK_ITEMS = { least: 8192, most: 65_536 };
+const CHUNK_ITEMS = { least: 8192, most: MAX_AUTO_ITEMS };
 const CHUNK_BYTES = 2 ** 20;
 
 /** Reading gives way to I/O this often. */

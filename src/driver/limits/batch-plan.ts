@@ -52,17 +52,21 @@ interface Planned {
 }
 
 /** Whether one worker could use the whole of a bucket's rate, of which other batches now have a good part. */
-export function isSplitNeedlessly(bucket: Bucket, { now, lanes, itemMs }: PlanFacts): boolean {
+export function isSplitNeedlessly(bucket: Bucket, facts: PlanFacts): boolean {
+  const { now } = facts;
   return bucket.rates(now).some(([rate, { isUnweighted }]) => {
-    const mean = isUnweighted ? 1 : meanWeightOf(bucket);
-    const need = (lanes * mean * rate.periodMs) / (bucket.itemMs ?? itemMs ?? Number.POSITIVE_INFINITY);
+    const need = needOf(bucket, rate, isUnweighted, facts);
     const isSplit = rate.freeBy(now + rate.periodMs, now) < 0.9 * rate.capacity;
-    return rate.isPaced && isSplit && SHARE_OF_NEED * need >= rate.capacity;
+    return need !== undefined && isSplit && SHARE_OF_NEED * need >= rate.capacity;
   });
 }
 
-function meanWeightOf({ waiting }: Bucket): number {
-  return waiting.weight / Math.max(1, waiting.count);
+/** How many tokens of a paced rate one worker could use in a period, once it is known how long items take. */
+function needOf(bucket: Bucket, rate: Rate, isUnweighted: boolean | undefined, facts: PlanFacts): number | undefined {
+  const itemMs = bucket.itemMs ?? facts.itemMs;
+  if (itemMs === undefined || !rate.isPaced) return undefined;
+  const meanWeight = isUnweighted ? 1 : bucket.waiting.weight / Math.max(1, bucket.waiting.count);
+  return (facts.lanes * meanWeight * rate.periodMs) / itemMs;
 }
 
 export class BatchPlan {
@@ -160,9 +164,8 @@ export class BatchPlan {
     const itemMs = bucket.itemMs ?? this.#facts.itemMs;
     const waves = itemMs === undefined ? 1 : Math.max(1, (SPARE_ITEMS * this.openMs) / itemMs);
     const rates = bucket.rates(now).map(([rate, { isUnweighted }]) => {
-      const [first, mean] = isUnweighted ? [1, 1] : [weight, meanWeightOf(bucket)];
-      const need =
-        itemMs === undefined || !rate.isPaced ? Number.POSITIVE_INFINITY : (lanes * mean * rate.periodMs) / itemMs;
+      const first = isUnweighted ? 1 : weight;
+      const need = needOf(bucket, rate, isUnweighted, this.#facts) ?? Number.POSITIVE_INFINITY;
       const wanted = Math.max(first, Math.floor(SHARE_OF_NEED * need), Math.ceil(rate.capacity / workers));
       const share = Math.min(wanted, rate.freeBy(now + Math.max(LEAD_MS, this.openMs), now));
       const periods = Math.max(1, Math.ceil(this.openMs / rate.periodMs));
