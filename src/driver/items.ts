@@ -5,7 +5,8 @@ import { intervalsOf } from '../common/intervals.js';
 import type { Demand } from '../options/limits.js';
 import type { AttemptAddress } from '../protocol/addresses.js';
 import { type BatchInput, bytesOfEntries, type EntryPieces, KEY_BYTES } from '../protocol/batch-blobs.js';
-import { type Failure, failureEntry } from '../protocol/values/entries.js';
+import type { Failure } from '../protocol/values/entries.js';
+import { failureEntry } from '../protocol/values/entry-writer.js';
 
 /** Items in the order of their input, each as it was given and as it travels. */
 export interface ItemList extends EntryPieces {

@@ -3,7 +3,8 @@
 import { setImmediate } from '../common/timers.js';
 import { show } from '../options/rules.js';
 import { refusalOf } from '../protocol/refusals.js';
-import { EntryWriter, readEntry } from '../protocol/values/entries.js';
+import { readEntry } from '../protocol/values/entries.js';
+import { EntryWriter } from '../protocol/values/entry-writer.js';
 import type { Handle } from '../protocol/values/handles.js';
 import { hasEveryClass } from '../protocol/values/to-tree.js';
 import type { Shippable } from './from-module.js';

@@ -3,7 +3,7 @@
 import { memoize } from '../common/collections.js';
 import { ShippingError } from '../common/errors.js';
 import { type Constructor, classesNeedingBundles, classOf, type KnownClass } from '../protocol/values/classes.js';
-import { entryOf } from '../protocol/values/entries.js';
+import { entryOf } from '../protocol/values/entry-writer.js';
 import { hasEveryClass, toTree } from '../protocol/values/to-tree.js';
 import { capture } from './closure/capture.js';
 import { excerptsOf } from './closure/closure.js';

@@ -5,7 +5,7 @@ import type { Demand } from '../options/limits.js';
 import type { SchedulingOptions } from '../options/map-options.js';
 import type { MapStats } from '../options/stats.js';
 import type { ActorCreation, AdminRequest, MethodCall } from '../protocol/actors.js';
-import { EntryWriter } from '../protocol/values/entries.js';
+import { EntryWriter } from '../protocol/values/entry-writer.js';
 import { serializationError, UnserializableError } from '../protocol/values/unserializable.js';
 import { midSentence } from '../shipping/names.js';
 import { type Packed, type PackedCall, type RefTarget, refTargetOf } from './session.js';

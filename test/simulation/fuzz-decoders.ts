@@ -1,7 +1,8 @@
 // Changes stored bytes at random. A blob must be refused, and a value behind a sound checksum must not hang its reader.
 import { inspect, isDeepStrictEqual } from 'node:util';
 import { DamagedData, decodeBlob, encodeBlob } from '../../src/protocol/blob.js';
-import { EntryReader, entryOf, entryOffsets, readEntry } from '../../src/protocol/values/entries.js';
+import { EntryReader, entryOffsets, readEntry } from '../../src/protocol/values/entries.js';
+import { entryOf } from '../../src/protocol/values/entry-writer.js';
 import { Random } from './random.js';
 
 const SLOW_MS = 5000;

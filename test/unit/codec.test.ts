@@ -4,14 +4,8 @@ import fc from 'fast-check';
 import { expect, test } from 'vitest';
 import { ByteWriter } from '../../src/protocol/values/byte-writer.js';
 import { DIGEST_BYTES, writeDigest } from '../../src/protocol/values/digest.js';
-import {
-  EntryReader,
-  EntryWriter,
-  entryOf,
-  entryOffsets,
-  packMessage,
-  readEntry,
-} from '../../src/protocol/values/entries.js';
+import { EntryReader, entryOffsets, packMessage, readEntry } from '../../src/protocol/values/entries.js';
+import { EntryWriter, entryOf } from '../../src/protocol/values/entry-writer.js';
 import { NOT_PLAIN, readPlain } from '../../src/protocol/values/plain-reader.js';
 import { writePlain } from '../../src/protocol/values/plain-writer.js';
 import { toTree } from '../../src/protocol/values/to-tree.js';

@@ -4,7 +4,7 @@ import { CheckpointError } from '../../src/common/errors.js';
 import { decodeResults, encodeResults } from '../../src/protocol/batch-blobs.js';
 import { DamagedData } from '../../src/protocol/blob.js';
 import { completeWrite, readAttempt } from '../../src/protocol/records.js';
-import { EntryWriter } from '../../src/protocol/values/entries.js';
+import { EntryWriter } from '../../src/protocol/values/entry-writer.js';
 
 const SEEDED = { seed: 1, numRuns: 2000 };
 const attempt = { execution: { id: 'run', partitions: 1, generation: 'g' }, number: 3 };

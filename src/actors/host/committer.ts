@@ -8,7 +8,7 @@ import { homePrefix, nameOfCall, transitPrefix } from '../../protocol/actors.js'
 import { encodeBlobPieces, type PayloadRef } from '../../protocol/blob.js';
 import { encodePacket, type Message } from '../../protocol/messages.js';
 import type { OutputFd, Printed } from '../../protocol/printed.js';
-import { failureEntry } from '../../protocol/values/entries.js';
+import { failureEntry } from '../../protocol/values/entry-writer.js';
 import type { DriverChannel } from '../../worker/driver-channel.js';
 import { LogBuffer } from '../../worker/log-buffer.js';
 import { type CallTiming, PACKET_MESSAGES, type ToCaller } from '../messages.js';

@@ -3,7 +3,7 @@
 import { ActorDiedError, describeThrown, SerializationError, TaskCancelledError } from '../../common/errors.js';
 import { warnOfTrouble } from '../../common/warnings.js';
 import { type ActorSettings, isSequential } from '../../options/actor-options.js';
-import { failureEntry } from '../../protocol/values/entries.js';
+import { failureEntry } from '../../protocol/values/entry-writer.js';
 import { FAIR_SHARE } from '../../worker/invocation.js';
 import type { Lease } from '../store/lease.js';
 import type { QueuedCall } from './call-queue.js';

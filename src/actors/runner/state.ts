@@ -5,7 +5,7 @@ import { quote, SerializationError } from '../../common/errors.js';
 import { type PrivateField, privateNamesOf, sharedInspector } from '../../common/object-inspector.js';
 import { type ActorConstructor, checkClass } from '../../options/actor-options.js';
 import { mayHavePrivate } from '../../protocol/shape.js';
-import { entryOfTree } from '../../protocol/values/entries.js';
+import { entryOfTree } from '../../protocol/values/entry-writer.js';
 import { type Handle, handleOf } from '../../protocol/values/handles.js';
 import { hasEveryClass, type StandIn, toTree } from '../../protocol/values/to-tree.js';
 import { UnserializableError } from '../../protocol/values/unserializable.js';

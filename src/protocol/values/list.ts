@@ -3,7 +3,8 @@
 // stored format.
 
 import { codecExtensions } from './classes.js';
-import { EntryWriter, packMessage, packr, readEntry } from './entries.js';
+import { packMessage, packr, readEntry } from './entries.js';
+import { EntryWriter } from './entry-writer.js';
 import { type Leaf, survivesUtf8 } from './tree.js';
 import { UnserializableError } from './unserializable.js';
 

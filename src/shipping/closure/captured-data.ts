@@ -4,7 +4,7 @@ import { types } from 'node:util';
 import { type CodeBlob, encodeCode } from '../../protocol/archive.js';
 import type { KnownClass } from '../../protocol/values/classes.js';
 import { canonicalText } from '../../protocol/values/digest.js';
-import { entryOfTree } from '../../protocol/values/entries.js';
+import { entryOfTree } from '../../protocol/values/entry-writer.js';
 import { ACTOR_ADDRESS, type Handle } from '../../protocol/values/handles.js';
 import { isObjectPrototype } from '../../protocol/values/realms.js';
 import { hasEveryClass, type StandIn, toTree, type ValueTree } from '../../protocol/values/to-tree.js';

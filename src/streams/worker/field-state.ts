@@ -6,7 +6,7 @@ import { quote, SerializationError } from '../../common/errors.js';
 import { sharedInspector } from '../../common/object-inspector.js';
 import type { Warning } from '../../common/warnings.js';
 import { mayHavePrivate, SHAPE_LIMIT, shapeOf } from '../../protocol/shape.js';
-import { entryOfTree } from '../../protocol/values/entries.js';
+import { entryOfTree } from '../../protocol/values/entry-writer.js';
 import { handleOf } from '../../protocol/values/handles.js';
 import { hasEveryClass, toTree, type ValueTree } from '../../protocol/values/to-tree.js';
 import { UnserializableError } from '../../protocol/values/unserializable.js';

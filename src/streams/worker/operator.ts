@@ -2,7 +2,8 @@
 
 import { memoize } from '../../common/collections.js';
 import type { Warning } from '../../common/warnings.js';
-import { entryOfTree, readEntry } from '../../protocol/values/entries.js';
+import { readEntry } from '../../protocol/values/entries.js';
+import { entryOfTree } from '../../protocol/values/entry-writer.js';
 import { handleOf } from '../../protocol/values/handles.js';
 import { packLists, thaw, unpackLists } from '../../protocol/values/list.js';
 import { hasEveryClass, type StandIn, toTree } from '../../protocol/values/to-tree.js';
