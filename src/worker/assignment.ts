@@ -90,10 +90,14 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
     cancelStop = after(0, () => kill('stopped'));
   };
 
-  /** Sets a timer that lets the reports in the pipe be read first, because this process may have been the slow one. */
+  /** Sets a timer that lets the runner's reports be read first, because this process may have been the slow one. */
   const after = (ms: number, judge: () => void): (() => void) => {
     let cancelled = false;
-    const cancel = clock.after(ms, () => clock.defer(() => cancelled || judge()));
+    const catchUpAndJudge = (): void => {
+      if (!cancelled) runner.catchUp?.();
+      if (!cancelled) judge();
+    };
+    const cancel = clock.after(ms, () => clock.defer(catchUpAndJudge));
     return () => {
       cancelled = true;
       cancel();
@@ -123,7 +127,7 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
       ((last?.busyMs ?? 0) * assignment.itemConcurrency) / Math.max(finishedCount, assignment.itemConcurrency);
     const leftMs = reportedAt + Math.max(leastMs, SLOW_FACTOR * meanMs) - clock.now();
     if (leftMs <= 0) hooks.onSlow?.();
-    cancelSlow = clock.after(leftMs > 0 ? Math.min(leftMs, leastMs) : leastMs, () => watchSlowness(leastMs));
+    cancelSlow = after(leftMs > 0 ? Math.min(leftMs, leastMs) : leastMs, () => watchSlowness(leastMs));
   };
 
   /** The time that a download takes does not count towards the timeout of the item. */
@@ -190,7 +194,8 @@ export function runAssignment(runner: Runner, assignment: Assignment, hooks: Ass
 
     const report = (received: RunnerReport): void => {
       discountSleep();
-      reportedAt = clock.now();
+      const madeAt = received.canWait && last ? reportedAt + received.busyMs - last.busyMs : clock.now();
+      reportedAt = Math.min(clock.now(), madeAt);
       reports++;
       if (last === undefined) begin();
       last = received;

@@ -151,7 +151,8 @@ export class ItemLoop {
       await finishing;
     }
     this.#host.context.endAssignment();
-    if (!this.#ended) this.#report(this.#next, this.#abandoned || this.#next >= this.#allowed ? 'retire' : 'idle');
+    if (!this.#ended)
+      this.#report(this.#next, { end: this.#abandoned || this.#next >= this.#allowed ? 'retire' : 'idle' });
     this.#ended = true;
   }
 
@@ -225,7 +226,7 @@ export class ItemLoop {
     const isFull = this.#reportedBytes >= this.#assignment.handBackAfterBytes;
     if (this.#next >= this.#allowed || this.#abandoned || this.#ended || isFull) gate.close();
     const place = gate.admit();
-    if (typeof place === 'number') this.#report(this.#admitted.push(place), undefined, place);
+    if (typeof place === 'number') this.#report(this.#admitted.push(place), { admitted: place });
     else if (this.#finishedCount > 0) this.flush();
     return place;
   }
@@ -251,11 +252,11 @@ export class ItemLoop {
     let now = clock.now();
     const isSlow = now - this.#reportedAt > STRIDE_MS || isLarge;
     if (this.#next === this.#announced || isSlow) {
-      const alone =
-        this.#assignment.reportsEachItem || this.#timeoutMs !== undefined || this.#host.itemsRun < ANNOUNCED_ALONE;
+      const isWatched = this.#assignment.reportsEachItem || this.#timeoutMs !== undefined;
+      const alone = isWatched || this.#host.itemsRun < ANNOUNCED_ALONE;
       const fitted = isSlow ? Math.ceil(this.#finishedCount / 2) : 2 * this.#stride;
       this.#stride = alone ? 1 : Math.max(1, Math.min(fitted, MAX_STRIDE));
-      this.#report(Math.min(count, this.#next + this.#stride));
+      this.#report(Math.min(count, this.#next + this.#stride), { canWait: !isWatched && this.#next > 0 });
       now = clock.now();
       this.#reportedAt = now;
     }
@@ -355,7 +356,10 @@ export class ItemLoop {
     this.#gate?.ended(this.#admitted[item] as number);
   }
 
-  #report(announced: number, end?: RunnerReport['end'], admitted?: number): void {
+  #report(
+    announced: number,
+    { end, admitted, canWait }: Pick<RunnerReport, 'end' | 'admitted' | 'canWait'> = {},
+  ): void {
     const host = this.#host;
     if (announced > this.#next + 1) host.stalls?.hold();
     else host.stalls?.release();
@@ -375,6 +379,7 @@ export class ItemLoop {
       cpuMs: end && this.#hasAwaited && host.cpuMs ? host.cpuMs() - (this.#cpuMsAtStart as number) : undefined,
       admitted,
       hasLeakedHandles,
+      canWait,
       end,
     });
   }

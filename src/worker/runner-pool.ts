@@ -22,7 +22,7 @@ import { logEcho } from './log-echo.js';
 import { type FetchCode, type Unpacked, unpack } from './program-files.js';
 import { LoadFailure, type Runner, type RunnerRequest, type Runners } from './runner.js';
 import { RunnerProcess } from './runner-process.js';
-import { Spool } from './spool.js';
+import { openUnnamedFile } from './spool.js';
 
 export interface PoolSettings {
   blobs: Blobs;
@@ -219,7 +219,8 @@ export class RunnerPool implements Runners {
     return new RunnerProcess({
       tempFolder,
       // On Lambda the temporary disk is small, and an executor has nothing else to do than read the pipe.
-      spool: isBesideDriver ? Spool.create(warm.dir) : undefined,
+      spoolFd: isBesideDriver ? openUnnamedFile(warm.dir) : undefined,
+      logFd: openUnnamedFile(warm.dir),
       meter: isBesideDriver ? undefined : processMeter,
       isBackground: isInDriver,
       args: [...flags, ...script, warm.bundlePath, isBesideDriver ? program.root : warm.root, String(cacheBytes)],

@@ -14,6 +14,7 @@ import type { Message } from '../protocol/messages.js';
 import { STDERR, STDOUT } from '../protocol/printed.js';
 import type { Meter } from '../protocol/usage.js';
 import { splitEntries } from '../protocol/values/entries.js';
+import { ReportLogReader } from './report-log.js';
 import {
   ASSIGNMENTS_FD,
   type Assignment,
@@ -22,13 +23,14 @@ import {
   type FromRunner,
   frameReader,
   LoadFailure,
+  type NumberedFrame,
   REPORTS_FD,
   type Runner,
   type RunnerRequest,
   type Surroundings,
   type ToRunner,
 } from './runner.js';
-import { KEPT_SPOOL_BYTES, type Spool, type Spooled } from './spool.js';
+import { KEPT_SPOOL_BYTES, Spool, type Spooled } from './spool.js';
 
 const LOAD_SECONDS = 60;
 
@@ -52,7 +54,9 @@ export interface Launch {
   surroundings: Surroundings;
   /** The process's own temporary folder, which is removed when it ends. Such a process leaves no core dump either. */
   tempFolder?: string;
-  spool?: Spool;
+  /** Empty files, for the spool and for the log of reports. */
+  spoolFd?: number;
+  logFd?: number;
   /** Counts the requests that the process makes to AWS. Without it they are free. */
   meter?: Meter;
   /** Whether this process may end while the runner lives. */
@@ -70,6 +74,7 @@ export class RunnerProcess implements Runner {
   onPrint: RunnerRequest['onPrint'] | undefined;
   readonly #child: ChildProcess;
   readonly #spool: Spool | undefined;
+  readonly #log: ReportLogReader | undefined;
   readonly #meter: Meter | undefined;
   #unwatch: (() => void) | undefined;
   /** Where the next outcomes go. Those of one assignment lie one after another, so that joining them copies nothing. */
@@ -80,17 +85,20 @@ export class RunnerProcess implements Runner {
   #reportedFailure: string | undefined;
   #death: string | undefined;
 
-  constructor({ args, cwd, env, surroundings, tempFolder, spool, meter, isBackground }: Launch) {
+  constructor({ args, cwd, env, surroundings, tempFolder, spoolFd, logFd, meter, isBackground }: Launch) {
     const plain = { file: process.execPath, args, env };
     const command = tempFolder === undefined || !hasShell() ? plain : withoutCoreDump(plain);
     const child = spawn(command.file, command.args, {
       cwd,
       env: command.env,
-      stdio: ['ignore', 'pipe', 'pipe', 'pipe', 'pipe', spool?.fd ?? 'ignore'],
+      stdio: ['ignore', 'pipe', 'pipe', 'pipe', 'pipe', spoolFd ?? 'ignore', logFd ?? 'ignore'],
       ...workerSpawnOptions(),
     });
     this.#child = child;
-    this.#spool = spool;
+    this.#spool = spoolFd === undefined ? undefined : new Spool(spoolFd);
+    const receive = (header: FromRunner, body: Buffer): void => this.#receive(header, body);
+    const log = logFd === undefined ? undefined : new ReportLogReader(logFd, receive);
+    this.#log = log;
     this.#meter = meter;
     this.#watch();
     if (isBackground) for (const handle of [child, ...((child.stdio ?? []) as (Socket | null)[])]) handle?.unref();
@@ -98,7 +106,10 @@ export class RunnerProcess implements Runner {
     child.on('exit', (code, signal) => {
       this.kill();
       if (tempFolder !== undefined) removeFolder(tempFolder);
-      const died = (): void => this.#died(describeExit(code, signal));
+      const died = (): void => {
+        this.catchUp();
+        this.#died(describeExit(code, signal));
+      };
       const timer = setTimeout(died, DRAIN_MS);
       child.on('close', () => {
         clearTimeout(timer);
@@ -108,17 +119,13 @@ export class RunnerProcess implements Runner {
     for (const fd of [STDOUT, STDERR] as const)
       child.stdio?.[fd]?.on('error', () => {}).on('data', (bytes: Buffer) => this.onPrint?.(fd, undefined, bytes));
     child.stdio?.[ASSIGNMENTS_FD]?.on('error', () => {});
-    const readFrames = frameReader<FromRunner>((header, body) => this.#receive(header, body));
-    const onData = (chunk: Buffer): void => {
-      try {
-        readFrames(chunk);
-      } catch (error) {
-        // This may be the script's own process, which the error would end.
-        this.#died(`sent what could not be read (${describeThrown(error)})`);
-      }
-    };
+    const readFrames = frameReader<NumberedFrame>(log ? (header, body) => log.fromPipe(header, body) : receive);
+    const onData = (chunk: Buffer): void => this.#reading(() => readFrames(chunk));
     child.stdio?.[REPORTS_FD]?.on('error', () => {}).on('data', onData);
-    this.#send({ kind: 'surroundings', ...surroundings, hasSpool: spool !== undefined }, []);
+    this.#send(
+      { kind: 'surroundings', ...surroundings, hasSpool: spoolFd !== undefined, hasReportLog: log !== undefined },
+      [],
+    );
   }
 
   /** Makes the function from the bundle and the sections of its captured blob. */
@@ -167,6 +174,10 @@ export class RunnerProcess implements Runner {
     if (this.alive) this.#send({ kind: 'message', head }, values);
   }
 
+  catchUp(): void {
+    if (this.#listener !== undefined && this.#death === undefined) this.#reading(() => this.#log?.catchUp());
+  }
+
   /** Ends an idle runner, after it has closed what `perWorker` made in it. */
   async end(): Promise<void> {
     if (this.alive && this.isClosable) {
@@ -197,6 +208,15 @@ export class RunnerProcess implements Runner {
       (this.#child.stdio?.[ASSIGNMENTS_FD] as Socket | undefined)?.write(piece);
   }
 
+  #reading(read: () => void): void {
+    try {
+      read();
+    } catch (error) {
+      // This may be the script's own process, which the error would end.
+      this.#died(`sent what could not be read (${describeThrown(error)})`);
+    }
+  }
+
   #receive(header: FromRunner, body: Buffer): void {
     if (header.kind === 'loaded') this.#loading?.resolve();
     else if (header.kind === 'print') this.onPrint?.(header.fd, header.item, body);
@@ -218,6 +238,7 @@ export class RunnerProcess implements Runner {
         this.#listener = undefined;
         this.#outcomeRoom = undefined;
         this.#spool?.trim();
+        this.#log?.clear();
         this.warm = true;
         if (this.isClosable) this.#watch();
       }
@@ -244,6 +265,7 @@ export class RunnerProcess implements Runner {
     this.kill();
     for (const stream of this.#child.stdio ?? []) stream?.destroy();
     this.#spool?.close();
+    this.#log?.close();
     this.#loading?.reject(new LoadFailure(`the process ${this.#death}`));
     this.#listener?.died(this.#death);
   }

@@ -14,12 +14,14 @@ import { splitEntries } from '../protocol/values/entries.js';
 import { FileWatch } from './file-watch.js';
 import type { FunctionLoader } from './function-loader.js';
 import { type ItemFunction, ItemLoop, type LoopHost, type RunnerHooks } from './item-loop.js';
+import { ReportLogWriter } from './report-log.js';
 import {
   ASSIGNMENTS_FD,
   type Assignment,
   encodeFrame,
   type FromRunner,
   frameReader,
+  REPORT_LOG_FD,
   REPORTS_FD,
   SPOOL_FD,
   type Surroundings,
@@ -65,7 +67,7 @@ export function serveAssignments(context: RunnerContext, hooks: RunnerHooks, loa
     report: ({ outcomes, ...report }) => {
       isSending = true;
       const spooled = spool?.write([outcomes]);
-      send({ kind: 'report', ...report, spooled }, spooled ? [] : [outcomes]);
+      send({ kind: 'report', ...report, spooled }, spooled ? [] : [outcomes], report.canWait && !spooled);
     },
     hasLeakedHandles: () => countPendingWork() > pendingAtLoad,
     afterItems() {
@@ -97,6 +99,7 @@ export function serveAssignments(context: RunnerContext, hooks: RunnerHooks, loa
   }
 
   async function run(assignment: Assignment): Promise<void> {
+    reportLog?.rewind();
     loop = new ItemLoop(fn, assignment, host);
     // Once the pipe no longer holds the process open, `beforeExit` shows that an item waits for something that cannot
     // happen.
@@ -146,6 +149,7 @@ export function serveAssignments(context: RunnerContext, hooks: RunnerHooks, loa
       else if (header.kind === 'surroundings') {
         adoptSurroundings(header, warn);
         if (header.hasSpool) spool = new Spool(SPOOL_FD);
+        if (header.hasReportLog) reportLog = new ReportLogWriter(REPORT_LOG_FD);
         if (header.standIn !== undefined) files = new FileWatch(header.standIn);
       } else if (header.kind === 'close') void closeAll().then(() => process.exit());
       else if (header.kind === 'load') void load(body, header.factory, header.setupBytes);
@@ -208,6 +212,10 @@ let isOrphan = false;
 
 let spool: Spool | undefined;
 
+let reportLog: ReportLogWriter | undefined;
+
+let frameCount = 0;
+
 /** An actor's assignment never ends, and so its messages may fill only a part of the spool. */
 function sendMessage({ head, values }: Message): void {
   isSending = true;
@@ -215,13 +223,14 @@ function sendMessage({ head, values }: Message): void {
   send({ kind: 'message', head, spooled }, spooled ? [] : values);
 }
 
-function send(header: FromRunner, body?: readonly Buffer[]): void {
+function send(header: FromRunner, body?: readonly Buffer[], canWait = false): void {
   if (isOrphan) return;
   const usage = processMeter.take();
   if (usage !== undefined) send({ kind: 'used', usage });
   isSending = true;
   try {
-    for (const piece of encodeFrame(header, body)) {
+    const frame = encodeFrame({ ...header, nth: frameCount++ }, body);
+    for (const piece of canWait && reportLog?.write(frame) ? [] : frame) {
       for (let written = 0; written < piece.length; ) written += writeSync(REPORTS_FD, piece, written);
     }
   } catch {

@@ -51,6 +51,8 @@ export interface RunnerReport {
   admitted?: number;
   /** Earlier items left something running, which could be the cause if this process dies or blocks. */
   hasLeakedHandles: boolean;
+  /** Nothing waits for this report, so the executor may get it as late as the next one or its next `catchUp`. */
+  canWait?: boolean;
   /**
    * With `retire`, the process must not be used again, because an item was abandoned while it ran or it has run enough
    * items.
@@ -74,6 +76,8 @@ export interface Runner {
   readonly warm: boolean;
   run(assignment: Assignment, listener: AssignmentListener): void;
   send(message: Message): void;
+  /** Delivers the reports that could wait. */
+  catchUp?(): void;
   /** Ends the process and all that it started. The listener then hears that it died. */
   kill(): void;
 }
@@ -117,6 +121,7 @@ const PREFIX_BYTES = 8;
 export const ASSIGNMENTS_FD = 3;
 export const REPORTS_FD = 4;
 export const SPOOL_FD = 5;
+export const REPORT_LOG_FD = 6;
 
 /** The body of the frame holds the values of the message. */
 type MessageFrame = { kind: 'message'; head: MessageHead; spooled?: Spooled };
@@ -127,7 +132,7 @@ type MessageFrame = { kind: 'message'; head: MessageHead; spooled?: Spooled };
  * needs. With `spooled`, the body is in the spool and not in the frame.
  */
 export type ToRunner =
-  | ({ kind: 'surroundings'; hasSpool: boolean } & Surroundings)
+  | ({ kind: 'surroundings'; hasSpool: boolean; hasReportLog: boolean } & Surroundings)
   | { kind: 'close' }
   | { kind: 'load'; factory?: string; setupBytes?: number }
   | ({ kind: 'assignment'; spooled?: Spooled } & Omit<Assignment, 'args'>)
@@ -146,8 +151,11 @@ export type FromRunner =
   | ({ kind: 'report'; spooled?: Spooled } & Omit<RunnerReport, 'outcomes'>)
   | MessageFrame;
 
+/** A runner numbers its frames from zero, as they take two ways. */
+export type NumberedFrame = FromRunner & { nth: number };
+
 /** Gives a frame in pieces, so that a large body is not copied. */
-export function encodeFrame(header: ToRunner | FromRunner, body: readonly Buffer[] = []): Buffer[] {
+export function encodeFrame(header: ToRunner | NumberedFrame, body: readonly Buffer[] = []): Buffer[] {
   const json = JSON.stringify(header);
   const headerBytes = Buffer.byteLength(json);
   const bodyBytes = lengthOf(body);

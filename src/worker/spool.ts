@@ -1,6 +1,7 @@
 // A file that an executor and its runner both have open. A large body of a frame goes through it, because a pipe takes
 // only 64 KiB at a time, and each time has to wait until its reader has nothing else to do.
 
+import { randomUUID } from 'node:crypto';
 import { closeSync, ftruncateSync, openSync, readSync, unlinkSync, writevSync } from 'node:fs';
 import { join } from 'node:path';
 import { lengthOf, type Pieces } from '../protocol/blob.js';
@@ -13,6 +14,18 @@ export const KEPT_SPOOL_BYTES = 32 * 2 ** 20;
 /** Where a body is in the file. */
 export type Spooled = [at: number, length: number];
 
+/** Opens a file that has no name, and so goes when both processes have closed it. Without one, the pipe carries everything. */
+export function openUnnamedFile(dir: string): number | undefined {
+  try {
+    const path = join(dir, `.${randomUUID()}`);
+    const fd = openSync(path, 'w+', 0o600);
+    unlinkSync(path);
+    return fd;
+  } catch {
+    return undefined;
+  }
+}
+
 /** The arguments of an assignment are written from the start. Once the runner has read them, so are its outcomes. */
 export class Spool {
   readonly fd: number;
@@ -21,18 +34,6 @@ export class Spool {
 
   constructor(fd: number) {
     this.fd = fd;
-  }
-
-  /** The file has no name, so it goes when both processes have closed it. Without one, the pipe carries everything. */
-  static create(dir: string): Spool | undefined {
-    try {
-      const path = join(dir, '.spool');
-      const spool = new Spool(openSync(path, 'w+', 0o600));
-      unlinkSync(path);
-      return spool;
-    } catch {
-      return undefined;
-    }
   }
 
   /** Starts again from the beginning, for a new assignment. */
