@@ -71,14 +71,14 @@ export class PollingLoop {
   async #poll(): Promise<void> {
     if (!this.#isStarted || this.#isPolling) return;
     const { poll, waitRange } = this.#settings;
-    const [shortestMs, longestMs] = waitRange();
-    this.waitMs = Math.max(shortestMs, Math.min(longestMs, this.waitMs * BACKOFF_FACTOR));
+    this.waitMs *= BACKOFF_FACTOR;
     this.#timer.clear();
     this.#isHinted = false;
     this.#isPolling = true;
     const result = await poll();
     this.#isPolling = false;
-    if (result !== 'unchanged') [this.waitMs] = waitRange();
+    const [shortestMs, longestMs] = waitRange();
+    this.waitMs = result === 'unchanged' ? Math.max(shortestMs, Math.min(longestMs, this.waitMs)) : shortestMs;
     if (this.#isHinted || result === 'more') this.#clock.defer(() => this.#poll());
     else this.#schedule();
   }

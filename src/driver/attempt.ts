@@ -5,6 +5,7 @@ import type { SharedBatch } from '../backends/ports.js';
 import { deferred } from '../common/async.js';
 import { describeThrown } from '../common/errors.js';
 import { isPresumedDead } from '../common/heartbeat.js';
+import type { WaitRange } from '../common/polling-loop.js';
 import { trace } from '../common/trace.js';
 import { type AttemptAddress, attemptBlobKey, attemptId, runsInDriver } from '../protocol/addresses.js';
 import { encodeInput } from '../protocol/batch-blobs.js';
@@ -31,8 +32,11 @@ import type { Execution } from './execution.js';
 import { Invocation } from './invocation.js';
 import { batchInputOf, type ItemList, sliceItems } from './items.js';
 import type { Adoption } from './journal.js';
-import type { Watcher } from './poller.js';
+import { rangeAround, URGENT, type Watcher } from './poller.js';
 import { WorkerChannel } from './worker-channel.js';
+
+/** The time of a batch with this many items varies little. */
+const STEADY_ITEMS = 16;
 
 export class Attempt implements Watcher {
   readonly address: AttemptAddress;
@@ -42,6 +46,7 @@ export class Attempt implements Watcher {
   readonly #engine: Engine;
   readonly #batch: InFlightBatch;
   readonly #heartbeatMs: number;
+  readonly #expectedMs: number;
   readonly #invocation: Invocation;
   readonly #cost: InvocationCost;
   readonly #ended = deferred<AttemptEnd>();
@@ -78,6 +83,7 @@ export class Attempt implements Watcher {
     if (batch.holding !== undefined) batch.holding.onChange = (head) => this.changeGrant(head);
     this.#invocation = new Invocation(engine, settings.slots, settings.options.resources, overlap, execution.nesting);
     const factors = { ...execution.costFactors(batch.keptCount, batch.history), sentDate: adoption?.sentDate };
+    this.#expectedMs = factors.expectedMs;
     this.#cost = settings.scope.startInvocation(factors, (error) => source.fail(error));
     batch.attempts.add(this);
     execution.inFlight.add(batch);
@@ -124,8 +130,12 @@ export class Attempt implements Watcher {
     return !this.#isCancelled && this.#invocation.workerState === 'paused';
   }
 
-  isUrgent(): boolean {
-    return this.#batch.holding?.isOpen === true;
+  waitRange(): WaitRange | undefined {
+    const { holding, keptCount } = this.#batch;
+    if (holding?.isOpen) return URGENT;
+    if (this.#expectedMs === 0 || this.#invocation.state.is !== 'claimed' || this.#isCancelled) return undefined;
+    const isSilent = this.#channel === undefined && this.#execution.settings.code.startsWork === undefined;
+    return rangeAround(this.#expectedMs, this.#claimedMs, isSilent && keptCount >= STEADY_ITEMS);
   }
 
   observe(row: Row | undefined, watchedMs: number): boolean {

@@ -2,7 +2,7 @@
 import { type BackendTuning, type Records, type RowRange, readRange } from '../backends/ports.js';
 import type { Clock } from '../common/clock.js';
 import { getOrInsert } from '../common/collections.js';
-import { PollingLoop, type PollResult } from '../common/polling-loop.js';
+import { PollingLoop, type PollResult, type WaitRange } from '../common/polling-loop.js';
 import { type AttemptAddress, attemptRowKey, type RowKey, rowId } from '../protocol/addresses.js';
 import { DRIVER_HEARTBEAT_MS } from '../protocol/events.js';
 import { driverHeartbeatWrite } from '../protocol/records.js';
@@ -57,12 +57,29 @@ export interface Watcher {
   fail(error: unknown): void;
   /** Whether the work waits for a reader, who may never come. Such work does not keep the process alive. */
   isPaused(): boolean;
-  /** Whether other work waits for its next change, which may come at any time. */
-  isUrgent?(): boolean;
+  /** How soon its next change may come, and how long the next poll may wait at most. Without it, the backend decides. */
+  waitRange?(): WaitRange | undefined;
 }
 
-/** The longest wait between polls while a watcher is urgent. */
-const URGENT_MS = 60;
+const ANY_WAIT: WaitRange = [0, Number.POSITIVE_INFINITY];
+
+/** The range of a watcher for whose next change other work waits, and which may change at any time. */
+export const URGENT: WaitRange = [0, 60];
+
+/**
+ * The range of work that is expected to take so long. Polls close in on its expected end, and back off from there.
+ * Work that `isSteady` is unlikely to end much sooner or to say anything, so until then it needs few polls.
+ */
+export function rangeAround(expectedMs: number, elapsedMs: number, isSteady: boolean): WaitRange {
+  const leftMs = expectedMs - elapsedMs;
+  if (leftMs <= 0) return [0, -leftMs / 3];
+  return [isSteady ? Math.min(expectedMs / 3, leftMs / 2) : 0, leftMs / 2];
+}
+
+function narrowest(ranges: readonly WaitRange[]): WaitRange {
+  const least = (end: 0 | 1): number => ranges.reduce((ms, range) => Math.min(ms, range[end]), ANY_WAIT[1]);
+  return [least(0), least(1)];
+}
 
 /** Each attempt in flight adds this to the shortest time from one poll to the next, which bounds the rows read each second. */
 const MS_PER_WATCHER = 0.25;
@@ -79,7 +96,8 @@ export class Poller {
   readonly #watchers = new Set<Watcher>();
   readonly #loop: PollingLoop;
   #polledAt = 0;
-  #hasUrgent = false;
+  /** What the watchers have asked of the next wait. */
+  #wanted = ANY_WAIT;
   /** How long the last poll took. */
   #readMs = 0;
   #heartbeats = 0;
@@ -92,10 +110,7 @@ export class Poller {
     this.#driver = driver;
     this.#loop = new PollingLoop(clock, {
       poll: () => this.#poll(),
-      waitRange: () => [
-        Math.max(tuning.pollMs[0], this.#watchers.size * MS_PER_WATCHER - this.#readMs),
-        this.#hasUrgent ? Math.max(tuning.pollMs[0], URGENT_MS) : tuning.pollMs[1],
-      ],
+      waitRange: () => this.#waitRange(),
       isBackground: () => this.#areAllPaused(),
     });
     records.watch?.(() => this.hint());
@@ -109,6 +124,7 @@ export class Poller {
     if (this.#watchers.size === 0) this.#polledAt = this.#clock.now();
     if (this.#watchers.size === 0 && this.#heartbeats === 0) this.#heartbeatAt = this.#clock.now();
     this.#watchers.add(watcher);
+    this.#wanted = [0, this.#wanted[1]];
     this.#loop.start();
   }
 
@@ -118,11 +134,19 @@ export class Poller {
   }
 
   expectChange(): void {
+    this.#wanted = [0, this.#wanted[1]];
     this.#loop.expectChange();
   }
 
   hint(): void {
     if (this.#watchers.size > 0) this.#loop.hint();
+  }
+
+  #waitRange(): WaitRange {
+    const [shortestMs, longestMs] = this.#tuning.pollMs;
+    const bounded = (ms: number): number => Math.max(shortestMs, Math.min(longestMs, ms));
+    const spacingMs = this.#watchers.size * MS_PER_WATCHER - this.#readMs;
+    return [Math.max(bounded(this.#wanted[0]), spacingMs), bounded(this.#wanted[1])];
   }
 
   #areAllPaused(): boolean {
@@ -144,10 +168,8 @@ export class Poller {
     this.#polledAt = now;
     this.#readMs = now - startedAt;
     let result: PollResult = 'unchanged';
-    this.#hasUrgent = false;
     for (const watcher of watchers) {
       if (!this.#watchers.has(watcher)) continue;
-      this.#hasUrgent ||= watcher.isUrgent?.() === true;
       const key = 'sort' in watcher.address ? watcher.address : attemptRowKey(watcher.address);
       try {
         if (watcher.observe(rows.get(rowId(key)), watchedMs)) result = 'changed';
@@ -155,6 +177,7 @@ export class Poller {
         watcher.fail(error);
       }
     }
+    this.#wanted = narrowest([...this.#watchers].map((watcher) => watcher.waitRange?.() ?? ANY_WAIT));
     return result;
   }
 

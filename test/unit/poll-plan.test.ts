@@ -1,5 +1,5 @@
 import { expect, test } from 'vitest';
-import { planPoll } from '../../src/driver/poller.js';
+import { planPoll, rangeAround } from '../../src/driver/poller.js';
 import { upTo } from '../support/results.js';
 
 const attempts = (numbers: number[], partitions = 1) =>
@@ -13,4 +13,17 @@ test('one old straggler is fetched by key, and does not widen the range', () => 
 
 test('a wide run is read with one range for each partition', () => {
   expect(planPoll(attempts(upTo(1000), 5))).toMatchObject({ ranges: { length: 5 }, keys: [] });
+});
+
+test('polls close in on the expected end of work, and back off from there', () => {
+  const longest = [0, 1000, 1200, 1500].map((elapsedMs) => rangeAround(1200, elapsedMs, false)[1]);
+  expect(longest.map(Math.abs)).toEqual([600, 100, 0, 100]);
+});
+
+test('only steady work that is not overdue spares polls', () => {
+  const shortest = (isSteady: boolean) => [0, 1000, 1500].map((ms) => rangeAround(1200, ms, isSteady)[0]);
+  expect([shortest(true), shortest(false)]).toEqual([
+    [400, 100, 0],
+    [0, 0, 0],
+  ]);
 });
