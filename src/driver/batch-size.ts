@@ -1,12 +1,15 @@
 // Decides how many items go into a batch, and how long a batch may run before it hands some back.
 import type { BackendTuning } from '../backends/ports.js';
 
-export const MAX_AUTO_ITEMS = 65_536;
+export const MAX_AUTO_ITEMS = 262_144;
 const HEARTBEAT_SPACING_MS = 8;
 const MAX_HEARTBEAT_MS = 30_000;
 
 /** From so many attempts in flight, the longest batches grow in proportion, by up to this factor. */
 const WIDE = { from: 200, factor: 5 };
+
+/** Where every worker gets as much, a batch is at least this many times as long as its overhead. */
+const OVERHEADS_PER_BATCH = 8;
 
 /** Automatic batches aim for at most this many bytes of arguments, and of results. */
 export const AUTO_BATCH_BYTES = 8 * 2 ** 20;
@@ -63,12 +66,14 @@ export function addMeasurement(
 /**
  * Short batches give early results and long ones waste less, so batches lengthen as an execution goes on. One driver
  * can send and collect only so many a second, so they also lengthen as more are in flight. The longest grow
- * with the width too, as the requests of a wide execution add up to real money.
+ * with the width too, as the requests of a wide execution add up to real money. They grow slowly unless they will halve
+ * near the end, as the last one could leave the other workers idle.
  */
-function targetMs({ tuning, elapsedMs, inFlight, isTasks }: SizingFacts): number {
+function targetMs({ tuning, elapsedMs, inFlight, isTasks, tail }: SizingFacts): number {
   const [first, longest] = tuning.batchMs;
   const most = isTasks ? first : longest * Math.min(WIDE.factor, Math.max(1, inFlight / WIDE.from));
-  return Math.max(Math.min(most, Math.max(first, elapsedMs / 4)), inFlight * tuning.spacingMs);
+  const grownMs = tail === undefined ? elapsedMs / 4 : elapsedMs;
+  return Math.max(Math.min(most, Math.max(first, grownMs)), inFlight * tuning.spacingMs);
 }
 
 /** Heartbeats are requests too, so they are spaced further apart as more attempts are in flight. */
@@ -101,9 +106,10 @@ export function nextBatchSize(facts: SizingFacts): number {
   // Every slot should be able to hold a batch, with another to follow, inside the window.
   const fair = Math.min(most, itemsIn(targetMs(facts)), window / (2 * concurrency));
   // A batch that is mostly overhead gains nothing, so quick items are not spread thinly once enough have been measured.
+  const share = Math.min(itemsIn(OVERHEADS_PER_BATCH * tuning.overheadMs), (tail?.remaining ?? 0) / concurrency);
   const worthwhile = Math.min(
     most,
-    itemsIn(tuning.overheadMs),
+    Math.max(itemsIn(tuning.overheadMs), share),
     16 * estimate.measured,
     window / Math.min(8, 2 * concurrency),
   );

@@ -57,6 +57,9 @@ export const MAX_PARTITIONS = 64;
  */
 const LEEWAY_MS = { timed: 5000, untimed: 60_000 };
 
+/** The least default window. A wider one allows longer batches, and costs little where every result is kept anyway. */
+const WINDOW = { usual: 2 ** 18, gathered: 2 ** 20 };
+
 /** Work that has run this long without waiting is unlikely to. That depends on whether its text starts other work. */
 const LEAF_AFTER_MS = { likely: 60_000, unknown: 5000 };
 
@@ -70,6 +73,8 @@ export interface Placement {
   limiter?: Limiter;
   sparesTimeouts?: boolean;
   isBatched?: boolean;
+  /** Whether the caller keeps every result, as `map` does. */
+  isGathered?: boolean;
   /** Is told of each batch that has completed, and until when a refusal has paused its items. */
   observer?: { onMeasured(items: ItemList, completion: Completion): void; onPause(until: number): void };
   itemsPerRunner?: number;
@@ -152,7 +157,7 @@ export function planExecution(
     code: poolId === undefined ? code : { ...code, program: { ...code.program, poolId } },
     options,
     slots,
-    window: options.window ?? Math.max(2 ** 18, itemsPerSlot * slots.cap),
+    window: options.window ?? Math.max(placement.isGathered ? WINDOW.gathered : WINDOW.usual, itemsPerSlot * slots.cap),
     limiter: placement.limiter ?? new Limiter(options, engine),
     heedsStatus: options.limits ? 'always' : options.retries > 0 ? 'for short pauses' : undefined,
     hasItemConcurrency: given.itemConcurrency !== undefined,

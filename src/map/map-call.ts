@@ -47,6 +47,8 @@ export interface ResultSourceHooks {
   onChange(): void;
   fail(error: unknown): void;
   activity: Activity;
+  /** Whether the reader keeps every result. */
+  isGathered: boolean;
   /** `onOver` is called as the call ends, and `afterwards` once its batches in flight have ended too. */
   whenOver(onOver: () => void, afterwards: () => Promise<unknown>): void;
 }
@@ -110,9 +112,9 @@ export class MapCall implements Activity {
     Object.assign(this.#request.options, { withArgs, safeExceptions });
   }
 
-  /** The first `wait` also starts the call. */
-  start(): void {
-    if (!this.isOver) this.#starting ??= this.#start().catch((error: unknown) => this.#end({ error }));
+  /** The first `wait` also starts the call. `isGathered` says that the reader will keep every result. */
+  start(isGathered = false): void {
+    if (!this.isOver) this.#starting ??= this.#start(isGathered).catch((error: unknown) => this.#end({ error }));
   }
 
   /** Resolves to true once a result is ready, and to false at the end. Rejects, once, if the call failed. */
@@ -205,7 +207,7 @@ export class MapCall implements Activity {
     if (delivery.taken === delivery.items.args.length) returnBuffer(delivery.bytes);
   }
 
-  async #start(): Promise<void> {
+  async #start(isGathered: boolean): Promise<void> {
     const { clock, input, options, open } = this.#request;
     const { signal, timeBudgetMs, limit } = options;
     this.progress.start();
@@ -217,6 +219,7 @@ export class MapCall implements Activity {
 
     const begin = await open({
       activity: this,
+      isGathered,
       whenOver: (onOver, afterwards) => {
         this.#undo.push(onOver);
         this.#afterwards = afterwards;
@@ -384,6 +387,7 @@ export async function gatherResults<T>(call: MapCall, clock: Clock): Promise<T[]
   // One array that grew would be copied again and again. Where the count is known, the first part holds everything.
   const parts: T[][] = [];
   let [part, filled]: [T[], number] = [[], 0];
+  call.start(true);
   while (await call.wait()) {
     if (filled === part.length) {
       part = new Array(Math.min(LONGEST_PART, (parts.length === 0 && call.expectedCount) || RESULTS_AT_ONCE));

@@ -75,7 +75,8 @@ export async function openPipeline(request: PipelineRequest, call: ResultSourceH
   if (call.activity.isOver) return undefined;
   const checkpoint =
     checkpointName === undefined ? undefined : await MapCheckpoint.open(engine, checkpointName, code, options);
-  const settings = planExecution(engine, code, options, { ...request.place(engine), scope }, checkpoint?.generation);
+  const placement = { ...request.place(engine), scope, isGathered: call.isGathered };
+  const settings = planExecution(engine, code, options, placement, checkpoint?.generation);
   settings.prepare = checkpoint && (() => checkpoint.register(settings.address));
   return () => new Pipeline(engine, settings, request, call, checkpoint);
 }

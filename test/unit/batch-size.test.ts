@@ -53,6 +53,16 @@ test('batches lengthen as a map goes on, up to a limit, and those of tasks do no
   expect(sizes(true)).toEqual([100, 100, 100]);
 });
 
+test('batches lengthen sooner where they will halve near the end', () => {
+  const tail = { batches: 8, minSize: 1, remaining: 1_000_000 };
+  expect([undefined, tail].map((tail) => nextBatchSize(facts({ elapsedMs: 8000, tail })))).toEqual([200, 800]);
+});
+
+test('the last batches stay far longer than their overhead, until that would leave a worker without any', () => {
+  const sizeAt = (remaining: number) => nextBatchSize(facts({ tail: { batches: 8, minSize: 1, remaining } }));
+  expect([400, 200, 20].map(sizeAt)).toEqual([80, 50, 10]);
+});
+
 test('batches lengthen as more are in flight', () => {
   expect(nextBatchSize(facts({ inFlight: 1000 }))).toBe(500);
   const longest = [200, 400, 2000].map((inFlight) => nextBatchSize(facts({ inFlight, elapsedMs: 3_600_000 })));
