@@ -143,6 +143,8 @@ export class Calls {
   /** The actor has finished every call in the packets before this place. */
   forgetBefore(place: number): void {
     const { actor, index } = this.#owner;
+    // Forgetting many packets in one write costs hardly more than forgetting one.
+    if ((this.#places[0] ?? place) >= place - 2 * KEPT_PACKETS) return;
     while ((this.#places[0] ?? place) < place - KEPT_PACKETS)
       this.#context.engine.backend.records.forget?.([callsKey(actor, index, this.#places.shift() as number)]);
   }

@@ -91,9 +91,10 @@ export class LmdbFile {
 
   /** `old` is the row that it replaces. */
   write(row: Row, old: Row | undefined): void {
+    this.#db.putSync([ROW, row.partition, row.sort], row);
+    if (old?.expiresAt === row.expiresAt) return;
     if (old?.expiresAt !== undefined) this.#db.removeSync([EXPIRY, old.expiresAt, row.partition, row.sort]);
     if (row.expiresAt !== undefined) this.#db.putSync([EXPIRY, row.expiresAt, row.partition, row.sort], true);
-    this.#db.putSync([ROW, row.partition, row.sort], row);
   }
 
   remove(key: RowKey): void {
