@@ -74,7 +74,12 @@ export function timeoutFailure(timeoutMs: number): Failure {
 export class ItemLoop {
   readonly #fn: ItemFunction;
   readonly #assignment: Assignment;
+  // Assignments differ in shape, and V8 would compile the loop again for each. So what it reads of one is copied here.
   readonly #timeoutMs: number | undefined;
+  readonly #itemConcurrency: number;
+  readonly #handBack: { afterMs: number; afterBytes: number };
+  /** Whether the executor must learn at once of each item that starts. */
+  readonly #isWatched: boolean;
   readonly #host: LoopHost;
   readonly #args: Buffer;
   readonly #reader: EntryReader;
@@ -119,6 +124,10 @@ export class ItemLoop {
     this.#allowed = (assignment.itemsPerRunner ?? Number.POSITIVE_INFINITY) - host.itemsRun;
     this.#assignment = assignment;
     this.#timeoutMs = assignment.options.timeoutMs;
+    this.#itemConcurrency = assignment.itemConcurrency;
+    const { handBackAfterMs: afterMs = Number.POSITIVE_INFINITY, handBackAfterBytes: afterBytes } = assignment;
+    this.#handBack = { afterMs, afterBytes };
+    this.#isWatched = assignment.reportsEachItem || this.#timeoutMs !== undefined;
     this.#host = host;
     this.#args = contiguous(assignment.args);
     this.#reader = new EntryReader(this.#args, host.hooks.revive);
@@ -140,7 +149,7 @@ export class ItemLoop {
   }
 
   async run(): Promise<void> {
-    const overlap = Math.min(this.#assignment.itemConcurrency, this.#offsets.length - 1);
+    const overlap = Math.min(this.#itemConcurrency, this.#offsets.length - 1);
     this.#host.context.beginAssignment(this.#assignment);
     this.#host.context.onGrantChange = (change) => this.#changeGrant(change);
     await Promise.all(Array.from({ length: overlap }, () => this.#drain()));
@@ -192,7 +201,7 @@ export class ItemLoop {
   /** Runs items until one returns a promise, and gives the wait for that one. Gives nothing once no item may start. */
   #runUntilWait(start: ItemFunction): Promise<void> | undefined {
     const { context, clock } = this.#host;
-    const { itemConcurrency } = this.#assignment;
+    const itemConcurrency = this.#itemConcurrency;
     const overlapping = itemConcurrency > 1 ? this.#host.overlapping : undefined;
     const gate = this.#gate;
     for (;;) {
@@ -223,7 +232,7 @@ export class ItemLoop {
 
   /** Gives the place of the next item and announces it, or else a wait, or nothing once no item may start. */
   #admit(gate: Gate): number | Promise<void> | undefined {
-    const isFull = this.#reportedBytes >= this.#assignment.handBackAfterBytes;
+    const isFull = this.#reportedBytes >= this.#handBack.afterBytes;
     if (this.#next >= this.#allowed || this.#abandoned || this.#ended || isFull) gate.close();
     const place = gate.admit();
     if (typeof place === 'number') this.#report(this.#admitted.push(place), { admitted: place });
@@ -252,23 +261,22 @@ export class ItemLoop {
     let now = clock.now();
     const isSlow = now - this.#reportedAt > STRIDE_MS || isLarge;
     if (this.#next === this.#announced || isSlow) {
-      const isWatched = this.#assignment.reportsEachItem || this.#timeoutMs !== undefined;
-      const alone = isWatched || this.#host.itemsRun < ANNOUNCED_ALONE;
+      const alone = this.#isWatched || this.#host.itemsRun < ANNOUNCED_ALONE;
       const fitted = isSlow ? Math.ceil(this.#finishedCount / 2) : 2 * this.#stride;
       this.#stride = alone ? 1 : Math.max(1, Math.min(fitted, MAX_STRIDE));
-      this.#report(Math.min(count, this.#next + this.#stride), { canWait: !isWatched && this.#next > 0 });
+      this.#report(Math.min(count, this.#next + this.#stride), { canWait: !this.#isWatched && this.#next > 0 });
       now = clock.now();
       this.#reportedAt = now;
     }
     // The limits are checked after the report. So once one is reached, the executor knows of every item that will
     // start.
-    const { handBackAfterMs = Number.POSITIVE_INFINITY, handBackAfterBytes } = this.#assignment;
-    return this.#next === 0 || (now - this.#startedAt < handBackAfterMs && this.#reportedBytes < handBackAfterBytes);
+    const { afterMs, afterBytes } = this.#handBack;
+    return this.#next === 0 || (now - this.#startedAt < afterMs && this.#reportedBytes < afterBytes);
   }
 
   #await(item: number, promise: unknown, startedAt: number): Promise<void> {
     const { clock } = this.#host;
-    const { itemConcurrency } = this.#assignment;
+    const itemConcurrency = this.#itemConcurrency;
     const timeoutMs = this.#timeoutMs;
     this.#hasAwaited = true;
     this.#reportSoon();
@@ -350,7 +358,7 @@ export class ItemLoop {
   }
 
   #finish(item: number): void {
-    if (this.#assignment.itemConcurrency > 1) this.#finished.push(item);
+    if (this.#itemConcurrency > 1) this.#finished.push(item);
     this.#finishedCount++;
     this.#host.context.endItem();
     this.#gate?.ended(this.#admitted[item] as number);
@@ -364,7 +372,7 @@ export class ItemLoop {
     if (announced > this.#next + 1) host.stalls?.hold();
     else host.stalls?.release();
     const outcomes = this.#writer.drain();
-    const finished = this.#assignment.itemConcurrency === 1 ? this.#finishedCount : this.#finished;
+    const finished = this.#itemConcurrency === 1 ? this.#finishedCount : this.#finished;
     const hasLeakedHandles = this.#abandoned || (host.itemsRun + this.#finishedCount > 0 && host.hasLeakedHandles());
     host.itemsRun += this.#finishedCount;
     this.#finished = [];

@@ -229,7 +229,7 @@ function send(header: FromRunner, body?: readonly Buffer[], canWait = false): vo
   if (usage !== undefined) send({ kind: 'used', usage });
   isSending = true;
   try {
-    const frame = encodeFrame({ ...header, nth: frameCount++ }, body);
+    const frame = encodeFrame({ nth: frameCount++, ...header }, body);
     for (const piece of canWait && reportLog?.write(frame) ? [] : frame) {
       for (let written = 0; written < piece.length; ) written += writeSync(REPORTS_FD, piece, written);
     }
