@@ -1,6 +1,6 @@
 // Asks V8 what JavaScript itself cannot see: a function's source and variables, private fields, and the call stack.
 import type { Debugger, Runtime } from 'node:inspector';
-import { basename } from 'node:path';
+import { basename, dirname } from 'node:path';
 import { fileURLToPath } from 'node:url';
 import { ObjectInspector } from '../../common/object-inspector.js';
 import { BUNDLE_FILE } from '../../protocol/archive.js';
@@ -132,7 +132,7 @@ export class Inspector extends ObjectInspector {
   }
 }
 
-/** The file of this copy of fanray, or the folder of its source. It lies outside `node_modules` if it is linked. */
+/** The bundle of this copy of fanray, which has its other files beside it, or the folder of its source. It lies outside `node_modules` if it is linked. */
 const OWN_CODE = import.meta.url.startsWith('file:')
   ? fileURLToPath(import.meta.url).replace(/shipping.closure.inspector\.ts$/, '')
   : import.meta.url;
@@ -142,5 +142,6 @@ function usersFileOf(url: string): string | undefined {
   const path = url.startsWith('file:') && URL.canParse(url) ? fileURLToPath(url) : url;
   // A script that is itself installed, as a command is, counts as the user's own.
   const isInstalled = /[\\/]node_modules[\\/]/.test(path) && path !== entryPoint() && basename(path) !== BUNDLE_FILE;
-  return isInstalled || path.startsWith(OWN_CODE) ? undefined : path;
+  const isOwn = path.startsWith(OWN_CODE) || (OWN_CODE.endsWith('.cjs') && dirname(path) === dirname(OWN_CODE));
+  return isInstalled || isOwn ? undefined : path;
 }
