@@ -47,6 +47,8 @@ export class AwsModel {
   /** When each worker began its first item, and how long they all took from their events to that. */
   readonly firstBusyAt: number[] = [];
   coldMs = 0;
+  /** The event that started each worker. */
+  readonly firstEvents: BatchEvent[] = [];
   /** The thread of each coordinator that has been started. */
   readonly coordinators: Thread[] = [];
   readonly #time: Time;
@@ -183,6 +185,7 @@ export class AwsModel {
       void this.#execute(event, false);
     } else if (this.#environments < this.#job.workers && this.#allowance.count >= 1) {
       this.#environments++;
+      this.firstEvents.push(event);
       this.#allowance.count--;
       void this.#execute(event, true);
     } else if (now + waitMs - sentAt < EVENT_AGE_MS)

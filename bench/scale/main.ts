@@ -9,6 +9,7 @@ import { JobWatch } from '../../src/jobs/client/job-watch.js';
 import { submitJob } from '../../src/jobs/client/submit.js';
 import { HeldInput } from '../../src/map/input.js';
 import type { MapOptions } from '../../src/options/map-options.js';
+import type { BatchEvent } from '../../src/protocol/events.js';
 import { Reporter } from '../../src/report/reporter.js';
 import { SIMULATED_CODE, simulatedSession, work } from '../../test/simulation/driver.js';
 import { Random } from '../../test/simulation/random.js';
@@ -54,21 +55,40 @@ function coldMs(): number {
   return 1.5 * (eventQueueMs + coldStartMs + latencyMs.record + latencyMs.blob) + runnerStartMs;
 }
 
+/** The time until all are busy, for a driver that does nothing but send the events, and whose events take no bytes. */
+async function sendOnly(job: Job, events: readonly BatchEvent[]): Promise<number> {
+  const [time, random] = [new Time(), new Random(1)];
+  const aws = new AwsModel(time, random, job);
+  const { invoker } = aws.backend(new Thread(time, random));
+  const sending = events.map((event) => invoker.invoke(Object.assign({ toJSON: () => 0 }, event)));
+  await Promise.all([...sending, time.run(Number.POSITIVE_INFINITY)]);
+  return Math.max(...aws.firstBusyAt);
+}
+
 async function shortJobs(): Promise<string> {
   const rows: string[][] = [];
   for (const [name, place] of Object.entries(PLACES)) {
-    const wide = await simulate({ place, workers: 1000, itemMs: 60_000 }, 1000);
-    const busyMs = Math.max(...wide.aws.firstBusyAt);
+    const job = { place, workers: 1000, itemMs: 60_000 };
+    const { firstBusyAt, firstEvents } = (await simulate(job, 1000)).aws;
+    const starts = [Math.max(...firstBusyAt), await sendOnly(job, firstEvents)];
     const { lastResultMs, aws } = await simulate({ place, workers: 1000, itemMs: 1000 }, 20_000);
     // No schedule can beat the workers sharing all the work evenly, each from the end of its own cold start.
     const perfectMs = (aws.busyMs.reduce((sum, ms) => sum + ms, 0) + aws.coldMs) / 1000;
     rows.push([
       name,
-      `${seconds(busyMs)}, ${(busyMs / coldMs()).toFixed(2)}× Lambda's ${seconds(coldMs())}`,
+      ...starts.map((ms) => `${seconds(ms)}, ${(ms / coldMs()).toFixed(2)}× Lambda's ${seconds(coldMs())}`),
       `${seconds(lastResultMs)}, ${(lastResultMs / perfectMs).toFixed(2)}× a perfect ${seconds(perfectMs)}`,
     ]);
   }
-  return markdownTable(['Driver', 'Until 1,000 workers are busy', '20,000 items of 1 s on 1,000 workers'], rows);
+  return markdownTable(
+    [
+      'Driver',
+      'Until 1,000 workers are busy',
+      'The same with empty events and no other request',
+      '20,000 items of 1 s on 1,000 workers',
+    ],
+    rows,
+  );
 }
 
 async function longJob(name: string, job: Job): Promise<string[]> {
