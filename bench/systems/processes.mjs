@@ -1,9 +1,10 @@
 // A floor for workers that are processes: Node's `fork` and V8's serializer, with no engine and no guarantee.
 import { fork } from 'node:child_process';
+import { Worker } from 'node:worker_threads';
 import { FUNCTIONS, measure, settings } from './workloads.mjs';
 
 const given = settings();
-const { work, workers, mode, batch } = given;
+const { work, workers, mode, batch, options } = given;
 const start = () => fork(process.argv[1], process.argv.slice(2), { serialization: 'advanced' });
 
 /** Each worker has two batches on their way, so that it never waits for the next. */
@@ -41,7 +42,18 @@ async function readOwnSource() {
   session.disconnect();
 }
 
-if (process.send) process.on('message', ({ at, items }) => process.send({ at, values: items.map(FUNCTIONS[work]) }));
+let hasThread = false;
+
+/** Only a second thread can free results from behind an item that blocks. This one starts, and then does nothing. */
+function serve({ at, items }) {
+  if (options?.startsThread && items.length > 1 && !hasThread) {
+    new Worker('Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0)', { eval: true }).unref();
+    hasThread = true;
+  }
+  process.send({ at, values: items.map(FUNCTIONS[work]) });
+}
+
+if (process.send) process.on('message', serve);
 else if (mode === 'first') {
   await readOwnSource();
   const child = start();

@@ -63,7 +63,7 @@ export interface MapOptions<Arg = unknown> extends ReportOptions {
   itemConcurrency?: number;
   /** Yield in the input's order, or as results are ready. Default: `true`. */
   keepOrder?: boolean;
-  /** The most items read but not yet yielded. Default: 262,144, and more for a wide run. */
+  /** The most items read but not yet yielded. Default: 262,144, and more for `map` or a wide run. */
   window?: number;
   /** Give the function the item's index too. Default: only if it is written in the call, with a second parameter. */
   withIndex?: boolean;
