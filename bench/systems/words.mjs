@@ -2,6 +2,7 @@
 import { createReadStream, readFileSync } from 'node:fs';
 import { createInterface } from 'node:readline';
 import { isDeepStrictEqual } from 'node:util';
+import { deserialize, serialize } from 'node:v8';
 import { stream } from 'fanray';
 import { settings } from './workloads.mjs';
 
@@ -37,7 +38,24 @@ async function withFunctions(path) {
   return Array.from(pairs.values(), ({ pair }) => pair);
 }
 
-const count = system === 'loop' ? (options?.makesPairs ? withFunctions : withLoop) : withStream;
+/** The same, with the pairs encoded and decoded a thousand at a time, as a shuffle has them. */
+async function withSerializer(path) {
+  const cells = new Map();
+  const waiting = [];
+  const shuffle = () => {
+    for (const pair of deserialize(serialize(waiting.splice(0)))) {
+      const cell = cells.get(pair[0]);
+      if (cell === undefined) cells.set(pair[0], { pair });
+      else cell.pair = [cell.pair[0], cell.pair[1] + pair[1]];
+    }
+  };
+  for await (const line of createInterface({ input: createReadStream(path), crlfDelay: Number.POSITIVE_INFINITY }))
+    for (const word of line.split(' ')) if (waiting.push([word, 1]) === 1000) shuffle();
+  shuffle();
+  return Array.from(cells.values(), ({ pair }) => pair);
+}
+
+const count = system === 'loop' ? ({ withFunctions, withSerializer }[options?.floor] ?? withLoop) : withStream;
 await count(`${text}.warm`);
 const startedAt = performance.now();
 const counts = await count(text);
