@@ -10,6 +10,7 @@ import { importFile } from '../common/process.js';
 import type { LocalHead, Message } from '../protocol/messages.js';
 import { splitEntries } from '../protocol/values/entries.js';
 import { batchingOf, newBatched } from '../shipping/batched.js';
+import { importInVitest } from '../shipping/closure/vitest.js';
 import { isModuleFunction, type ModuleFunction, type Shippable } from '../shipping/from-module.js';
 import { functionById, registerFunction } from '../shipping/in-process.js';
 import { secondParameterOf } from '../shipping/parameters.js';
@@ -185,7 +186,9 @@ async function makeFunction(session: WorkerSession, fn: Shippable): Promise<User
 
 async function loadExport({ path, exportName }: ModuleFunction<unknown>): Promise<UserFunction> {
   // Jest has no import() without a flag.
-  const module = process.env.JEST_WORKER_ID ? createRequire(path)(path) : await importFile(path);
+  const module = process.env.JEST_WORKER_ID
+    ? createRequire(path)(path)
+    : await (importInVitest(path) ?? importFile(path));
   const found = module[exportName] ?? (exportName === 'default' ? module : module.default?.[exportName]);
   if (typeof found === 'function') return found;
   throw new TypeError(`${quote(path)} exports no function as ${quote(exportName)}`);

@@ -1,3 +1,4 @@
+import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
 import * as fanray from 'fanray';
 import {
@@ -16,7 +17,7 @@ import {
   stream,
 } from 'fanray';
 import { beforeEach, describe, expect, inject, test, vi } from 'vitest';
-import { freshName } from '../support/folders.js';
+import { freshDir, freshName, writeFiles } from '../support/folders.js';
 import { upTo } from '../support/results.js';
 
 class Counter {
@@ -85,6 +86,19 @@ describe.runIf(inject('backend') === 'local')('in process', () => {
     await stream.from(upTo(5)).map(new Sum()).sink(sink).run({ epochSize: 2 });
     expect(sink.mock.calls.flat()).toEqual([0, 1, 3, 6, 10]);
     expect(await map(fromModule(new URL('../support/results.ts', import.meta.url), 'upTo'), [2])).toEqual([[0, 1]]);
+  });
+
+  test("a module that fromModule names is the test's own, with its mocks", async () => {
+    const dir = writeFiles(freshDir(), {
+      'rate.mjs': 'export const rate = () => 1;',
+      'convert.mjs': `import { rate } from './rate.mjs';
+        export const seen = [];
+        export const convert = (x) => seen.push(x) && x * rate();`,
+    });
+    vi.doMock(join(dir, 'rate.mjs'), () => ({ rate: () => 10 }));
+    const { seen } = await import(join(dir, 'convert.mjs'));
+    expect(await map(fromModule(join(dir, 'convert.mjs'), 'convert'), [2])).toEqual([20]);
+    expect(seen).toEqual([2]);
   });
 
   test('a checkpoint replays, notices other code, and is not taken for one that workers made', async () => {
