@@ -134,8 +134,9 @@ export class Attempt implements Watcher {
     const { holding, keptCount } = this.#batch;
     if (holding?.isOpen) return URGENT;
     if (this.#expectedMs === 0 || this.#invocation.state.is !== 'claimed' || this.#isCancelled) return undefined;
-    const isSilent = this.#channel === undefined && this.#execution.settings.code.startsWork === undefined;
-    return rangeAround(this.#expectedMs, this.#claimedMs, isSilent && keptCount >= STEADY_ITEMS);
+    const { code, heedsStatus } = this.#execution.settings;
+    const maySendMessages = (this.#channel ?? code.startsWork ?? heedsStatus) !== undefined || code.mayAskForPause;
+    return rangeAround(this.#expectedMs, this.#claimedMs, !maySendMessages && keptCount >= STEADY_ITEMS);
   }
 
   observe(row: Row | undefined, watchedMs: number): boolean {
