@@ -1,8 +1,12 @@
 import { fileURLToPath } from 'node:url';
 import { defineConfig, type TestProjectInlineConfiguration } from 'vitest/config';
 
-const source = (path: string): string => fileURLToPath(new URL(`src/${path}`, import.meta.url));
-const alias = { 'fanray/tune': source('tune/index.ts'), fanray: source('index.ts') };
+const file = (path: string): string => fileURLToPath(new URL(path, import.meta.url));
+const source = { 'fanray/tune': file('src/tune/index.ts'), fanray: file('src/index.ts') };
+// Tests use the build, which is loaded as an installed package is, and in a tenth of the time. Only the source has coverage.
+const built = process.argv.includes('--coverage')
+  ? source
+  : { 'fanray/tune': file('dist/tune.js'), fanray: file('dist/index.js') };
 const limits = { testTimeout: 120_000, hookTimeout: 180_000 };
 
 function project(
@@ -11,14 +15,17 @@ function project(
   backend: 'local' | 'stack',
   groupOrder = 0,
 ): TestProjectInlineConfiguration {
-  const setupFiles = name === 'unit' || name === 'simulation' ? [] : ['test/support/use-backend.ts'];
+  const hasBackend = name !== 'unit' && name !== 'simulation';
   return {
-    resolve: { alias },
+    resolve: { alias: hasBackend ? built : source },
     test: {
       ...limits,
       name,
       include: [`test/${folder}/**/*.test.ts`],
-      setupFiles,
+      setupFiles: hasBackend ? ['test/support/use-backend.ts'] : [],
+      server: { deps: { external: [/[\\/]dist[\\/]/] } },
+      // The simulation makes much short-lived garbage.
+      execArgv: name === 'simulation' ? ['--min-semi-space-size=32', '--max-semi-space-size=64'] : [],
       provide: { backend },
       sequence: { groupOrder },
     },
