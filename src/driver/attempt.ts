@@ -3,7 +3,6 @@
 import { storePayload } from '../backends/payloads.js';
 import type { SharedBatch } from '../backends/ports.js';
 import { deferred } from '../common/async.js';
-import { describeThrown } from '../common/errors.js';
 import { isPresumedDead } from '../common/heartbeat.js';
 import type { WaitRange } from '../common/polling-loop.js';
 import { trace } from '../common/trace.js';
@@ -24,8 +23,8 @@ import {
 import type { Row, Write } from '../protocol/rows.js';
 import type { Usage } from '../protocol/usage.js';
 import type { InvocationCost } from '../report/invocation-cost.js';
-import { shortened } from '../report/spans.js';
-import { type AttemptEnd, attemptNumber, type InFlightBatch } from './batch.js';
+import { describeAttempt, labelOf } from './attempt-report.js';
+import type { AttemptEnd, InFlightBatch } from './batch.js';
 import { collect, collectAhead, eraseAttempt, resendSplit, sweepResults } from './collect.js';
 import type { Engine } from './engine.js';
 import type { Execution } from './execution.js';
@@ -287,7 +286,7 @@ export class Attempt implements Watcher {
       },
       handleRequests,
       onResults: (results) => collectAhead(this.#execution, this.#batch, results, this.#channel),
-      onPrinted: (printed) => scope.print(printed, (position) => this.#labelOf(position)),
+      onPrinted: (printed) => scope.print(printed, (position) => labelOf(this.#execution, this.#batch, position)),
       onGrantMessage: (head) => this.#onGrantMessage(head),
       onRead: (channel) => journal?.watched(this.address, { channel }),
       adopted: this.#adoption && {
@@ -392,43 +391,10 @@ export class Attempt implements Watcher {
     }
   }
 
-  /** Names the item at a position, or else the whole batch, beside a line that it has printed. */
-  #labelOf(position: number | undefined): string {
-    const { name, kind } = this.#execution.settings.scope;
-    const noun = kind === 'map' ? 'item' : 'task';
-    const last = this.#batch.keptCount - 1;
-    if (kind === 'stream') return name;
-    if (position !== undefined || last === 0) return `${name} ${noun} ${this.#numberAt(position ?? 0)}`;
-    return `${name} ${noun}s ${this.#numberAt(0)}–${this.#numberAt(last)}`;
-  }
-
-  #numberAt(position: number): number | undefined {
-    const { args, indices } = this.#batch.items;
-    return this.#execution.source.numberOf?.(args[position]) ?? indices[position];
-  }
-
-  /**
-   * Puts the attempt on the timeline. Of two attempts that raced, only the one that `counts` has the batch's failures.
-   */
   #recordSpan(end: AttemptEnd | undefined, counts: boolean): void {
     if (this.#isRecorded) return;
     this.#isRecorded = true;
-    const { keptCount, history, failures, settled, returnedCount } = this.#batch;
-    const completion = end?.kind === 'done' ? end.completion : undefined;
-    const failed = counts ? failures : undefined;
-    const error = completion?.problem?.message ?? (failed && describeThrown(failed.first));
-    const fate = end?.kind === 'done' ? undefined : (end?.kind ?? 'lost');
-    this.#execution.settings.scope.record({
-      ...this.#cost.timing(),
-      items:
-        completion && !this.#isCancelled
-          ? Math.min(keptCount, completion.outcomes + settled.size) - returnedCount
-          : keptCount,
-      first: this.#numberAt(0),
-      attempt: attemptNumber(history) > 1 ? attemptNumber(history) : undefined,
-      failed: failed?.count,
-      error: error && shortened(error),
-      fate: this.#isCancelled ? 'cancelled' : fate,
-    });
+    const span = describeAttempt(this.#execution, this.#batch, { end, counts, isCancelled: this.#isCancelled });
+    this.#execution.settings.scope.record({ ...this.#cost.timing(), ...span });
   }
 }
