@@ -8,7 +8,7 @@ const MAX_HEARTBEAT_MS = 30_000;
 /** From so many attempts in flight, the longest batches grow in proportion, by up to this factor. */
 const WIDE = { from: 200, factor: 5 };
 
-/** Where every worker gets as much, a batch is at least this many times as long as its overhead. */
+/** Where every worker gets as much, a batch of a map is at least this many times as long as its overhead. */
 const OVERHEADS_PER_BATCH = 8;
 
 /** Automatic batches aim for at most this many bytes of arguments, and of results. */
@@ -106,7 +106,8 @@ export function nextBatchSize(facts: SizingFacts): number {
   // Every slot should be able to hold a batch, with another to follow, inside the window.
   const fair = Math.min(most, itemsIn(targetMs(facts)), window / (2 * concurrency));
   // A batch that is mostly overhead gains nothing, so quick items are not spread thinly once enough have been measured.
-  const share = Math.min(itemsIn(OVERHEADS_PER_BATCH * tuning.overheadMs), (tail?.remaining ?? 0) / concurrency);
+  const evenShare = facts.isTasks ? 0 : Math.min(tail?.remaining ?? 0, window / 2) / concurrency;
+  const share = Math.min(evenShare, itemsIn(OVERHEADS_PER_BATCH * tuning.overheadMs));
   const worthwhile = Math.min(
     most,
     Math.max(itemsIn(tuning.overheadMs), share),

@@ -61,6 +61,8 @@ test('batches lengthen sooner where they will halve near the end', () => {
 test('the last batches stay far longer than their overhead, until that would leave a worker without any', () => {
   const sizeAt = (remaining: number) => nextBatchSize(facts({ tail: { batches: 8, minSize: 1, remaining } }));
   expect([400, 200, 20].map(sizeAt)).toEqual([80, 50, 10]);
+  const tail = { batches: 8, minSize: 1, remaining: 400 };
+  expect([facts({ tail, isTasks: true }), facts({ tail, window: 160 })].map(nextBatchSize)).toEqual([25, 20]);
 });
 
 test('batches lengthen as more are in flight', () => {
