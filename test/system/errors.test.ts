@@ -1,6 +1,6 @@
 import { createRequire } from 'node:module';
-import * as library from 'fanray';
 import { expect, test } from 'vitest';
+import * as library from '../../src/index.js';
 
 const copy: typeof library = createRequire(import.meta.url)('../../dist/index.cjs');
 
