@@ -19,7 +19,7 @@ export {
 } from '../common/errors.js';
 export type { Timestamp } from '../common/timestamps.js';
 export type { CheckpointInfo } from '../map/checkpoint/heads.js';
-export type { MapIterable } from '../map/map-call.js';
+export type { MapIterable } from '../map/reading.js';
 export type { ActorConstructor, ActorOptions, CallOptions } from '../options/actor-options.js';
 export type { Credentials, InitOptions } from '../options/init-options.js';
 export type { Limit } from '../options/limits.js';

@@ -12,7 +12,8 @@ import { type Submission, submitJob } from '../jobs/client/submit.js';
 import { descriptionOf, type SourceDescription } from '../jobs/store/sources.js';
 import { type CheckpointEntry, readEntries } from '../map/checkpoint/read.js';
 import { HeldInput, type InputSource } from '../map/input.js';
-import { iterateResults, MapCall, type MapIterable, type MapRequest } from '../map/map-call.js';
+import { MapCall, type MapRequest } from '../map/map-call.js';
+import { iterateResults, type MapIterable } from '../map/reading.js';
 import type { Config } from '../options/init-options.js';
 import {
   checkJobOptions,

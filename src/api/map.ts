@@ -6,7 +6,8 @@ import type { TaskError } from '../common/errors.js';
 import { warn, warnOfExtra } from '../common/warnings.js';
 import { described } from '../jobs/store/sources.js';
 import { type InputSource, isSource } from '../map/input.js';
-import { gatherResults, iterateResults, type MapCall, type MapIterable } from '../map/map-call.js';
+import type { MapCall } from '../map/map-call.js';
+import { gatherResults, iterateResults, type MapIterable } from '../map/reading.js';
 import { unwrapping } from '../options/limits.js';
 import {
   checkMapOptions,

@@ -7,7 +7,7 @@ import { withoutOwnVariables } from '../common/environment.js';
 import { TaskCancelledError, TaskError } from '../common/errors.js';
 import { warn, warnOfExtra } from '../common/warnings.js';
 import type { MapCall } from '../map/map-call.js';
-import { gatherResults, iterateResults, type MapIterable } from '../map/map-call.js';
+import { gatherResults, iterateResults, type MapIterable } from '../map/reading.js';
 import { demandReader } from '../options/limits.js';
 import {
   checkMapOptions,

@@ -23,7 +23,8 @@ import type { ReportScope } from '../report/report-scope.js';
 import type { Host } from '../runtime/runtime.js';
 import { ItemKeys } from './checkpoint/keys.js';
 import { MapCheckpoint, Replayer } from './checkpoint/replay.js';
-import { type HeldInput, InputReader, type InputReaderHooks } from './input.js';
+import type { HeldInput } from './input.js';
+import { InputReader, type InputReaderHooks } from './input-reader.js';
 import type { MapRequest, ResultSource, ResultSourceHooks } from './map-call.js';
 import { type Delivery, ReorderBuffer } from './results.js';
 

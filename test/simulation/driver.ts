@@ -1,7 +1,7 @@
 import { DriverActorClient } from '../../src/actors/caller/driver-client.js';
 import type { Backend } from '../../src/backends/ports.js';
 import { createEngine, type Engine } from '../../src/driver/engine.js';
-import { iterateResults } from '../../src/map/map-call.js';
+import { iterateResults } from '../../src/map/reading.js';
 import type { SchedulingOptions } from '../../src/options/map-options.js';
 import { type Code, encodeCode } from '../../src/protocol/archive.js';
 import type { Meter } from '../../src/protocol/usage.js';

@@ -1,6 +1,6 @@
 // What the tasks of a graph do, through the real sessions of the driver and the workers.
 
-import { gatherResults } from '../../src/map/map-call.js';
+import { gatherResults } from '../../src/map/reading.js';
 import type { SchedulingOptions } from '../../src/options/map-options.js';
 import type { ObjectRef, Session } from '../../src/tasks/session.js';
 import { work } from './driver.js';

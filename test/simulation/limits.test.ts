@@ -1,7 +1,7 @@
 import { expect, test } from 'vitest';
 import { RetryLater, TaskError } from '../../src/common/errors.js';
 import { Limiter } from '../../src/driver/limits/limiter.js';
-import { gatherResults } from '../../src/map/map-call.js';
+import { gatherResults } from '../../src/map/reading.js';
 import { judge } from '../support/limit-judge.js';
 import { upTo } from '../support/results.js';
 import { simulatedSession, work } from './driver.js';

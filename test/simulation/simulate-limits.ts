@@ -2,7 +2,7 @@
 import { inspect } from 'node:util';
 import { RetryLater, WorkerCrashedError } from '../../src/common/errors.js';
 import { createEngine, type Engine } from '../../src/driver/engine.js';
-import { gatherResults } from '../../src/map/map-call.js';
+import { gatherResults } from '../../src/map/reading.js';
 import type { Limit } from '../../src/options/limits.js';
 import type { MapOptions } from '../../src/options/map-options.js';
 import { Reporter } from '../../src/report/reporter.js';

@@ -1,7 +1,8 @@
 // A worker's end of a map that it has called: it sends the items to the driver, and asks for their outcomes.
 
 import { encodedLength, failedOutcome, type ItemList } from '../../driver/items.js';
-import { type HeldInput, InputReader } from '../../map/input.js';
+import type { HeldInput } from '../../map/input.js';
+import { InputReader } from '../../map/input-reader.js';
 import type { ResultSource, ResultSourceHooks } from '../../map/map-call.js';
 import { type Delivery, ReorderBuffer } from '../../map/results.js';
 import type { MapOptions } from '../../options/map-options.js';
