@@ -42,6 +42,8 @@ export async function handler(given: ExecutorEvent, context: LambdaContext): Pro
   const meter = startMeter(memoryMb);
   if (given.kind === 'hello') return { ...hello, date: clock.date() };
   if (given.expiresAt !== undefined && given.expiresAt < clock.date()) return undefined;
+  // After a batch this would keep the executor busy when its driver sends the next, which Lambda would then start cold.
+  await freeLargeBuffers(memoryMb);
   if (given.kind === 'job') {
     const backend = awsBackend({ ...hello, date: clock.date() }, access);
     const host = { backend, clock, meter, collect: collectGarbage, remainingMs: context.getRemainingTimeInMillis() };
@@ -73,6 +75,5 @@ export async function handler(given: ExecutorEvent, context: LambdaContext): Pro
       awsBackend({ ...hello, date: clock.date(), concurrencyLimit: event.limits.workers }, access);
     await hostActor(event, { ...host, openBackend, collect: collectGarbage, canWakeItself: true });
   }
-  await freeLargeBuffers();
   return undefined;
 }

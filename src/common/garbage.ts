@@ -3,7 +3,8 @@
 import { Session as Inspector } from 'node:inspector';
 import { setImmediate } from './timers.js';
 
-const LEFT_BUFFER_BYTES = 16 * 2 ** 20;
+/** Collecting stops the thread and discards compiled code, so this much is left: some MiB, or a share of the memory. */
+const LEFT = { leastMb: 16, share: 1 / 32 };
 
 /** Collects garbage through the inspector. Unlike `--expose-gc`, that leaves the program's flags and globals alone. */
 export function collectGarbage(): Promise<void> {
@@ -17,13 +18,13 @@ export function collectGarbage(): Promise<void> {
 let keptBufferBytes = 0;
 
 /**
- * Frees the buffers of a large batch before the next one comes. V8 does not count them against a Lambda function's
+ * Frees the buffers of a large batch before the next one is read. V8 does not count them against a Lambda function's
  * memory, and so would keep them until the function was killed.
  */
-export async function freeLargeBuffers(): Promise<void> {
+export async function freeLargeBuffers(memoryMb = 0): Promise<void> {
   const { arrayBuffers } = process.memoryUsage();
   keptBufferBytes = Math.min(keptBufferBytes, arrayBuffers);
-  if (arrayBuffers - keptBufferBytes < LEFT_BUFFER_BYTES) return;
+  if (arrayBuffers - keptBufferBytes < Math.max(LEFT.leastMb, LEFT.share * memoryMb) * 2 ** 20) return;
   await collectGarbage();
   keptBufferBytes = process.memoryUsage().arrayBuffers;
 }
