@@ -199,7 +199,9 @@ class Pipeline implements WorkSource, ResultSource {
     this.#inputReader.wake();
     if (this.#backlog.count < count && this.#backlog.bytes < maxBytes && !this.#isPartDue()) return undefined;
     this.#stopLingering();
-    return this.#backlog.take(count, maxBytes, this.#settings.options.batchSize === 'auto');
+    // On a stack, a further batch costs far more than joining two lists does.
+    const mayBeFewer = this.#settings.options.batchSize === 'auto' && this.#engine.backend.isOnThisMachine;
+    return this.#backlog.take(count, maxBytes, mayBeFewer);
   }
 
   /** In order, the item that the reader waits for always has room, or a full window could never empty. */
