@@ -34,9 +34,6 @@ import type { Adoption } from './journal.js';
 import { rangeAround, URGENT, type Watcher } from './poller.js';
 import { WorkerChannel } from './worker-channel.js';
 
-/** The time of a batch with this many items varies little. */
-const STEADY_ITEMS = 16;
-
 export class Attempt implements Watcher {
   readonly address: AttemptAddress;
   /** Resolves once the attempt has ended and all that follows from its end is done. It never rejects. */
@@ -46,6 +43,7 @@ export class Attempt implements Watcher {
   readonly #batch: InFlightBatch;
   readonly #heartbeatMs: number;
   readonly #expectedMs: number;
+  readonly #isSteady: boolean;
   readonly #invocation: Invocation;
   readonly #cost: InvocationCost;
   readonly #ended = deferred<AttemptEnd>();
@@ -83,6 +81,7 @@ export class Attempt implements Watcher {
     this.#invocation = new Invocation(engine, settings.slots, settings.options.resources, overlap, execution.nesting);
     const factors = { ...execution.costFactors(batch.keptCount, batch.history), sentDate: adoption?.sentDate };
     this.#expectedMs = factors.expectedMs;
+    this.#isSteady = execution.isSteady(batch.keptCount);
     this.#cost = settings.scope.startInvocation(factors, (error) => source.fail(error));
     batch.attempts.add(this);
     execution.inFlight.add(batch);
@@ -130,12 +129,9 @@ export class Attempt implements Watcher {
   }
 
   waitRange(): WaitRange | undefined {
-    const { holding, keptCount } = this.#batch;
-    if (holding?.isOpen) return URGENT;
+    if (this.#batch.holding?.isOpen) return URGENT;
     if (this.#expectedMs === 0 || this.#invocation.state.is !== 'claimed' || this.#isCancelled) return undefined;
-    const { code, heedsStatus } = this.#execution.settings;
-    const maySendMessages = (this.#channel ?? code.startsWork ?? heedsStatus) !== undefined || code.mayAskForPause;
-    return rangeAround(this.#expectedMs, this.#claimedMs, !maySendMessages && keptCount >= STEADY_ITEMS);
+    return rangeAround(this.#expectedMs, this.#claimedMs, this.#isSteady && this.#channel === undefined);
   }
 
   observe(row: Row | undefined, watchedMs: number): boolean {

@@ -11,6 +11,9 @@ const WIDE = { from: 200, factor: 5 };
 /** Where every worker gets as much, a batch of a map is at least this many times as long as its overhead. */
 const OVERHEADS_PER_BATCH = 8;
 
+/** The time of a batch with this many items varies little. */
+const PREDICTABLE_ITEMS = 16;
+
 /** Automatic batches aim for at most this many bytes of arguments, and of results. */
 export const AUTO_BATCH_BYTES = 8 * 2 ** 20;
 
@@ -61,6 +64,14 @@ export function addMeasurement(
     bytes: bytes + kept * (before?.bytes ?? 0),
     measured: items + (overran ? 0 : (before?.measured ?? 0)),
   };
+}
+
+/**
+ * Whether a batch of so many items will take about the time that is estimated. An estimate from fewer items than that
+ * may be mostly the cost of starting a batch, and so be a hundred times too long.
+ */
+export function isPredictable(count: number, estimate: Estimate | undefined): boolean {
+  return count >= PREDICTABLE_ITEMS && count <= (estimate?.items ?? 0);
 }
 
 /**

@@ -33,6 +33,7 @@ import {
   fitsOneBatch,
   handBackAfterMs,
   heartbeatMsFor,
+  isPredictable,
   MAX_BATCH_BYTES,
   nextBatchSize,
   type SizingFacts,
@@ -272,6 +273,13 @@ export class Execution {
   /** How many items the next batch would have. */
   get batchSize(): number {
     return nextBatchSize(this.#facts());
+  }
+
+  /** Whether a batch of so many items is likely to take about its expected time, and to send nothing until it ends. */
+  isSteady(count: number): boolean {
+    const { code, heedsStatus } = this.settings;
+    const maySendMessages = (code.startsWork ?? heedsStatus) !== undefined || code.mayAskForPause;
+    return !maySendMessages && isPredictable(count, this.#estimate);
   }
 
   /** Queues items to be sent again. */

@@ -5,6 +5,7 @@ import {
   addMeasurement,
   handBackAfterMs,
   heartbeatMsFor,
+  isPredictable,
   nextBatchSize,
   type SizingFacts,
   tailBatchSize,
@@ -87,6 +88,12 @@ test('recent batches count the most, and one that overran replaces the rest', ()
   const batch = { items: 10, ms: 1000, bytes: 10 };
   expect(addMeasurement(before, batch, false)).toEqual({ items: 90, ms: 1080, bytes: 90, measured: 110 });
   expect(addMeasurement(before, batch, true)).toEqual({ ...batch, measured: 10 });
+});
+
+test("a batch's time is relied on only if it has many items, and as many have lately been measured", () => {
+  const estimate = { items: 1000, ms: 100, bytes: 100, measured: 50_000 };
+  expect([15, 16, 1000, 1001].map((count) => isPredictable(count, estimate))).toEqual([false, true, true, false]);
+  expect(isPredictable(100, undefined)).toBe(false);
 });
 
 test('a batch hands items back once it is far over its time, and a batch of tasks always has a limit', () => {
