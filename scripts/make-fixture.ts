@@ -55,6 +55,7 @@ for (const path of [
   'blobs/code',
   'blobs/scratch',
   'running',
+  'unsynced',
 ])
   rmSync(join(dir, 'folder', path), { recursive: true, force: true });
 

@@ -4,6 +4,7 @@ import { quote } from '../common/errors.js';
 import type { ActorSettings, CallOptions } from '../options/actor-options.js';
 import { type RowKey, SCRATCH_PREFIX, sha256 } from './addresses.js';
 import type { Logs } from './printed.js';
+import type { Row } from './rows.js';
 
 export const ACTORS_PARTITION = 'actors';
 
@@ -43,6 +44,15 @@ export function registrationKey({ id, name }: { id?: string; name?: string }): R
 
 export function leaseKey({ id }: Registration, index: number): RowKey {
   return { partition: `actor#${id}#${index}`, sort: 'lease' };
+}
+
+export function isActorPartition(partition: string): boolean {
+  return partition === ACTORS_PARTITION || partition.startsWith('actor#');
+}
+
+/** A row of this actor's, marked if it need not outlast the actor's driver. */
+export function actorRow(actor: Registration, row: Row): Row {
+  return isDetached(actor) ? row : { ...row, endsWithDriver: true };
 }
 
 export function callsKey(actor: Registration, index: number, packet: number): RowKey {

@@ -10,6 +10,8 @@ export interface Row extends RowKey {
   body: string;
   /** Seconds since the epoch after which the backend may drop the row. Without it the row is kept. */
   expiresAt?: number;
+  /** Set on every version of a row that is of no use once its driver has ended. It need not survive a power cut. */
+  endsWithDriver?: true;
 }
 
 /** Holds if the row is absent and `absent` allows that, or if it has one of `states` and, where given, `owner`. */

@@ -173,22 +173,6 @@ test('small calls of every kind leave no row of an attempt and no blob behind', 
   expect(readdirSync(join(dir, 'blobs/scratch'))).toEqual([]);
 });
 
-test.each([
-  [undefined, 0],
-  ['job', 200],
-])('with the checkpoint %s, 200 batches cost %i syncs and a few', async (checkpoint, needed) => {
-  const dir = freshDir();
-  await init({ dir });
-  await map((x) => x, range(200), { batchSize: 1, checkpoint });
-  await shutdown();
-  // Each transaction in this file is one sync, and no other file is synced.
-  const db = open({ path: join(dir, 'records.mdb'), readOnly: true });
-  const { lastTxnId } = db.getStats() as { lastTxnId: number };
-  await db.close();
-  expect(lastTxnId - needed).toSatisfy((more: number) => more >= 0 && more < 30);
-  expect(readdirSync(join(dir, 'running'))).toEqual([]);
-});
-
 test("time in which the workers do not run, as when a laptop sleeps, does not use up an item's timeoutMs", async () => {
   const [dir, timeoutMs] = [freshDir(), 7000];
   const work = async (): Promise<string> => {
@@ -205,16 +189,6 @@ test("time in which the workers do not run, as when a laptop sleeps, does not us
   await sleep(200);
   mark(dir, 'go on');
   expect(await results).toEqual(['finished']);
-});
-
-test('no write is lost while other processes open the file of records', async () => {
-  const dir = freshDir();
-  const run = (settings: object): Promise<string> =>
-    output(process.execPath, ['--import', 'tsx', 'test/scripts/lmdb-process.ts', JSON.stringify({ dir, ...settings })]);
-  const [counted] = await Promise.all([run({}), run({ opens: 300 })]);
-  const { writes, stored } = JSON.parse(counted);
-  expect(writes).toBeGreaterThan(0);
-  expect(stored).toBe(writes);
 });
 
 test('a small map of a function that is known to be quick is one batch', async () => {

@@ -5,6 +5,7 @@ import { type Blobs, type Records, readRow, readRows, type Storage, type TimedSt
 import { countFrom } from '../../common/collections.js';
 import { ActorDiedError } from '../../common/errors.js';
 import {
+  actorRow,
   describeActor,
   isDetached,
   leaseKey,
@@ -103,7 +104,7 @@ export function leaseRow(actor: Registration, index: number, { status, owner, le
     owner: owner as string,
     body: writeBody(toStoredNames(lease)),
   };
-  return neverExpires ? row : { ...row, expiresAt: transitExpiry(date) };
+  return neverExpires ? row : actorRow(actor, { ...row, expiresAt: transitExpiry(date) });
 }
 
 /** The entry of the state that a lease leads to. */
@@ -131,7 +132,7 @@ export async function archiveReplies(
 ): Promise<void> {
   const body = writeBody(toStoredNames({ replies: lease.replies }));
   const fields = { state: 'receipt', owner: '-', body, expiresAt: transitExpiry(clock.date()) };
-  await records.put({ row: { ...replyBatchKey(actor, index, lease.commits), ...fields } });
+  await records.put({ row: actorRow(actor, { ...replyBatchKey(actor, index, lease.commits), ...fields }) });
 }
 
 /** The packets for one caller in all the commits after the first `seen`, in order. */

@@ -4,7 +4,7 @@ import { randomUUID } from 'node:crypto';
 import { fetchPayload, storePayload } from '../../backends/payloads.js';
 import { type Records, readRows, type Storage, type TimedStorage, untilGap } from '../../backends/ports.js';
 import { countFrom } from '../../common/collections.js';
-import { callsKey, type ReplicaId, transitExpiry, transitPrefix } from '../../protocol/actors.js';
+import { actorRow, callsKey, type ReplicaId, transitExpiry, transitPrefix } from '../../protocol/actors.js';
 import { rowId } from '../../protocol/addresses.js';
 import { DamagedData, type PayloadRef } from '../../protocol/blob.js';
 import { decodePacket, encodePacket, INLINE_BYTES, type Message } from '../../protocol/messages.js';
@@ -44,7 +44,8 @@ export async function appendPacket(
   // Where finished packets are forgotten, a free place may be one that the actor has long passed.
   const { read } = records.forget === undefined ? ABSENT_LEASE.lease : (await readLease(records, actor, index)).lease;
   for (let place = Math.max(taken(), read); ; ) {
-    if (await records.put({ row: { ...callsKey(actor, index, place), ...fields }, condition })) return place;
+    const row = actorRow(actor, { ...callsKey(actor, index, place), ...fields });
+    if (await records.put({ row, condition })) return place;
     // Other callers may be far ahead, and a write that fails costs many times what a read does.
     const from = Math.max(place + 1, taken());
     place = from + untilGap(await findPackets(records, { actor, index }, countFrom(from, LOOK_AHEAD))).length;

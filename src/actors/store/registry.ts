@@ -5,6 +5,7 @@ import { deleteUnder, readRange, readRow, readRows, type Storage, type TimedStor
 import {
   ACTORS_PARTITION,
   type ActorInfo,
+  actorRow,
   homePrefix,
   isDetached,
   leaseKey,
@@ -60,7 +61,7 @@ export async function holderOf(registry: TimedStorage, name: string): Promise<Re
 export async function register(registry: TimedStorage, actor: Registration): Promise<Registration> {
   const { records, clock } = registry;
   const live = { ...registrationKey(actor), state: 'live', owner: actor.id, body: writeBody(actor) };
-  const row = isDetached(actor) ? live : { ...live, expiresAt: transitExpiry(clock.date()) };
+  const row = isDetached(actor) ? live : actorRow(actor, { ...live, expiresAt: transitExpiry(clock.date()) });
   // Only a row that another left is replaced, or a repeat that arrived late could revive this actor after its end.
   for (let owner = '-'; ; ) {
     if (await records.put({ row, condition: { absent: true, states: ['killed', 'ended'], owner } })) return actor;
@@ -94,7 +95,7 @@ export async function destroy(
   await deleteUnder(blobs, homePrefix(actor));
   const row = { ...registrationKey(actor), state, owner: actor.id, body: writeBody(actor) };
   const condition = { absent: true, states: ['live'], owner: actor.id };
-  await records.put({ row: { ...row, expiresAt: expiryFrom(clock.date()) }, condition });
+  await records.put({ row: actorRow(actor, { ...row, expiresAt: expiryFrom(clock.date()) }), condition });
 }
 
 async function readRegistered({ records }: Storage, warn?: (message: string) => void): Promise<Registered[]> {

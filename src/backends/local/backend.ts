@@ -1,6 +1,6 @@
 // The backend on this machine: child processes, files and LMDB.
 
-import { existsSync, rmSync, writeFileSync } from 'node:fs';
+import { existsSync } from 'node:fs';
 import { rm } from 'node:fs/promises';
 import { availableParallelism, totalmem } from 'node:os';
 import { dirname, join } from 'node:path';
@@ -10,9 +10,9 @@ import { newOwnedFolder, removeOrphanedFolders } from '../../common/owned-folder
 import { checkHost, launching } from '../../common/process.js';
 import type { Backend, BackendTuning, Invoker } from '../ports.js';
 import { startDetached } from './detached.js';
-import { diskError, lostError } from './disk-errors.js';
+import { checkRoom, diskError, lostError } from './disk-errors.js';
 import { FileBlobs } from './file-blobs.js';
-import { MUTEX_FILE } from './lmdb-file.js';
+import { MUTEX_FILE } from './lmdb-environment.js';
 import { LmdbRecords } from './lmdb-records.js';
 import { ProcessInvoker } from './process-invoker.js';
 
@@ -122,14 +122,4 @@ export function withInvoker(
     machine: { platform: process.platform, architecture: process.arch, nodeVersion: process.version, isOwn: true },
     close: async () => {},
   };
-}
-
-/** LMDB maps a new lock file without writing it first, which on a full disk kills the process with SIGBUS. */
-function checkRoom(dir: string): void {
-  const probe = join(dir, `${process.pid}.probe`);
-  try {
-    writeFileSync(probe, Buffer.alloc(512 * 1024));
-  } finally {
-    rmSync(probe, { force: true });
-  }
 }

@@ -1,5 +1,7 @@
 // The errors of the local backend's folder.
 
+import { rmSync, writeFileSync } from 'node:fs';
+import { join } from 'node:path';
 import { BackendError, describeThrown, quote } from '../../common/errors.js';
 
 // LMDB reports the system's error by number, and `fs` by name.
@@ -22,4 +24,14 @@ export function lostError(dir: string): BackendError {
     `Fanray's folder ${quote(dir)} was deleted or moved while work was running, and its checkpoints and actors with it. ` +
       'The next call starts a new one. Set FANRAY_DIR to a place that nothing cleans.',
   );
+}
+
+/** LMDB maps a new lock file without writing it first, which on a full disk kills the process with SIGBUS. */
+export function checkRoom(dir: string): void {
+  const probe = join(dir, `${process.pid}.probe`);
+  try {
+    writeFileSync(probe, Buffer.alloc(512 * 1024));
+  } finally {
+    rmSync(probe, { force: true });
+  }
 }

@@ -1,10 +1,12 @@
 // The records port, on LMDB files that the driver and its executors all open.
 
+import { isActorPartition } from '../../protocol/actors.js';
 import { isAttemptPartition, type RowKey } from '../../protocol/addresses.js';
 import { conditionHolds, type Row, type Write } from '../../protocol/rows.js';
 import type { Records, RowPage, RowRange } from '../ports.js';
 import { diskError } from './disk-errors.js';
 import { LmdbFile } from './lmdb-file.js';
+import { SharedFile } from './shared-file.js';
 
 const PAGE_ROWS = 1000;
 
@@ -13,12 +15,14 @@ type Listeners = Set<(key: RowKey) => void>;
 /**
  * A sync takes up to 20 ms on macOS, so only what must outlast a driver goes to the synced file of the folder. The rows of
  * attempts and their channels concern one driver alone. They go to a scratch file of that driver's, until an attempt
- * becomes a record of a checkpoint.
+ * becomes a record of a checkpoint. An actor that ends with its driver needs no sync either, but other drivers
+ * may call it. So its rows go to a shared file.
  */
 export class LmdbRecords implements Records {
   readonly #dir: string;
   readonly #durable: LmdbFile;
   readonly #scratch: LmdbFile | undefined;
+  readonly #shared: SharedFile;
   readonly #isGuest: boolean;
   readonly #announcers: Listeners;
   readonly #listeners: Listeners;
@@ -28,6 +32,7 @@ export class LmdbRecords implements Records {
     this.#isGuest = host !== undefined;
     this.#durable = host === undefined ? this.#guard(() => new LmdbFile(dir, true)) : host.#durable;
     this.#scratch = scratchDir === undefined ? undefined : this.#guard(() => new LmdbFile(scratchDir, false));
+    this.#shared = host === undefined ? new SharedFile(dir) : host.#shared;
     this.#announcers = host === undefined ? new Set() : host.#announcers;
     this.#listeners = host === undefined ? new Set() : host.#listeners;
   }
@@ -38,25 +43,21 @@ export class LmdbRecords implements Records {
   }
 
   get isLost(): boolean {
-    return this.#durable.isLost || this.#scratch?.isLost === true;
+    return this.#durable.isLost || this.#scratch?.isLost === true || this.#shared.isLost;
   }
 
   async get(keys: readonly RowKey[]): Promise<Row[]> {
     return this.#guard(() => {
-      // A row moves only from the scratch file to the durable one, so in this order it cannot be missed in both.
-      this.#scratch?.refresh();
-      const unsynced = keys.map((key) => this.#scratchFor(key)?.read(key));
-      this.#durable.refresh();
-      return keys.flatMap((key, at) => this.#durable.read(key) ?? unsynced[at] ?? []);
+      // A row moves only from an unsynced file to the durable one, so in this order it cannot be missed in both.
+      const unsynced = keys.map((key) => this.#unsyncedFor(key)?.read(key));
+      return this.#durable.readAll(keys).flatMap((row, at) => row ?? unsynced[at] ?? []);
     });
   }
 
   async query(range: RowRange): Promise<RowPage> {
     return this.#guard(() => {
-      const [unsynced = [], durable = []] = [this.#scratchFor(range), this.#durable].map((file) => {
-        file?.refresh();
-        return file?.readRange(range, PAGE_ROWS);
-      });
+      const unsynced = this.#unsyncedFor(range)?.readRange(range, PAGE_ROWS) ?? [];
+      const durable = this.#durable.readRange(range, PAGE_ROWS);
       const rows = unsynced.length === 0 ? durable : merged(unsynced, durable).slice(0, PAGE_ROWS);
       return { rows, next: rows.length === PAGE_ROWS ? rows.at(-1)?.sort : undefined };
     });
@@ -64,8 +65,10 @@ export class LmdbRecords implements Records {
 
   async put(write: Write): Promise<boolean> {
     const { partition, sort } = write.row;
-    const scratch = this.#scratchFor(write.row);
-    const written = this.#guard(() => (scratch ? this.#putAttemptRow(write, scratch) : this.#putDurable(write)));
+    const written = this.#guard(() => {
+      const unsynced = write.row.endsWithDriver ? this.#shared.open() : this.#scratchFor(write.row);
+      return unsynced ? this.#putUnsynced(write, unsynced) : this.#putDurable(write);
+    });
     if (written) for (const announce of this.#announcers) announce({ partition, sort });
     return written;
   }
@@ -76,7 +79,7 @@ export class LmdbRecords implements Records {
   }
 
   forget(keys: readonly RowKey[]): void {
-    for (const key of keys) (this.#scratchFor(key) ?? this.#durable).forget(key);
+    for (const key of keys) (this.#scratchFor(key) ?? this.#shared.holding(key) ?? this.#durable).forget(key);
   }
 
   /** Listens to this process's writes, so that other processes can be told to call their `hint`. */
@@ -95,14 +98,20 @@ export class LmdbRecords implements Records {
   }
 
   async close(): Promise<void> {
-    await Promise.all([this.#scratch?.close(), this.#isGuest || this.#durable.close()]);
+    const files = this.#isGuest ? [this.#scratch] : [this.#scratch, this.#durable, this.#shared];
+    await Promise.all(files.map((file) => file?.close()));
   }
 
   #scratchFor({ partition }: { partition: string }): LmdbFile | undefined {
     return isAttemptPartition(partition) ? this.#scratch : undefined;
   }
 
-  /** `unsynced` is the row as the scratch file has it. */
+  /** The other file in which a partition may have rows. */
+  #unsyncedFor(key: { partition: string }): LmdbFile | undefined {
+    return isActorPartition(key.partition) ? this.#shared.openIfPresent() : this.#scratchFor(key);
+  }
+
+  /** `unsynced` is the row as an unsynced file has it. */
   #putDurable({ row, condition }: Write, unsynced?: Row): boolean {
     return this.#durable.transaction(() => {
       const old = this.#durable.read(row);
@@ -112,19 +121,18 @@ export class LmdbRecords implements Records {
     });
   }
 
-  /** The scratch file's lock is held even while the durable file is written, so that the condition covers both. */
-  #putAttemptRow(write: Write, scratch: LmdbFile): boolean {
+  /** The unsynced file's lock is held even while the durable file is written, so that the condition covers both. */
+  #putUnsynced(write: Write, unsynced: LmdbFile): boolean {
     const { row, condition } = write;
-    return scratch.transaction(() => {
-      const old = scratch.read(row);
-      this.#durable.refresh();
-      if (row.expiresAt === undefined || this.#durable.read(row) !== undefined) {
+    return unsynced.transaction(() => {
+      const old = unsynced.read(row);
+      if (row.expiresAt === undefined || this.#durable.has(row)) {
         const written = this.#putDurable(write, old);
-        if (written) scratch.remove(row);
+        if (written) unsynced.remove(row);
         return written;
       }
       if (!conditionHolds(condition, old)) return false;
-      scratch.write(row, old);
+      unsynced.write(row, old);
       return true;
     });
   }
