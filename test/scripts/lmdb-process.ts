@@ -16,6 +16,6 @@ if (opens === undefined) {
     file.transaction(() => file.write({ ...key, state: '', owner: '', body: String(stored() + 1) }, undefined));
   console.log(JSON.stringify({ writes, stored: file.transaction(stored) }));
 } else {
-  for (let opened = 0; opened < opens; opened += Number(existsSync(counting))) await new LmdbFile(dir, false).close();
+  for (let opened = 0; opened < opens; opened += Number(existsSync(counting))) new LmdbFile(dir, false).close();
   writeFileSync(done, '');
 }

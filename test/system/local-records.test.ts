@@ -2,7 +2,7 @@
 import { cpSync, readdirSync, utimesSync, writeFileSync } from 'node:fs';
 import { join } from 'node:path';
 import { setTimeout as sleep } from 'node:timers/promises';
-import { actor, get, imap, init, listActors, map, range, shutdown } from 'fanray';
+import { actor, deleteCheckpoint, get, imap, init, listActors, listCheckpoints, map, range, shutdown } from 'fanray';
 import { open } from 'lmdb';
 import { describe, expect, test } from 'vitest';
 import { freshDir } from '../support/folders.js';
@@ -92,11 +92,20 @@ describe("the unsynced file of a folder's unnamed actors", () => {
   });
 });
 
+function useRecords(dir: string, settings: object = {}): Promise<string> {
+  const args = ['--import', 'tsx', 'test/scripts/lmdb-process.ts', JSON.stringify({ dir, ...settings })];
+  return output(process.execPath, args);
+}
+
+test('a process can open the file of records just as the last other one closes it', async () => {
+  const dir = freshDir();
+  writeFileSync(join(dir, 'counting'), '');
+  await expect(Promise.all(upTo(2).map(() => useRecords(dir, { opens: 1000 })))).resolves.toEqual(['', '']);
+});
+
 test('no write is lost while other processes open the file of records', async () => {
   const dir = freshDir();
-  const run = (settings: object): Promise<string> =>
-    output(process.execPath, ['--import', 'tsx', 'test/scripts/lmdb-process.ts', JSON.stringify({ dir, ...settings })]);
-  const [counted] = await Promise.all([run({}), run({ opens: 300 })]);
+  const [counted] = await Promise.all([useRecords(dir), useRecords(dir, { opens: 300 })]);
   const { writes, stored } = JSON.parse(counted);
   expect(writes).toBeGreaterThan(0);
   expect(stored).toBe(writes);
@@ -117,3 +126,22 @@ test.each([
   await init({ dir });
   expect(await run()).toMatchObject({ results: upTo(50).map(double), stats: { invocations: 0 } });
 });
+
+test.each<[string, () => Promise<unknown>, string[]]>([
+  ['lists', async () => {}, ['kept']],
+  ['deletes', () => deleteCheckpoint('kept'), []],
+])(
+  'a script that has read its folder %s a checkpoint after another process has come and gone',
+  async (_, act, left) => {
+    const dir = freshDir();
+    const names = async (): Promise<string[]> => (await listCheckpoints()).map(({ name }) => name);
+    await init({ dir });
+    await map((x) => x, [1], { checkpoint: 'kept' });
+    await init({ dir });
+    expect(await names()).toEqual(['kept']);
+    readEveryFile(dir);
+    await output(process.execPath, ['dist/cli.cjs', 'ls', 'actors', '--dir', dir]);
+    await act();
+    expect(await names()).toEqual(left);
+  },
+);

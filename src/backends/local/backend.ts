@@ -12,7 +12,7 @@ import type { Backend, BackendTuning, Invoker } from '../ports.js';
 import { startDetached } from './detached.js';
 import { checkRoom, diskError, lostError } from './disk-errors.js';
 import { FileBlobs } from './file-blobs.js';
-import { MUTEX_FILE } from './lmdb-environment.js';
+import { MUTEX_FILE } from './lmdb-handles.js';
 import { LmdbRecords } from './lmdb-records.js';
 import { ProcessInvoker } from './process-invoker.js';
 

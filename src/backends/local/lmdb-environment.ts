@@ -1,60 +1,35 @@
-// Opens an LMDB file so that several processes can share it safely, whatever else the script does in its folder.
+// Reads and writes an LMDB file that several processes share, and goes on after this one has lost its locks.
 
-import { rmSync, statSync } from 'node:fs';
-import { uptime } from 'node:os';
+import { statSync } from 'node:fs';
 import { join } from 'node:path';
-import type { Key, RootDatabase, Transaction } from 'lmdb';
-import { systemClock } from '../../common/clock.js';
-import { loadPackage } from '../../common/process.js';
+import type { Key, RootDatabase } from 'lmdb';
+import { quote } from '../../common/errors.js';
+import { warnOfTrouble } from '../../common/warnings.js';
+import { closeHandles, type Handles, isLockError, openHandles, writeExclusively } from './lmdb-handles.js';
 
-export const MUTEX_FILE = 'records.mutex';
-
-// Without the sync of the meta page a power cut can undo the last write, but cannot corrupt the file.
-const OPTIONS = { encoding: 'json', overlappingSync: false, noMetaSync: true, maxReaders: 4096 } as const;
-
-/** LMDB's errors for a place in its table of readers that was taken away, and for a lock that was destroyed. */
-const LOCK_ERRORS = /MDB_BAD_RSLOT|Invalid argument|Identifier removed/;
-
-let loaded: typeof import('lmdb') | undefined;
-
-function lmdb(): typeof import('lmdb') {
-  loaded ??= loadPackage<typeof import('lmdb')>('lmdb');
-  return loaded;
-}
-
-interface Handles<V, K extends Key> {
-  db: RootDatabase<V, K>;
-  /**
-   * As the package lmdb opens a file, it sets the shared number of the last transaction to one that it has just read,
-   * without a lock. A commit in between is then lost, or the file is corrupted. So each opening and each write holds the
-   * write lock of this second file, to which nothing is ever committed. The system frees that lock if its holder dies.
-   */
-  mutex: RootDatabase;
-  /** Keeps a place in the mutex's table of readers, by which others can tell that an unsynced file is open. */
-  presence: Transaction | undefined;
-}
+let hasWarned = false;
 
 /**
- * A process loses its locks on a file when it closes any descriptor of that, as a script does that reads every file of
+ * A process loses its locks on a file when it closes any descriptor of that file, as a script does that reads everything in
  * its working folder. The next process then takes itself for the only one: it resets LMDB's locks as it opens the file, and
- * destroys them as it ends. So after such an error the file is opened again.
+ * destroys them as it ends. The script may well do that again. So after the first error from a lock, the file is opened for
+ * each use, which takes the locks anew, and then closed, which leaves nothing that a reset could spoil.
  */
 export class LmdbEnvironment<V, K extends Key> {
   readonly #dir: string;
   readonly #path: string;
   readonly #isSynced: boolean;
   readonly #fileId: bigint | undefined;
-  #handles: Handles<V, K>;
-  #isWriting = false;
-  /** Two processes may now claim one place in the table of readers. If each kept it, they would take it back for ever. */
-  #wasReopened = false;
+  #kept: Handles<V, K> | 'opened for each use' | 'closed';
+  /** Is set during a write. */
+  #writing: RootDatabase<V, K> | undefined;
 
-  /** A file that is not synced may be corrupt after a power cut. So it starts empty after the machine has restarted. */
+  /** A file that is not synced starts empty after the machine has restarted. */
   constructor(dir: string, isSynced: boolean) {
     this.#dir = dir;
     this.#path = join(dir, 'records.mdb');
     this.#isSynced = isSynced;
-    this.#handles = this.#open();
+    this.#kept = openHandles(this.#path, isSynced);
     this.#fileId = this.#findFile();
   }
 
@@ -65,77 +40,71 @@ export class LmdbEnvironment<V, K extends Key> {
 
   /** `work` sees all that other processes have written by now. It may be called twice. */
   read<T>(work: (db: RootDatabase<V, K>) => T): T {
-    if (this.#isWriting) return work(this.#handles.db);
-    return this.#reopeningOnError(() => {
-      const { db } = this.#handles;
+    if (this.#writing !== undefined) return work(this.#writing);
+    return this.#use(({ db }) => {
       db.resetReadTxn();
-      const reader = this.#wasReopened ? db.useReadTransaction() : undefined;
+      // Otherwise a range would begin the transaction, and would end at once, with no error, if that failed.
+      const reader = db.useReadTransaction();
       try {
         return work(db);
       } finally {
-        if (reader !== undefined) db.resetReadTxn();
-        reader?.done();
+        reader.done();
       }
     });
   }
 
   /** Runs `work` once, in a transaction of its own or in the one that is open. No other process writes meanwhile. */
   write<T>(work: (db: RootDatabase<V, K>) => T): T {
-    if (this.#isWriting) return work(this.#handles.db);
-    let hasBegun = false;
-    const begin = (): T => {
-      hasBegun = true;
-      this.#isWriting = true;
-      return work(this.#handles.db);
-    };
+    if (this.#writing !== undefined) return work(this.#writing);
+    const write = (handles: Handles<V, K>): T =>
+      writeExclusively(handles, () => {
+        this.#writing = handles.db;
+        return work(handles.db);
+      });
     try {
-      return this.#reopeningOnError(
-        () => exclusively(this.#handles.mutex, () => this.#handles.db.transactionSync(begin)),
-        () => !hasBegun,
-      );
+      return this.#use(write);
     } finally {
-      this.#isWriting = false;
+      this.#writing = undefined;
     }
   }
 
   /** Frees the places of processes that were killed in the tables of readers. */
   forgetDeadReaders(): void {
-    for (const file of [this.#handles.db, this.#handles.mutex]) file.readerCheck();
+    this.#use(({ db, mutex }) => [db.readerCheck(), mutex.readerCheck()]);
   }
 
-  /** The files are closed by the time that this returns, as no write is ever pending. */
-  async close(): Promise<void> {
-    const { db, mutex, presence } = this.#handles;
-    presence?.done();
-    await Promise.all([db.close(), mutex.close()]);
+  close(): void {
+    if (typeof this.#kept === 'object') closeHandles(this.#kept);
+    this.#kept = 'closed';
   }
 
-  #open(): Handles<V, K> {
-    const { open } = lmdb();
-    const mutex = open({ path: join(this.#dir, MUTEX_FILE), ...OPTIONS, noSync: true });
-    return exclusively(mutex, () => {
-      const presence = this.#isSynced ? undefined : mutex.useReadTransaction();
-      if (presence !== undefined && isOnlyReader(mutex) && this.#isFromBeforeBoot()) rmSync(this.#path);
-      return { mutex, presence, db: open<V, K>({ path: this.#path, ...OPTIONS, noSync: !this.#isSynced }) };
-    });
-  }
-
-  #reopeningOnError<T>(work: () => T, mayRepeat = (): boolean => true): T {
+  #use<T>(work: (handles: Handles<V, K>) => T): T {
+    if (typeof this.#kept === 'object') {
+      try {
+        return work(this.#kept);
+      } catch (error) {
+        if (!isLockError(error) || this.#writing !== undefined) throw error;
+        this.close();
+        this.#kept = 'opened for each use';
+        this.#warn();
+      }
+    }
+    if (this.#kept === 'closed' || this.isLost) throw new Error('its file of records was closed or deleted');
+    const handles = openHandles<V, K>(this.#path, this.#isSynced);
     try {
-      return work();
-    } catch (error) {
-      if (!LOCK_ERRORS.test((error as Error).message) || !mayRepeat() || this.isLost) throw error;
-      this.close().catch(() => {});
-      this.#handles = this.#open();
-      this.#wasReopened = true;
-      return work();
+      return work(handles);
+    } finally {
+      closeHandles(handles);
     }
   }
 
-  /** This alone proves nothing, as the time of the boot seems to move when the clock is set. */
-  #isFromBeforeBoot(): boolean {
-    const stats = statSync(this.#path, { throwIfNoEntry: false });
-    return stats !== undefined && stats.mtimeMs < systemClock.date() - 1000 * uptime();
+  #warn(): void {
+    if (hasWarned) return;
+    hasWarned = true;
+    warnOfTrouble(
+      `fanray has lost its locks in ${quote(this.#dir)}, most likely because a script has read the files there. It goes ` +
+        'on more slowly. Leave its folder out of what the script reads, or set FANRAY_DIR to a folder somewhere else.',
+    );
   }
 
   #findFile(): bigint | undefined {
@@ -145,18 +114,4 @@ export class LmdbEnvironment<V, K extends Key> {
       return undefined;
     }
   }
-}
-
-function exclusively<T>(mutex: RootDatabase, work: () => T): T {
-  let result: T | undefined;
-  mutex.transactionSync(() => {
-    result = work();
-    return lmdb().ABORT;
-  });
-  return result as T;
-}
-
-/** LMDB counts the most readers that there have been at once, and starts that count anew when it finds no other process. */
-function isOnlyReader(mutex: RootDatabase): boolean {
-  return (mutex.getStats() as { numReaders: number }).numReaders === 1;
 }

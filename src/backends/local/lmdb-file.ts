@@ -89,7 +89,7 @@ export class LmdbFile {
     });
   }
 
-  close(): Promise<void> {
-    return this.#environment.close();
+  close(): void {
+    this.#environment.close();
   }
 }

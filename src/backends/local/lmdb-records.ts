@@ -99,7 +99,7 @@ export class LmdbRecords implements Records {
 
   async close(): Promise<void> {
     const files = this.#isGuest ? [this.#scratch] : [this.#scratch, this.#durable, this.#shared];
-    await Promise.all(files.map((file) => file?.close()));
+    for (const file of files) file?.close();
   }
 
   #scratchFor({ partition }: { partition: string }): LmdbFile | undefined {

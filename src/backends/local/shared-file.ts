@@ -41,7 +41,7 @@ export class SharedFile {
     return this.#file?.has(key) ? this.#file : undefined;
   }
 
-  async close(): Promise<void> {
-    await this.#file?.close();
+  close(): void {
+    this.#file?.close();
   }
 }
