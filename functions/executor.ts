@@ -42,7 +42,7 @@ export async function handler(given: ExecutorEvent, context: LambdaContext): Pro
   const meter = startMeter(memoryMb);
   if (given.kind === 'hello') return { ...hello, date: clock.date() };
   if (given.expiresAt !== undefined && given.expiresAt < clock.date()) return undefined;
-  // After a batch this would keep the executor busy when its driver sends the next, which Lambda would then start cold.
+  // This comes before the work. After it, the driver's next batch would find the executor busy, and start another cold.
   await freeLargeBuffers(memoryMb);
   if (given.kind === 'job') {
     const backend = awsBackend({ ...hello, date: clock.date() }, access);

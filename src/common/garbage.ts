@@ -3,7 +3,7 @@
 import { Session as Inspector } from 'node:inspector';
 import { setImmediate } from './timers.js';
 
-/** Collecting stops the thread and discards compiled code, so this much is left: some MiB, or a share of the memory. */
+/** Collecting stops the thread and discards compiled code. So buffers are left uncollected up to the larger of these. */
 const LEFT = { leastMb: 16, share: 1 / 32 };
 
 /** Collects garbage through the inspector. Unlike `--expose-gc`, that leaves the program's flags and globals alone. */

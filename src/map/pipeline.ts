@@ -199,7 +199,7 @@ class Pipeline implements WorkSource, ResultSource {
     this.#inputReader.wake();
     if (this.#backlog.count < count && this.#backlog.bytes < maxBytes && !this.#isPartDue()) return undefined;
     this.#stopLingering();
-    // On a stack, a further batch costs far more than joining two lists does.
+    // Filling a batch from several chunks of the input copies them. On a stack, a further batch costs far more than that.
     const mayBeFewer = this.#settings.options.batchSize === 'auto' && this.#engine.backend.isOnThisMachine;
     return this.#backlog.take(count, maxBytes, mayBeFewer);
   }

@@ -10,7 +10,7 @@ export interface Row extends RowKey {
   body: string;
   /** Seconds since the epoch after which the backend may drop the row. Without it the row is kept. */
   expiresAt?: number;
-  /** Set on every version of a row that is of no use once its driver has ended. It need not survive a power cut. */
+  /** Says that the row is of no use once its driver has ended, and so needs no sync. All writes of a key must agree on it. */
   endsWithDriver?: true;
 }
 
