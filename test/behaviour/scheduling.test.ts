@@ -52,6 +52,13 @@ describe.each([true, false])('with keepOrder: %s', (keepOrder) => {
   });
 });
 
+test('by default, map goes on behind a slow item for further than the window of imap', async () => {
+  const [dir, last] = [freshDir(), 2 ** 18 + 1000];
+  const work = (x: number): unknown => (x === 0 ? untilMarked(dir, 'last') : x === last && mark(dir, 'last'));
+  expect(await map(work, range(last + 1))).toHaveLength(last + 1);
+  expect(marks(dir)).toEqual(['last']);
+});
+
 test("maps without a cap of their own share the runtime's", async () => {
   const dir = freshDir();
   await Promise.all(upTo(3).map(() => map(overlapping(dir, 2), range(6), { batchSize: 1 })));
