@@ -1,5 +1,6 @@
 import { fileURLToPath } from 'node:url';
 import { defineConfig, type TestProjectInlineConfiguration } from 'vitest/config';
+import { MixingSequencer } from './test/support/sequencer.js';
 
 const file = (path: string): string => fileURLToPath(new URL(path, import.meta.url));
 const source = { 'fanray/tune': file('src/tune/index.ts'), fanray: file('src/index.ts') };
@@ -37,6 +38,7 @@ export default defineConfig({
     globalSetup: 'test/support/global-setup.ts',
     // Each test file drives processes of its own, but spends part of its time waiting.
     maxWorkers: 3,
+    sequence: { sequencer: MixingSequencer },
     // This counts what runs in the tests' own processes. A worker's code counts only where the simulation runs it.
     coverage: { include: ['src/**/*.ts'], reporter: ['text-summary', 'html'], reportsDirectory: '.cache/coverage' },
     projects: [
