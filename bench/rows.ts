@@ -205,7 +205,14 @@ export const ROWS: Row[] = [
     id: 'actor-round-trip',
     title: '1,000 calls to one actor, one at a time',
     trial: { work: 'square', mode: 'in-turn', isActor: true, count: 1000 },
-    entries: [local, offline, ray, { name: 'Bare processes, with two synced writes', system: 'syncs' }],
+    entries: [
+      local,
+      { ...local, name: 'fanray, local, a named actor', options: { name: 'squarer', getIfExists: true } },
+      { ...local, name: 'fanray, local, tasks in place of the actor', isActor: false },
+      offline,
+      ray,
+      { name: 'Bare processes, with two synced writes', system: 'syncs' },
+    ],
   },
   {
     id: 'new-actors',

@@ -23,6 +23,7 @@ const BATCHED = 'Piscina, batched by hand';
 const PER_ITEM = 'Piscina, a task per item';
 const BY_HAND = 'JavaScript, split by hand';
 const LOOP = 'JavaScript, a plain loop';
+const NAMED = 'fanray, local, a named actor';
 const CHECKPOINTED = 'fanray, local, with a checkpoint';
 
 /** A run's time. CPU-bound items are calibrated in each process, so they are compared by time for the same work. */
@@ -88,6 +89,7 @@ export function judge(rows: readonly MeasuredRow[], requestsPerMillion = Number.
     ["A task's round trip, local, time over Ray's", time('round-trip', 'Ray'), 'at most', 1],
     ['Pipelined calls to an actor, local, against Ray', speed('actor-calls', 'Ray'), 'at least', 1],
     ["An actor call's round trip, local, time over Ray's", time('actor-round-trip', 'Ray'), 'at most', 1.5],
+    ['The same for a named actor, whose writes are synced', time('actor-round-trip', 'Ray', NAMED), 'at most', 1.5],
     ["Starting 50 actors, local, time over Ray's", time('new-actors', 'Ray'), 'at most', 0.5],
     ['A word count, local, against Ray Data', speed('words', 'Ray Data'), 'at least', 1],
     ['A word count, local, against a plain loop', speed('words', LOOP), 'at least', 1.3],

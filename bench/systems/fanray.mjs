@@ -39,7 +39,7 @@ if (mode === 'first') {
     run: (items) => get(items.map((item) => actor(Squarer).remote().square.remote(item))),
   });
 } else if (mode === 'at-once' || mode === 'in-turn') {
-  const task = isActor ? actor(Squarer).remote().square : remote(FUNCTIONS[work]);
+  const task = isActor ? actor(Squarer, options).remote().square : remote(FUNCTIONS[work]);
   const atOnce = (items) => get(items.map((item) => task.remote(item)));
   const inTurn = async (items) => {
     const results = [];
