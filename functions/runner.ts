@@ -1,4 +1,4 @@
-// The entry point of a runner process: node runner.cjs <bundle> <root> <cache bytes>
+// The entry point of a runner process: node runner.cjs <cache bytes>
 // In the runner's bundle it also stands in for `src/api/process-session.ts`, and so has that module's two exports.
 
 import { makeServed } from '../src/actors/runner/actor-loop.js';
@@ -6,7 +6,7 @@ import { WorkerActorClient } from '../src/actors/runner/worker-client.js';
 import { makeActorClass, reviveActor } from '../src/api/actors.js';
 import { makeRemote } from '../src/api/tasks.js';
 import { codecExtensions } from '../src/protocol/values/classes.js';
-import { WORKER_GLOBAL } from '../src/protocol/worker-global.js';
+import { WORKER_GLOBAL, type WorkerGlobal } from '../src/protocol/worker-global.js';
 import { makeBatched } from '../src/shipping/batched.js';
 import { makePerWorker, makeRegistration } from '../src/shipping/setup.js';
 import { makeStreamed } from '../src/streams/worker/serve.js';
@@ -19,7 +19,11 @@ import { defineClass } from '../src/worker/linker.js';
 import { newRunnerContext, serveAssignments, warnFrom } from '../src/worker/runner-service.js';
 import * as library from '../src/worker-library.js';
 
-const [bundlePath, root, cacheBytes] = process.argv.splice(2) as [string, string, string];
+const [cacheBytes] = process.argv.splice(2) as [string];
+
+// The process may start before its program is known. The executor's first frame sets these.
+let support: WorkerGlobal;
+let loader: FunctionLoader;
 
 // The parser is loaded only by a runner that ships something, as it would slow the start of every other.
 const shipping = (): typeof import('../src/shipping/from-worker.js') => require('../src/shipping/from-worker.js');
@@ -29,7 +33,7 @@ const runnerContext = newRunnerContext(Number(cacheBytes));
 const session: WorkerSession = new WorkerSession(runnerContext, {
   ship: (fn) =>
     shipping().shipNested(fn, {
-      path: bundlePath,
+      path: loader.path,
       library,
       evaluate: (code) => loader.evaluate(code),
       warn: (warning) => warnFrom(runnerContext, warning),
@@ -52,14 +56,16 @@ const makers = {
   perWorker: makePerWorker,
   registered: makeRegistration,
 };
-const support = bundleSupport(library, makers, root);
-const loader = new FunctionLoader(bundlePath, support, session.revive);
 
-Object.defineProperty(globalThis, Symbol.for(WORKER_GLOBAL), { value: support });
 codecExtensions.define = defineClass;
 codecExtensions.definitionOf = (known) => shipping().definitionOnWorker(known);
 codecExtensions.reviveActor = reviveActor;
-serveAssignments(runnerContext, session, loader);
+serveAssignments(runnerContext, session, ({ bundlePath, root }) => {
+  support = bundleSupport(library, makers, root);
+  Object.defineProperty(globalThis, Symbol.for(WORKER_GLOBAL), { value: support });
+  loader = new FunctionLoader(bundlePath, support, session.revive);
+  return loader;
+});
 
 export function processSession(): Session {
   return session;

@@ -6,11 +6,13 @@ import { systemClock } from '../common/clock.js';
 import { getOrInsert } from '../common/collections.js';
 import { type Environment, isEnvironmentCurrent, latestEnvironment } from '../common/environment.js';
 import { collectGarbage } from '../common/garbage.js';
+import { needsOwnProcess } from '../driver/execution.js';
+import { startSpareRunner } from '../in-process/spare-runner.js';
 import type { SchedulingOptions } from '../options/map-options.js';
 import type { RunOptions } from '../options/stream-options.js';
 import { classesNeedingBundles } from '../protocol/values/classes.js';
 import { entryPoints } from '../runtime/package-files.js';
-import type { Host } from '../runtime/runtime.js';
+import type { Runtime } from '../runtime/runtime.js';
 import { classesIn } from '../shipping/class-definitions.js';
 import { type ClosureSnapshot, cachedSnapshot } from '../shipping/closure-snapshot.js';
 import type { Shippable } from '../shipping/from-module.js';
@@ -26,7 +28,7 @@ import type { TaskSpec } from '../tasks/driver/scheduler.js';
 import type { Session } from '../tasks/session.js';
 import { currentRuntime } from './runtime.js';
 
-const sessions = new WeakMap<Host, DriverSession>();
+const sessions = new WeakMap<Runtime, DriverSession>();
 
 /** The session of the runtime in use. */
 export function processSession(): Session {
@@ -39,7 +41,8 @@ export function startStream(session: Session, end: Step, options: RunOptions): S
   return session instanceof DriverSession ? new StreamRun(session, end, options) : undefined;
 }
 
-function newSession(host: Host): DriverSession {
+function newSession(host: Runtime): DriverSession {
+  let wantsRunner = host.config.stack === undefined && !host.isInProcess;
   const specs = new WeakMap<
     ClosureSnapshot,
     WeakMap<SchedulingOptions, { spec: TaskSpec; environment: Environment }>
@@ -50,6 +53,12 @@ function newSession(host: Host): DriverSession {
     collect: collectGarbage,
     makeActors: (session) => new DriverActorClient(session),
     secondParameterOf,
+    expectWork(options) {
+      if (!wantsRunner || needsOwnProcess(options, { logs: options.logs ?? host.config.logs }, options.checkpoint))
+        return;
+      wantsRunner = false;
+      startSpareRunner();
+    },
     taskSpec(fn, scheduling) {
       const snapshot = cachedSnapshot(fn, () => snapshotInScript(fn, scheduling, [...classesNeedingBundles]));
       const known = specs.get(snapshot)?.get(scheduling);

@@ -7,6 +7,7 @@ import { FanrayError } from '../common/errors.js';
 import { setStrict, warnOfExtra } from '../common/warnings.js';
 import { openInProcessBackend } from '../in-process/backend.js';
 import { openLocalBackend } from '../in-process/local-backend.js';
+import { endSpareRunner } from '../in-process/spare-runner.js';
 import { type CheckpointInfo, readCheckpoints, removeCheckpoint } from '../map/checkpoint/heads.js';
 import { type Config, type InitOptions, readConfig } from '../options/init-options.js';
 import { aCheckpointName } from '../options/map-options.js';
@@ -150,6 +151,7 @@ function newRuntime(config: Config): Runtime {
 async function closeRuntime(): Promise<void> {
   closing = Promise.allSettled([closing, current?.close()]).then(() => {});
   current = undefined;
+  endSpareRunner();
   setStrict(false);
   await closing;
 }

@@ -171,7 +171,11 @@ export function planExecution(
  * under a checkpoint, to stop an item at its timeout, or to pass output straight on. The stages of a stream store more
  * than one thread could write for all of them.
  */
-function needsOwnProcess({ timeoutMs }: ResolvedOptions, { kind, logs }: ReportScope, generation?: string): boolean {
+export function needsOwnProcess(
+  { timeoutMs }: { timeoutMs?: number },
+  { kind, logs }: Partial<Pick<ReportScope, 'kind' | 'logs'>>,
+  generation?: string,
+): boolean {
   return generation !== undefined || timeoutMs !== undefined || logs === 'inherit' || kind === 'stream';
 }
 

@@ -5,14 +5,15 @@ import type { Backend, Blobs } from '../backends/ports.js';
 import { latestEnvironment } from '../common/environment.js';
 import { removeOrphanedFolders } from '../common/owned-folders.js';
 import type { BatchEvent } from '../protocol/events.js';
-import { packageFile } from '../runtime/package-files.js';
+import { localRunnerScript, packageFile } from '../runtime/package-files.js';
 import { executeBatch } from '../worker/executor.js';
 import { localPoolSettings, RunnerPool } from '../worker/runner-pool.js';
 import { InProcessInvoker } from './invoker.js';
+import { takeSpareRunner } from './spare-runner.js';
 
 export function driverRunnerPool(blobs: Blobs): RunnerPool {
-  const settings = localPoolSettings(blobs, packageFile('dist/functions/runner.cjs'));
-  return new RunnerPool({ ...settings, environment: latestEnvironment, isInDriver: true });
+  const settings = localPoolSettings(blobs, localRunnerScript());
+  return new RunnerPool({ ...settings, environment: latestEnvironment, isInDriver: true, takeSpare: takeSpareRunner });
 }
 
 /** Opens a backend that keeps all its data under `dir`. */

@@ -17,3 +17,8 @@ export function packageFile(path: string): string {
 export function entryPoints(): string[] {
   return ['dist/index.js', 'dist/bridge.cjs', 'dist/index.cjs', 'src/index.ts'].map(packageFile);
 }
+
+/** The script of a runner on this machine. */
+export function localRunnerScript(): string {
+  return packageFile('dist/functions/runner.cjs');
+}

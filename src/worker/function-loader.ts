@@ -27,7 +27,7 @@ type Seen = Watched & { before: Map<string, ShapeLeaf> };
 export class FunctionLoader {
   /** The constants of the function that was loaded last. */
   constants = new Constants();
-  readonly #path: string;
+  readonly path: string;
   readonly #support: WorkerGlobal;
   readonly #revive: Revive;
   readonly #factories = new Map<string, BundleModule['default']>();
@@ -40,7 +40,7 @@ export class FunctionLoader {
   #assignmentCount = 0;
 
   constructor(path: string, support: WorkerGlobal, revive: Revive) {
-    this.#path = path;
+    this.path = path;
     this.#support = support;
     this.#revive = revive;
   }
@@ -58,7 +58,7 @@ export class FunctionLoader {
    * `factory` is code that a worker shipped, and `setup` the values that the script's set-up needs before that runs.
    */
   async load(captured: Buffer, factory: string | undefined, setup: Buffer | undefined): Promise<ItemFunction> {
-    this.#bundle ??= await importFile<BundleModule>(this.#path);
+    this.#bundle ??= await importFile<BundleModule>(this.path);
     if (factory === undefined) return this.#loadOwn(captured);
     if (setup !== undefined) await this.#loadOwn(setup);
     if (!this.#factories.has(factory)) this.#factories.set(factory, this.evaluate(factory) as BundleModule['default']);

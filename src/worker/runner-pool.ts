@@ -21,20 +21,23 @@ import { processMeter } from '../protocol/usage.js';
 import { logEcho } from './log-echo.js';
 import { type FetchCode, type Unpacked, unpack } from './program-files.js';
 import { LoadFailure, type Runner, type RunnerRequest, type Runners } from './runner.js';
-import { RunnerProcess } from './runner-process.js';
+import { type NodeCommand, RunnerProcess } from './runner-process.js';
 import { openUnnamedFile } from './spool.js';
 
-export interface PoolSettings {
-  blobs: Blobs;
+export interface RunnerSettings {
   runnerScript: string;
   /** Whether the driver's files are on this machine, so that a function can use them where they lie. */
   isBesideDriver: boolean;
-  /** The most programs to keep warm. */
-  capacity: number;
   /** How much of large values a runner keeps. */
   cacheBytes: number;
   /** The limit of a runner's JavaScript heap, where Node's own would be wrong. */
   heapMb?: number;
+}
+
+export interface PoolSettings extends RunnerSettings {
+  blobs: Blobs;
+  /** The most programs to keep warm. */
+  capacity: number;
   /** Whether what runners print also goes to this process's own output, where the platform keeps it. */
   echoes?: boolean;
   readSecrets?(): Promise<Variables>;
@@ -42,12 +45,30 @@ export interface PoolSettings {
   environment?(): NodeJS.ProcessEnv;
   /** Whether the pool is in the script's own process, which an idle runner must not keep alive. */
   isInDriver?: boolean;
+  /** Gives a runner that was started ahead with just this command, in the working folder of this id. */
+  takeSpare?(command: NodeCommand, folderId: string | undefined): RunnerProcess | undefined;
+}
+
+export function localRunnerSettings(runnerScript: string): RunnerSettings {
+  return { runnerScript, isBesideDriver: true, cacheBytes: 256 * 2 ** 20 };
 }
 
 export function localPoolSettings(blobs: Blobs, runnerScript: string): PoolSettings {
   // A script that takes turns among more functions than this starts a process at each call. An idle one takes about 50 MB.
   const capacity = Math.max(4, Math.min(16, Math.floor(totalmem() / availableParallelism() / (256 * 2 ** 20))));
-  return { blobs, runnerScript, isBesideDriver: true, capacity, cacheBytes: 256 * 2 ** 20 };
+  return { ...localRunnerSettings(runnerScript), blobs, capacity };
+}
+
+/** Node's arguments that start a runner. `conditions` are those by which its imports are resolved. */
+export function runnerArgs(settings: RunnerSettings, conditions: readonly string[]): string[] {
+  const { runnerScript, isBesideDriver, heapMb, cacheBytes } = settings;
+  return [
+    '--enable-source-maps',
+    ...conditions.map((name) => `--conditions=${name}`),
+    ...(heapMb === undefined ? [] : [`--max-old-space-size=${heapMb}`]),
+    ...(isBesideDriver ? launching(runnerScript) : [runnerScript]),
+    String(cacheBytes),
+  ];
 }
 
 /** Lambda gives 512 MB of disk, which the next program and the functions themselves also need. */
@@ -205,32 +226,35 @@ export class RunnerPool implements Runners {
   }
 
   #spawn(program: Program, warm: Warm): RunnerProcess {
-    const { runnerScript, isBesideDriver, isInDriver, heapMb, cacheBytes } = this.#settings;
+    const { isBesideDriver, isInDriver, takeSpare } = this.#settings;
     const driverCwd = program.workingFolder?.path ?? resolve(program.root, program.cwd);
-    const flags = [
-      '--enable-source-maps',
-      ...(program.conditions ?? []).map((name) => `--conditions=${name}`),
-      ...(heapMb === undefined ? [] : [`--max-old-space-size=${heapMb}`]),
-    ];
-    const script = isBesideDriver ? launching(runnerScript) : [runnerScript];
     // On the driver's machine the script may want a temporary file that its function has made.
     const tempFolder = isBesideDriver ? undefined : mkdtempSync(join(warm.dir, '.tmp-'));
     const temp = tempFolder && { TMPDIR: tempFolder, TEMP: tempFolder };
-    return new RunnerProcess({
-      tempFolder,
-      // On Lambda the temporary disk is small, and an executor has nothing else to do than read the pipe.
-      spoolFd: isBesideDriver ? openUnnamedFile(warm.dir) : undefined,
-      logFd: openUnnamedFile(warm.dir),
-      meter: isBesideDriver ? undefined : processMeter,
-      isBackground: isInDriver,
-      args: [...flags, ...script, warm.bundlePath, isBesideDriver ? program.root : warm.root, String(cacheBytes)],
+    const variables = Object.entries({ ...this.#environment, ...temp, ...this.#secrets?.variables, ...program.env });
+    const command: NodeCommand = {
+      args: runnerArgs(this.#settings, program.conditions ?? []),
       cwd: isBesideDriver && existsSync(driverCwd) ? driverCwd : warm.cwd,
-      env: Object.fromEntries(
-        Object.entries({ ...this.#environment, ...temp, ...this.#secrets?.variables, ...program.env }).filter(
-          ([, text]) => text !== null,
-        ),
-      ) as NodeJS.ProcessEnv,
-      surroundings: { argv: program.argv, withheld: program.withheld, standIn: isBesideDriver ? undefined : warm.dir },
+      env: Object.fromEntries(variables.filter(([, text]) => text !== null)) as NodeJS.ProcessEnv,
+    };
+    const runner =
+      takeSpare?.(command, program.workingFolder?.id) ??
+      new RunnerProcess({
+        ...command,
+        tempFolder,
+        // On Lambda the temporary disk is small, and an executor has nothing else to do than read the pipe.
+        spoolFd: isBesideDriver ? openUnnamedFile(warm.dir) : undefined,
+        logFd: openUnnamedFile(warm.dir),
+        meter: isBesideDriver ? undefined : processMeter,
+        isBackground: isInDriver,
+      });
+    runner.begin({
+      bundlePath: warm.bundlePath,
+      root: isBesideDriver ? program.root : warm.root,
+      argv: program.argv,
+      withheld: program.withheld,
+      standIn: isBesideDriver ? undefined : warm.dir,
     });
+    return runner;
   }
 }

@@ -46,12 +46,13 @@ interface Command {
   env: NodeJS.ProcessEnv;
 }
 
-export interface Launch {
-  /** Node's arguments. */
+export interface NodeCommand {
   args: string[];
   cwd: string;
   env: NodeJS.ProcessEnv;
-  surroundings: Surroundings;
+}
+
+export interface Launch extends NodeCommand {
   /** The process's own temporary folder, which is removed when it ends. Such a process leaves no core dump either. */
   tempFolder?: string;
   /** Empty files, for the spool and for the log of reports. */
@@ -85,7 +86,7 @@ export class RunnerProcess implements Runner {
   #reportedFailure: string | undefined;
   #death: string | undefined;
 
-  constructor({ args, cwd, env, surroundings, tempFolder, spoolFd, logFd, meter, isBackground }: Launch) {
+  constructor({ args, cwd, env, tempFolder, spoolFd, logFd, meter, isBackground }: Launch) {
     const plain = { file: process.execPath, args, env };
     const command = tempFolder === undefined || !hasShell() ? plain : withoutCoreDump(plain);
     const child = spawn(command.file, command.args, {
@@ -116,16 +117,18 @@ export class RunnerProcess implements Runner {
         died();
       });
     });
-    for (const fd of [STDOUT, STDERR] as const)
-      child.stdio?.[fd]?.on('error', () => {}).on('data', (bytes: Buffer) => this.onPrint?.(fd, undefined, bytes));
-    child.stdio?.[ASSIGNMENTS_FD]?.on('error', () => {});
+    for (const fd of [STDOUT, STDERR, ASSIGNMENTS_FD] as const) child.stdio?.[fd]?.on('error', () => {});
     const readFrames = frameReader<NumberedFrame>(log ? (header, body) => log.fromPipe(header, body) : receive);
     const onData = (chunk: Buffer): void => this.#reading(() => readFrames(chunk));
     child.stdio?.[REPORTS_FD]?.on('error', () => {}).on('data', onData);
-    this.#send(
-      { kind: 'surroundings', ...surroundings, hasSpool: spoolFd !== undefined, hasReportLog: log !== undefined },
-      [],
-    );
+  }
+
+  /** Gives the process its program, once. What it has printed until now has waited in the pipes. */
+  begin(surroundings: Surroundings): void {
+    for (const fd of [STDOUT, STDERR] as const)
+      this.#child.stdio?.[fd]?.on('data', (bytes: Buffer) => this.onPrint?.(fd, undefined, bytes));
+    const files = { hasSpool: this.#spool !== undefined, hasReportLog: this.#log !== undefined };
+    this.#send({ kind: 'surroundings', ...surroundings, ...files }, []);
   }
 
   /** Makes the function from the bundle and the sections of its captured blob. */

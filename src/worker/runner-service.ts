@@ -44,12 +44,18 @@ export function newRunnerContext(cacheBytes: number): RunnerContext {
   return new RunnerContext(systemClock, sendMessage, cacheBytes);
 }
 
-export function serveAssignments(context: RunnerContext, hooks: RunnerHooks, loader: FunctionLoader): void {
+/** `newLoader` is called once, as soon as the executor has said which program this process is for. */
+export function serveAssignments(
+  context: RunnerContext,
+  hooks: RunnerHooks,
+  newLoader: (surroundings: Surroundings) => FunctionLoader,
+): void {
   captureOutput((fd, bytes) => send({ kind: 'print', fd, item: context.item ?? overlappingItem.getStore() }, [bytes]));
   watchLogThreads();
   const warn = (warning: Warning): void => warnFrom(context, warning);
   // The executor decides when this process ends, so it is told that there is something to close first.
   closers.on('added', () => send({ kind: 'closable' }));
+  let loader: FunctionLoader;
   let fn: ItemFunction;
   let loop: ItemLoop | undefined;
   let files: FileWatch | undefined;
@@ -148,6 +154,7 @@ export function serveAssignments(context: RunnerContext, hooks: RunnerHooks, loa
       if (header.kind === 'message') receive({ head: header.head, values: splitEntries(body) });
       else if (header.kind === 'surroundings') {
         adoptSurroundings(header, warn);
+        loader = newLoader(header);
         if (header.hasSpool) spool = new Spool(SPOOL_FD);
         if (header.hasReportLog) reportLog = new ReportLogWriter(REPORT_LOG_FD);
         if (header.standIn !== undefined) files = new FileWatch(header.standIn);

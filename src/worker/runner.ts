@@ -108,8 +108,11 @@ export interface Runners {
 
 export class LoadFailure extends Error {}
 
-/** What makes a runner's process look like the script's own. */
+/** Where a runner's code is, and what makes its process look like the script's own. */
 export interface Surroundings extends Pick<Program, 'argv' | 'withheld'> {
+  bundlePath: string;
+  /** The folder that stands for the program's root. */
+  root: string;
   /** The folder that stands in for the script's files, on a worker that does not have them. */
   standIn?: string;
 }

@@ -31,6 +31,8 @@ export interface DriverParts extends Pick<StoreHost, 'collect'>, Pick<Session, '
   makeActors(session: DriverSession): ActorService;
   /** Takes the warnings of workers, if they are not to be given in this process. */
   warn?(warning: Warning): void;
+  /** Is told of a map or a task before its function is read, which takes long enough to start a worker meanwhile. */
+  expectWork?(options: MapOptions): void;
   /**
    * Takes the snapshot of a function for a task, and throws if it cannot be shipped. Equal snapshots should give the
    * same spec.
@@ -64,6 +66,7 @@ export class DriverSession implements HandlerSession {
   }
 
   submit(fn: Shippable, scheduling: SchedulingOptions, args: readonly unknown[], demand?: Demand): DriverObject {
+    this.parts.expectWork?.(scheduling);
     const spec = this.parts.taskSpec(fn, scheduling);
     const before = classesNeedingBundles.size;
     const call = packCall(args, spec.name);
@@ -116,6 +119,7 @@ export class DriverSession implements HandlerSession {
   }
 
   map(fn: Shippable, scheduling: SchedulingOptions, source: InputSource, options: MapOptions): MapCall {
+    this.parts.expectWork?.(options);
     return this.mapOn(this.parts.mapSpec(fn, scheduling, options, source), source, options);
   }
 
