@@ -85,7 +85,10 @@ function tryToOpen<V, K extends Key>(path: string, isSynced: boolean): Handles<V
   }
 }
 
-/** If the lock is broken, lmdb's own `open` prints a line, throws, and leaves the file open with no way to close it. */
+/**
+ * If the lock is broken, lmdb's own `open` prints a line, throws, and leaves the file open with no way to close it. This
+ * takes the same steps, some of which lmdb does not document, so `package.json` names one exact version of it.
+ */
 function openFile(options: RootDatabaseOptionsWithPath): RootDatabase {
   type Store = { new (name: null, options: object): RootDatabase; prototype: RootDatabase };
   const Store = lmdb().openAsClass({ ...OPTIONS, ...options }) as unknown as Store;
