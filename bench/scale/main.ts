@@ -55,12 +55,15 @@ function coldMs(): number {
   return 1.5 * (eventQueueMs + coldStartMs + latencyMs.record + latencyMs.blob) + runnerStartMs;
 }
 
-/** The time until all are busy, for a driver that does nothing but send the events, and whose events take no bytes. */
-async function sendOnly(job: Job, events: readonly BatchEvent[]): Promise<number> {
+/**
+ * The time until all are busy, for senders that do nothing but send the events, and whose events take no bytes. Each has
+ * a thread, connections and an uplink of its own, and is ready at once.
+ */
+async function sendOnly(job: Job, events: readonly BatchEvent[], senders: number): Promise<number> {
   const [time, random] = [new Time(), new Random(1)];
   const aws = new AwsModel(time, random, job);
-  const { invoker } = aws.backend(new Thread(time, random));
-  const sending = events.map((event) => invoker.invoke(Object.assign({ toJSON: () => 0 }, event)));
+  const invokers = Array.from({ length: senders }, () => aws.backend(new Thread(time, random)).invoker);
+  const sending = events.map((event, at) => invokers[at % senders]?.invoke(Object.assign({ toJSON: () => 0 }, event)));
   await Promise.all([...sending, time.run(Number.POSITIVE_INFINITY)]);
   return Math.max(...aws.firstBusyAt);
 }
@@ -70,7 +73,7 @@ async function shortJobs(): Promise<string> {
   for (const [name, place] of Object.entries(PLACES)) {
     const job = { place, workers: 1000, itemMs: 60_000 };
     const { firstBusyAt, firstEvents } = (await simulate(job, 1000)).aws;
-    const starts = [Math.max(...firstBusyAt), await sendOnly(job, firstEvents)];
+    const starts = [Math.max(...firstBusyAt), await sendOnly(job, firstEvents, 1), await sendOnly(job, firstEvents, 2)];
     const { lastResultMs, aws } = await simulate({ place, workers: 1000, itemMs: 1000 }, 20_000);
     // No schedule can beat the workers sharing all the work evenly, each from the end of its own cold start.
     const perfectMs = (aws.busyMs.reduce((sum, ms) => sum + ms, 0) + aws.coldMs) / 1000;
@@ -85,6 +88,7 @@ async function shortJobs(): Promise<string> {
       'Driver',
       'Until 1,000 workers are busy',
       'The same with empty events and no other request',
+      'That, from two threads',
       '20,000 items of 1 s on 1,000 workers',
     ],
     rows,
