@@ -1,5 +1,6 @@
 import { deepStrictEqual } from 'node:assert';
 import { existsSync, readFileSync, rmSync, symlinkSync } from 'node:fs';
+import { gzipSync } from 'node:zlib';
 import { type BadRow, CheckpointError, imap, lines, map, range, rows, stream, submit, writeRows } from 'fanray';
 import { expect, test, vi } from 'vitest';
 import { Random } from '../simulation/random.js';
@@ -35,6 +36,21 @@ test.each(['csv', 'jsonl', 'parquet'] as const)(
     }
   },
 );
+
+test.each(['a.csv', 'a.csv.gz', 'lines.gz'])('chunkBytes holds for %s, whoever reads the file', async (name) => {
+  const random = new Random(1);
+  const ids = upTo(150).map(() => `x${random.below(1e8)}`.padEnd(9, 'y'));
+  const isCsv = name.includes('csv');
+  const text = isCsv ? `id\n${ids.map((id) => `"${id.replace('x', '\n')}"\n`).join('')}` : ids.join('\n');
+  const folder = await inFolder({ [name]: name.endsWith('gz') ? gzipSync(text) : text });
+  const source = isCsv
+    ? stream.rows<{ id: string }>(folder + name, { chunkBytes: 500 }).map(({ id }) => id.replace('\n', 'x'))
+    : stream.textFile(folder + name, { chunkBytes: 500 });
+  const { files } = await source.map((id) => ({ id })).writeRows(`${folder}out`, { format: 'jsonl' });
+  const parts = await Promise.all(files.map((file) => all(rows(file))));
+  expect(parts.flat()).toEqual(ids.map((id) => ({ id })));
+  expect(Math.max(...parts.map(({ length }) => length))).toBeLessThanOrEqual(50);
+});
 
 test.each(PLACES)('wildcards choose files in %s, and a file that has such a name wins', async (_, save) => {
   const names = [

@@ -175,13 +175,14 @@ export async function* wholeRecords(
   blocks: AsyncIterable<Block> | Iterable<Block>,
   delimiter: string | undefined,
   firstLine: number,
+  wantedBytes?: number,
 ): AsyncGenerator<RecordBlock> {
   const scan: Scan = { isInQuotes: false, lines: firstLine };
   let start: Omit<RecordBlock, 'bytes' | 'nextLine'> | undefined;
   let pending: Buffer[] = [];
   try {
     for await (const large of blocks) {
-      for (const block of smallBlocks(large)) {
+      for (const block of smallBlocks(large, wantedBytes)) {
         const { form, offset, bytes } = block;
         start ??= { form, offset, line: firstLine };
         scanBlock(scan, block, unitsOf(block), delimiter);

@@ -70,13 +70,18 @@ export function tooLong({ path }: Form, offset: number): FanrayError {
  * Cuts a block into small ones between lines. The lines of a small block are freed before the garbage collector has to
  * move them.
  */
-export function* smallBlocks({ form, offset, bytes }: Block): Generator<Block> {
-  for (let from = 0, size = SMALL_BYTES; from < bytes.length; ) {
+export function* smallBlocks({ form, offset, bytes }: Block, wantedBytes = SMALL_BYTES): Generator<Block> {
+  for (let from = 0, size = wantedBytes; from < bytes.length; ) {
     const length = from + size >= bytes.length ? size : lastBreakEnd(bytes.subarray(from, from + size), form);
     if (length > 0) yield { form, offset: offset + from, bytes: bytes.subarray(from, from + length) };
     from += length;
-    size = length > 0 ? SMALL_BYTES : 2 * size;
+    size = length > 0 ? wantedBytes : 2 * size;
   }
+}
+
+/** What a block has from an offset of its file on, which may be all of it or nothing. */
+export function restOf({ form, offset, bytes }: Block, from: number): Block {
+  return { form, offset: Math.max(offset, from), bytes: bytes.subarray(Math.max(0, from - offset)) };
 }
 
 /** The lines, without their breaks. */

@@ -6,9 +6,6 @@ import type { TextPart } from '../../files/text/part.js';
 import type { EpochQuota } from './sizing.js';
 import type { StreamTasks } from './tasks.js';
 
-/** Gzip can be read only from its start. Up to this size one worker does that, and beyond it the driver. */
-export const WHOLE_GZIP_BYTES = 8 * 2 ** 20;
-
 export const MOST_CHUNK_BYTES = 16 * 2 ** 20;
 
 /** Where a file's next part starts: at a byte, or in Parquet at a row. This is part of the stored format. */
@@ -33,6 +30,8 @@ export interface Cut {
 export interface Cutting {
   tasks: StreamTasks;
   quota: EpochQuota;
+  /** Gzip can be read only from its start. Up to this size one worker does that, and beyond it the driver. */
+  wholeGzipBytes: number;
   file: ListedFile;
   /** An `offset` of zero is the file's start. */
   from: FilePosition & { offset: number };

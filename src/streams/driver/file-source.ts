@@ -14,6 +14,8 @@ import { cutText } from './text-cuts.js';
 
 const CHUNK_BYTES = { least: 1024, first: 64 * 1024, most: MOST_CHUNK_BYTES };
 
+const WHOLE_GZIP_BYTES = 8 * 2 ** 20;
+
 /** Opening a file takes about as long as reading this much of one. */
 const FILE_BYTES = 16 * 1024;
 
@@ -82,7 +84,7 @@ export class FileSource implements EpochSource {
 
   async *#cutAll(resumed: SourcePosition | undefined): AsyncGenerator<FileCut> {
     const { tasks, node, options } = this.#parts;
-    const { path, requesterPays, encoding, given } = this.#text;
+    const { path, requesterPays, encoding, given, chunkBytes: wholeGzipBytes = WHOLE_GZIP_BYTES } = this.#text;
     const settings = node.step.rows?.settings;
     const listed = settings
       ? listRowFiles(tasks.host, this.#text, settings)
@@ -98,7 +100,7 @@ export class FileSource implements EpochSource {
       const { offset, line }: FilePosition = isSkipping ? (resumed as FilePosition) : { offset: 0 };
       isSkipping = false;
       if (offset === undefined) continue;
-      const cutting = { tasks, quota: this.quota, file, from: { offset, line } };
+      const cutting = { tasks, quota: this.quota, wholeGzipBytes, file, from: { offset, line } };
       for await (const cut of settings ? cutRows(cutting, settings) : cutText(cutting, encoding))
         yield { ...cut, file };
     }

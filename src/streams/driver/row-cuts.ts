@@ -5,12 +5,12 @@
 
 import { fetchChunks, type RowGroup } from '../../files/parquet/footer.js';
 import { openFile } from '../../files/rows/reading.js';
-import { type Position, rowTooLong, type ScannedRange } from '../../files/rows/records.js';
+import { type Position, rowTooLong, type ScannedRange, wholeRecords } from '../../files/rows/records.js';
 import type { ReadSettings } from '../../files/rows/settings.js';
 import { type OpenText, SAMPLE_BYTES } from '../../files/rows/text-rows.js';
-import { MAX_LINE_BYTES, unitOf } from '../../files/text/block.js';
+import { MAX_LINE_BYTES, restOf, unitOf } from '../../files/text/block.js';
 import { isGzip } from '../../files/text/form.js';
-import { type Cut, type CutContent, type Cutting, MOST_CHUNK_BYTES, WHOLE_GZIP_BYTES } from './cuts.js';
+import { type Cut, type CutContent, type Cutting, MOST_CHUNK_BYTES } from './cuts.js';
 
 /** Each slice of a row group fetches all of it, so there are at most so many. */
 const MOST_SLICES = 16;
@@ -23,7 +23,7 @@ export async function* cutRows(cutting: Cutting, settings: ReadSettings): AsyncG
   const mayGoWhole = isShared && from.offset === 0;
   if (mayGoWhole && size <= quota.size) return yield whole;
   const isPacked = isGzip(await tasks.host.files.read(file, 0, 2));
-  if (mayGoWhole && isPacked && size <= WHOLE_GZIP_BYTES) return yield whole;
+  if (mayGoWhole && isPacked && size <= cutting.wholeGzipBytes) return yield whole;
   const isScanned = isShared && !isPacked;
   const { groups, text, close } = await openFile(
     tasks.host,
@@ -57,21 +57,18 @@ async function* cutGroups({ tasks, quota, file, from }: Cutting, groups: readonl
 }
 
 /** The driver reads the file, as workers cannot. */
-async function* passRecords({ file, from }: Cutting, { form, layout, records }: OpenText): AsyncGenerator<Cut> {
+async function* passRecords({ quota, file, from }: Cutting, { form, layout, records }: OpenText): AsyncGenerator<Cut> {
   for await (const block of records) {
-    const skipped = Math.max(0, from.offset - block.offset);
-    const [bytes, end] = [block.bytes.subarray(skipped), block.offset + block.bytes.length];
-    const line = skipped > 0 ? (from.line as number) : block.line;
-    const range: [number, number] = [end - bytes.length, end];
-    if (bytes.length > 0)
-      yield {
-        bytes: bytes.length,
-        content: {
-          part: { kind: 'records', file, form, layout, line, range, bytes },
-          offset: end,
-          line: block.nextLine,
-        },
-      };
+    const firstLine = from.offset > block.offset ? (from.line as number) : block.line;
+    const rest = { ...block, ...restOf(block, from.offset), line: firstLine };
+    if (rest.bytes.length === 0) continue;
+    const pieces =
+      rest.bytes.length > quota.size ? wholeRecords([rest], layout.delimiter, firstLine, quota.size) : [rest];
+    for await (const { offset, bytes, line, nextLine } of pieces) {
+      const range: [number, number] = [offset, offset + bytes.length];
+      const part = { kind: 'records', file, form, layout, line, range, bytes } as const;
+      yield { bytes: bytes.length, content: { part, offset: range[1], line: nextLine } };
+    }
   }
 }
 

@@ -1,9 +1,10 @@
 // Cuts a file of lines. The driver reads only what workers cannot.
 
+import { restOf, smallBlocks } from '../../files/text/block.js';
 import { formOf, HEAD_BYTES, isGzip } from '../../files/text/form.js';
 import type { TextPart } from '../../files/text/part.js';
 import { readBlocks, readByteRange } from '../../files/text/reading.js';
-import { type Cut, type Cutting, WHOLE_GZIP_BYTES } from './cuts.js';
+import type { Cut, Cutting } from './cuts.js';
 
 export async function* cutText(cutting: Cutting, encoding: string | undefined): AsyncGenerator<Cut> {
   const { tasks, quota, file } = cutting;
@@ -13,7 +14,7 @@ export async function* cutText(cutting: Cutting, encoding: string | undefined): 
   const whole: Cut = { bytes: size, isLast: true, content: { part: { kind: 'whole', file, encoding } } };
   if (isShared && start === 0 && size <= quota.size) return yield whole;
   const head = await files.read(file, 0, HEAD_BYTES);
-  if (isGzip(head) && isShared && start === 0 && size <= WHOLE_GZIP_BYTES) return yield whole;
+  if (isGzip(head) && isShared && start === 0 && size <= cutting.wholeGzipBytes) return yield whole;
   if (isGzip(head)) return yield* unpack(cutting, encoding);
   const form = formOf(file.path, head, encoding);
   for (let from = start; from < size; ) {
@@ -28,11 +29,11 @@ export async function* cutText(cutting: Cutting, encoding: string | undefined): 
 }
 
 /** Offsets are in the unpacked text, and at the start of a line. */
-async function* unpack({ tasks, file, from }: Cutting, encoding: string | undefined): AsyncGenerator<Cut> {
-  for await (const { form, offset, bytes: all } of readBlocks(tasks.host.files, file, encoding)) {
-    const bytes = all.subarray(Math.max(0, from.offset - offset));
-    const end = offset + all.length;
-    const part: TextPart = { kind: 'block', block: { form, offset: end - bytes.length, bytes } };
-    if (bytes.length > 0) yield { bytes: bytes.length, content: { part, offset: end } };
+async function* unpack({ tasks, quota, file, from }: Cutting, encoding: string | undefined): AsyncGenerator<Cut> {
+  for await (const large of readBlocks(tasks.host.files, file, encoding)) {
+    for (const block of smallBlocks(restOf(large, from.offset), quota.size)) {
+      const { offset, bytes } = block;
+      yield { bytes: bytes.length, content: { part: { kind: 'block', block }, offset: offset + bytes.length } };
+    }
   }
 }
