@@ -1,5 +1,6 @@
 import { randomUUID } from 'node:crypto';
 import { actor, get, imap, init, map, range, remote, submit } from 'fanray';
+import { peakBytes } from './memory.mjs';
 import { FUNCTIONS, measure, settings } from './workloads.mjs';
 
 const given = settings();
@@ -32,7 +33,7 @@ if (mode === 'first') {
   for await (const square of imap((x) => x * x, range(given.count), { checkpoint }))
     if (square !== x * x++) throw new Error('A result is wrong.');
   if (x !== given.count) throw new Error('Results are missing.');
-  console.log(JSON.stringify({ ms: performance.now() - startedAt, peakBytes: process.resourceUsage().maxRSS * 1024 }));
+  console.log(JSON.stringify({ ms: performance.now() - startedAt, peakBytes: peakBytes() }));
 } else if (mode === 'new-actors') {
   await measure(given, {
     warm: (item) => remote(FUNCTIONS[work]).remote(item),

@@ -4,6 +4,7 @@ import { createReadStream, createWriteStream, mkdirSync, mkdtempSync, readFileSy
 import { tmpdir } from 'node:os';
 import { join } from 'node:path';
 import { rows, stream } from 'fanray';
+import { peakBytes } from './memory.mjs';
 import { settings } from './workloads.mjs';
 
 const { system, text: input, format } = settings();
@@ -74,7 +75,7 @@ const [warm, folder] = ['warm', 'out'].map((name) => mkdirSync(join(dir, name), 
 await run(expected.warm, warm);
 const startedAt = performance.now();
 await run(input, folder);
-const measured = { ms: performance.now() - startedAt, peakBytes: process.resourceUsage().maxRSS * 1024 };
+const measured = { ms: performance.now() - startedAt, peakBytes: peakBytes() };
 let [count, sum] = [0, 0];
 for await (const { total } of rows(folder, { columns: ['total'] })) [count, sum] = [count + 1, sum + Number(total)];
 rmSync(dir, { recursive: true });

@@ -4,6 +4,7 @@ import { createInterface } from 'node:readline';
 import { isDeepStrictEqual } from 'node:util';
 import { deserialize, serialize } from 'node:v8';
 import { stream } from 'fanray';
+import { peakBytes } from './memory.mjs';
 import { settings } from './workloads.mjs';
 
 const { system, text, options } = settings();
@@ -59,7 +60,7 @@ const count = system === 'loop' ? ({ withFunctions, withSerializer }[options?.fl
 await count(`${text}.warm`);
 const startedAt = performance.now();
 const counts = await count(text);
-const measured = { ms: performance.now() - startedAt, peakBytes: process.resourceUsage().maxRSS * 1024 };
+const measured = { ms: performance.now() - startedAt, peakBytes: peakBytes() };
 if (!isDeepStrictEqual(new Map(counts), new Map(JSON.parse(readFileSync(`${text}.json`, 'utf8')))))
   throw new Error('A count is wrong.');
 console.log(JSON.stringify(measured));
