@@ -12,6 +12,7 @@ async function unknown(item) {
   if (item === 1) await untilMarked(dir, 'end');
 }
 const task = remote(async function task() {
+  await untilMarked(dir, 'task');
   console.log('from a task');
   await untilMarked(dir, 'end');
 });

@@ -37,7 +37,10 @@ test("several bars stay below the script's and the workers' output, fit a narrow
     /^unknown\(\) {2}1.* 1 in flight {2}[\d.]+\/s/,
   ];
   const [task, known, unknown] = bars as [RegExp, RegExp, RegExp];
-  const printed = ['unfinished', '[task() task 0] from a task'];
+  const printed = ['unfinished'];
+  await shows(...printed, known, unknown, task);
+  mark(dir, 'task');
+  printed.push('[task() task 0] from a task');
   await shows(...printed, known, unknown, task);
   mark(dir, 'print');
   printed.push('from the script');
@@ -62,6 +65,7 @@ test("several bars stay below the script's and the workers' output, fit a narrow
 test('the bars are erased before a line goes into a pipe, and then drawn again', async () => {
   const dir = freshDir();
   const [tmux, sent] = [watch(dir, '| cat'), join(dir, 'sent')];
+  mark(dir, 'task');
   await vi.waitFor(() => expect(tmux('capture-pane', '-p')).toMatch(/from a task.*2\/4 .*0\/1/s), 30_000);
   await sleep(500);
   tmux('pipe-pane', `cat > ${sent}`);
