@@ -6,7 +6,7 @@ import { CSV_RULES, type CsvOptions } from '../../options/row-options.js';
 import { loadCsvParser } from '../csv/cells.js';
 import { type CsvLayout, csvLayoutOf } from '../csv/layout.js';
 import { csvParser } from '../csv/reader.js';
-import { type Block, breakEnd, nextBreak, textOf, unitOf } from '../text/block.js';
+import { type Block, breakEnd, nextBreak, restOf, textOf, unitOf } from '../text/block.js';
 import type { Form } from '../text/form.js';
 import type { Parsed } from './bad-rows.js';
 import { textFormatOf } from './formats.js';
@@ -120,7 +120,7 @@ class LineReader {
       if (first === undefined) return;
       this.line++;
       this.offset += first.bytes.length;
-      this.#ahead = { ...first, offset: this.offset, bytes: (this.#ahead as Block).bytes.subarray(first.bytes.length) };
+      this.#ahead = restOf(this.#ahead as Block, this.offset);
     }
   }
 
