@@ -6,7 +6,7 @@ import { systemClock } from '../common/clock.js';
 import { getOrInsert } from '../common/collections.js';
 import { type Environment, isEnvironmentCurrent, latestEnvironment } from '../common/environment.js';
 import { collectGarbage } from '../common/garbage.js';
-import { needsOwnProcess } from '../driver/execution.js';
+import { needsOwnProcess } from '../driver/execution-plan.js';
 import { startSpareRunner } from '../in-process/spare-runner.js';
 import type { SchedulingOptions } from '../options/map-options.js';
 import type { RunOptions } from '../options/stream-options.js';

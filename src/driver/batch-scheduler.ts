@@ -10,7 +10,8 @@ import { AUTO_BATCH_BYTES, MAX_BATCH_BYTES } from './batch-size.js';
 import { failWithoutRunning } from './collect.js';
 import type { Dispatchable } from './dispatcher.js';
 import type { Engine } from './engine.js';
-import { Execution, type ExecutionSettings, type WorkSource } from './execution.js';
+import { Execution, type WorkSource } from './execution.js';
+import type { ExecutionSettings } from './execution-plan.js';
 import { firstIndex, pickItems } from './items.js';
 import type { Adoption } from './journal.js';
 

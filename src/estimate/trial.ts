@@ -5,7 +5,7 @@ import { TaskError } from '../common/errors.js';
 import { warnOfTrouble } from '../common/warnings.js';
 import { retryDelayOf } from '../driver/collect.js';
 import type { Engine } from '../driver/engine.js';
-import { executorMemoryMb, type Placement } from '../driver/execution.js';
+import { executorMemoryMb, type Placement } from '../driver/execution-plan.js';
 import type { MapCall } from '../map/map-call.js';
 import { gatherResults } from '../map/reading.js';
 import type { MapOptions } from '../options/map-options.js';

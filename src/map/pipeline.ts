@@ -6,13 +6,8 @@ import { BatchScheduler } from '../driver/batch-scheduler.js';
 import { AUTO_BATCH_BYTES } from '../driver/batch-size.js';
 import { checkResources } from '../driver/capacity.js';
 import type { Engine } from '../driver/engine.js';
-import {
-  type ExecutionSettings,
-  executorMemoryMb,
-  type Placement,
-  planExecution,
-  type WorkSource,
-} from '../driver/execution.js';
+import type { WorkSource } from '../driver/execution.js';
+import { type ExecutionSettings, executorMemoryMb, type Placement, planExecution } from '../driver/execution-plan.js';
 import { Backlog, encodedLength, failedOutcome, type ItemList, type Outcomes } from '../driver/items.js';
 import type { MapOptions, YieldOptions } from '../options/map-options.js';
 import type { MapStats } from '../options/stats.js';

@@ -3,7 +3,7 @@
 import { deleteUnder } from '../../backends/ports.js';
 import { FanrayError, quote } from '../../common/errors.js';
 import { checkResources } from '../../driver/capacity.js';
-import { executorMemoryMb } from '../../driver/execution.js';
+import { executorMemoryMb } from '../../driver/execution-plan.js';
 import { type ActorCreation, homePrefix, isDetached, type Registration } from '../../protocol/actors.js';
 import { newId } from '../../protocol/addresses.js';
 import { listEntry } from '../../protocol/values/entries.js';

@@ -6,7 +6,7 @@ import { BackendError, FanrayError, quote } from '../../common/errors.js';
 import { NO_WORKER_REMEDY } from '../../driver/admission.js';
 import { checkResources } from '../../driver/capacity.js';
 import type { Engine } from '../../driver/engine.js';
-import { executorMemoryMb } from '../../driver/execution.js';
+import { executorMemoryMb } from '../../driver/execution-plan.js';
 import { readExecutions } from '../../map/checkpoint/generation.js';
 import { findGeneration, openGeneration, purgeIfSuperseded, removeCheckpoint } from '../../map/checkpoint/heads.js';
 import { ItemKeys } from '../../map/checkpoint/keys.js';

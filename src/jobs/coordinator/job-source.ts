@@ -6,7 +6,8 @@ import { countIn, IntervalSet, type Intervals, numbersIn } from '../../common/in
 import { InFlightBatch } from '../../driver/batch.js';
 import { BatchScheduler } from '../../driver/batch-scheduler.js';
 import type { Engine } from '../../driver/engine.js';
-import type { ExecutionSettings, WorkSource } from '../../driver/execution.js';
+import type { WorkSource } from '../../driver/execution.js';
+import type { ExecutionSettings } from '../../driver/execution-plan.js';
 import { Backlog, encodedLength, type ItemList, type Outcomes } from '../../driver/items.js';
 import { Replayer } from '../../map/checkpoint/replay.js';
 import type { Hits, StoredBatch } from '../../map/checkpoint/stored-index.js';

@@ -6,7 +6,7 @@ import { sleep, waitAtMost } from '../../common/clock.js';
 import { quote, TaskError } from '../../common/errors.js';
 import { errorOf } from '../../common/warnings.js';
 import { createEngine, type Engine } from '../../driver/engine.js';
-import { type ExecutionSettings, planExecution } from '../../driver/execution.js';
+import { type ExecutionSettings, planExecution } from '../../driver/execution-plan.js';
 import type { Outcomes } from '../../driver/items.js';
 import { markExecutionEnded, registerExecution } from '../../map/checkpoint/generation.js';
 import { tooManyFailures } from '../../map/failure-limits.js';

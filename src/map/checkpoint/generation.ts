@@ -5,7 +5,7 @@ import { forEachConcurrently } from '../../common/async.js';
 import { hasEnded, type ProcessId, thisProcess } from '../../common/process.js';
 import { eraseAttempt } from '../../driver/collect.js';
 import type { Engine } from '../../driver/engine.js';
-import { MAX_PARTITIONS } from '../../driver/execution.js';
+import { MAX_PARTITIONS } from '../../driver/execution-plan.js';
 import {
   type AttemptAddress,
   driverRowKey,

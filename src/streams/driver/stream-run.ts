@@ -1,7 +1,7 @@
 // Starts and stops one run of a stream.
 
 import { deferred, onAbort } from '../../common/async.js';
-import { executorMemoryMb } from '../../driver/execution.js';
+import { executorMemoryMb } from '../../driver/execution-plan.js';
 import { openGeneration, purgeIfSuperseded } from '../../map/checkpoint/heads.js';
 import type { HeldInput } from '../../map/input.js';
 import { schedulingOf } from '../../options/map-options.js';

@@ -7,7 +7,7 @@ import { getOrInsert, WeakTable } from '../../common/collections.js';
 import { TaskCancelledError } from '../../common/errors.js';
 import { checkResources, type Slots } from '../../driver/capacity.js';
 import type { Engine } from '../../driver/engine.js';
-import { type Placement, planExecution } from '../../driver/execution.js';
+import { type Placement, planExecution } from '../../driver/execution-plan.js';
 import { SharedLimiters } from '../../driver/limits/shared-limiters.js';
 import type { Caller, RequestHandler } from '../../driver/worker-channel.js';
 import type { Demand } from '../../options/limits.js';

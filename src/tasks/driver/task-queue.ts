@@ -3,7 +3,8 @@
 import { coalesce, Timer } from '../../common/clock.js';
 import { BatchScheduler } from '../../driver/batch-scheduler.js';
 import type { Engine } from '../../driver/engine.js';
-import type { ExecutionSettings, WorkSource } from '../../driver/execution.js';
+import type { WorkSource } from '../../driver/execution.js';
+import type { ExecutionSettings } from '../../driver/execution-plan.js';
 import type { ItemList, Outcomes } from '../../driver/items.js';
 import { lengthOf } from '../../protocol/blob.js';
 import { entryAt, listEntry } from '../../protocol/values/entries.js';
