@@ -267,7 +267,9 @@ class Pipeline implements WorkSource, ResultSource {
     const batches = Math.min(2 * slots.cap, READ_AHEAD_BATCHES);
     if (options.batchSize === 'auto' && this.#backlog.bytes > batches * AUTO_BATCH_BYTES) return 0;
     const readAhead = Math.max(READ_AHEAD_ITEMS, batches * this.#scheduler.execution.batchSize);
-    return Math.min(room, readAhead - this.#backlog.count);
+    // Batches grow as time passes. A reader that followed them closely would spin, and read a few items in each turn.
+    const isNearlyFull = this.#backlog.count >= Math.max(READ_AHEAD_ITEMS, 0.75 * readAhead);
+    return isNearlyFull ? 0 : Math.min(room, readAhead - this.#backlog.count);
   }
 
   #accept(items: ItemList): void {

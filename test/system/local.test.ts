@@ -229,3 +229,21 @@ test('the code cache is used, is replaced if damaged, and never hides a changed 
   expect(statSync(cached).ino).not.toBe(ino);
   expect(await load('two')).toBe('two argument\n');
 });
+
+test('the input is read in few turns of the event loop while batches grow', async () => {
+  let [turns, isInTurn] = [0, false];
+  function* counting(): Generator<number> {
+    for (let x = 0; ; x++) {
+      if (!isInTurn) setImmediate(() => ([turns, isInTurn] = [turns + 1, false]));
+      isInTurn = true;
+      yield x;
+    }
+  }
+  const busy = (x: number): number => {
+    for (const end = performance.now() + 0.002; performance.now() < end; );
+    return x;
+  };
+  const results = await map(busy, counting(), { total: 1e9, timeBudgetMs: 800, concurrency: 2 });
+  expect(results).toEqual(upTo(results.length));
+  expect(turns).toBeLessThan(300);
+});
