@@ -105,6 +105,9 @@ export class ItemLoop {
   #next = 0;
   #announced = 0;
   #stride = 1;
+  /** The clock is read once in so many items, to see whether a report is due or the rest must be handed back. */
+  #timedEvery = 1;
+  #dueAt = Number.NEGATIVE_INFINITY;
   #reportedAt: number;
   #reportedBytes = 0;
   #abandoned = false;
@@ -200,19 +203,32 @@ export class ItemLoop {
 
   /** Runs items until one returns a promise, and gives the wait for that one. Gives nothing once no item may start. */
   #runUntilWait(start: ItemFunction): Promise<void> | undefined {
-    const { context, clock } = this.#host;
-    const itemConcurrency = this.#itemConcurrency;
-    const overlapping = itemConcurrency > 1 ? this.#host.overlapping : undefined;
     const gate = this.#gate;
     for (;;) {
       const place = gate === undefined ? (this.#mayStart() ? this.#next : undefined) : this.#admit(gate);
       if (typeof place !== 'number') return place;
+      const waiting = this.#runFrom(place, start);
+      if (waiting !== undefined) return waiting;
+    }
+  }
+
+  /**
+   * Runs one item, and those after it that need no report first. Reporting is kept out of this loop, because V8 would
+   * compile all of that into it, and again whenever a result is of a new type.
+   */
+  #runFrom(first: number, start: ItemFunction): Promise<void> | undefined {
+    const { context, clock } = this.#host;
+    const itemConcurrency = this.#itemConcurrency;
+    const overlapping = itemConcurrency > 1 ? this.#host.overlapping : undefined;
+    const gate = this.#gate;
+    let place = first;
+    do {
       const item = this.#next++;
       const startedAt = this.#timeoutMs === undefined ? 0 : clock.now();
       let value: unknown;
       try {
         context.beginItem(itemConcurrency === 1 ? item : undefined, startedAt);
-        const arg = this.#reader.read(this.#offsets[place] as number);
+        const arg = this.#reader.read(this.#offsets[place++] as number);
         if (item === 0 && this.#host.itemsRun === 0) this.#first = arg;
         this.#isInFunction = true;
         value = overlapping === undefined ? start(arg) : overlapping.run(item, start, arg);
@@ -223,11 +239,11 @@ export class ItemLoop {
       } catch (thrown) {
         this.#isInFunction = false;
         gate?.called();
-        this.#fail(item, { kind: 'throw', detail: thrown });
-        continue;
+        return void this.#fail(item, { kind: 'throw', detail: thrown });
       }
       this.#succeed(item, value);
-    }
+    } while (gate === undefined && this.#isNothingDue());
+    return undefined;
   }
 
   /** Gives the place of the next item and announces it, or else a wait, or nothing once no item may start. */
@@ -245,25 +261,30 @@ export class ItemLoop {
     this.#gate?.change(change);
   }
 
-  #mayStart(): boolean {
-    const next = this.#next;
-    const count = this.#offsets.length - 1;
-    if (next === count || next >= this.#allowed || this.#abandoned || this.#ended || this.#isPaused) return false;
-    const isLarge = this.#writer.length > REPORT_BYTES;
-    if (this.#stride >= UNTIMED_FROM_STRIDE && next % UNTIMED_ITEMS !== 0 && next < this.#announced && !isLarge)
-      return true;
-    return this.#reportIfDue(count, isLarge);
+  get #isOpen(): boolean {
+    return this.#next < this.#allowed && !this.#abandoned && !this.#ended && !this.#isPaused;
   }
 
-  /** Returns whether the limits of time and size allow another item. */
-  #reportIfDue(count: number, isLarge: boolean): boolean {
+  /** Whether the next item has been announced, and may start with no report before it. */
+  #isNothingDue(): boolean {
+    const next = this.#next;
+    if (next >= this.#announced || !this.#isOpen || this.#writer.length > REPORT_BYTES) return false;
+    return next % this.#timedEvery !== 0 || this.#host.clock.now() < this.#dueAt;
+  }
+
+  /** Reports if that is due, and returns whether the limits of time and size allow another item. */
+  #mayStart(): boolean {
+    if (this.#isNothingDue()) return true;
+    const count = this.#offsets.length - 1;
+    if (this.#next === count || !this.#isOpen) return false;
     const { clock } = this.#host;
     let now = clock.now();
-    const isSlow = now - this.#reportedAt > STRIDE_MS || isLarge;
+    const isSlow = now - this.#reportedAt > STRIDE_MS || this.#writer.length > REPORT_BYTES;
     if (this.#next === this.#announced || isSlow) {
       const alone = this.#isWatched || this.#host.itemsRun < ANNOUNCED_ALONE;
       const fitted = isSlow ? Math.ceil(this.#finishedCount / 2) : 2 * this.#stride;
       this.#stride = alone ? 1 : Math.max(1, Math.min(fitted, MAX_STRIDE));
+      this.#timedEvery = this.#stride >= UNTIMED_FROM_STRIDE ? UNTIMED_ITEMS : 1;
       this.#report(Math.min(count, this.#next + this.#stride), { canWait: !this.#isWatched && this.#next > 0 });
       now = clock.now();
       this.#reportedAt = now;
@@ -271,7 +292,12 @@ export class ItemLoop {
     // The limits are checked after the report. So once one is reached, the executor knows of every item that will
     // start.
     const { afterMs, afterBytes } = this.#handBack;
-    return this.#next === 0 || (now - this.#startedAt < afterMs && this.#reportedBytes < afterBytes);
+    const mayGoOn = now - this.#startedAt < afterMs && this.#reportedBytes < afterBytes;
+    this.#dueAt = mayGoOn
+      ? Math.min(this.#reportedAt + STRIDE_MS, this.#startedAt + afterMs)
+      : Number.NEGATIVE_INFINITY;
+    if (!mayGoOn) this.#timedEvery = 1;
+    return mayGoOn || this.#next === 0;
   }
 
   #await(item: number, promise: unknown, startedAt: number): Promise<void> {
