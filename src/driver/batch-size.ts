@@ -14,6 +14,9 @@ const OVERHEADS_PER_BATCH = 8;
 /** The time of a batch with this many items varies little. */
 const PREDICTABLE_ITEMS = 16;
 
+/** The backend's `batchBytes` makes no batch shorter than this. */
+const MANY_ITEMS = 1024;
+
 /** Automatic batches aim for at most this many bytes of arguments, and of results. */
 export const AUTO_BATCH_BYTES = 8 * 2 ** 20;
 
@@ -113,7 +116,9 @@ export function nextBatchSize(facts: SizingFacts): number {
   const least = Math.max(1, Math.min(facts.itemConcurrency, Math.floor(window / concurrency)));
   if (estimate === undefined) return shorten(least);
   const itemsIn = (ms: number): number => (ms * estimate.items) / Math.max(estimate.ms, 1e-6);
-  const most = Math.min(MAX_AUTO_ITEMS, (AUTO_BATCH_BYTES * estimate.items) / Math.max(estimate.bytes, 1));
+  const itemsOf = (bytes: number): number => (bytes * estimate.items) / Math.max(estimate.bytes, 1);
+  const preferred = Math.max(MANY_ITEMS, itemsOf(tuning.batchBytes ?? AUTO_BATCH_BYTES));
+  const most = Math.min(MAX_AUTO_ITEMS, itemsOf(AUTO_BATCH_BYTES), preferred);
   // Every slot should be able to hold a batch, with another to follow, inside the window.
   const fair = Math.min(most, itemsIn(targetMs(facts)), window / (2 * concurrency));
   // A batch that is mostly overhead gains nothing, so quick items are not spread thinly once enough have been measured.

@@ -78,6 +78,12 @@ test('large items and a small window both make batches smaller', () => {
   expect(nextBatchSize(facts({ window: 80 }))).toBe(10);
 });
 
+test("a backend's `batchBytes` shortens batches of many small items, and none of a few large ones", () => {
+  const sizeWith = (bytes: number, batchBytes?: number) =>
+    nextBatchSize(facts({ estimate: { items: 1, ms: 1e-6, bytes, measured: 1e6 }, tuning: { ...tuning, batchBytes } }));
+  expect([sizeWith(256), sizeWith(256, 2 ** 20), sizeWith(2 ** 20, 2 ** 20)]).toEqual([32_768, 4096, 8]);
+});
+
 test('batches halve as the input runs out, down to the least size', () => {
   const sizes = [1000, 256, 100, 3].map((remaining) => tailBatchSize(64, remaining, { batches: 4, minSize: 2 }));
   expect(sizes).toEqual([64, 32, 16, 2]);
