@@ -1,7 +1,9 @@
 // Bundles the project's TypeScript for Node, in the way that starts and runs quickest.
 import { mkdirSync, writeFileSync } from 'node:fs';
 import { dirname } from 'node:path';
+import { type AnyNode, parse } from 'acorn';
 import { type BuildOptions, build, type Plugin } from 'esbuild';
+import { childrenOf } from '../src/shipping/closure/syntax.js';
 
 export const BUNDLED_PACKAGES = [
   // Every process loads these. Finding and loading them as packages would take a third of a runner's start.
@@ -44,7 +46,7 @@ export async function bundle({ plugins = [], ...options }: BuildOptions): Promis
   });
   for (const { path, text } of outputFiles) {
     mkdirSync(dirname(path), { recursive: true });
-    writeFileSync(path, withClassNames(text), { mode: text.startsWith('#!') ? 0o755 : 0o644 });
+    writeFileSync(path, withSharedShapes(withClassNames(text)), { mode: text.startsWith('#!') ? 0o755 : 0o644 });
   }
 }
 
@@ -55,4 +57,20 @@ export async function bundle({ plugins = [], ...options }: BuildOptions): Promis
 function withClassNames(code: string): string {
   const names = Array.from(code.matchAll(/\b(\w+) = class _\1\b/g), ([, name]) => name);
   return names.length === 0 ? code : code.replace(new RegExp(`\\b_(${names.join('|')})\\b`, 'g'), '$1');
+}
+
+/**
+ * In Node 20, each object that `{ ...a, b }` makes has a hidden class of its own, which slows every later use of it.
+ * `{ ...null, ...a, b }` makes the same object without that fault.
+ */
+function withSharedShapes(code: string): string {
+  const starts: number[] = [];
+  const visit = (node: AnyNode): void => {
+    const [first, second] = node.type === 'ObjectExpression' ? node.properties : [];
+    if (first?.type === 'SpreadElement' && second !== undefined) starts.push(first.start);
+    for (const child of childrenOf(node)) visit(child);
+  };
+  visit(parse(code, { ecmaVersion: 'latest' }));
+  const cuts = [0, ...starts.sort((a, b) => a - b)];
+  return cuts.map((from, at) => code.slice(from, cuts[at + 1])).join('...null, ');
 }

@@ -125,7 +125,6 @@ export class MailboxReader {
       if (head.kind !== 'call') this.#hooks.onMessage(caller, head);
       else {
         const serial = place * PACKET_MESSAGES + at;
-        // With the spread first, V8 would give each call a hidden class of its own, which slows every later use.
         onCall({ serial, nth: this.#callCount++, caller, values, bytes: lengthOf(values), crashes: 0, ...head });
       }
     }
