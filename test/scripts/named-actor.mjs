@@ -1,8 +1,8 @@
-// Creates a named actor, and awaits one call of a method.
+// Creates a named actor, and awaits calls of a method in turn.
 import { actor, remote } from 'fanray';
 import { mark, untilMarked } from '../support/marks.mjs';
 
-const { dir, method, ...options } = JSON.parse(process.argv[2]);
+const { dir, method, calls = 1, ...options } = JSON.parse(process.argv[2]);
 
 const job = remote(async (where) => {
   await untilMarked(where, 'open');
@@ -27,9 +27,14 @@ class Chores {
     return untilMarked(where, 'open');
   }
 
+  count() {
+    return ++this.n;
+  }
+
   read() {
     return this.n;
   }
 }
 
-await actor(Chores, options).remote()[method].remote(dir);
+const chores = actor(Chores, options).remote();
+for (let call = 0; call < calls; call++) await chores[method].remote(dir);

@@ -1,4 +1,6 @@
 // Actors on real processes that are killed.
+import { execFileSync } from 'node:child_process';
+import { access } from 'node:fs/promises';
 import { setTimeout as sleep } from 'node:timers/promises';
 import { ActorDiedError, actor, get, getActor, listActors, remote, shutdown } from 'fanray';
 import { expect, test } from 'vitest';
@@ -36,6 +38,18 @@ test("the endless call of a script that was killed is undone, and does not block
   child.kill('SIGKILL');
   await ended;
   expect([await (await getActor(name)).read?.remote(), marks(dir).map(Number).map(isRunning)]).toEqual([0, [false]]);
+});
+
+test('a script that was blocked while another made many calls still reaches the actor', async () => {
+  const name = freshName();
+  const counting = (calls: number) => script('named-actor', { name, getIfExists: true, method: 'count', calls });
+  execFileSync(process.execPath, counting(1));
+  const handle = await getActor(name);
+  expect(await handle.count?.remote()).toBe(2);
+  // After I/O, the next call is written before the timer of a poll can fire.
+  await access(process.execPath);
+  execFileSync(process.execPath, counting(100));
+  expect(await handle.count?.remote()).toBe(103);
 });
 
 test('calls that wait for each other still overlap after the script that woke their actor has ended', async () => {

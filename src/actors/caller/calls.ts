@@ -16,14 +16,11 @@ import { outcomeOf, type Task } from '../../tasks/driver/task.js';
 import type { EncodedValue } from '../../tasks/driver/value-store.js';
 import { PACKET_MESSAGES, type ToActor, type ToCaller } from '../messages.js';
 import type { Lease } from '../store/lease.js';
-import { appendPacket } from '../store/mailbox.js';
+import { appendPacket, KEPT_PACKETS } from '../store/mailbox.js';
 import type { Activator } from './activation.js';
 import type { ReplicaReport } from './replica-report.js';
 
 const PACKET_BYTES = 8 * 2 ** 20;
-
-/** A mailbox keeps this many finished packets, so that a caller whose view is a moment old never takes a used place. */
-const KEPT_PACKETS = 32;
 
 /** What the clients of all the replicas that one driver calls have in common. */
 export interface ClientContext {
@@ -41,8 +38,9 @@ export interface ClientContext {
 
 /** The client of the replica. */
 export interface CallsOwner extends ReplicaId {
-  /** The lease as it was last read. */
+  /** The lease as it was last read, and when that was. */
   readonly lease: Lease;
+  readonly leaseReadAt: number;
   /** Set while the lease is being read for the first of some calls. */
   readonly opening: Promise<void> | undefined;
   onSent(): void;
@@ -247,7 +245,7 @@ export class Calls {
     if (this.#unsent.length > 0) this.#requestWrite();
     const from: OutgoingMessage = { head: { kind: 'from', caller: engine.id, seen: owner.lease.commits }, values: [] };
     const taken = (): number => Math.max(this.#nextPlace, owner.lease.read);
-    const place = await appendPacket(engine.storage, owner, [from, ...messages], taken);
+    const place = await appendPacket(engine.storage, owner, [from, ...messages], taken, owner.leaseReadAt);
     this.#nextPlace = place + 1;
     if (engine.backend.records.forget !== undefined) this.#places.push(place);
     for (const [at, message] of messages.entries()) message.serial = place * PACKET_MESSAGES + 1 + at;

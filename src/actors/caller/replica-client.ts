@@ -45,6 +45,12 @@ export interface KnownActor {
   nested?: { code: Code; depth: number };
 }
 
+interface Reading {
+  view: LeaseView;
+  at: number;
+  watchedMs: number;
+}
+
 export class ReplicaClient implements Watcher, WakeableReplica, CallsOwner {
   readonly actor: Registration;
   readonly index: number;
@@ -52,6 +58,7 @@ export class ReplicaClient implements Watcher, WakeableReplica, CallsOwner {
   /** Set once the replica is known to be dead. */
   death: Error | undefined;
   opening: Promise<void> | undefined;
+  leaseReadAt = Number.NEGATIVE_INFINITY;
   readonly #context: ClientContext;
   readonly #nested: KnownActor['nested'];
   readonly #report: ReplicaReport;
@@ -60,7 +67,7 @@ export class ReplicaClient implements Watcher, WakeableReplica, CallsOwner {
   readonly #activations = new Set<Activation>();
   /** The last read of the lease that has been acted on, and one that has not. */
   #view = ABSENT_LEASE;
-  #reading: { view: LeaseView; watchedMs: number } | undefined;
+  #reading: Reading | undefined;
   #following: Promise<void> | undefined;
   #isWatched = false;
   /** The time since the lease last changed. */
@@ -126,7 +133,11 @@ export class ReplicaClient implements Watcher, WakeableReplica, CallsOwner {
     const last = (this.#reading?.view ?? this.#view).lease;
     // This row is from a poll that began before the client last read the lease for itself.
     if (view.lease.version < last.version && view.status !== 'dead') return false;
-    this.#reading = { view, watchedMs: watchedMs + (this.#reading?.watchedMs ?? 0) };
+    this.#reading = {
+      view,
+      at: this.#context.engine.clock.now(),
+      watchedMs: watchedMs + (this.#reading?.watchedMs ?? 0),
+    };
     this.#following ??= this.#follow();
     return (
       view.lease.commits !== last.commits ||
@@ -207,7 +218,7 @@ export class ReplicaClient implements Watcher, WakeableReplica, CallsOwner {
     await undefined;
     for (let reading = this.#reading; reading !== undefined; reading = this.#reading) {
       this.#reading = undefined;
-      await this.#act(reading.view, reading.watchedMs).catch((error: unknown) => this.fail(error));
+      await this.#act(reading).catch((error: unknown) => this.fail(error));
     }
     this.#following = undefined;
   }
@@ -216,7 +227,7 @@ export class ReplicaClient implements Watcher, WakeableReplica, CallsOwner {
    * The actor's messages are handled before its replies, which may hold refs that only those messages have named. The
    * replies are handled before the activation ends, because it keeps those refs alive.
    */
-  async #act(view: LeaseView, watchedMs: number): Promise<void> {
+  async #act({ view, at, watchedMs }: Reading): Promise<void> {
     const { lease } = view;
     const over: Activation[] = [];
     for (const activation of [...this.#activations])
@@ -225,6 +236,7 @@ export class ReplicaClient implements Watcher, WakeableReplica, CallsOwner {
     const messages = lease.commits > seen ? await this.#context.engine.dispatcher.during(this.#fetch(lease, seen)) : [];
     this.#silentMs = view.owner === this.#view.owner ? this.#silentMs + watchedMs : 0;
     this.#view = view;
+    this.leaseReadAt = at;
     this.#report.follow(view);
     this.#calls.forgetBefore((lease.floor ?? 0) / PACKET_MESSAGES);
     for (const message of messages) this.#calls.receive(message);

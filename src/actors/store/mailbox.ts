@@ -15,6 +15,10 @@ import { ABSENT_LEASE, readLease } from './lease.js';
 
 const LOOK_AHEAD = 8;
 
+/** A mailbox keeps this many finished packets. That is more than an actor can finish in `RECENT_MS`. */
+export const KEPT_PACKETS = 32;
+const RECENT_MS = 1;
+
 export interface Packet {
   /** A packet that has been lost or damaged has no messages. */
   messages: Message<ToActor>[];
@@ -22,13 +26,15 @@ export interface Packet {
 }
 
 /**
- * Writes a packet at the first free place, and resolves to that. `taken` says how many places are known to be taken.
+ * Writes a packet at the first free place, and resolves to that. `taken` says how many places are known to be taken,
+ * and counts those that the lease had at the time `leaseReadAt`.
  */
 export async function appendPacket(
   { blobs, records, clock }: TimedStorage,
   { actor, index }: ReplicaId,
   messages: readonly Message<ToActor>[],
   taken: () => number,
+  leaseReadAt: number,
 ): Promise<number> {
   const owner = randomUUID();
   const packet = encodePacket(messages.map(({ head, values }) => ({ head: toStoredNames(head), values })));
@@ -42,7 +48,8 @@ export async function appendPacket(
   // A write that timed out may have succeeded, so finding our own packet there is a win.
   const condition = { absent: true, states: ['calls'], owner };
   // Where finished packets are forgotten, a free place may be one that the actor has long passed.
-  const { read } = records.forget === undefined ? ABSENT_LEASE.lease : (await readLease(records, actor, index)).lease;
+  const mayBePassed = records.forget !== undefined && clock.now() - leaseReadAt > RECENT_MS;
+  const { read } = mayBePassed ? (await readLease(records, actor, index)).lease : ABSENT_LEASE.lease;
   for (let place = Math.max(taken(), read); ; ) {
     const row = actorRow(actor, { ...callsKey(actor, index, place), ...fields });
     if (await records.put({ row, condition })) return place;
