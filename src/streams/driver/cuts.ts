@@ -36,3 +36,9 @@ export interface Cutting {
   /** An `offset` of zero is the file's start. */
   from: FilePosition & { offset: number };
 }
+
+/** Whether one worker reads all of a file. Until its first bytes have been read, a file is taken for no gzip. */
+export function goesWhole({ tasks, quota, wholeGzipBytes, file, from }: Cutting, isPacked = false): boolean {
+  const mostBytes = isPacked ? wholeGzipBytes : quota.size;
+  return tasks.isShared(file.path) && from.offset === 0 && (file.size as number) <= mostBytes;
+}

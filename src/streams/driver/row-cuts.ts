@@ -10,21 +10,19 @@ import type { ReadSettings } from '../../files/rows/settings.js';
 import { type OpenText, SAMPLE_BYTES } from '../../files/rows/text-rows.js';
 import { MAX_LINE_BYTES, restOf, unitOf } from '../../files/text/block.js';
 import { isGzip } from '../../files/text/form.js';
-import { type Cut, type CutContent, type Cutting, MOST_CHUNK_BYTES } from './cuts.js';
+import { type Cut, type CutContent, type Cutting, goesWhole, MOST_CHUNK_BYTES } from './cuts.js';
 
 /** Each slice of a row group fetches all of it, so there are at most so many. */
 const MOST_SLICES = 16;
 
 export async function* cutRows(cutting: Cutting, settings: ReadSettings): AsyncGenerator<Cut> {
-  const { tasks, quota, file, from } = cutting;
+  const { tasks, file } = cutting;
   const size = file.size as number;
-  const isShared = tasks.isShared(file.path);
   const whole: Cut = { bytes: size, isLast: true, content: { part: { kind: 'file', file, settings } } };
-  const mayGoWhole = isShared && from.offset === 0;
-  if (mayGoWhole && size <= quota.size) return yield whole;
+  if (goesWhole(cutting)) return yield whole;
   const isPacked = isGzip(await tasks.host.files.read(file, 0, 2));
-  if (mayGoWhole && isPacked && size <= cutting.wholeGzipBytes) return yield whole;
-  const isScanned = isShared && !isPacked;
+  if (isPacked && goesWhole(cutting, true)) return yield whole;
+  const isScanned = tasks.isShared(file.path) && !isPacked;
   const { groups, text, close } = await openFile(
     tasks.host,
     file,

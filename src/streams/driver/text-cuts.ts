@@ -4,7 +4,7 @@ import { restOf, smallBlocks } from '../../files/text/block.js';
 import { formOf, HEAD_BYTES, isGzip } from '../../files/text/form.js';
 import type { TextPart } from '../../files/text/part.js';
 import { readBlocks, readByteRange } from '../../files/text/reading.js';
-import type { Cut, Cutting } from './cuts.js';
+import { type Cut, type Cutting, goesWhole } from './cuts.js';
 
 export async function* cutText(cutting: Cutting, encoding: string | undefined): AsyncGenerator<Cut> {
   const { tasks, quota, file } = cutting;
@@ -12,10 +12,9 @@ export async function* cutText(cutting: Cutting, encoding: string | undefined): 
   const [size, start] = [file.size as number, cutting.from.offset];
   const isShared = tasks.isShared(file.path);
   const whole: Cut = { bytes: size, isLast: true, content: { part: { kind: 'whole', file, encoding } } };
-  if (isShared && start === 0 && size <= quota.size) return yield whole;
+  if (goesWhole(cutting)) return yield whole;
   const head = await files.read(file, 0, HEAD_BYTES);
-  if (isGzip(head) && isShared && start === 0 && size <= cutting.wholeGzipBytes) return yield whole;
-  if (isGzip(head)) return yield* unpack(cutting, encoding);
+  if (isGzip(head)) return goesWhole(cutting, true) ? yield whole : yield* unpack(cutting, encoding);
   const form = formOf(file.path, head, encoding);
   for (let from = start; from < size; ) {
     const range: [number, number] = [from, Math.min(size, from + quota.size)];
