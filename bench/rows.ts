@@ -32,6 +32,16 @@ const ray: Entry = { name: 'Ray', system: 'ray' };
 const lithops = (...batches: number[]): Entry => ({ name: 'Lithops', system: 'lithops', batches });
 const piscina = (...batches: number[]): Entry => ({ name: 'Piscina, batched by hand', system: 'piscina', batches });
 const processes = (...batches: number[]): Entry => ({ name: 'Bare processes', system: 'processes', batches });
+const withThreads = (...batches: number[]): Entry => ({
+  ...processes(...batches),
+  name: 'The same, each starting a thread',
+  options: { startsThread: true },
+});
+const named: Entry = {
+  ...local,
+  name: 'fanray, local, a named actor',
+  options: { name: 'squarer', getIfExists: true },
+};
 const perItem: Entry = { name: 'Piscina, a task per item', system: 'piscina', batches: [1] };
 
 /** Each item goes to the first worker that is free, at no cost. */
@@ -81,11 +91,7 @@ export const ROWS: Row[] = [
       perItem,
       piscina(10_000, 20_000, 100_000),
       processes(10_000, 20_000, 100_000),
-      {
-        ...processes(10_000, 20_000, 100_000),
-        name: 'The same, each starting a thread',
-        options: { startsThread: true },
-      },
+      withThreads(10_000, 20_000, 100_000),
       rayMap(1000, 10_000, 50_000),
       lithops(20_000, 100_000, 500_000),
     ],
@@ -113,7 +119,7 @@ export const ROWS: Row[] = [
     id: 'lines',
     title: '500,000 lines of about 80 characters',
     trial: { work: 'shout', count: 500_000 },
-    entries: [local, offline, piscina(1000, 7813, 50_000), processes(1000, 7813)],
+    entries: [local, offline, piscina(1000, 7813, 50_000), processes(1000, 7813), withThreads(1000, 7813)],
   },
   {
     id: 'reporting',
@@ -207,12 +213,19 @@ export const ROWS: Row[] = [
     trial: { work: 'square', mode: 'in-turn', isActor: true, count: 1000 },
     entries: [
       local,
-      { ...local, name: 'fanray, local, a named actor', options: { name: 'squarer', getIfExists: true } },
+      named,
       { ...local, name: 'fanray, local, tasks in place of the actor', isActor: false },
       offline,
       ray,
       { name: 'Bare processes, with two synced writes', system: 'syncs' },
+      { name: 'The same, with no sync', system: 'syncs', options: { noSync: true } },
     ],
+  },
+  {
+    id: 'actor-long',
+    title: '10,000 calls to one actor, one at a time',
+    trial: { work: 'square', mode: 'in-turn', isActor: true, count: 10_000 },
+    entries: [local, named, ray],
   },
   {
     id: 'new-actors',

@@ -8,7 +8,7 @@ import { measure, settings, square } from './workloads.mjs';
 
 const [script, file, role = 'caller'] = process.argv.slice(1);
 const path = join(dirname(file), 'calls.mdb');
-const db = open({ path, encoding: 'json', overlappingSync: false, noMetaSync: true });
+const db = open({ path, encoding: 'json', overlappingSync: false, noMetaSync: true, ...settings().options });
 const write = (key, value) => db.transactionSync(() => db.putSync(key, value));
 
 function read(key) {
