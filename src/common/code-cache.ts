@@ -16,10 +16,10 @@ const CHECKSUM_BYTES = 4;
 /** Code from the cache cannot use `import()` itself. `importFile` calls the last of these parameters instead. */
 const PARAMETERS = 'exports, require, module, __filename, __dirname, loaderImport';
 
-/** Does what `require` does, for an absolute path. */
-export function requireCached(path: string): unknown {
+/** Does what `require` does, for an absolute path. The cache is in the user's cache folder, unless `given` names another. */
+export function requireCached(path: string, given?: string): unknown {
   const require = createRequire(path);
-  const folder = require.cache[path] === undefined ? usableFolder() : undefined;
+  const folder = require.cache[path] === undefined ? usableFolder(given) : undefined;
   if (folder === undefined) return require(path);
   const source = readFileSync(path);
   // V8 itself compares only the length of the source.
@@ -40,10 +40,10 @@ function v8Flags(): string[] {
   return [...process.execArgv, ...(process.env.NODE_OPTIONS?.split(' ') ?? [])].filter((flag) => flag.startsWith('--'));
 }
 
-function usableFolder(): string | undefined {
+function usableFolder(given: string | undefined): string | undefined {
   if (process.env.NODE_DISABLE_COMPILE_CACHE || otherRuntime()) return undefined;
   try {
-    const folder = cacheFolder('compiled');
+    const folder = given ?? cacheFolder('compiled');
     mkdirSync(folder, { recursive: true, mode: 0o700 });
     // The files are run as code, so they must not be another user's.
     return process.getuid === undefined || statSync(folder).uid === process.getuid() ? folder : undefined;

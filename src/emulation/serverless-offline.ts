@@ -2,7 +2,7 @@
 
 import type { ChildProcess } from 'node:child_process';
 import { once } from 'node:events';
-import { copyFile, mkdir, symlink, writeFile } from 'node:fs/promises';
+import { copyFile, mkdir, rename, symlink, writeFile } from 'node:fs/promises';
 import { Agent, type IncomingMessage, request } from 'node:http';
 import { join } from 'node:path';
 import { createInterface } from 'node:readline';
@@ -46,6 +46,7 @@ export async function startServerlessOffline({ project, service, dir, env }: Fun
   const config = { ...service, plugins, functions: { executor: { ...executor, environment } } };
   await writeFile(join(dir, 'serverless.json'), JSON.stringify(config));
   for (const [name, content] of Object.entries(await bundleExecutor())) await writeFile(join(dir, name), content);
+  await cacheRunner(dir);
 
   const port = await freePort();
   const args = [frameworkScript(project), 'offline', 'start', '--host', HOST, '--lambdaPort', `${port}`, '--noSponsor'];
@@ -64,6 +65,14 @@ export async function startServerlessOffline({ project, service, dir, env }: Fun
     return { payload: await buffer(reply), isError: 'x-amz-function-error' in reply.headers };
   };
   return { run, stop };
+}
+
+/** All the workers share this machine, so their runners can start from one code cache, as the local backend's do. */
+async function cacheRunner(dir: string): Promise<void> {
+  const paths = ['cached-runner.cjs', 'compiled'].map((name) => JSON.stringify(join(dir, name)));
+  await rename(join(dir, 'runner.cjs'), join(dir, 'cached-runner.cjs'));
+  await copyFile(packageFile('dist/code-cache.cjs'), join(dir, 'code-cache.cjs'));
+  await writeFile(join(dir, 'runner.cjs'), `require('./code-cache.cjs').requireCached(${paths.join(', ')});\n`);
 }
 
 /** Workers get a temporary folder of their own, only the system's programs, and none of the user's files. */
