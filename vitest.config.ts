@@ -1,14 +1,22 @@
 import { fileURLToPath } from 'node:url';
-import { defineConfig, type TestProjectInlineConfiguration } from 'vitest/config';
+import { defineConfig, type Plugin, type TestProjectInlineConfiguration } from 'vitest/config';
+import { withSharedShapes } from './scripts/bundle.js';
 import { MixingSequencer } from './test/support/sequencer.js';
 
 const file = (path: string): string => fileURLToPath(new URL(path, import.meta.url));
 const source = { 'fanray/tune': file('src/tune/index.ts'), fanray: file('src/index.ts') };
+const hasCoverage = process.argv.includes('--coverage');
 // Tests use the build, which is loaded as an installed package is, and in a tenth of the time. Only the source has coverage.
-const built = process.argv.includes('--coverage')
-  ? source
-  : { 'fanray/tune': file('dist/tune.js'), fanray: file('dist/index.js') };
+const built = hasCoverage ? source : { 'fanray/tune': file('dist/tune.js'), fanray: file('dist/index.js') };
 const limits = { testTimeout: 120_000, hookTimeout: 180_000 };
+
+// The simulation runs the source, and is an eighth quicker with this step of the build.
+const sharedShapes: Plugin = {
+  name: 'shared shapes',
+  enforce: 'post',
+  // No line moves, so the source map still holds.
+  transform: (code) => ({ code: withSharedShapes(code, 'module'), map: null }),
+};
 
 function project(
   name: string,
@@ -19,6 +27,7 @@ function project(
   const hasBackend = name !== 'unit' && name !== 'simulation';
   return {
     resolve: { alias: hasBackend ? built : source },
+    plugins: name === 'simulation' && !hasCoverage ? [sharedShapes] : [],
     test: {
       ...limits,
       name,

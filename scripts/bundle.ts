@@ -63,14 +63,14 @@ function withClassNames(code: string): string {
  * In Node 20, each object that `{ ...a, b }` makes has a hidden class of its own, which slows every later use of it.
  * `{ ...null, ...a, b }` makes the same object without that fault.
  */
-function withSharedShapes(code: string): string {
+export function withSharedShapes(code: string, sourceType: 'script' | 'module' = 'script'): string {
   const starts: number[] = [];
   const visit = (node: AnyNode): void => {
     const [first, second] = node.type === 'ObjectExpression' ? node.properties : [];
     if (first?.type === 'SpreadElement' && second !== undefined) starts.push(first.start);
     for (const child of childrenOf(node)) visit(child);
   };
-  visit(parse(code, { ecmaVersion: 'latest' }));
+  visit(parse(code, { ecmaVersion: 'latest', sourceType }));
   const cuts = [0, ...starts.sort((a, b) => a - b)];
   return cuts.map((from, at) => code.slice(from, cuts[at + 1])).join('...null, ');
 }
