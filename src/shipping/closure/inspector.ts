@@ -22,6 +22,10 @@ export interface RunningScript {
   startColumn: number;
 }
 
+interface UsersScript extends RunningScript {
+  file: string;
+}
+
 export interface FunctionFacts {
   /** Absent for a native or bound function, and for a proxy. */
   location: Debugger.Location | undefined;
@@ -39,7 +43,7 @@ export interface Frame {
 }
 
 /** The user's own scripts, by V8's id, as of the last time that the debugger listed all scripts. */
-const usersScripts = new Map<string, { file: string; source: string }>();
+const usersScripts = new Map<string, UsersScript>();
 let newestListed = 0;
 
 /** Runs `use` with an inspector that is closed afterwards. */
@@ -68,12 +72,9 @@ export class Inspector extends ObjectInspector {
     };
   }
 
+  /** Turning the debugger on makes it list every script, which takes long. So the user's are read at their first listing. */
   script(scriptId: string): RunningScript {
-    return this.#debugging((listed) => {
-      const { url = '', sourceMapURL, isModule = false, startLine = 0, startColumn = 0 } = listed.get(scriptId) ?? {};
-      const source = this.#sourceOf(scriptId);
-      return { url, source, sourceMapUrl: sourceMapURL || undefined, isModule, startLine, startColumn };
-    });
+    return usersScripts.get(scriptId) ?? this.#debugging((listed) => this.#read(scriptId, listed.get(scriptId)));
   }
 
   /** Whether a script is the user's own, and not Node's, a package's or fanray's. */
@@ -82,7 +83,7 @@ export class Inspector extends ObjectInspector {
     return usersScripts.has(scriptId);
   }
 
-  get usersScripts(): ReadonlyMap<string, { file: string; source: string }> {
+  get usersScripts(): ReadonlyMap<string, UsersScript> {
     return usersScripts;
   }
 
@@ -115,10 +116,10 @@ export class Inspector extends ObjectInspector {
     try {
       this.post('Debugger.enable');
       const before = newestListed;
-      for (const [id, { url }] of listed) {
+      for (const [id, facts] of listed) {
         newestListed = Math.max(newestListed, Number(id));
-        const file = Number(id) > before ? usersFileOf(url) : undefined;
-        if (file !== undefined) usersScripts.set(id, { file, source: this.#sourceOf(id) });
+        const file = Number(id) > before ? usersFileOf(facts.url) : undefined;
+        if (file !== undefined) usersScripts.set(id, { file, ...this.#read(id, facts) });
       }
       return use(listed);
     } finally {
@@ -127,8 +128,10 @@ export class Inspector extends ObjectInspector {
     }
   }
 
-  #sourceOf(scriptId: string): string {
-    return this.post<Debugger.GetScriptSourceReturnType>('Debugger.getScriptSource', { scriptId }).scriptSource;
+  #read(scriptId: string, facts: Partial<Debugger.ScriptParsedEventDataType> = {}): RunningScript {
+    const { url = '', sourceMapURL, isModule = false, startLine = 0, startColumn = 0 } = facts;
+    const { scriptSource } = this.post<Debugger.GetScriptSourceReturnType>('Debugger.getScriptSource', { scriptId });
+    return { url, source: scriptSource, sourceMapUrl: sourceMapURL || undefined, isModule, startLine, startColumn };
   }
 }
 
