@@ -1,14 +1,19 @@
 // Builds dist/. The library is one CommonJS file with an ESM face, so that both kinds of caller share one runtime.
-import { execFileSync } from 'node:child_process';
 import { copyFileSync, readdirSync, readFileSync, rmSync, writeFileSync } from 'node:fs';
 import { createRequire } from 'node:module';
 import { resolve } from 'node:path';
 import { build } from 'esbuild';
+import { runStep } from '../src/emulation/processes.js';
 import { BUNDLED_PACKAGES, bundle } from './bundle.js';
 
 const require = createRequire(import.meta.url);
 
 rmSync('dist', { recursive: true, force: true });
+const declaring = runStep(process.execPath, [
+  require.resolve('typescript/bin/tsc'),
+  '-p',
+  'scripts/tsconfig.types.json',
+]);
 await bundle({
   outdir: 'dist',
   entryPoints: {
@@ -81,7 +86,5 @@ for (const [face, file, types] of [
   writeFileSync(`dist/${face}.d.ts`, `export * from './types/${types}.js';\n`);
 }
 
-execFileSync(process.execPath, [require.resolve('typescript/bin/tsc'), '-p', 'scripts/tsconfig.types.json'], {
-  stdio: 'inherit',
-});
+await declaring;
 writeFileSync('dist/types/package.json', '{ "type": "commonjs" }\n');
