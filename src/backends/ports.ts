@@ -128,8 +128,6 @@ export interface Objects {
 export interface BackendTuning {
   /** Automatic batches grow from the first duration to the second as a run goes on. */
   batchMs: [first: number, most: number];
-  /** Automatic batches of many small items aim for at most this many bytes of results. */
-  batchBytes?: number;
   /** A batch shorter than this is mostly overhead. */
   overheadMs: number;
   /** The shortest average time between batches that leaves the driver time for all else. */

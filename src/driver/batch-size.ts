@@ -14,11 +14,11 @@ const OVERHEADS_PER_BATCH = 8;
 /** The time of a batch with this many items varies little. */
 const PREDICTABLE_ITEMS = 16;
 
-/** The backend's `batchBytes` makes no batch shorter than this. */
-const MANY_ITEMS = 1024;
-
 /** Automatic batches aim for at most this many bytes of arguments, and of results. */
 export const AUTO_BATCH_BYTES = 8 * 2 ** 20;
+
+/** Inside the driver a batch is cheap, and new memory is not. So there a batch of many small items is smaller. */
+const IN_DRIVER = { bytes: 2.25 * 2 ** 20, leastItems: 1024 };
 
 /** No batch holds more bytes of arguments or of results than this, unless its first item alone does. */
 export const MAX_BATCH_BYTES = 64 * 2 ** 20;
@@ -42,6 +42,8 @@ export interface SizingFacts {
   batchSize: number | 'auto';
   /** Someone may be waiting for any one task, so batches of tasks stay short. */
   isTasks: boolean;
+  /** Whether the executors are inside the driver. */
+  isInDriver?: boolean;
   estimate: Estimate | undefined;
   tuning: BackendTuning;
   elapsedMs: number;
@@ -117,8 +119,8 @@ export function nextBatchSize(facts: SizingFacts): number {
   if (estimate === undefined) return shorten(least);
   const itemsIn = (ms: number): number => (ms * estimate.items) / Math.max(estimate.ms, 1e-6);
   const itemsOf = (bytes: number): number => (bytes * estimate.items) / Math.max(estimate.bytes, 1);
-  const preferred = Math.max(MANY_ITEMS, itemsOf(tuning.batchBytes ?? AUTO_BATCH_BYTES));
-  const most = Math.min(MAX_AUTO_ITEMS, itemsOf(AUTO_BATCH_BYTES), preferred);
+  const mostItems = facts.isInDriver ? Math.max(IN_DRIVER.leastItems, itemsOf(IN_DRIVER.bytes)) : MAX_AUTO_ITEMS;
+  const most = Math.min(MAX_AUTO_ITEMS, mostItems, itemsOf(AUTO_BATCH_BYTES));
   // Every slot should be able to hold a batch, with another to follow, inside the window.
   const fair = Math.min(most, itemsIn(targetMs(facts)), window / (2 * concurrency));
   // A batch that is mostly overhead gains nothing, so quick items are not spread thinly once enough have been measured.

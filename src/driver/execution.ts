@@ -1,7 +1,7 @@
 // An execution is one function's items on their way through the engine: one map, or one queue of tasks.
 
 import { type RunnerOptions, runnerOptionsOf } from '../options/map-options.js';
-import type { AttemptAddress } from '../protocol/addresses.js';
+import { type AttemptAddress, runsInDriver } from '../protocol/addresses.js';
 import { PROTOCOL_VERSION } from '../protocol/blob.js';
 import type { BatchEvent } from '../protocol/events.js';
 import { type ExecutorSize, sizeAmong } from '../protocol/memory.js';
@@ -269,13 +269,14 @@ export class Execution {
   }
 
   #facts(): SizingFacts {
-    const { slots, window, calling, options } = this.settings;
+    const { slots, window, calling, options, address } = this.settings;
     const { batchSize, itemConcurrency, tailBatchesPerWorker, tailMinBatchSize: minSize = itemConcurrency } = options;
     const unread = options.adaptiveTailBatching ? this.source.remaining() : undefined;
     const batches = tailBatchesPerWorker * slots.cap;
     return {
       batchSize,
       isTasks: calling === 'task',
+      isInDriver: runsInDriver(address),
       estimate: this.#estimate,
       tuning: this.engine.backend.tuning,
       elapsedMs: this.engine.clock.now() - this.#startedAt,

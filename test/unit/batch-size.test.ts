@@ -78,10 +78,15 @@ test('large items and a small window both make batches smaller', () => {
   expect(nextBatchSize(facts({ window: 80 }))).toBe(10);
 });
 
-test("a backend's `batchBytes` shortens batches of many small items, and none of a few large ones", () => {
-  const sizeWith = (bytes: number, batchBytes?: number) =>
-    nextBatchSize(facts({ estimate: { items: 1, ms: 1e-6, bytes, measured: 1e6 }, tuning: { ...tuning, batchBytes } }));
-  expect([sizeWith(256), sizeWith(256, 2 ** 20), sizeWith(2 ** 20, 2 ** 20)]).toEqual([32_768, 4096, 8]);
+test('inside the driver, batches of many small items are shorter, and those of a few large ones are not', () => {
+  const sizesWith = (bytes: number) =>
+    [false, true].map((isInDriver) =>
+      nextBatchSize(facts({ estimate: { items: 1, ms: 1e-6, bytes, measured: 1e6 }, isInDriver })),
+    );
+  expect([sizesWith(256), sizesWith(2 ** 20)]).toEqual([
+    [32_768, 9216],
+    [8, 8],
+  ]);
 });
 
 test('batches halve as the input runs out, down to the least size', () => {

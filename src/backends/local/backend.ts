@@ -19,8 +19,6 @@ import { ProcessInvoker } from './process-invoker.js';
 // Hints end most waits, so the polls are only a backstop.
 const TUNING: BackendTuning = {
   batchMs: [50, 1000],
-  // A larger batch needs new memory in the driver, which costs more than a further batch does.
-  batchBytes: 2.25 * 2 ** 20,
   overheadMs: 6,
   spacingMs: 1,
   pollMs: [100, 500],
