@@ -18,7 +18,7 @@ const PREDICTABLE_ITEMS = 16;
 export const AUTO_BATCH_BYTES = 8 * 2 ** 20;
 
 /** Inside the driver a batch is cheap, and new memory is not. So there a batch of many small items is smaller. */
-const IN_DRIVER = { bytes: 2.25 * 2 ** 20, leastItems: 1024 };
+const IN_DRIVER = { bytes: 2.25 * 2 ** 20, windowShare: 1 / 8, leastItems: 1024 };
 
 /** No batch holds more bytes of arguments or of results than this, unless its first item alone does. */
 export const MAX_BATCH_BYTES = 64 * 2 ** 20;
@@ -119,7 +119,8 @@ export function nextBatchSize(facts: SizingFacts): number {
   if (estimate === undefined) return shorten(least);
   const itemsIn = (ms: number): number => (ms * estimate.items) / Math.max(estimate.ms, 1e-6);
   const itemsOf = (bytes: number): number => (bytes * estimate.items) / Math.max(estimate.bytes, 1);
-  const mostItems = facts.isInDriver ? Math.max(IN_DRIVER.leastItems, itemsOf(IN_DRIVER.bytes)) : MAX_AUTO_ITEMS;
+  const inDriver = Math.min(itemsOf(IN_DRIVER.bytes), window * IN_DRIVER.windowShare);
+  const mostItems = facts.isInDriver ? Math.max(IN_DRIVER.leastItems, inDriver) : MAX_AUTO_ITEMS;
   const most = Math.min(MAX_AUTO_ITEMS, mostItems, itemsOf(AUTO_BATCH_BYTES));
   // Every slot should be able to hold a batch, with another to follow, inside the window.
   const fair = Math.min(most, itemsIn(targetMs(facts)), window / (2 * concurrency));

@@ -81,12 +81,11 @@ test('large items and a small window both make batches smaller', () => {
 test('inside the driver, batches of many small items are shorter, and those of a few large ones are not', () => {
   const sizesWith = (bytes: number) =>
     [false, true].map((isInDriver) =>
-      nextBatchSize(facts({ estimate: { items: 1, ms: 1e-6, bytes, measured: 1e6 }, isInDriver })),
+      nextBatchSize(facts({ estimate: { items: 1, ms: 1e-6, bytes, measured: 1e6 }, concurrency: 2, isInDriver })),
     );
-  expect([sizesWith(256), sizesWith(2 ** 20)]).toEqual([
-    [32_768, 9216],
-    [8, 8],
-  ]);
+  expect(sizesWith(8)).toEqual([65_536, 32_768]);
+  expect(sizesWith(256)).toEqual([32_768, 9216]);
+  expect(sizesWith(2 ** 20)).toEqual([8, 8]);
 });
 
 test('batches halve as the input runs out, down to the least size', () => {
