@@ -4,12 +4,12 @@ import { type Clock, coalesce } from '../common/clock.js';
 import { contiguous } from '../protocol/blob.js';
 import type { GrantChange, GrantHead, Refusal } from '../protocol/grants.js';
 import type { LocalHead } from '../protocol/messages.js';
-import { SHAPE_LIMIT, shapeOf } from '../protocol/shape.js';
 import { EntryReader, entryOffsets, type Failure, readEntry } from '../protocol/values/entries.js';
 import { EntryWriter } from '../protocol/values/entry-writer.js';
 import { type Handle, type Revive, Stored } from '../protocol/values/handles.js';
 import { hasEveryClass } from '../protocol/values/to-tree.js';
 import { refuseHandles, type UnserializableError } from '../protocol/values/unserializable.js';
+import { changedItemWarning } from './changed-item.js';
 import { FailureJudge } from './failure-judge.js';
 import { Gate } from './gate.js';
 import type { Assignment, RunnerReport } from './runner.js';
@@ -348,22 +348,12 @@ export class ItemLoop {
     this.#finish(item);
   }
 
-  /**
-   * A function that returns nothing and changes its item has most likely been written to fill in the script's objects.
-   */
   #checkItemUnchanged(): void {
-    const { calling } = this.#assignment;
-    const item = calling === 'indexed' ? (this.#first as unknown[] | undefined)?.[0] : this.#first;
-    if (calling === 'task' || typeof item !== 'object' || item === null || item instanceof Stored) return;
-    const leavesOf = (value: unknown): string => JSON.stringify([...shapeOf(value, SHAPE_LIMIT).leaves]);
-    if (
-      leavesOf(this.#first) ===
-      leavesOf(readEntry(this.#args, this.#offsets[this.#admitted[0] ?? 0] as number, this.#host.hooks.revive))
-    )
-      return;
-    const message =
-      "A function changed its item and returned nothing. It has only a copy, so the script's own is as it was. Return the item, and use the map's results.";
-    this.#host.context.notify({ kind: 'warning', code: 'FANRAY_ITEM_COPIED', message });
+    const { context, hooks } = this.#host;
+    const readAgain = (): unknown =>
+      readEntry(this.#args, this.#offsets[this.#admitted[0] ?? 0] as number, hooks.revive);
+    const warning = changedItemWarning(this.#assignment.calling, this.#first, readAgain);
+    if (warning !== undefined) context.notify({ kind: 'warning', ...warning });
   }
 
   #fail(item: number, failure: Failure): void {
