@@ -12,6 +12,7 @@ import { refuseHandles, type UnserializableError } from '../protocol/values/unse
 import { changedItemWarning } from './changed-item.js';
 import { FailureJudge } from './failure-judge.js';
 import { Gate } from './gate.js';
+import { ReportPace } from './report-pace.js';
 import type { Assignment, RunnerReport } from './runner.js';
 import type { RunnerContext } from './runner-context.js';
 
@@ -52,16 +53,8 @@ export interface LoopHost {
   itemsRun: number;
 }
 
-// A report costs far more than a trivial item, so quick items are announced many at a time. If the process then dies,
-// the few that were announced run again one by one. A process's first items, and slow ones, are each announced alone.
-const ANNOUNCED_ALONE = 256;
-const STRIDE_MS = 20;
-const MAX_STRIDE = 8192;
+/** Outcomes are reported once they are this large. */
 const REPORT_BYTES = 2 ** 20;
-
-// Reading the clock also costs more than a trivial item, so among very quick items it is read only now and then.
-const UNTIMED_FROM_STRIDE = 1024;
-const UNTIMED_ITEMS = 16;
 
 /** A timer this late was held up by some item that blocked the thread, which may not be the one that it times. */
 const BLOCKED_MS = 50;
@@ -78,8 +71,7 @@ export class ItemLoop {
   readonly #timeoutMs: number | undefined;
   readonly #itemConcurrency: number;
   readonly #handBack: { afterMs: number; afterBytes: number };
-  /** Whether the executor must learn at once of each item that starts. */
-  readonly #isWatched: boolean;
+  readonly #pace: ReportPace;
   readonly #host: LoopHost;
   readonly #args: Buffer;
   readonly #reader: EntryReader;
@@ -104,11 +96,6 @@ export class ItemLoop {
   #finishedCount = 0;
   #next = 0;
   #announced = 0;
-  #stride = 1;
-  /** The clock is read once in so many items, to see whether a report is due or the rest must be handed back. */
-  #timedEvery = 1;
-  #dueAt = Number.NEGATIVE_INFINITY;
-  #reportedAt: number;
   #reportedBytes = 0;
   #abandoned = false;
   #ended = false;
@@ -130,13 +117,13 @@ export class ItemLoop {
     this.#itemConcurrency = assignment.itemConcurrency;
     const { handBackAfterMs: afterMs = Number.POSITIVE_INFINITY, handBackAfterBytes: afterBytes } = assignment;
     this.#handBack = { afterMs, afterBytes };
-    this.#isWatched = assignment.reportsEachItem || this.#timeoutMs !== undefined;
     this.#host = host;
     this.#args = contiguous(assignment.args);
     this.#reader = new EntryReader(this.#args, host.hooks.revive);
     this.#offsets = entryOffsets(this.#args);
     this.#startedAt = host.clock.now();
-    this.#reportedAt = this.#startedAt;
+    const isWatched = assignment.reportsEachItem || this.#timeoutMs !== undefined;
+    this.#pace = new ReportPace(host.clock, this.#startedAt, isWatched);
     this.#cpuMsAtStart = host.cpuMs?.();
     this.#judge = new FailureJudge(fn, assignment.heedsStatus, host.clock);
     this.#gate =
@@ -269,7 +256,7 @@ export class ItemLoop {
   #isNothingDue(): boolean {
     const next = this.#next;
     if (next >= this.#announced || !this.#isOpen || this.#writer.length > REPORT_BYTES) return false;
-    return next % this.#timedEvery !== 0 || this.#host.clock.now() < this.#dueAt;
+    return !this.#pace.isDue(next);
   }
 
   /** Reports if that is due, and returns whether the limits of time and size allow another item. */
@@ -278,25 +265,21 @@ export class ItemLoop {
     const count = this.#offsets.length - 1;
     if (this.#next === count || !this.#isOpen) return false;
     const { clock } = this.#host;
+    const pace = this.#pace;
     let now = clock.now();
-    const isSlow = now - this.#reportedAt > STRIDE_MS || this.#writer.length > REPORT_BYTES;
+    const isSlow = pace.isLate(now) || this.#writer.length > REPORT_BYTES;
     if (this.#next === this.#announced || isSlow) {
-      const alone = this.#isWatched || this.#host.itemsRun < ANNOUNCED_ALONE;
-      const fitted = isSlow ? Math.ceil(this.#finishedCount / 2) : 2 * this.#stride;
-      this.#stride = alone ? 1 : Math.max(1, Math.min(fitted, MAX_STRIDE));
-      this.#timedEvery = this.#stride >= UNTIMED_FROM_STRIDE ? UNTIMED_ITEMS : 1;
-      this.#report(Math.min(count, this.#next + this.#stride), { canWait: !this.#isWatched && this.#next > 0 });
+      const stride = pace.nextStride(isSlow, this.#finishedCount, this.#host.itemsRun);
+      this.#report(Math.min(count, this.#next + stride), { canWait: !pace.isWatched && this.#next > 0 });
       now = clock.now();
-      this.#reportedAt = now;
+      pace.noteReport(now);
     }
     // The limits are checked after the report. So once one is reached, the executor knows of every item that will
     // start.
     const { afterMs, afterBytes } = this.#handBack;
     const mayGoOn = now - this.#startedAt < afterMs && this.#reportedBytes < afterBytes;
-    this.#dueAt = mayGoOn
-      ? Math.min(this.#reportedAt + STRIDE_MS, this.#startedAt + afterMs)
-      : Number.NEGATIVE_INFINITY;
-    if (!mayGoOn) this.#timedEvery = 1;
+    if (mayGoOn) pace.checkBy(this.#startedAt + afterMs);
+    else pace.checkEveryItem();
     return mayGoOn || this.#next === 0;
   }
 
